@@ -1,0 +1,1 @@
+"""A CVXPY solver that keeps the structure of a model."""

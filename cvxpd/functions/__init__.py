@@ -1,0 +1,1 @@
+"""Convex functions and sets, each with a cheap prox."""

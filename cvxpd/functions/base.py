@@ -1,0 +1,82 @@
+"""What every function offers to the algorithms."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from cvxpd.linalg.arrays import Array
+
+
+class Function(ABC):
+    """A closed convex function, applied to many groups of entries at once.
+
+    Arguments have shape (entries in a group, groups). No method changes its arguments, and `prox` returns a new
+    array. Functions without array data are frozen dataclasses, so that equal ones merge into one block.
+    """
+
+    name: ClassVar[str]
+    #: Each group is one entry, so that bounds can be applied after the prox.
+    elementwise: ClassVar[bool] = False
+    #: The prox needs steps that `tie` leaves unchanged. Otherwise every entry may have its own.
+    tied: ClassVar[bool] = False
+    #: Finite everywhere, so that the function constrains nothing.
+    finite: ClassVar[bool] = True
+    #: Finite and differentiable everywhere, with `gradient`.
+    smooth: ClassVar[bool] = False
+    #: A Lipschitz constant of the gradient.
+    lipschitz: ClassVar[float] = np.inf
+    #: The indicator of a set.
+    is_set: ClassVar[bool] = False
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the domain is bounded."""
+        return False
+
+    @abstractmethod
+    def value(self, z: Array) -> Array:
+        """The value of each group: inf outside the domain, except that sets report through `excess`."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Array) -> Array:
+        """The minimiser of f(z) + sum((z - v)^2 / (2 step)). `step` is positive and has the shape of `v`.
+
+        Certificates rest on its limits, so it must hold up at extremes: a step of 1e-40 projects onto the
+        domain, and a step and argument near 1e30 give the prox of the recession function.
+        """
+
+    def gradient(self, z: Array) -> Array:
+        raise NotImplementedError(f"{self.name} has no gradient")
+
+    def slopes(self, z: Array) -> tuple[Array, Array]:
+        """The two ends of the subdifferential of an elementwise function."""
+        slope = self.gradient(z)
+        return slope, slope
+
+    def excess(self, z: Array) -> Array:
+        """For each group, how far it breaks the function's constraint, relative to the size of its two sides."""
+        return np.zeros(z.shape[1])
+
+    def pool(self, sizes: Array) -> Array:
+        """Share non-negative statistics among the entries whose steps must move together."""
+        return group_mean(sizes) if self.tied else sizes
+
+    def tie(self, weights: Array) -> Array:
+        """Nearby positive weights whose reciprocals `prox` accepts as steps. Accepted ones stay as they are."""
+        return np.exp(group_mean(np.log(weights))) if self.tied else weights
+
+
+class Set(Function):
+    """The indicator of a closed convex set, whose prox is a projection."""
+
+    finite = False
+    is_set = True
+
+    def value(self, z: Array) -> Array:
+        return np.zeros(z.shape[1])
+
+
+def group_mean(values: Array) -> Array:
+    """Each entry replaced by the mean of its group."""
+    return np.broadcast_to(values.mean(axis=0), values.shape)

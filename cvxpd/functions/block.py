@@ -1,0 +1,84 @@
+"""A function placed on some coordinates of a long vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpd.functions.base import Function, group_mean
+from cvxpd.linalg.arrays import Array, Index, as_slice
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The sum over groups of weight * function(scale * u[index] + shift).
+
+    `index`, `scale` and `shift` have shape (entries in a group, groups), and no coordinate appears twice.
+    """
+
+    function: Function
+    index: Array
+    weight: Array
+    scale: Array | None = None
+    shift: Array | None = None
+    #: Give each group one step, even if the function would accept more freedom.
+    uniform: bool = False
+
+    @cached_property
+    def where(self) -> Index:
+        return as_slice(self.index.ravel())
+
+    def read(self, u: Array) -> Array:
+        return u[self.where].reshape(self.index.shape)
+
+    def write(self, u: Array, values: Array) -> None:
+        u[self.where] = values.ravel()
+
+    def argument(self, u: Array) -> Array:
+        z = self.read(u) if self.scale is None else self.scale * self.read(u)
+        return z if self.shift is None else z + self.shift
+
+    def values(self, u: Array) -> Array:
+        return self.weight * self.function.value(self.argument(u))
+
+    def gradient(self, u: Array) -> Array:
+        return self._pull_back(self.function.gradient(self.argument(u)))
+
+    def slopes(self, u: Array) -> tuple[Array, Array]:
+        left, right = (self._pull_back(slope) for slope in self.function.slopes(self.argument(u)))
+        return np.minimum(left, right), np.maximum(left, right)
+
+    def inner_step(self, step: Array) -> Array:
+        """The steps that the function sees when the coordinates have these."""
+        inner = self.read(step) * self.weight
+        return inner if self.scale is None else inner * self.scale**2
+
+    def prox(self, v: Array, inner_step: Array) -> Array:
+        z = self.function.prox(self.argument(v), inner_step)
+        if self.shift is not None:
+            z -= self.shift
+        return z if self.scale is None else z / self.scale
+
+    def pool(self, sizes: Array) -> None:
+        if self.function.tied:
+            self.write(sizes, (group_mean if self.uniform else self.function.pool)(self.read(sizes)))
+
+    def tie(self, weights: Array) -> None:
+        if self.function.tied:
+            tie: Callable[[Array], Array] = self.function.tie
+            if self.uniform:
+                tie = lambda own: Function.tie(self.function, own)  # noqa: E731
+            squares = 1.0 if self.scale is None else self.scale**2
+            self.write(weights, tie(self.read(weights) / squares) * squares)
+
+    def moved(self, by: int) -> "Block":
+        return replace(self, index=self.index + by)
+
+    def only(self, groups: Array) -> "Block":
+        """The block with just these groups."""
+        scale, shift = (None if part is None else part[:, groups] for part in (self.scale, self.shift))
+        return replace(self, index=self.index[:, groups], weight=self.weight[groups], scale=scale, shift=shift)
+
+    def _pull_back(self, slope: Array) -> Array:
+        return self.weight * (slope if self.scale is None else self.scale * slope)

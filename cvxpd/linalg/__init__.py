@@ -1,0 +1,1 @@
+"""Linear maps, equilibration and the linear systems behind the metrics."""

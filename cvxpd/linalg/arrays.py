@@ -1,0 +1,28 @@
+"""Array types, and the few array helpers that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Index = Array | slice
+
+
+def largest(values: Array) -> float:
+    """The maximum norm: zero for an empty array, NaN if any entry is NaN."""
+    return float(np.abs(values).max()) if values.size else 0.0
+
+
+def as_slice(index: Array) -> Index:
+    """The same positions as a slice if they are consecutive, so that indexing makes no copy."""
+    if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def join(pieces: list[Array], dtype: type = float) -> Array:
+    """Concatenation that accepts no pieces and does not copy a single one."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return np.concatenate(pieces) if pieces else np.zeros(0, dtype)

@@ -28,6 +28,8 @@ class Function(ABC):
     lipschitz: ClassVar[float] = np.inf
     #: The indicator of a set.
     is_set: ClassVar[bool] = False
+    #: Bounded below, with bounded sublevel sets.
+    coercive: ClassVar[bool] = False
 
     @property
     def bounded(self) -> bool:

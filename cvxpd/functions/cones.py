@@ -1,0 +1,136 @@
+"""The second-order, exponential and power cones.
+
+H. A. Friberg, "Projection onto the exponential cone: a univariate root-finding problem", 2023.
+L. T. K. Hien, "Differential properties of Euclidean projection onto power cone", 2015.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from cvxpd.functions.base import Set
+from cvxpd.functions.norms import TINY, lengths
+from cvxpd.functions.roots import bracketed_newton, positive_root
+from cvxpd.linalg.arrays import Array
+
+#: Exponents are sought in ±REACH. Beyond it a projection changes by less than rounding error.
+REACH = 80.0
+
+
+@dataclass(frozen=True)
+class SecondOrderCone(Set):
+    """|x|_2 <= t for each group (t, x)."""
+
+    name = "second-order cone"
+    tied = True
+
+    def prox(self, v: Array, step: Array) -> Array:
+        t, length = v[0], lengths(v[1:])
+        height = np.maximum(0.5 * (t + length), 0.0)
+        z = v * (np.minimum(height, length) / np.maximum(length, TINY))
+        z[0] = np.maximum(height, t)
+        return z
+
+    def excess(self, z: Array) -> Array:
+        t, length = z[0], lengths(z[1:])
+        return np.maximum(length - t, 0.0) / np.maximum(np.maximum(length, np.abs(t)), 1.0)
+
+
+@dataclass(frozen=True)
+class ExponentialCone(Set):
+    """The closure of y exp(x / y) <= z with y > 0, for each group (x, y, z)."""
+
+    name = "exponential cone"
+    tied = True
+
+    def prox(self, v: Array, step: Array) -> Array:
+        x, y, z = v
+        inside = (y > 0) & (y * np.exp(x / y) <= z)
+        polar = (x > 0) & (x * np.exp(y / x - 1) <= -z)
+        flat = (x <= 0) & (y <= 0)
+        projection = np.where(polar, 0.0, v)
+        projection[1:] = np.maximum(projection[1:], 0.0)
+        curved = np.flatnonzero(~(inside | polar | flat))
+        if curved.size:
+            projection[:, curved] = _onto_exponential_surface(v.take(curved, axis=1))
+        return projection
+
+
+@dataclass(frozen=True, eq=False)
+class PowerCone(Set):
+    """prod(w^alpha) >= |z| with w >= 0, for each group (w, z). Each column of `alpha` is positive and sums to one."""
+
+    alpha: Array
+
+    name = "power cone"
+    tied = True
+
+    def prox(self, v: Array, step: Array) -> Array:
+        w, z = v[:-1], v[-1]
+        height = np.abs(z)
+        relative = w / height
+        negative = w.max(axis=0) < 0
+        # By how much, in logarithms, |z| is too large for the cone or, if w is negative, for its polar.
+        gap = -(self.alpha * np.log(np.where(negative, -relative / self.alpha, np.maximum(relative, 0.0)))).sum(axis=0)
+        flat = height <= 1e-17 * np.abs(w).max(axis=0)
+        projection = np.maximum(v, 0.0)
+        projection[-1] = np.where((gap <= 0) & ~negative, z, 0.0)
+        curved = np.flatnonzero(~(flat | (gap <= 0)))
+        if curved.size:
+            parts = (part.take(curved, axis=-1) for part in (relative, self.alpha, gap))
+            projection[:-1, curved], projection[-1, curved] = _onto_power_surface(*parts)
+            projection[:-1, curved] *= height[curved]
+            projection[-1, curved] *= z[curved]
+        return projection
+
+
+def _onto_exponential_surface(v: Array) -> Array:
+    """Split v into a (r, 1, exp(r)) in the cone and b (1, 1 - r, -exp(-r)) in its polar, with a, b > 0.
+
+    Once r is known, v is projected on whichever of those rays is nearer the z axis, since that one turns slowly.
+    """
+    x, y, z = v
+    lower = np.minimum(np.maximum(np.where(x <= 0, -REACH, 1 - y / x), -REACH), REACH)
+    upper = np.maximum(np.minimum(np.where(y <= 0, REACH, x / y), REACH), lower)
+    r = bracketed_newton(_exponential_equation, np.minimum(np.maximum(lower, 0.5), upper), lower, upper, x, y, z)
+    ones, growth = np.ones(r.size), np.exp(np.abs(r))
+    ray = np.where(r > 0, (r, ones, growth), (ones, 1 - r, -growth))
+    part = ray * (np.maximum((ray * v).sum(axis=0), 0.0) / (ray * ray).sum(axis=0))
+    projection = np.where(r > 0, part, v - part)
+    projection[1:] = np.maximum(projection[1:], 0.0)
+    return projection
+
+
+def _exponential_equation(r: Array, x: Array, y: Array, z: Array) -> tuple[Array, float]:
+    """Newton's step on the error in z, with a and b matching x and y. Growth is exponential, so arcsinh damps it."""
+    s = 1 - r
+    determinant = 1 - r * s
+    a, b = (y - s * x) / determinant, (x - r * y) / determinant
+    growth = np.exp(r)
+    slope = ((a * (1 + s * s) + b) * growth + (b * (1 + r * r) + a) / growth) / determinant
+    return np.arcsinh((a * growth - b / growth - z) / np.abs(slope)), 1.0
+
+
+def _onto_power_surface(w: Array, alpha: Array, gap: Array) -> tuple[Array, Array]:
+    """Project (w, 1) to (u, r), where u (u - w) = alpha r (1 - r) and prod(u^alpha) = r.
+
+    The unknown is the logit of r. A small gap puts r near 0 or 1, and linearising there gives the start.
+    """
+    margin = gap / (1 + ((alpha / w) ** 2).sum(axis=0))
+    start = np.where(gap < 1, np.copysign(np.minimum(-np.log(margin), REACH), w[0]), 0.0)
+    reach = np.full(gap.size, REACH)
+    logit = bracketed_newton(_power_equation, start, -reach, reach, w, alpha)
+    r = expit(logit)
+    return positive_root(w, alpha * (r * expit(-logit))), r
+
+
+def _power_equation(logit: Array, w: Array, alpha: Array) -> tuple[Array, Array]:
+    """log r - sum(alpha log u), taken as zero once it is lost in rounding."""
+    r, rest = expit(logit), expit(-logit)
+    product = alpha * (r * rest)
+    u = positive_root(w, product)
+    squares = u * u
+    error = (alpha * np.log(r / u)).sum(axis=0)
+    slope = (alpha * (rest * squares + r * product) / (squares + product)).sum(axis=0)
+    return error * (np.abs(error) > 1e-14), slope

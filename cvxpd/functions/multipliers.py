@@ -1,0 +1,69 @@
+"""The search for the multipliers of many independent constraints."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxpd.linalg.arrays import Array
+
+#: Maps some constraints and their multipliers to the violations, and to the sizes against which those are judged.
+Violation = Callable[[Array, Array], tuple[Array, Array]]
+
+#: The multiplier of a slack constraint, and of one that no multiplier satisfies.
+FLOOR, CAP = 1e-100, 1e100
+TOLERANCE = 1e-12
+#: The relative width at which a bracket is closed.
+RESOLUTION = 1e-13
+MAX_EVALUATIONS = 200
+
+
+class MultiplierSearch:
+    """Finds where non-increasing violations reach zero, starting from the previous call's roots and slopes.
+
+    Steps follow the secant through the latest point and the best earlier one. When a secant step leaves the bracket
+    or fails to halve the violation, the next step bisects the logarithm instead. It stays within a factor `reach` of
+    the last active multiplier, and `reach` is squared each time, so near and far roots are both bracketed quickly.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.roots = np.full(count, FLOOR)
+        self._anchors = np.ones(count)
+        self._slopes = np.full(count, np.nan)
+
+    def run(self, violation: Violation) -> None:
+        """Update `roots`. The last evaluation of each constraint is at its root."""
+        pending: Array = np.arange(self.roots.size)
+        x, slope = self.roots.copy(), self._slopes.copy()
+        lower, upper, best, best_gap, goal, reach = np.outer((0, np.inf, np.nan, np.inf, np.inf, 4), np.ones(x.size))
+        for _ in range(MAX_EVALUATIONS):
+            gap, size = violation(pending, x)
+            self.roots[pending] = x
+            error, violated = np.abs(gap), gap > 0
+            lower, upper = np.where(violated, x, lower), np.where(violated, upper, x)
+            closed = upper <= lower * (1 + RESOLUTION)
+            unsolved = np.where(violated, x < CAP, (x > FLOOR) & ~closed) & ((error > TOLERANCE * size) | np.isinf(gap))
+            if not unsolved.all():
+                self._slopes[pending] = slope
+                if not unsolved.any():
+                    break
+                state: list[Array] = [pending, x, gap, error, slope, lower, upper, closed, best, best_gap, goal, reach]
+                keep = np.flatnonzero(unsolved)
+                pending, x, gap, error, slope, lower, upper, closed, best, best_gap, goal, reach = (
+                    part[keep] for part in state
+                )
+
+            secant = (gap - best_gap) / (x - best)
+            slope = np.where((secant < 0) & (secant > -np.inf), secant, slope)
+            improved = error <= np.abs(best_gap)
+            best, best_gap = np.where(improved, x, best), np.where(improved, gap, best_gap)
+            move = np.maximum(np.abs(best_gap / slope), 0.5 * RESOLUTION * best)
+            x = np.maximum(best + np.copysign(move, best_gap), FLOOR)
+            trusted = (lower < x) & (x < upper) & (error <= goal)
+            goal = np.where(trusted, 0.5 * np.abs(best_gap), np.inf)
+            if not trusted.all():
+                anchor = np.clip(self._anchors[pending], lower, upper)
+                middle = np.clip(np.sqrt(lower * upper), anchor / reach, anchor * reach)
+                x = np.where(trusted, x, np.where(closed, upper, middle))
+                reach = np.where(trusted, reach, reach * reach)
+            x = np.minimum(np.maximum(x, FLOOR), CAP)
+        self._anchors = np.where((self.roots > FLOOR) & (self.roots < CAP), self.roots, self._anchors)

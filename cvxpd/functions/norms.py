@@ -1,0 +1,108 @@
+"""Norms of groups, their balls, and the largest entry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpd.functions.base import Function, Set
+from cvxpd.linalg.arrays import Array
+
+TINY = np.finfo(float).tiny
+
+
+def lengths(z: Array) -> Array:
+    """The Euclidean norm of each group."""
+    squares = np.einsum("ij,ij->j", z, z)
+    return np.sqrt(squares, out=squares)
+
+
+@dataclass(frozen=True)
+class Norm2(Function):
+    """|z|_2."""
+
+    name = "norm2"
+    tied = coercive = True
+
+    def value(self, z: Array) -> Array:
+        return lengths(z)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return v * (1 - step[0] / np.maximum(lengths(v), step[0]))
+
+
+@dataclass(frozen=True)
+class Ball(Set):
+    """|z|_2 <= 1."""
+
+    name = "ball"
+    tied = True
+
+    @property
+    def bounded(self) -> bool:
+        return True
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return v / np.maximum(lengths(v), 1.0)
+
+    def excess(self, z: Array) -> Array:
+        return np.maximum(lengths(z) - 1, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class NormInBall(Function):
+    """|z|_2 on |z|_2 <= radius, with a radius for each group. Like a set, it reports the bound through `excess`."""
+
+    radius: Array
+
+    name = "norm2 in a ball"
+    tied = True
+    finite = False
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.radius).all())
+
+    def value(self, z: Array) -> Array:
+        return lengths(z)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        length = np.maximum(lengths(v), step[0])
+        return v * (np.minimum(length - step[0], self.radius) / length)
+
+    def excess(self, z: Array) -> Array:
+        return np.maximum(lengths(z) / np.maximum(self.radius, TINY) - 1, 0.0)
+
+
+@dataclass(frozen=True)
+class Max(Function):
+    """The largest entry of z."""
+
+    name = "max"
+
+    def value(self, z: Array) -> Array:
+        return z.max(axis=0)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return np.minimum(v, _water_level(v, step))
+
+
+@dataclass(frozen=True)
+class NormInf(Function):
+    """The largest entry of |z|."""
+
+    name = "norm-inf"
+    coercive = True
+
+    def value(self, z: Array) -> Array:
+        return np.abs(z).max(axis=0)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        level = np.maximum(_water_level(np.abs(v), step), 0.0)
+        return np.minimum(np.maximum(v, -level), level)
+
+
+def _water_level(v: Array, step: Array) -> Array:
+    """The level with sum(max(v - level, 0) / step) = 1: the highest that any k largest entries give on their own."""
+    descending = np.argsort(-v, axis=0), np.arange(v.shape[1])
+    weights = 1 / step[descending]
+    return (((weights * v[descending]).cumsum(axis=0) - 1) / weights.cumsum(axis=0)).max(axis=0)

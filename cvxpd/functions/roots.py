@@ -1,0 +1,107 @@
+"""The scalar equations behind proxes without a closed form, each solved for a whole array at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import wrightomega
+
+from cvxpd.linalg.arrays import Array
+
+#: Maps a point and any data to the value and slope of an increasing function.
+Equation = Callable[..., tuple[Array, Array | float]]
+
+MAX_ITERATIONS = 100
+#: Convergence is quadratic, so a Newton step this short leaves only rounding error.
+LAST_STEP = 1e-8
+#: Up to this many entries, the number of NumPy calls matters more than the arithmetic.
+FEW = 400
+
+
+def positive_root(v: Array, c: Array | float) -> Array:
+    """The positive z with z (z - v) = c, free of cancellation."""
+    larger = 0.5 * (np.abs(v) + np.sqrt(v * v + 4 * c))
+    return np.where(v > 0, larger, c / larger)
+
+
+def omega(x: Array) -> Array:
+    """Wright's function: the w with w + log w = x, kept above 1e-261 so that its logarithm is finite.
+
+    Long arrays start from Winitzki's approximation, which is within 2%, and take a step of fourth order
+    (Fritsch, Shafer and Crowley) and one of Newton's.
+    """
+    x = np.maximum(x, -600.0)
+    if x.size <= FEW:
+        return wrightomega(x)
+    w = np.maximum(np.log1p(np.exp(np.minimum(x, 30.0))), x)
+    w *= 1 - np.log1p(w) / (2 + w)
+    slope = 1 + w
+    move = (x - w - np.log(w)) / slope
+    w *= 1 + move * (slope + move / 6) / (slope - move / 3)
+    w *= 1 + (x - w - np.log(w)) / (1 + w)
+    return w
+
+
+def exponential_root(v: Array, c: Array) -> Array:
+    """The z with z + c exp(z) = v, for c >= 0."""
+    log_c = np.log(c)
+    w = omega(v + log_c)
+    return np.where(w > 1, np.log(w) - log_c, v - w)
+
+
+def power_root(v: Array, c: Array, q: float) -> Array:
+    """The z >= 0 with z + sign(q) c z^q = v, or zero if there is none.
+
+    Dividing by the largest of the three terms leaves exp(a + j y) + exp(b + k y) = 1 with j, k > 0 and y = ±log z.
+    The logarithm of the left side is convex and nearly piecewise linear.
+    """
+    log_v, log_c = np.log(np.abs(v)), np.log(c)
+    terms: tuple[Array, Array | float, Array, Array | float]
+    if q > 0:
+        terms = -log_v, 1.0, log_c - log_v, q
+    else:
+        terms = np.where(v > 0, log_v, log_v - log_c), np.where(v > 0, 1.0, -q), np.where(v > 0, log_c, -log_c), 1 - q
+    a, j, b, k = terms
+
+    def equation(y: Array) -> tuple[Array, Array]:
+        first, second = np.exp(a + j * y), np.exp(b + k * y)
+        total = first + second
+        return np.log(total), (j * first + k * second) / total
+
+    y = newton(equation, -np.maximum(a / j, b / k))
+    return np.where(v <= 0, 0.0, np.exp(y)) if q > 0 else np.exp(np.where(v > 0, -y, y))
+
+
+def newton(equation: Equation, x: Array) -> Array:
+    """Newton's method, for equations and starting points that need no safeguard."""
+    for _ in range(MAX_ITERATIONS):
+        value, slope = equation(x)
+        move = value / slope
+        x = x - move
+        if not (np.abs(move) > LAST_STEP + 1e-14 * np.abs(x)).any():
+            break
+    return x
+
+
+def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *data: Array) -> Array:
+    """Newton's method, bisecting whenever a step leaves the bracket or is longer than half the one before last.
+
+    The last axis of each array in `data` runs over the equations, so that solved ones can be dropped.
+    """
+    last = before_last = 2 * (upper - lower)
+    for _ in range(MAX_ITERATIONS):
+        value, slope = equation(x, *data)
+        lower, upper = np.where(value < 0, x, lower), np.where(value > 0, x, upper)
+        move, width = value / slope, upper - lower
+        length = np.abs(move)
+        unsolved = (length > LAST_STEP) & (width > 1e-13)
+        bisect = unsolved & (length > np.minimum(width, 0.5 * before_last))
+        x = np.where(bisect, lower + 0.5 * width, np.minimum(np.maximum(x - move, lower), upper))
+        last, before_last = np.where(bisect, width, length), last
+        count = int(np.count_nonzero(unsolved))
+        if not count:
+            break
+        if x.size > max(FEW, 2 * count):
+            rest = np.flatnonzero(unsolved)
+            x[rest] = bracketed_newton(equation, *(part.take(rest, axis=-1) for part in (x, lower, upper, *data)))
+            break
+    return x

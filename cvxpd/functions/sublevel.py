@@ -1,0 +1,113 @@
+"""Sets on which sums of functions stay below bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxpd.functions.base import Set
+from cvxpd.functions.block import Block
+from cvxpd.functions.multipliers import FLOOR, MultiplierSearch
+from cvxpd.functions.norms import TINY
+from cvxpd.linalg.arrays import Array, Index
+
+
+@dataclass(frozen=True, eq=False)
+class Sublevel(Set):
+    """For each k, the values of the groups that constraint k owns sum to at most bound[k].
+
+    The set has a single group, whose coordinates the members share out. Group g of member j belongs to constraint
+    owners[j][g]. The projection is the members' prox with each step times its constraint's multiplier.
+    """
+
+    members: tuple[Block, ...]
+    owners: tuple[Array, ...]
+    bound: Array
+
+    name = "sublevel set"
+    tied = True
+
+    @property
+    def bounded(self) -> bool:
+        return all(member.function.coercive for member in self.members)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        z = np.empty(v.size)
+        for member, point in zip(self.members, self._project(v, step)[0]):
+            if member.shift is not None:
+                point -= member.shift
+            member.write(z, point if member.scale is None else point / member.scale)
+        return z[:, None]
+
+    def multipliers(self, v: Array, step: Array) -> Array:
+        """The multiplier of each constraint in the projection of v."""
+        return self._project(v, step)[1]
+
+    def totals(self, z: Array) -> Array:
+        """The left side of each constraint at a flat vector."""
+        return self._sum([member.values(z) for member in self.members], self.owners)
+
+    def excess(self, z: Array) -> Array:
+        gap, size = self._violation([member.values(z.ravel()) for member in self.members], self.owners)
+        size = np.maximum(size, np.where(self.bound == 0, 1.0, TINY))
+        return np.where(np.isinf(gap), gap, gap / size).max(initial=0.0, keepdims=True)
+
+    def pool(self, sizes: Array) -> Array:
+        return self._delegate(Block.pool, sizes)
+
+    def tie(self, weights: Array) -> Array:
+        return self._delegate(Block.tie, weights)
+
+    @cached_property
+    def _search(self) -> MultiplierSearch:
+        return MultiplierSearch(self.bound.size)
+
+    @cached_property
+    def _group_counts(self) -> Array:
+        return self._sum([np.ones(owner.size) for owner in self.owners], self.owners)
+
+    def _project(self, v: Array, step: Array) -> tuple[list[Array], Array]:
+        """The argument of each member's function at the projection, and the multipliers.
+
+        The search sees each multiplier times its constraint's typical step, which scaling the steps leaves alone.
+        """
+        arguments = [member.argument(v.ravel()) for member in self.members]
+        steps = [member.inner_step(step.ravel()) for member in self.members]
+        typical = self._sum([own[0] for own in steps], self.owners) / self._group_counts
+        points = [np.empty(argument.shape) for argument in arguments]
+
+        def violation(pending: Array, trial: Array) -> tuple[Array, Array]:
+            multipliers = np.zeros(self.bound.size)
+            multipliers[pending] = trial / typical[pending]
+            values, owners = [], []
+            for member, owner, argument, own, point in zip(self.members, self.owners, arguments, steps, points):
+                factor = multipliers[owner]
+                groups: Index = slice(None) if pending.size == self.bound.size else np.flatnonzero(factor)
+                if factor[groups].size:
+                    point[:, groups] = z = member.function.prox(argument[:, groups], own[:, groups] * factor[groups])
+                    values.append(member.weight[groups] * member.function.value(z))
+                    owners.append(owner[groups])
+            gap, size = self._violation(values, tuple(owners))
+            return gap[pending], size[pending]
+
+        self._search.run(violation)
+        return points, np.where(self._search.roots > FLOOR, self._search.roots / typical, 0.0)
+
+    def _violation(self, values: list[Array], owners: tuple[Array, ...]) -> tuple[Array, Array]:
+        """For each constraint, its left side minus its bound, and the size of the larger side."""
+        size = self._sum([np.abs(own) for own in values], owners)
+        return self._sum(values, owners) - self.bound, np.maximum(size, np.abs(self.bound))
+
+    def _sum(self, values: list[Array], owners: tuple[Array, ...]) -> Array:
+        """Add up a number for each group of each member, constraint by constraint."""
+        total = np.zeros(self.bound.size)
+        for own, owner in zip(values, owners):
+            total += own.sum() if total.size == 1 else np.bincount(owner, own, total.size)
+        return total
+
+    def _delegate(self, update: Callable[[Block, Array], None], column: Array) -> Array:
+        flat = column.flatten()
+        for member in self.members:
+            update(member, flat)
+        return flat[:, None]

@@ -1,0 +1,72 @@
+"""Total variation along a chain.
+
+N. A. Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation", 2013.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpd.functions.base import Function
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.jit import compiled_above
+
+
+@dataclass(frozen=True, eq=False)
+class TotalVariation(Function):
+    """sum(penalties[i] |z[i + 1] - z[i]|) for a single group, with non-negative penalties."""
+
+    penalties: Array
+
+    name = "total variation"
+
+    def value(self, z: Array) -> Array:
+        return self.penalties @ np.abs(z[1:] - z[:-1])
+
+    def prox(self, v: Array, step: Array) -> Array:
+        weights = 1 / step.ravel()
+        # No edge carries more force than this, and a larger penalty would only round the data away.
+        strongest = (v.max() - v.min()) * weights.sum()
+        return _fuse(v.ravel(), weights, np.minimum(np.append(self.penalties, 0.0), strongest))[:, None]
+
+
+@compiled_above(3000)
+def _fuse(v: Array, weights: Array, penalties: Array) -> Array:
+    """Minimise sum(weights (z - v)^2 / 2) plus the variation. The last of the n penalties is zero.
+
+    The least cost of the entries up to i, as a function of z[i], has an increasing piecewise linear derivative,
+    whose slope changes by bends[k] at knots[k] for first <= k <= last. The next edge clips that derivative to
+    ±penalty, which it reaches at floor[i] and ceiling[i]. Going back, z[i] is z[i + 1] clipped to that interval.
+    """
+    n = v.size
+    knots, bends = np.empty(2 * n), np.empty(2 * n)
+    floor, ceiling = np.empty(n), np.empty(n)
+    first, last = n, n - 1
+    previous = 0.0
+    for i in range(n):
+        weight, penalty = weights[i], penalties[i]
+        pull = weight * v[i]
+
+        slope, offset = weight, penalty - previous - pull
+        while first <= last and slope * knots[first] + offset < 0:
+            slope += bends[first]
+            offset -= bends[first] * knots[first]
+            first += 1
+        first -= 1
+        floor[i] = knots[first] = -offset / slope
+        bends[first] = slope
+
+        slope, offset = weight, previous - penalty - pull
+        while first < last and slope * knots[last] + offset > 0:
+            slope -= bends[last]
+            offset += bends[last] * knots[last]
+            last -= 1
+        last += 1
+        ceiling[i] = knots[last] = -offset / slope
+        bends[last] = -slope
+        previous = penalty
+
+    z = floor
+    for i in range(n - 2, -1, -1):
+        z[i] = min(max(z[i + 1], floor[i]), ceiling[i])
+    return z

@@ -14,7 +14,7 @@ from cvxpd.functions.norms import TINY, lengths
 from cvxpd.functions.roots import bracketed_newton, positive_root
 from cvxpd.linalg.arrays import Array
 
-#: Exponents are sought in ±REACH. Beyond it a projection changes by less than rounding error.
+#: Once the unknown exponent is this far from zero, a projection changes by less than rounding error.
 REACH = 80.0
 
 
@@ -119,18 +119,18 @@ def _onto_power_surface(w: Array, alpha: Array, gap: Array) -> tuple[Array, Arra
     """
     margin = gap / (1 + ((alpha / w) ** 2).sum(axis=0))
     start = np.where(gap < 1, np.copysign(np.minimum(-np.log(margin), REACH), w[0]), 0.0)
-    reach = np.full(gap.size, REACH)
+    reach = np.full(gap.size, 3 * REACH)
     logit = bracketed_newton(_power_equation, start, -reach, reach, w, alpha)
     r = expit(logit)
     return positive_root(w, alpha * (r * expit(-logit))), r
 
 
 def _power_equation(logit: Array, w: Array, alpha: Array) -> tuple[Array, Array]:
-    """log r - sum(alpha log u), taken as zero once it is lost in rounding."""
+    """log r - sum(alpha log u), taken as zero once it is lost in rounding or the root is out of reach."""
     r, rest = expit(logit), expit(-logit)
     product = alpha * (r * rest)
     u = positive_root(w, product)
     squares = u * u
     error = (alpha * np.log(r / u)).sum(axis=0)
     slope = (alpha * (rest * squares + r * product) / (squares + product)).sum(axis=0)
-    return error * (np.abs(error) > 1e-14), slope
+    return error * ((np.abs(error) > 1e-14) & (np.sign(error) * logit > -REACH)), slope

@@ -7,6 +7,7 @@ import numpy as np
 from cvxpd.linalg.arrays import Array
 
 #: Maps some constraints and their multipliers to the violations, and to the sizes against which those are judged.
+#: An infinite violation only says on which side the root lies.
 Violation = Callable[[Array, Array], tuple[Array, Array]]
 
 #: The multiplier of a slack constraint, and of one that no multiplier satisfies.
@@ -58,6 +59,7 @@ class MultiplierSearch:
             best, best_gap = np.where(improved, x, best), np.where(improved, gap, best_gap)
             move = np.maximum(np.abs(best_gap / slope), 0.5 * RESOLUTION * best)
             x = np.maximum(best + np.copysign(move, best_gap), FLOOR)
+            x = np.where(np.abs(x / upper - 1) < 0.5 * RESOLUTION, (1 - 0.5 * RESOLUTION) * upper, x)
             trusted = (lower < x) & (x < upper) & (error <= goal)
             goal = np.where(trusted, 0.5 * np.abs(best_gap), np.inf)
             if not trusted.all():

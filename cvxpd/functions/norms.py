@@ -27,7 +27,10 @@ class Norm2(Function):
         return lengths(z)
 
     def prox(self, v: Array, step: Array) -> Array:
-        return v * (1 - step[0] / np.maximum(lengths(v), step[0]))
+        """v (1 - step / max(|v|, step)), in one buffer, since allocation would cost more than the arithmetic."""
+        factor = lengths(v)
+        np.divide(step[0], np.maximum(factor, step[0], out=factor), out=factor)
+        return v * np.subtract(1, factor, out=factor)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ MAX_ITERATIONS = 100
 LAST_STEP = 1e-8
 #: Up to this many entries, the number of NumPy calls matters more than the arithmetic.
 FEW = 400
+#: Up to this many entries, temporary arrays stay in the cache.
+CACHED = 12_000
 
 
 def positive_root(v: Array, c: Array | float) -> Array:
@@ -26,19 +28,25 @@ def positive_root(v: Array, c: Array | float) -> Array:
 def omega(x: Array) -> Array:
     """Wright's function: the w with w + log w = x, kept above 1e-261 so that its logarithm is finite.
 
-    Long arrays start from Winitzki's approximation, which is within 2%, and take a step of fourth order
-    (Fritsch, Shafer and Crowley) and one of Newton's.
+    Long arrays get four digits of log w in single precision, where logarithms are cheap, from Winitzki's
+    approximation and a Newton step. One step of fourth order (Fritsch, Shafer and Crowley) gives the rest.
     """
-    x = np.maximum(x, -600.0)
+    if x.size > CACHED:
+        parts = np.array_split(x.ravel(), x.size // CACHED + 1)
+        return np.concatenate([omega(part) for part in parts]).reshape(x.shape)
     if x.size <= FEW:
-        return wrightomega(x)
-    w = np.maximum(np.log1p(np.exp(np.minimum(x, 30.0))), x)
-    w *= 1 - np.log1p(w) / (2 + w)
+        return wrightomega(np.maximum(x, -600.0))
+    clipped = x.clip(-600.0, 1e30)
+    rough = clipped.astype(np.float32).clip(-10, None)
+    w = np.maximum(np.log(1 + np.exp(rough.clip(None, 20))), rough)
+    w *= 1 - np.log(1 + w) / (2 + w)
+    log_w = np.log(w)
+    log_w = np.minimum(log_w + (rough - w - log_w) / (1 + w), clipped)
+    w = np.exp(log_w)
     slope = 1 + w
-    move = (x - w - np.log(w)) / slope
-    w *= 1 + move * (slope + move / 6) / (slope - move / 3)
-    w *= 1 + (x - w - np.log(w)) / (1 + w)
-    return w
+    move = (clipped - w - log_w) / slope
+    w += w * move * (1 + move / (slope * (2 + 4 / 3 * move) - 2 * move))
+    return np.where(x > 1e30, x, w)
 
 
 def exponential_root(v: Array, c: Array) -> Array:
@@ -83,7 +91,7 @@ def newton(equation: Equation, x: Array) -> Array:
 
 
 def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *data: Array) -> Array:
-    """Newton's method, bisecting whenever a step leaves the bracket or is longer than half the one before last.
+    """Newton's method within a bracket, bisecting when a step is far too long or over half the one before last.
 
     The last axis of each array in `data` runs over the equations, so that solved ones can be dropped.
     """
@@ -94,7 +102,7 @@ def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *
         move, width = value / slope, upper - lower
         length = np.abs(move)
         unsolved = (length > LAST_STEP) & (width > 1e-13)
-        bisect = unsolved & (length > np.minimum(width, 0.5 * before_last))
+        bisect = unsolved & (length > np.minimum(2 * width, 0.5 * before_last))
         x = np.where(bisect, lower + 0.5 * width, np.minimum(np.maximum(x - move, lower), upper))
         last, before_last = np.where(bisect, width, length), last
         count = int(np.count_nonzero(unsolved))

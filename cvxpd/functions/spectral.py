@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.functions.base import Function, Set
+from cvxpd.functions.eigen import spectrum
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
 from cvxpd.linalg.arrays import Array
@@ -78,12 +79,13 @@ class PSDCone(_Congruent, Set):
     def prox(self, v: Array, step: Array) -> Array:
         """Build the positive part of the spectrum or remove the negative part, whichever has fewer eigenvalues."""
         unit = np.sqrt(self.tie(step))
-        values, vectors = np.linalg.eigh(unpack(v / unit))
-        positive, negative = (~(values <= 0)).sum(axis=1).max(), (values < 0).sum(axis=1).max()
-        if positive <= negative:
-            top = slice(self.side - positive, None)
-            return unit * _compose(np.maximum(values[:, top], 0.0), vectors[..., top])
-        return v + unit * _compose(np.maximum(-values[:, :negative], 0.0), vectors[..., :negative])
+        eigen = spectrum(unpack(v / unit))
+        negative = eigen.count_below(0.0)
+        fewest, most = int(negative.min()), int(negative.max())
+        if self.side - fewest <= most:
+            return unit * _positive_part(*eigen.pairs(fewest, self.side))
+        values, vectors = eigen.pairs(0, most)
+        return v + unit * _positive_part(-values, vectors)
 
     def excess(self, z: Array) -> Array:
         matrices = unpack(z)
@@ -102,7 +104,7 @@ class NegLogDet(_Congruent):
     def prox(self, v: Array, step: Array) -> Array:
         unit = np.sqrt(self.tie(step))
         values, vectors = np.linalg.eigh(unpack(v / unit))
-        return unit * _compose(positive_root(values, 1.0), vectors)
+        return unit * _positive_part(positive_root(values, 1.0), vectors)
 
 
 @dataclass(frozen=True)
@@ -129,9 +131,9 @@ class NuclearNorm(Function):
         return np.ascontiguousarray(z.T).reshape(-1, self.rows, self.cols)
 
 
-def _compose(values: Array, vectors: Array) -> Array:
-    """The packed matrices with these non-negative eigenvalues and these eigenvectors."""
-    factor = vectors * np.sqrt(values)[:, None]
+def _positive_part(values: Array, vectors: Array) -> Array:
+    """The packed matrices made of those eigenpairs whose eigenvalue is positive."""
+    factor = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
     return pack(factor @ factor.mT)
 
 
@@ -141,7 +143,7 @@ def _shrink_by_svd(wide: Array, threshold: Array) -> Array:
 
 
 def _shrink_by_gram(wide: Array, threshold: Array) -> Array:
-    squares, left = np.linalg.eigh(wide @ wide.mT)
-    kept = 1 - threshold / np.sqrt(np.maximum(squares, threshold**2))
-    top = slice(kept.shape[1] - np.count_nonzero(kept.any(axis=0)), None)
-    return left[..., top] * kept[:, None, top] @ (left[..., top].mT @ wide)
+    eigen, level = spectrum(wide @ wide.mT), threshold**2
+    squares, left = eigen.pairs(int(eigen.count_below(level).min()), wide.shape[1])
+    kept = 1 - np.sqrt(level / np.maximum(squares, level))
+    return left * kept[:, None] @ (left.mT @ wide)

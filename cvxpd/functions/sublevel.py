@@ -18,7 +18,8 @@ class Sublevel(Set):
     """For each k, the values of the groups that constraint k owns sum to at most bound[k].
 
     The set has a single group, whose coordinates the members share out. Group g of member j belongs to constraint
-    owners[j][g]. The projection is the members' prox with each step times its constraint's multiplier.
+    owners[j][g]. The projection is the members' prox with each step times its constraint's multiplier. Solved
+    constraints drop out of the search, so a member's function must not hold data for each of several groups.
     """
 
     members: tuple[Block, ...]
@@ -89,6 +90,8 @@ class Sublevel(Set):
                     values.append(member.weight[groups] * member.function.value(z))
                     owners.append(owner[groups])
             gap, size = self._violation(values, tuple(owners))
+            # Where every value has vanished, the gap is the same however much too large the multiplier is.
+            gap[(gap < 0) & (gap == -self.bound)] = -np.inf
             return gap[pending], size[pending]
 
         self._search.run(violation)

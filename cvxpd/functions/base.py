@@ -28,6 +28,7 @@ class Function(ABC):
     lipschitz: ClassVar[float] = np.inf
     #: The indicator of a set.
     is_set: ClassVar[bool] = False
+    is_cone: ClassVar[bool] = False
     #: Bounded below, with bounded sublevel sets.
     coercive: ClassVar[bool] = False
 
@@ -77,6 +78,10 @@ class Set(Function):
 
     def value(self, z: Array) -> Array:
         return np.zeros(z.shape[1])
+
+
+class Cone(Set):
+    is_cone = True
 
 
 def group_mean(values: Array) -> Array:

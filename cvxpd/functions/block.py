@@ -49,6 +49,10 @@ class Block:
         left, right = (self._pull_back(slope) for slope in self.function.slopes(self.argument(u)))
         return np.minimum(left, right), np.maximum(left, right)
 
+    def typical_slope(self) -> Array:
+        """The size of a subgradient's entries if the function is about as steep as a norm."""
+        return np.abs(self._pull_back(np.full(self.index.shape, len(self.index) ** -0.5)))
+
     def inner_step(self, step: Array) -> Array:
         """The steps that the function sees when the coordinates have these."""
         inner = self.read(step) * self.weight
@@ -80,5 +84,20 @@ class Block:
         scale, shift = (None if part is None else part[:, groups] for part in (self.scale, self.shift))
         return replace(self, index=self.index[:, groups], weight=self.weight[groups], scale=scale, shift=shift)
 
+    def matching_groups(self, other: "Block", size: int) -> Array:
+        """For each group of `other`, the group here that is the same function of the same argument, or -1."""
+        if other.function != self.function or len(other.index) != len(self.index):
+            return np.full(other.weight.size, -1)
+        starting_at = np.full(size, -1)
+        starting_at[self.index[0]] = np.arange(self.weight.size)
+        groups = starting_at[other.index[0]]
+        own = self.only(groups)
+        same = (own.index == other.index) & _agree(own.scale, other.scale, 1.0) & _agree(own.shift, other.shift, 0.0)
+        return np.where(same.all(axis=0), groups, -1)
+
     def _pull_back(self, slope: Array) -> Array:
         return self.weight * (slope if self.scale is None else self.scale * slope)
+
+
+def _agree(first: Array | None, second: Array | None, default: float) -> Array:
+    return np.equal(default if first is None else first, default if second is None else second)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from cvxpd.functions.base import Set
+from cvxpd.functions.base import Cone
 from cvxpd.functions.norms import TINY, lengths
 from cvxpd.functions.roots import bracketed_newton, positive_root
 from cvxpd.linalg.arrays import Array
@@ -19,7 +19,7 @@ REACH = 80.0
 
 
 @dataclass(frozen=True)
-class SecondOrderCone(Set):
+class SecondOrderCone(Cone):
     """|x|_2 <= t for each group (t, x)."""
 
     name = "second-order cone"
@@ -38,7 +38,7 @@ class SecondOrderCone(Set):
 
 
 @dataclass(frozen=True)
-class ExponentialCone(Set):
+class ExponentialCone(Cone):
     """The closure of y exp(x / y) <= z with y > 0, for each group (x, y, z)."""
 
     name = "exponential cone"
@@ -58,7 +58,7 @@ class ExponentialCone(Set):
 
 
 @dataclass(frozen=True, eq=False)
-class PowerCone(Set):
+class PowerCone(Cone):
     """prod(w^alpha) >= |z| with w >= 0, for each group (w, z). Each column of `alpha` is positive and sums to one."""
 
     alpha: Array

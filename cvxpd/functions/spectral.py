@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpd.functions.base import Function, Set
+from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.eigen import spectrum
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
@@ -71,7 +71,7 @@ class _Congruent(Function):
 
 
 @dataclass(frozen=True)
-class PSDCone(_Congruent, Set):
+class PSDCone(_Congruent, Cone):
     """Z is positive semidefinite."""
 
     name = "semidefinite cone"

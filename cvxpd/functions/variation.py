@@ -11,6 +11,9 @@ from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.jit import compiled_above
 
+#: The prox of a longer chain runs compiled.
+COMPILED_LENGTH = 3000
+
 
 @dataclass(frozen=True, eq=False)
 class TotalVariation(Function):
@@ -30,7 +33,7 @@ class TotalVariation(Function):
         return _fuse(v.ravel(), weights, np.minimum(np.append(self.penalties, 0.0), strongest))[:, None]
 
 
-@compiled_above(3000)
+@compiled_above(COMPILED_LENGTH)
 def _fuse(v: Array, weights: Array, penalties: Array) -> Array:
     """Minimise sum(weights (z - v)^2 / 2) plus the variation. The last of the n penalties is zero.
 

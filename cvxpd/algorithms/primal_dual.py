@@ -1,0 +1,52 @@
+"""The primal-dual method, which is Chebyshev-accelerated when its metric is.
+
+J. H. Seidman, M. Fazlyab, G. J. Pappas and V. M. Preciado, "A Chebyshev-accelerated primal-dual method for
+distributed optimization".
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+
+from cvxpd.algorithms.saddle import Saddle
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.jit import compiled_above
+
+
+def dual_step(problem: Saddle, alpha: float, rho: float) -> float:
+    """Equation (17): the largest beta that Theorem 1 allows."""
+    return (1 / alpha - problem.lipschitz) / problem.norm - rho
+
+
+def primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float, rho: float = 0.0) -> Iterator[tuple[Array, Array]]:
+    """Equations (22): Algorithm 1 if G is the Laplacian, and Algorithm 2 if it is the polynomial P_K(c2 L)."""
+    beta = dual_step(problem, alpha, rho)
+    while True:
+        previous, x = x, problem.minimise(x, nu, 1 / alpha)
+        nu = problem.ascend(nu, x + (1 + rho / beta) * (x - previous), beta)
+        yield x, nu
+
+
+def anchored_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> Iterator[tuple[Array, Array]]:
+    """Halpern's iteration: the same step, over-relaxed and then drawn back towards the start by 1 / (t + 2)."""
+    first_x, first_nu = x, nu
+    relaxation = 1.5 if problem.lipschitz else 2.0
+    for t in count():
+        new_x, new_nu = next(primal_dual(problem, x, nu, alpha))
+        yield new_x, new_nu
+        x = _drawn_back(x, new_x, first_x, relaxation, 1 / (t + 2))
+        nu = _drawn_back(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
+
+
+@compiled_above(30_000)
+def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share: float) -> Array:
+    return (1 - share) * (old + relaxation * (new - old)) + share * anchor
+
+
+def douglas_rachford(
+    prox: Callable[[Array], Array], project: Callable[[Array], Array], v: Array, relaxation: float
+) -> Iterator[tuple[Array, Array]]:
+    """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu."""
+    while True:
+        x = prox(v)
+        yield x, v
+        v = v + relaxation * (project(2 * x - v) - x)

@@ -1,0 +1,85 @@
+"""The virtual-queue method for composite programs.
+
+H. Yu and M. J. Neely, "A primal-dual parallel method with O(1/epsilon) convergence for constrained composite
+convex programs", arXiv:1708.00322.
+"""
+
+from collections.abc import Iterator
+from math import sqrt
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvxpd.linalg.arrays import Array
+
+
+class Composite(Protocol):
+    """Minimise f(x) + f~(x) over X subject to G(x) = g(x) + g~(x) <= 0, with distances in the problem's weights."""
+
+    def constraints(self, x: Array) -> Array:
+        """G(x)."""
+
+    def gradient(self, x: Array, w: Array) -> Array:
+        """The gradient of f + w'g."""
+
+    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
+        """The minimiser over X of d'u + f~(u) + w'g~(u) + alpha |u - x|^2."""
+
+    def bend(self, x: Array, u: Array, w: Array) -> float:
+        """<gradient(u, w) - gradient(x, w), u - x>."""
+
+    def inner(self, a: Array, b: Array) -> float:
+        """The weighted inner product."""
+
+
+class Queued(NamedTuple):
+    x: Array
+    #: The multiplier estimate with which x was found.
+    w: Array
+    Q: Array
+    alpha: float
+
+
+def virtual_queue(problem: Composite, x: Array, beta: float, L_f: float, L_g: Array, alpha: float) -> Iterator[Queued]:
+    """The published method. beta is a Lipschitz constant of G, and L_f and L_g are those of the gradients."""
+    G = problem.constraints(x)
+    Q = np.maximum(0, -G)
+    while True:
+        w = Q + G
+        alpha = max(alpha, (beta**2 + L_f + w @ L_g) / 2)
+        x = problem.minimise(x, problem.gradient(x, w), w, alpha)
+        G = problem.constraints(x)
+        Q = np.maximum(-G, Q + G)
+        yield Queued(x, w, Q, alpha)
+
+
+def accelerated_queue(problem: Composite, x: Array, Q: Array, rho: Array, alpha: float) -> Iterator[Queued]:
+    """The same step with constraints scaled by rho, alpha found by backtracking, and momentum with restarts.
+
+    While Q stands still, this is FISTA on the augmented Lagrangian. Q moves once the steps have become small beside
+    the move that it would make. With no constraints it is plain FISTA.
+    """
+    ahead, t = x, 1.0
+    while True:
+        G = problem.constraints(ahead)
+        w = np.maximum(0, Q + rho * G)
+        d = problem.gradient(ahead, w)
+        while True:
+            new = problem.minimise(ahead, d, w, alpha)
+            new_G, step = problem.constraints(new), new - ahead
+            new_w = np.maximum(0, Q + rho * new_G)
+            bend, length = problem.bend(ahead, new, w) + (new_w - w) @ (new_G - G), problem.inner(step, step)
+            if bend <= 2 * alpha * length or not 0 < length < np.inf or alpha > 1e150:
+                break
+            alpha = min(max(1.5 * alpha, 0.55 * bend / length), 100 * alpha) if np.isfinite(bend) else 100 * alpha
+        yield Queued(new, w, Q, alpha)
+        if Q.size and QUEUE_PATIENCE * alpha * length <= (new_w - Q) ** 2 @ (1 / rho):
+            Q = new_w
+        move = new - x
+        t = 1.0 if problem.inner(step, move) < 0 else t
+        next_t = (1 + sqrt(1 + 4 * t**2)) / 2
+        x, ahead, t = new, new + (t - 1) / next_t * move, next_t
+        alpha *= 0.9
+
+
+QUEUE_PATIENCE = 30.0

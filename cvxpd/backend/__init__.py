@@ -1,0 +1,1 @@
+"""CVXPY's solver protocol: the hook, options, statuses and the log."""

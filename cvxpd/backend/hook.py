@@ -1,0 +1,104 @@
+"""The way into CVXPY.
+
+CVXPY has no plug-in point that sees the expression tree, so `register` wraps the private method that builds a
+solving chain, and answers for this one solver name alone.
+"""
+
+from functools import wraps
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.error import DPPError
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers import defines
+from cvxpy.reductions.solvers.solver import Solver
+from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
+
+PDHOMOTOPY = "PDHOMOTOPY"
+
+CITATION = """
+@inproceedings{wei2018homotopy,
+  title = {Solving Non-smooth Constrained Programs with Lower Complexity than $O(1/\\varepsilon)$:
+           A Primal-Dual Homotopy Smoothing Approach},
+  author = {Wei, Xiaohan and Yu, Hao and Ling, Qing and Neely, Michael J.},
+  booktitle = {Advances in Neural Information Processing Systems},
+  year = {2018}
+}
+"""
+
+
+class PDHomotopy(Solver):
+    """The last and only link of a chain. Each problem has its own, which keeps what its next solve can reuse."""
+
+    def __init__(self, gp: bool = False) -> None:
+        super().__init__()
+        self._gp, self._session = gp, None
+
+    def __reduce__(self) -> tuple[type, tuple[bool]]:
+        """A copy of a problem compiles afresh, since factorisations cannot be copied."""
+        return PDHomotopy, (self._gp,)
+
+    def name(self) -> str:
+        return PDHOMOTOPY
+
+    def import_solver(self) -> None:
+        """There is nothing more to import."""
+
+    def cite(self, data: Any) -> str:
+        return CITATION
+
+    def accepts(self, problem: cp.Problem) -> bool:
+        return not problem.is_mixed_integer()
+
+    def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
+        from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
+
+        if self._session is None or self._session.problem is not problem:
+            self._session = Session(problem, self._gp)
+        return {"form": self._session.compile().compiled.form, "session": self._session}, {}
+
+    def solve_via_data(
+        self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> Solution:
+        from cvxpd.backend.options import parse
+
+        session = data["session"]
+        answer = session.solve(parse(solver_opts), warm_start, verbose)
+        if answer.interrupted:
+            session.problem.unpack_results(answer.solution, SolvingChain(reductions=[self]), [{}])
+            raise KeyboardInterrupt
+        return answer.solution
+
+    def invert(self, solution: Solution, inverse_data: Any) -> Solution:
+        return solution
+
+
+class _Listing(PDHomotopy):
+    """Stands in CVXPY's table of solvers so that it is listed, but is never picked as a default."""
+
+    def can_solve(self, problem_form: Any) -> bool:
+        return False
+
+
+def register() -> None:
+    construct = getattr(cp.Problem, "_construct_chain", None)
+    if construct is None or not hasattr(defines, "SOLVER_MAP_CONIC"):
+        raise ImportError(f"cvxpd cannot hook into CVXPY {cp.__version__}. Install a version in the 1.9 series.")
+    if PDHOMOTOPY in defines.SOLVER_MAP_CONIC:
+        return
+
+    @wraps(construct)
+    def construct_chain(
+        problem: cp.Problem, solver: Any = None, gp: bool = False, enforce_dpp: bool = False, *more: Any, **named: Any
+    ) -> SolvingChain:
+        if not (isinstance(solver, str) and solver.upper() == PDHOMOTOPY):
+            return construct(problem, solver, gp, enforce_dpp, *more, **named)
+        from cvxpd.backend.options import parse
+
+        parse(named.get("solver_opts"))  # A wrong option should not wait for the compiler.
+        if enforce_dpp and not problem.is_dpp("dgp" if gp else "dcp", None if gp else "qp"):
+            raise DPPError(DPP_ERROR_MSG)
+        return SolvingChain(reductions=[PDHomotopy(gp)])
+
+    cp.Problem._construct_chain = construct_chain
+    defines.SOLVER_MAP_CONIC[PDHOMOTOPY] = _Listing()

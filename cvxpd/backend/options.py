@@ -1,0 +1,91 @@
+"""The keyword arguments of `solve`, checked."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cvxpd.engine.report import Progress
+from cvxpd.engine.settings import METRICS, NAMED, Algorithm, Settings
+
+NAMES = ("algorithm", "metric", "eps", "eps_abs", "eps_rel", "max_iter", "time_limit", "history", "callback")
+#: SCS's names for the same options.
+ALIASES = {"max_iters": "max_iter", "time_limit_secs": "time_limit"}
+#: CVXPY reads these itself, and passes them on as well.
+CVXPY_OWN = ("use_quad_obj", "solver_verbose")
+
+
+@dataclass(frozen=True)
+class Options:
+    settings: Settings
+    history: bool = False
+    callback: Callable[[Progress], Any] | None = None
+
+
+def parse(given: Mapping[str, Any] | None) -> Options:
+    """Raises ValueError for an unknown name or an unusable value. None stands for the default."""
+    values: dict[str, Any] = {}
+    for name, value in (given or {}).items():
+        if name not in (*NAMES, *ALIASES, *CVXPY_OWN):
+            raise ValueError(f"PDHOMOTOPY has no option {name!r}. {_suggest(name, NAMES)}")
+        if name in ALIASES and given and given.get(ALIASES[name], value) != value:
+            raise ValueError(f"{name} and {ALIASES[name]} are the same option. Give only one.")
+        if value is not None:
+            values[ALIASES.get(name, name)] = value
+    if given and given.get("time_limit_secs") == 0:  # To SCS this means no limit.
+        del values["time_limit"]
+    algorithm, metric = _algorithm_and_metric(values.get("algorithm", "auto"), values.get("metric", "auto"))
+    eps = _number(values, "eps", Settings.eps_abs, positive=True)
+    eps_abs, eps_rel = _number(values, "eps_abs", eps), _number(values, "eps_rel", eps)
+    if eps_abs == eps_rel == 0 or np.inf in (eps_abs, eps_rel):
+        raise ValueError("eps_abs and eps_rel must be finite, and not both zero.")
+    max_iter = _number(values, "max_iter", Settings.max_iter, positive=True)
+    if max_iter % 1 != 0:
+        raise ValueError(f"max_iter must be a whole number, not {max_iter!r}.")
+    time_limit = _number(values, "time_limit", Settings.time_limit, positive=True)
+    history, callback = values.get("history", False), values.get("callback")
+    if not isinstance(history, bool | np.bool_):
+        raise ValueError(f"history must be True or False, not {history!r}.")
+    if not (callback is None or callable(callback)):
+        raise ValueError(f"callback must be a function of one argument, not {callback!r}.")
+    return Options(Settings(algorithm, metric, eps_abs, eps_rel, int(max_iter), time_limit), bool(history), callback)
+
+
+def _algorithm_and_metric(algorithm: Any, metric: Any) -> tuple[Algorithm | None, str]:
+    metric = _choice("metric", metric, METRICS)
+    if isinstance(algorithm, Algorithm):
+        return algorithm, metric
+    if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
+        raise ValueError(f"algorithm must be an instance: write cvxpd.{algorithm.__name__}() with the brackets.")
+    name = _choice("algorithm", algorithm, ("auto", *NAMED))
+    if name == "auto":
+        return None, metric
+    settings, implied = NAMED[name]
+    if implied != "auto" and metric not in ("auto", implied):
+        raise ValueError(f"algorithm={name!r} is primal_dual in the {implied} metric, so metric cannot be {metric!r}.")
+    return settings, metric if implied == "auto" else implied
+
+
+def _choice(option: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ValueError(f"{option} cannot be {value!r}. {_suggest(str(value), choices)}")
+    return value.lower()
+
+
+def _number(values: Mapping[str, Any], name: str, default: float, positive: bool = False) -> float:
+    value = values.get(name, default)
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not (float(value) > 0 or (value == 0 and not positive))
+    ):
+        raise ValueError(f"{name} must be a {'positive' if positive else 'non-negative'} number, not {value!r}.")
+    return float(value)
+
+
+def _suggest(word: str, choices: Iterable[str]) -> str:
+    close = get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"The choices are {', '.join(choices)}."

@@ -1,0 +1,126 @@
+"""From the table to the linear form, and from a point of that form back to a multiplier for each of the table's rows."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.canon.intervals import intervals
+from cvxpd.canon.placement import Placement, Seat
+from cvxpd.canon.table import Table, as_selection, tidied
+from cvxpd.canon.tape import Quadratic, joined_rows
+from cvxpd.canon.terms import Catalogue, gather
+from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.cones import SecondOrderCone
+from cvxpd.functions.norms import NormInBall
+from cvxpd.functions.sublevel import Sublevel
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.mosaic import Mosaic, Tile, empty
+from cvxpd.linalg.operators import Product, as_operator
+
+
+class Assembly:
+    def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: LinearForm | None = None) -> None:
+        """The matrices of an `earlier` form are used again if they are equal, so that its factorisation can be."""
+        self.table = table
+        self.terms = terms = gather(table, catalogue, offsets)
+        self.boxes = intervals(terms, table.n, joined_rows(table.model.domains))
+        self.placement = placement = Placement(terms, self.boxes, table.n)
+
+        rows, gains = placement.rows()
+        chosen = terms.linear[rows]
+        chosen.data *= np.repeat(gains, np.diff(chosen.indptr))
+        K, offset = table.operator(chosen), gains * terms.offsets[rows]
+        offset[: self.boxes.rows.size] = 0
+        cost = self._gradient(table.model.objective)
+        constant = placement.constant + offsets[table.model.objective]
+        P = None
+        if quadratics := self._weighted_quadratics():
+            P, slope, value = self._hessian(quadratics, offsets)
+            cost, constant = cost + slope, constant + value
+        if earlier is not None:
+            K = earlier.K if K.equals(earlier.K) else K
+            P = earlier.P if P is not None and earlier.P is not None and P.equals(earlier.P) else P
+        self.form = LinearForm(*placement.functions(cost), K, offset, P, float(constant))
+
+    def multipliers(self, point: Point, weights: Array, certificate: bool) -> Array:
+        """A `certificate` is a normal to the domain, with no share of the objective in it."""
+        function, u, normal = self.form.joint, point.u, point.subgradient
+        if not certificate:
+            normal = normal - function.plain_gradient(u)
+        multipliers = np.zeros(self.terms.offsets.size)
+        for seat in self.placement.seats:
+            _read_set(seat, normal, multipliers, certificate)
+        for block, sources in self.placement.sublevels:
+            assert isinstance(block.function, Sublevel)
+            step = 1 / block.read(weights)
+            multipliers[sources] = block.function.multipliers(block.read(u) + step * block.read(normal), step)
+        for block in function.blocks:
+            if block.function.elementwise and not certificate and function.boxed[block.where].any():
+                own = block.read(normal)
+                block.write(normal, np.nan_to_num(own - np.clip(own, *block.slopes(u)), posinf=0.0, neginf=0.0))
+        for sides, bound, part in (
+            (self.boxes.below, function.lower, np.minimum),
+            (self.boxes.above, function.upper, np.maximum),
+        ):
+            at = sides.target
+            np.add.at(multipliers, sides.source, part(normal[at], 0) * (u[at] == bound[at]) / sides.factor)
+        return multipliers
+
+    def _gradient(self, row: int) -> Array:
+        linear, n = self.table.linear, self.table.n
+        own = slice(*linear.indptr[row : row + 2])
+        if (linear.indices[own] < n).all():
+            return np.bincount(linear.indices[own], linear.data[own], n).astype(float)
+        return self.table.operator(linear[[row]]).T.apply(np.ones(1))
+
+    def _weighted_quadratics(self) -> list[tuple[Quadratic, float]]:
+        table = self.table
+        if not table.model.tape.quadratics:
+            return []
+        weights = table.atoms[[table.model.objective]].toarray()[0]
+        weighted = ((own, weights[table.position[own.column]]) for own in table.model.tape.quadratics)
+        return [(own, weight) for own, weight in weighted if weight]
+
+    def _hessian(self, quadratics: list[tuple[Quadratic, float]], offsets: Array) -> tuple[Mosaic, Array, float]:
+        """P, c and d such that the sum of weight * r'Mr, with r = Rx + k, is x'Px/2 + c'x + d."""
+        table, n = self.table, self.table.n
+        small = [(own, weight) for own, weight in quadratics if sp.issparse(own.matrix) or own.matrix.size < 400]
+        parts = [(own.matrix, own.rows, 2 * weight) for own, weight in quadratics if (own, weight) not in small]
+        if small:
+            matrix = sp.block_diag([weight * own.matrix for own, weight in small], format="csr")
+            parts.append((sp.csr_array(matrix), joined_rows([own.rows for own, _ in small]), 2.0))
+        sparse, tiles, slope, value = empty(n, n), [], np.zeros(n), 0.0
+        for matrix, rows, factor in parts:
+            R, k = table.operator(table.linear[rows]), offsets[rows]
+            columns, scale = as_selection(R)
+            if sp.issparse(matrix) and not R.tiles:
+                sparse = sparse + factor * (R.sparse.array.T @ (matrix @ R.sparse.array)).tocsr()
+            elif columns is not None:
+                left = np.full(rows.size, factor) if scale is None else factor * scale
+                tiles.append(Tile(as_operator(matrix), columns, columns, left, scale))
+            else:
+                columns = np.flatnonzero(R.T.row_squares(np.ones(rows.size)))
+                inner = R.columns(columns)
+                product = as_operator(Product(inner.T, as_operator(matrix), inner).matrix())
+                tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
+            if k.any():
+                pull = factor * (matrix @ k)
+                slope, value = slope + R.T.apply(pull), value + k @ pull / 2
+        return tidied(sparse, tiles), slope, value
+
+
+def _read_set(seat: Seat, normal: Array, multipliers: Array, certificate: bool) -> None:
+    """Write the multipliers of the rows or inequalities behind a cone or a ball."""
+    term, block = seat.term, seat.block
+    if block is None or not term.function.is_set:
+        return
+    own = block.read(normal) if block.scale is None else block.read(normal) / block.scale
+    if term.source is None or term.rate is None or isinstance(term.function, SecondOrderCone):
+        if term.source is None:
+            multipliers[term.rows] = -own
+        else:
+            multipliers[term.source] = -own[0] * term.rate
+        return
+    length = np.linalg.norm(own, axis=0)
+    if isinstance(block.function, NormInBall):
+        length = block.function.radius * (length if certificate else np.maximum(length - block.weight, 0))
+    multipliers[term.source] = length * term.rate

@@ -1,0 +1,233 @@
+"""One rule for each non-linear atom that keeps its structure. A concave atom is minus a convex function."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import Expression
+from cvxpy.atoms.elementwise.power import Power as PowerAtom
+from cvxpy.atoms.elementwise.power import PowerApprox
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+
+from cvxpd.canon.affine import Affine, Shape, vstack
+from cvxpd.canon.affine_rules import sum_along, times
+from cvxpd.canon.constants import evaluate_dense, suitably_stored
+from cvxpd.canon.reader import Reader, Rule
+from cvxpd.functions.base import Function
+from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
+from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
+from cvxpd.functions.norms import Max, Norm2, NormInf
+from cvxpd.functions.spectral import NegLogDet, NuclearNorm
+from cvxpd.linalg.operators import Matrix
+
+
+def packed(matrices: Affine) -> Affine:
+    """The symmetric parts of a stack of matrices, as the groups that the spectral functions take."""
+    side = matrices.shape[-1]
+    i, j = np.triu_indices(side)
+    shape = (i.size, int(np.prod(matrices.shape[:-2])))
+    upper = matrices.rearranged(lambda array: array.reshape(-1, side, side)[:, i, j].T, shape)
+    lower = matrices.rearranged(lambda array: array.reshape(-1, side, side)[:, j, i].T, shape)
+    return (upper + lower) * np.where(i == j, 0.5, np.sqrt(0.5))[:, None]
+
+
+def _each(reader: Reader, atom: Expression, function: Function, argument: Affine) -> Affine:
+    if not function.finite:
+        _keep_nonnegative(reader, argument)
+    return reader.tape.apply(function, argument, argument.shape, atom)
+
+
+def _keep_nonnegative(reader: Reader, argument: Affine) -> None:
+    """Where a domain is a bound on a variable, say so, and it will hold exactly wherever the function ends up."""
+    reader.model.domains.append(reader.tape.record(-argument))
+
+
+def _elementwise(function: Function, sign: float = 1.0, shift: float = 0.0) -> Rule:
+    def rule(reader: Reader, atom: Expression) -> Affine:
+        argument = reader.argument(atom.args[0])
+        argument = argument + Affine.constant(np.array(shift)) if shift else argument
+        return _each(reader, atom, function, argument) * sign
+
+    return rule
+
+
+def _by_group(reader: Reader, atom: Expression, function: Function, argument: Affine) -> Affine:
+    return reader.tape.apply(function, argument.grouped(atom.axis), atom.shape, atom)
+
+
+def _magnitudes(reader: Reader, atom: Expression) -> Affine:
+    (arg,) = atom.args
+    if reader.read(arg).curved and arg.is_nonneg():
+        return reader.read(arg)
+    return _each(reader, atom, Abs(), reader.argument(arg))
+
+
+def _norm1(reader: Reader, atom: Expression) -> Affine:
+    return sum_along(reader, _magnitudes(reader, atom), atom.axis, atom.shape)
+
+
+def _norm(function: Function, reader: Reader, atom: Expression) -> Affine:
+    if atom.size == atom.args[0].size:
+        return _magnitudes(reader, atom).reshape(atom.shape)
+    return _by_group(reader, atom, function, reader.argument(_without_abs(atom.args[0])))
+
+
+def _without_abs(expression: Expression) -> Expression:
+    return expression.args[0] if isinstance(expression, cp.abs) else expression
+
+
+def _is_zero(expression: Expression) -> bool:
+    return expression.is_constant() and expression.is_zero() and not expression.parameters()
+
+
+def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
+    """The square of each entry, seeing through the absolute values, norms and positive parts that models square."""
+    if isinstance(base, Pnorm) and base.p == 2:
+        return sum_along(reader, _squares(reader, atom, base.args[0]), base.axis, base.shape)
+    if isinstance(base, cp.maximum) and len(base.args) == 2 and _is_zero(base.args[1]):
+        return _each(reader, atom, SquaredPos(), reader.argument(base.args[0]).broadcast(base.shape))
+    return _each(reader, atom, Square(), reader.argument(_without_abs(base)))
+
+
+def _power(reader: Reader, atom: Expression) -> Affine:
+    (base,), p = atom.args, float(reader.array(atom.p).item())
+    if p in (0, 1):
+        return reader.read(base) if p else Affine.constant(np.ones(atom.shape))
+    if p == 2:
+        return _squares(reader, atom, base)
+    # CVXPY allows a negative base only for these exponents.
+    symmetric = p > 1 and (np.log2(p) % 1 == 0 if isinstance(atom, PowerApprox) else p % 2 == 0)
+    if symmetric or (p > 1 and isinstance(base, cp.abs)):
+        return _each(reader, atom, AbsPower(p), reader.argument(_without_abs(base)))
+    return _each(reader, atom, Power(p), reader.argument(base)) * (-1.0 if 0 < p < 1 else 1.0)
+
+
+def _quad_over_lin(reader: Reader, atom: Expression) -> Affine | None:
+    top, bottom = atom.args
+    if not bottom.is_constant() or not (divisor := float(reader.array(bottom).item())) > 0:
+        return None
+    return sum_along(reader, _squares(reader, atom, top), atom.axis, atom.shape) * (1 / divisor)
+
+
+def _quad_form(reader: Reader, atom: Expression) -> Affine:
+    sign = 1.0 if atom.is_convex() else -1.0
+    x, matrix = reader.argument(atom.args[0]), suitably_stored(reader.matrix(atom.args[1]))
+    matrix = _symmetric_part(matrix if sign > 0 else -matrix)
+    if _is_diagonal(matrix):
+        squares = _each(reader, atom, Square(), x.flat()) * np.maximum(matrix.diagonal(), 0)
+    elif reader.keeps_quadratics:
+        return reader.tape.quadratic(matrix, x, atom).reshape(atom.shape) * sign
+    else:
+        squares = _each(reader, atom, Square(), times(reader, _root(matrix), x))
+    return sum_along(reader, squares, None, atom.shape) * sign
+
+
+def _is_diagonal(matrix: Matrix) -> bool:
+    if sp.issparse(matrix):
+        return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+    return not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+
+
+def _symmetric_part(matrix: Matrix) -> Matrix:
+    """The matrix itself if a probe finds it symmetric, which saves a copy."""
+    probe = np.cos(np.arange(matrix.shape[0]) ** 2)
+    left, right = matrix @ probe, matrix.T @ probe
+    return matrix if np.abs(left - right).max() <= 1e-13 * np.abs(left).max() else (matrix + matrix.T) / 2
+
+
+def _root(matrix: Matrix) -> Matrix:
+    """R with R'R = matrix."""
+    if sp.issparse(matrix):
+        scale, factor, _ = decomp_quad(sp.csc_array(matrix))
+        return sp.csr_array(np.sqrt(scale) * factor.T)
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
+        kept = values > 1e-14 * values.size
+        return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
+
+
+def _huber(reader: Reader, atom: Expression) -> Affine:
+    threshold = float(reader.array(atom.M).item())
+    if threshold in (0, np.inf):
+        return _squares(reader, atom, atom.args[0]) * float(threshold > 0)
+    return _each(reader, atom, Huber(), reader.argument(atom.args[0]) * (1 / threshold)) * threshold**2
+
+
+def _extreme_entry(sign: float, reader: Reader, atom: Expression) -> Affine:
+    (arg,) = atom.args
+    if atom.size == arg.size:
+        return reader.read(arg).reshape(atom.shape)
+    if sign > 0 and isinstance(arg, cp.abs):
+        return _norm(NormInf(), reader, atom)
+    return _by_group(reader, atom, Max(), reader.argument(arg) * sign) * sign
+
+
+def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine | None:
+    if any(arg.is_constant() and np.isinf(evaluate_dense(arg, [])).any() for arg in atom.args):
+        return None
+    args = sorted(atom.args, key=lambda arg: (_is_zero(arg), not arg.is_constant()))
+    parts = [reader.argument(arg).broadcast(atom.shape) * sign for arg in args]
+    if len(parts) == 2:  # The base is zero or else no constant, since a large one would cancel.
+        other, base = parts
+        return (base + _each(reader, atom, Pos(), other - base)) * sign
+    return reader.tape.apply(Max(), vstack([part.flat() for part in parts]), atom.shape, atom) * sign
+
+
+def _rel_entr(reader: Reader, atom: Expression) -> Affine:
+    left, right = atom.args
+    shape: Shape = atom.shape
+    if right.is_constant() and ((y := reader.array(right)) > 0).all():
+        return _each(reader, atom, NegEntropy(), reader.argument(left).broadcast(shape) * np.asarray(1 / y)) * y
+    if left.is_constant() and ((x := reader.array(left)) >= 0).all():
+        reference = np.where(x > 0, x, 1.0)
+        return _each(reader, atom, NegLog(), reader.argument(right).broadcast(shape) * np.asarray(1 / reference)) * x
+    pair = vstack([reader.argument(arg).broadcast(shape).flat() for arg in atom.args])
+    _keep_nonnegative(reader, pair)
+    return reader.tape.apply(RelativeEntropy(), pair, shape, atom)
+
+
+def _kl_div(reader: Reader, atom: Expression) -> Affine:
+    return _rel_entr(reader, atom) - reader.read(atom.args[0]) + reader.read(atom.args[1])
+
+
+def _nuclear_norm(reader: Reader, atom: Expression) -> Affine | None:
+    (matrix,) = atom.args
+    if matrix.ndim != 2:
+        return None
+    return reader.tape.apply(NuclearNorm(*matrix.shape), reader.argument(matrix).grouped(None), (), atom)
+
+
+def _log_det(reader: Reader, atom: Expression) -> Affine:
+    matrix = reader.argument(atom.args[0])
+    return -reader.tape.apply(NegLogDet(matrix.shape[-1]), packed(matrix), atom.shape, atom)
+
+
+ATOM_RULES: dict[type, Rule] = {
+    cp.abs: _magnitudes,
+    cp.norm1: _norm1,
+    Pnorm: lambda reader, atom: _norm(Norm2(), reader, atom) if atom.p == 2 else None,
+    cp.norm_inf: partial(_norm, NormInf()),
+    PowerAtom: _power,
+    cp.quad_over_lin: _quad_over_lin,
+    QuadForm: _quad_form,
+    cp.huber: _huber,
+    cp.max: partial(_extreme_entry, 1.0),
+    cp.min: partial(_extreme_entry, -1.0),
+    cp.maximum: partial(_extreme_argument, 1.0),
+    cp.minimum: partial(_extreme_argument, -1.0),
+    cp.logistic: _elementwise(Logistic()),
+    cp.exp: _elementwise(Exp()),
+    cp.log: _elementwise(NegLog(), -1.0),
+    cp.log1p: _elementwise(NegLog(), -1.0, shift=1.0),
+    cp.entr: _elementwise(NegEntropy(), -1.0),
+    cp.rel_entr: _rel_entr,
+    cp.kl_div: _kl_div,
+    cp.log_sum_exp: lambda reader, atom: _by_group(reader, atom, LogSumExp(), reader.argument(atom.args[0])),
+    cp.normNuc: _nuclear_norm,
+    cp.log_det: _log_det,
+}

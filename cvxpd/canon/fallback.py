@@ -1,0 +1,51 @@
+"""For an atom with no rule of ours: CVXPY's own rewriting of that one atom as cones."""
+
+import cvxpy as cp
+from cvxpy import Expression
+from cvxpy.constraints import Inequality
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+
+from cvxpd.canon.affine import Affine
+from cvxpd.canon.affine_rules import by_jacobian
+from cvxpd.canon.reader import Reader
+
+
+def as_cones(reader: Reader, atom: Expression) -> Affine:
+    rewrite = CANON_METHODS.get(type(atom))
+    if rewrite is None:
+        if atom.is_atom_affine():
+            return by_jacobian(reader, atom)
+        raise cp.SolverError(f"PDHOMOTOPY has no rule for the atom {type(atom).__name__}, and CVXPY has no cone rule.")
+    args = [_plain(reader, arg) for arg in atom.args]
+    reader.model.built_in += [parameter for parameter in atom.parameters() if _outside_args(parameter, atom)]
+    reader.model.coned.append(atom)
+    replacement, constraints = rewrite(atom, args, solver_context=None)
+    for constraint in constraints:
+        reader.impose(constraint)
+    for limit in _domain(atom):
+        if isinstance(limit, Inequality) and limit.expr.is_affine():
+            reader.model.domains.append(reader.tape.record(reader.read(limit.expr)))
+    affine = reader.read(replacement)
+    return affine.reshape(atom.shape) if replacement.size == atom.size else affine.broadcast(atom.shape)
+
+
+def _plain(reader: Reader, arg: Expression) -> Expression:
+    """The argument as CVXPY's rules expect it: a constant with no Parameters, or affine."""
+    if arg.is_constant():
+        return cp.Constant(reader.matrix(arg)) if arg.parameters() else arg
+    if arg.is_affine():
+        return arg
+    stand_in = cp.Variable(arg.shape)
+    reader.define(stand_in, reader.argument(arg))
+    return stand_in
+
+
+def _outside_args(parameter: cp.Parameter, atom: Expression) -> bool:
+    return all(parameter is not own for arg in atom.args for own in arg.parameters())
+
+
+def _domain(atom: Expression) -> list[cp.Constraint]:
+    try:
+        return atom._domain()
+    except NotImplementedError:
+        return []

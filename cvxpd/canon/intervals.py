@@ -1,0 +1,96 @@
+"""Linear constraints as intervals: for a variable where a row has one entry, and otherwise for the row itself.
+
+Rows that are multiples of each other, such as the two sides of a range, share one interval.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpd.canon.terms import Terms
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators import Matrix
+
+
+@dataclass(frozen=True)
+class Sides:
+    """The constraints that set the bounds of one side: factor * u[target] + constant <= 0 is a part of `source`."""
+
+    target: Array
+    factor: Array
+    source: Array
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Bounds on the n variables and then on `rows`, less their offsets."""
+
+    rows: Array
+    lower: Array
+    upper: Array
+    below: Sides
+    above: Sides
+
+
+def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
+    linear = terms.linear
+    counts = np.diff(linear.indptr)
+    # A domain is worth imposing only as a bound. It has no multiplier that anyone asks for.
+    domains = domains[counts[domains] == 1]
+    domains = domains[linear.indices[linear.indptr[domains]] < n]
+    rows, source = np.concatenate([terms.rows, domains]), np.concatenate([terms.sources, domains])
+    equation = np.concatenate([terms.is_equation, np.zeros(domains.size, bool)])
+    offset = terms.offsets[rows]
+    needed = np.where(counts[rows] == 0, (offset > 0) | (equation & (offset != 0)), offset > -np.inf)
+    rows, source, equation, offset = rows[needed], source[needed], equation[needed], offset[needed]
+
+    first = np.minimum(linear.indptr[rows], max(linear.nnz - 1, 0))
+    filled = counts[rows] > 0
+    column = linear.indices[first] if linear.nnz else np.zeros(rows.size, int)
+    lead = np.where(filled, linear.data[first], 1.0) if linear.nnz else np.ones(rows.size)
+    on_x = (counts[rows] == 1) & (column < n)
+    twin = np.arange(rows.size)
+    others = np.flatnonzero(~on_x & filled)
+    twin[others] = others[_first_multiple(linear, rows[others], lead[others])]
+
+    while True:
+        leaders = ~on_x & (twin == np.arange(rows.size))
+        target = np.where(on_x, column, n + np.cumsum(leaders)[twin] - 1)
+        factor = np.where(on_x, lead, lead / lead[twin])
+        limit = -offset / factor
+        caps, floors = equation | (factor > 0), equation | (factor < 0)
+        lower, upper = np.full(n + leaders.sum(), -np.inf), np.full(n + leaders.sum(), np.inf)
+        np.maximum.at(lower, target[floors], limit[floors])
+        np.minimum.at(upper, target[caps], limit[caps])
+        clash = (lower > upper)[target]
+        if not clash.any():
+            break
+        # No box can be empty. Given a row each, these are shown infeasible like any others.
+        on_x, twin = on_x & ~clash, np.where(clash, np.arange(rows.size), twin)
+
+    def sides(setting: Array) -> Sides:
+        own = np.flatnonzero(setting)
+        winner = np.full(lower.size, -1)
+        winner[target[own[::-1]]] = own[::-1]
+        winner = winner[winner >= 0]
+        return Sides(target[winner], factor[winner], source[winner])
+
+    below, above = sides(floors & (limit == lower[target])), sides(caps & (limit == upper[target]))
+    return Intervals(rows[leaders], lower, upper, below, above)
+
+
+def _first_multiple(linear: Matrix, rows: Array, lead: Array) -> Array:
+    """For each row the position of the first that it is a multiple of, found by a hash and then verified."""
+    itself = np.arange(rows.size)
+    if rows.size < 2:
+        return itself
+    hashes = (linear @ (2 + np.sin(np.arange(linear.shape[1]) * 1e3)))[rows] / lead
+    _, firsts, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    twin = firsts[inverse]
+    copies = np.flatnonzero(twin != itself)
+    if copies.size:
+        own, model = linear[rows[copies]], linear[rows[twin[copies]]]
+        model.data *= np.repeat(lead[copies] / lead[twin[copies]], np.diff(model.indptr))
+        false = copies[np.diff((own - model).indptr) > 0]
+        twin[false] = false
+    return twin

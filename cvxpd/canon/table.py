@@ -1,0 +1,162 @@
+"""The tape's rows with every definition substituted, and the way from any of them to a matrix on the variables."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.canon.constants import evaluate_dense
+from cvxpd.canon.model import Model
+from cvxpd.canon.tape import Kind, LargeProduct
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.mosaic import Mosaic, Tile
+from cvxpd.linalg.operators import Dense, Matrix, Product, Sparse, as_array
+
+#: Beyond this many tiles, the small ones are cheaper as part of the sparse matrix than as calls of their own.
+MANY_TILES, SMALL_TILE = 12, 50_000
+
+
+class Table:
+    """Row i is linear[i] @ (x, products) + atoms[i] @ (atoms' values) + known[i] @ (1, Parameters' values)."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        kinds = model.tape.kinds()
+        rows = _substituted(model, kinds)
+        #: Each column's number among those of its kind, with the products numbered on from the variables.
+        self.position = np.empty(kinds.size, np.int64)
+        counts = np.bincount(kinds, minlength=len(Kind))
+        self.n, self.variable_columns = int(counts[Kind.VARIABLE]), np.flatnonzero(kinds == Kind.VARIABLE)
+        for kind in (Kind.VARIABLE, Kind.PRODUCT, Kind.ATOM, Kind.KNOWN):
+            self.position[kinds == kind] = np.arange(counts[kind]) + (self.n if kind == Kind.PRODUCT else 0)
+        entry_kinds, columns = kinds[rows.indices], self.position[rows.indices]
+        self.linear = _entries(rows, entry_kinds <= Kind.PRODUCT, columns, self.n + counts[Kind.PRODUCT])
+        self.atoms = _entries(rows, entry_kinds == Kind.ATOM, columns, counts[Kind.ATOM])
+        self.known = _entries(rows, entry_kinds == Kind.KNOWN, columns, counts[Kind.KNOWN])
+        self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
+        self._inputs: dict[LargeProduct, Mosaic] = {}
+
+    def offsets(self) -> Array:
+        """Each row's value where the variables and atoms are zero, with the Parameters as they are now."""
+        known = np.ones(self.known.shape[1])
+        for expression, columns in self.model.slots:
+            known[self.position[columns]] = evaluate_dense(expression, [])
+        offsets, products = self.known @ known, np.zeros(self.linear.shape[1])
+        shifted = False
+        for product, start in zip(self.model.tape.products, self._starts):
+            argument = offsets[product.rows] + (self.linear[product.rows] @ products if shifted else 0)
+            if argument.any():
+                products[start : start + product.columns.size], shifted = product.operator.apply(argument), True
+        return offsets + self.linear @ products if shifted else offsets
+
+    def operator(self, rows: Matrix) -> Mosaic:
+        """Rows over (x, products) as a matrix over x."""
+        on_products = rows.indices >= self.n
+        sparse = _entries(rows, ~on_products, rows.indices, self.n)
+        tiles = []
+        if on_products.any():
+            i, j, values = row_numbers(rows)[on_products], rows.indices[on_products], rows.data[on_products]
+            which = np.searchsorted(self._starts, j, side="right") - 1
+            order = np.argsort(which, kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
+                number = which[own[0]]
+                tiles.append(
+                    self._tile(self.model.tape.products[number], i[own], j[own] - self._starts[number], values[own])
+                )
+        return tidied(sparse, tiles)
+
+    def _tile(self, product: LargeProduct, i: Array, j: Array, values: Array) -> Tile:
+        """The product's share of a matrix in which row i takes values times its output j."""
+        if product not in self._inputs:
+            self._inputs[product] = self.operator(self.linear[product.rows])
+        operator, inner = product.operator, self._inputs[product]
+        columns, right = as_selection(inner)
+        if columns is None:
+            columns, right = np.flatnonzero(inner.T.row_squares(np.ones(inner.shape[0]))), None
+            operator = Product(operator, inner.columns(columns))
+        if j.size == operator.shape[0] and (np.diff(i) > 0).all() and (np.bincount(j) == 1).all():
+            order = np.argsort(j)
+            return Tile(operator, i[order], columns, unless_ones(values[order]), right)
+        rows, i = np.unique(i, return_inverse=True)
+        mixing = sp.csr_array((values, (i, j)), shape=(rows.size, operator.shape[0]))
+        if isinstance(operator, Dense) and rows.size <= 2 * operator.shape[0]:
+            return Tile(Dense(mixing @ operator.array), rows, columns, None, right)
+        return Tile(Product(Sparse(mixing), operator), rows, columns, None, right)
+
+
+def tidied(sparse: Matrix, tiles: list[Tile]) -> Mosaic:
+    """Many small tiles join the sparse part, and rows of that which are mostly full become one dense tile."""
+    if len(tiles) > MANY_TILES:
+        small = [tile for tile in tiles if tile.operator.entries < SMALL_TILE]
+        if small:
+            sparse, tiles = Mosaic(sparse, tuple(small)).matrix(), [tile for tile in tiles if tile not in small]
+    counts = np.diff(sparse.indptr)
+    full = counts > max(0.3 * sparse.shape[1], 8)
+    if counts[full].sum() > 20_000 and full.sum() > 8:
+        rows = np.flatnonzero(full)
+        tiles = [*tiles, Tile(Dense(as_array(sparse[rows])), rows, np.arange(sparse.shape[1]))]
+        sparse = _entries(sparse, ~np.repeat(full, counts), sparse.indices, sparse.shape[1])
+    return Mosaic(sparse, tuple(tiles))
+
+
+def as_selection(matrix: Mosaic) -> tuple[Array | None, Array | None]:
+    """If each row takes one variable of its own: those variables, and their factors unless all are one."""
+    sparse = matrix.sparse.array
+    if matrix.tiles or (np.diff(sparse.indptr) != 1).any() or np.bincount(sparse.indices).max() > 1:
+        return None, None
+    return sparse.indices.astype(np.intp), unless_ones(sparse.data)
+
+
+def unless_ones(values: Array) -> Array | None:
+    return None if (values == 1).all() else values
+
+
+def row_numbers(matrix: Matrix) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def _entries(matrix: Matrix, kept: Array, columns: Array, width: int) -> Matrix:
+    """The matrix of the kept entries, in renumbered columns."""
+    pointers = np.concatenate([[0], np.cumsum(kept)])[matrix.indptr].astype(matrix.indptr.dtype)
+    own = columns[kept].astype(pointers.dtype)
+    return sp.csr_array((matrix.data[kept], own, pointers), shape=(matrix.shape[0], int(width)))
+
+
+def _substituted(model: Model, kinds: Array) -> Matrix:
+    """The rows with no defined column left.
+
+    A long definition that many rows use, like the mean in x - mean(x), would fill the matrix. It becomes a
+    variable with an equation instead, and `kinds` and the model change to say so.
+    """
+    tape = model.tape
+    rows = tape.rows.matrix((tape.height, tape.width))
+    definitions = tape.definitions.matrix((tape.width, tape.width))
+    lengths, step = np.diff(definitions.indptr), None
+    while (kinds[rows.indices] >= Kind.DEFINED).any():
+        uses = np.bincount(rows.indices, minlength=tape.width)
+        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + 20_000) & (kinds == Kind.DEFINED))
+        if shared.size:
+            kinds[shared], step = Kind.VARIABLE, None
+            model.equations.append(np.arange(rows.shape[0], rows.shape[0] + shared.size))
+            itself = sp.csr_array((np.ones(shared.size), shared, np.arange(shared.size + 1)), (shared.size, tape.width))
+            rows = sp.vstack([rows, definitions[shared] - itself], format="csr")
+        if step is None:
+            step = _one_step(definitions, kinds < Kind.DEFINED)
+        rows = rows @ step
+    rows.sort_indices()
+    return rows
+
+
+def _one_step(definitions: Matrix, final: Array) -> Matrix:
+    """The matrix that replaces each defined column by its definition and leaves the final ones alone."""
+    lengths = np.diff(definitions.indptr)
+    kept, counts = np.repeat(~final, lengths), np.where(final, 1, lengths)
+    itself = np.repeat(final, counts)
+    columns, values = np.empty(itself.size, definitions.indices.dtype), np.ones(itself.size)
+    columns[itself], columns[~itself], values[~itself] = (
+        np.flatnonzero(final),
+        definitions.indices[kept],
+        definitions.data[kept],
+    )
+    return sp.csr_array(
+        (values, columns, np.concatenate([[0], np.cumsum(counts)]).astype(columns.dtype)), definitions.shape
+    )

@@ -1,0 +1,65 @@
+"""Proofs that a form is infeasible or has a ray of descent, read from how its iterates drift.
+
+Both use nothing but the prox. With a negligible step it projects onto a function's domain, and from very far away it
+sees only the function's recession cone and its slopes there.
+"""
+
+import numpy as np
+
+from cvxpd.engine.units import Units
+from cvxpd.forms import LinearForm, Point
+from cvxpd.forms.linear import NEGLIGIBLE
+from cvxpd.functions.separable import Separable
+from cvxpd.linalg.arrays import Array, largest
+
+#: A certificate must rule out every point up to this many times the size of the data and of the iterate.
+REACH = 1e7
+FAR = 1e30
+
+
+def infeasibility(form: LinearForm, units: Units, direction: Array, near: Point) -> Point | None:
+    """A normal (g, y) to the domain that separates it from the plane z = Kx + offset, if `direction` is near one.
+
+    Every feasible x has (g + K'y)'x <= -margin, so if g + K'y vanishes there is none.
+    """
+    size = largest(direction * units.z)
+    if not 0 < size < np.inf:
+        return None
+    extent = max(units.primal, largest(near.u / units.scale))
+    z, y = _support(form.h, near.z, direction / size, units.z, 1e6 * extent)
+    pull = form.K.T.apply(y)
+    x, g = _support(form.f, near.x, -pull, units.x, 1e6 * extent)
+    terms = np.concatenate([y * form.offset, -y * z, -g * x])
+    margin = terms.sum()
+    doubt = REACH * np.abs(g + pull) @ np.maximum(np.abs(near.x), units.primal * units.x) + 1e-11 * np.abs(terms).sum()
+    return Point(x, z, g / margin, y / margin) if margin > doubt else None
+
+
+def is_descent_ray(form: LinearForm, units: Units, direction: Array, near: Point) -> bool:
+    """Whether the objective falls without end along a direction close to this one, while the constraints hold."""
+    size = largest(direction / units.x)
+    if not 0 < size < np.inf:
+        return False
+    dx, on_x = _recede(form.f, direction / size, units.x, units.dual)
+    image = form.K.apply(dx)
+    dz, on_z = _recede(form.h, image, units.z, units.dual)
+    doubt = np.abs(image - dz) @ np.maximum(np.abs(near.y), units.dual / units.z)
+    if form.P is not None:
+        doubt += np.abs(form.P.apply(dx)) @ units.x * units.primal
+    return bool(-(on_x + on_z) > REACH * doubt + 1e-11 * (abs(on_x) + abs(on_z) + np.abs(form.f.cost) @ np.abs(dx)))
+
+
+def _support(function: Separable, start: Array, direction: Array, unit: Array, distance: float) -> tuple[Array, Array]:
+    """A point of the domain and an outward normal there, which is as close to `direction` as the domain allows."""
+    step = distance * unit**2
+    far = start + step * direction
+    u = function.prox(NEGLIGIBLE * unit**2)(far)
+    normal = (far - u) / step
+    constrained = function.boxed | function.covered(lambda block: not block.function.finite)
+    return u, np.where(constrained & (np.abs(far - u) > 1e-14 * np.abs(far)), normal, 0.0)
+
+
+def _recede(function: Separable, direction: Array, unit: Array, slope: float) -> tuple[Array, float]:
+    """The nearest direction along which the function grows at most linearly, and its slope there."""
+    u = function.prox(1e-14 * FAR * unit**2 / slope)(FAR * direction)
+    return u / FAR, function.value(u) / FAR

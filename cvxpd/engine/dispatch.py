@@ -1,0 +1,162 @@
+"""Which algorithm and metric run a form, why, and what takes over if they stall."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unfit, VirtualQueue
+from cvxpd.forms import CompositeForm, LinearForm, Misfit
+from cvxpd.linalg.operators import CALL_TICKS
+from cvxpd.linalg.systems import Recipe, direct_recipe
+
+#: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
+DEAR = 100
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One attempt at a form."""
+
+    algorithm: Algorithm
+    metric: str
+    reason: str
+    #: The iterations after which the next leg takes over.
+    patience: float = inf
+
+    @property
+    def form(self) -> str:
+        return "composite" if isinstance(self.algorithm, VirtualQueue) else "linear"
+
+
+class Traits:
+    """What the dispatcher reads from a form, each worked out when first needed."""
+
+    def __init__(self, form: LinearForm, recipe: Recipe | None = None) -> None:
+        self.form = form
+        if recipe is not None:
+            self.recipe = self.best_recipe = recipe
+
+    @cached_property
+    def composite(self) -> CompositeForm | Misfit:
+        try:
+            return CompositeForm(self.form)
+        except Misfit as misfit:
+            return misfit
+
+    @cached_property
+    def recipe(self) -> Recipe | None:
+        """The factorisation that a quick look finds."""
+        return direct_recipe(self.form.K, self.form.P, thorough=False)
+
+    @cached_property
+    def best_recipe(self) -> Recipe | None:
+        return self.recipe if self.factor_cost <= DEAR else direct_recipe(self.form.K, self.form.P, thorough=True)
+
+    @cached_property
+    def prox_ticks(self) -> float:
+        blocks = self.form.f.blocks + self.form.h.blocks
+        return (
+            15 * CALL_TICKS
+            + 10 * (self.form.n + self.form.m)
+            + sum(10 * CALL_TICKS + 10 * b.index.size for b in blocks)
+        )
+
+    @cached_property
+    def step_ticks(self) -> float:
+        """The cost of a matrix-free iteration."""
+        return self.prox_ticks + 2 * self.form.K.ticks + (self.form.P.ticks if self.form.P else 0)
+
+    @property
+    def factor_cost(self) -> float:
+        """The cost of a factorisation, in matrix-free iterations."""
+        return self.recipe.factor_ticks / self.step_ticks if self.recipe else inf
+
+
+def plan(traits: Traits, settings: Settings) -> Iterator[Leg]:
+    """The legs to try in turn. Raises Unfit if a forced choice cannot run the form."""
+    algorithm, metric = settings.algorithm, settings.metric
+    if algorithm is None:
+        yield from _automatic(traits, metric)
+    elif isinstance(algorithm, VirtualQueue):
+        yield _forced_queues(traits, algorithm, metric)
+    else:
+        yield from _in_metric(traits, algorithm, metric, "it was asked for")
+
+
+def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
+    form, reason = traits.form, "it takes any linear form"
+    patience = 100 + 10 * min(traits.factor_cost, 1000) if form.m or form.P else 1000
+    if metric in ("auto", "diagonal") and (why := _suits_queues(traits)):
+        yield Leg(VirtualQueue(), "diagonal", why, patience * (3 if form.constraint_rows.any() else 1))
+        reason = "virtual_queue stalled"
+    elif form.compact and _suits_homotopy(form) and (form.P is None or metric == "exact"):
+        first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
+        yield Leg(first.algorithm, first.metric, first.reason, 3 * patience)
+        reason = "homotopy stalled"
+    elif form.compact:
+        reason = "X is compact, but it is faster than homotopy on inequalities, polyhedra and quadratic forms"
+    yield from _in_metric(traits, PrimalDual(), metric, reason)
+
+
+def _suits_queues(traits: Traits) -> str | None:
+    composite = traits.composite
+    if isinstance(composite, Misfit):
+        return None
+    if not composite.count:
+        return "the objective is smooth plus separable, with no constraint beyond X"
+    if composite.count <= 50 and (composite.parts or any(block.function.is_set for block in traits.form.f.blocks)):
+        return "the few constraints are smooth plus separable" if composite.parts else None
+    return None
+
+
+def _suits_homotopy(form: LinearForm) -> bool:
+    curved = any(not block.function.elementwise for block in form.f.blocks)
+    return bool(form.m and form.equations.all() and curved)
+
+
+def _in_metric(traits: Traits, algorithm: Algorithm, metric: str, reason: str) -> Iterator[Leg]:
+    form = traits.form
+    if getattr(algorithm, "degree", None) and metric not in ("auto", "chebyshev"):
+        raise Unfit(f"A degree belongs to the Chebyshev metric, but metric={metric!r} was asked for. Drop one of them.")
+    if getattr(algorithm, "degree", None):
+        metric = "chebyshev"
+    if isinstance(algorithm, Homotopy) and form.P is not None:
+        if metric not in ("auto", "exact"):
+            raise Unfit(
+                f"homotopy needs a prox of the whole objective, and quad_form has none in the {metric} metric. "
+                "Use metric='exact' or algorithm='primal_dual'."
+            )
+        metric = "exact"
+    if metric == "auto" and not algorithm.adaptive:
+        metric = "scalar"
+    if metric == "exact" and traits.best_recipe is None:
+        raise Unfit("The exact metric's factorisation would not fit in memory. Use primal_dual with metric='diagonal'.")
+    if metric != "auto":
+        yield Leg(algorithm, metric, reason)
+        return
+    if traits.factor_cost > DEAR:
+        patience = min(10 * traits.factor_cost, 3000)
+        yield Leg(algorithm, "diagonal", f"{reason}, and a factorisation would be dear", patience)
+        reason = "the diagonal metric stalled"
+        if traits.best_recipe is not None and traits.best_recipe.factor_ticks > 1e4 * traits.step_ticks:
+            yield Leg(algorithm, "diagonal", "a factorisation would be dearer still", 20_000)
+    if traits.best_recipe is not None:
+        yield Leg(algorithm, "exact", reason)
+    yield Leg(algorithm, "diagonal", "no factorisation could be had")
+
+
+def _forced_queues(traits: Traits, algorithm: VirtualQueue, metric: str) -> Leg:
+    if metric not in ("auto", "diagonal" if algorithm.adaptive else "scalar"):
+        raise Unfit(
+            f"virtual_queue takes gradient steps and has no {metric} metric. Leave metric='auto', or use "
+            "algorithm='primal_dual' or 'homotopy'."
+        )
+    misfit, reason = traits.composite, "it was asked for"
+    if isinstance(misfit, Misfit):
+        if traits.form.h.covered(lambda block: block.function.is_cone)[np.ravel(misfit.rows)].any():
+            raise Unfit(f"virtual_queue cannot run this model: {misfit}. Use algorithm='primal_dual' or 'homotopy'.")
+        reason += f", and the model is split because {misfit}"
+    return Leg(algorithm, "diagonal" if algorithm.adaptive else "scalar", reason)

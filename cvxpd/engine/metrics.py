@@ -1,0 +1,229 @@
+"""A linear form as a saddle problem, in each of the four metrics.
+
+Every metric remembers the last proximal steps that it took, because they hold the subgradients that the stopping
+test needs.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.separable import Separable
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
+from cvxpd.linalg.systems import Recipe
+
+MAX_DEGREE = 200
+
+
+class Proximal:
+    """The prox of a function in multiples of fixed weights, with the subgradient that its last call found."""
+
+    def __init__(self, function: Separable, weights: Array) -> None:
+        self.function, self.weights = function, weights
+        self._mu = np.nan
+
+    def __call__(self, centre: Array, slope: Array, mu: float) -> Array:
+        """The minimiser of function(u) + slope'u + mu/2 |u - centre|^2."""
+        if mu != self._mu:
+            self._mu, self._step = mu, 1 / (mu * self.weights)
+            self._prox = self.function.prox(self._step)
+        self._v = centre - self._step * slope
+        self.u = self._prox(self._v)
+        return self.u
+
+    def subgradient(self) -> Array:
+        return (self._v - self.u) / self._step
+
+
+class Metric(ABC):
+    """The Saddle of the algorithms, and the way between its vectors and the form's points."""
+
+    name: ClassVar[str]
+    norm: float = 1.0
+    lipschitz: float = 0.0
+    form: LinearForm
+    primal: Proximal
+
+    @abstractmethod
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        """The primal and dual vectors that continue from this point."""
+
+    @abstractmethod
+    def minimise(self, centre: Array, dual: Array, mu: float) -> Array: ...
+
+    @abstractmethod
+    def ascend(self, dual: Array, x: Array, step: float) -> Array: ...
+
+    @abstractmethod
+    def dual_distance(self, change: Array) -> float:
+        """The length of a change of the dual vector, in the metric's norm or one near it."""
+
+    def point(self) -> Point:
+        return Point.of(self.primal.u, self.primal.subgradient(), self.form.n)
+
+    def primal_distance(self, change: Array) -> float:
+        return float(np.sqrt(change**2 @ self.primal.weights))
+
+
+class Exact(Metric):
+    """G is the projector onto the range of A', and P moves into the same factorisation. The dual vector is nu."""
+
+    name = "exact"
+
+    def __init__(self, form: LinearForm, recipe: Recipe) -> None:
+        self.form, self.recipe, self._system = form, recipe, recipe.build()
+        self._factored: Array | None = None
+
+    def reweigh(self, weights: Array) -> None:
+        self.primal = Proximal(self.form.joint, weights)
+        self._factor(weights)
+
+    def _factor(self, weights: Array) -> None:
+        if self._factored is None or not np.array_equal(weights, self._factored):
+            self._factored = None
+            self._on_x, self._give = weights[: self.form.n], 1 / weights[self.form.n :]
+            self._system.factor(self._on_x, self._give)
+            self._factored = weights
+
+    def project(self, u: Array) -> Array:
+        """The point of the plane Au = b that minimises x'Px/2 plus half the squared distance to u."""
+        n = self.form.n
+        x, y = self._system.solve(self._on_x * u[:n], u[n:] - self.form.offset)
+        return np.concatenate([x, u[n:] + self._give * y])
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return point.u, -point.subgradient
+
+    def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
+        return self.primal(centre, dual, mu)
+
+    def ascend(self, dual: Array, x: Array, step: float) -> Array:
+        weights = step * self.primal.weights
+        if self.form.P is not None:  # Without P, the projection does not depend on the common level.
+            self._factor(weights)
+        u = x + dual / weights
+        return weights * (u - self.project(u))
+
+    def dual_distance(self, change: Array) -> float:
+        return float(np.sqrt(change**2 @ (1 / self.primal.weights)))
+
+
+class _MatrixFree(Metric):
+    """The dual vector is lambda, and P is the smooth part, taken by gradient steps."""
+
+    _row_steps: Array
+
+    def _stiffened(self, weights: Array, adaptive: bool) -> Array:
+        """Weights on x that, if they may be changed, leave at least half of the step to the constraints."""
+        P = self.form.P
+        if P is None:
+            return weights
+        if adaptive:
+            diagonal = np.abs(P.diagonal())
+            diagonal += 1e-12 * weights
+            roots = diagonal**-0.5
+            stiffness = largest_eigenvalue(lambda v: roots * P.apply(roots * v), roots.size)
+            weights = self.form.f.tie(np.maximum(weights, 2 * stiffness * diagonal))
+        steps = weights**-0.5
+        self.lipschitz = largest_eigenvalue(lambda v: steps * P.apply(steps * v), steps.size)
+        return weights
+
+    def _slope(self, x: Array, dual: Array) -> Array:
+        slope = self.form.K.T.apply(dual)
+        return slope if self.form.P is None else slope + self.form.P.apply(x)
+
+    def dual_distance(self, change: Array) -> float:
+        return float(np.sqrt(change**2 @ (1 / self._row_steps)))
+
+
+class Diagonal(_MatrixFree):
+    """One step for each row. The slacks z need no steps of their own: the dual step takes the prox of h."""
+
+    name = "diagonal"
+
+    def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
+        self.form, K = form, form.K
+        self.primal = Proximal(form.f, self._stiffened(weights[: form.n], adaptive))
+        steps = 1 / self.primal.weights
+        loads = form.h.pool(K.row_squares(steps))
+        self._row_steps = form.h.tie(np.where(loads > 0, 1 / loads, weights[form.n :]))
+        roots = np.sqrt(steps)
+        gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
+        self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0
+        self._slack = Proximal(form.h, self._row_steps)
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return point.x, point.y
+
+    def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
+        return self.primal(centre, self._slope(centre, dual), mu)
+
+    def ascend(self, dual: Array, x: Array, step: float) -> Array:
+        self._slack(self.form.rows(x), -dual, step)
+        return self._slack.subgradient()
+
+    def point(self) -> Point:
+        return Point(self.primal.u, self._slack.u, self.primal.subgradient(), self._slack.subgradient())
+
+
+class Scalar(_MatrixFree):
+    """G = A'A, as the papers print it, in the units of the weights."""
+
+    name = "scalar"
+
+    def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
+        self.form, n = form, form.n
+        self.primal = Proximal(form.joint, np.concatenate([self._stiffened(weights[:n], adaptive), weights[n:]]))
+        self._steps, self._give = 1 / self.primal.weights[:n], np.where(form.equations, 0.0, 1 / weights[n:])
+        self._row_steps = weights[n:]
+        self._roots = np.sqrt(self._row_steps)
+        self.norm = largest_eigenvalue(self._gram, form.m, 40) or 1.0
+
+    def _gram(self, v: Array) -> Array:
+        """A A' in equilibrated units."""
+        K, v = self.form.K, self._roots * v
+        return self._roots * (K.apply(self._steps * K.T.apply(v)) + self._give * v)
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return np.concatenate([point.x, np.clip(point.z, self.form.h.lower, self.form.h.upper)]), point.y
+
+    def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
+        return self.primal(centre, np.concatenate([self._slope(centre[: self.form.n], dual), -dual]), mu)
+
+    def ascend(self, dual: Array, x: Array, step: float) -> Array:
+        n = self.form.n
+        return dual + step * self._roots * self._precondition(self._roots * (self.form.rows(x[:n]) - x[n:]))
+
+    def _precondition(self, residual: Array) -> Array:
+        return residual
+
+
+class Polynomial(Scalar):
+    """G = P_K(c2 A'A), the Chebyshev polynomial that brings every non-zero eigenvalue close to one."""
+
+    name = "chebyshev"
+
+    def __init__(self, form: LinearForm, weights: Array, adaptive: bool, degree: int | None) -> None:
+        super().__init__(form, weights, adaptive)
+        in_range = self._gram(np.random.default_rng(0).standard_normal(form.m))
+        high = self.norm
+        low = max(_least_nonzero(self, in_range), high / MAX_DEGREE**2)
+        self.polynomial = Chebyshev.fitted(min(low, high / 1.02), high, degree)
+        self.norm = self.polynomial.norm
+
+    def _precondition(self, residual: Array) -> Array:
+        return self.polynomial.solve(self._gram, residual)
+
+
+def _least_nonzero(metric: Scalar, start: Array) -> float:
+    """Lanczos from a vector in the range, stopped before rounding lets the kernel in."""
+    low = metric.norm
+    for steps in (10, 30, 90, 270):
+        found = ritz_range(metric._gram, start, min(steps, start.size))[0]
+        if found < 1e-9 * metric.norm or found > 0.5 * low:
+            break
+        low = found
+    return low

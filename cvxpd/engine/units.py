@@ -1,0 +1,114 @@
+"""The equilibrated units of a form: what counts as large or small, whatever units its data came in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxpd.forms import LinearForm
+from cvxpd.forms.linear import NEGLIGIBLE
+from cvxpd.functions.separable import Separable
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.equilibration import equilibrate
+from cvxpd.linalg.mosaic import Mosaic
+
+#: A bound this large, and this far beyond the rest of the data, stands for "none".
+PLACEHOLDER = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Coordinate i of u = (x, z) is typically about `primal * scale[i]`, and its multiplier `dual / scale[i]`."""
+
+    n: int
+    scale: Array
+    primal: float
+    dual: float
+    #: The diagonal of the objective's quadratic part, on x and z.
+    curvature: Array
+
+    @classmethod
+    def of(cls, form: LinearForm, scale: Array | None = None) -> "Units":
+        """`scale` is that of an earlier form with the same matrices."""
+        curvature = form.joint.curvature
+        if form.P is not None:
+            curvature = curvature + np.concatenate([np.abs(form.P.diagonal()), np.zeros(form.m)])
+        if scale is None:
+            scale = _scale(form, curvature)
+        slopes, bend = _slopes(form.joint) * scale, curvature * scale**2
+        primal = _typical(_positions(form, scale)) or _typical(slopes) / (_typical(bend) or np.inf) or 1.0
+        return cls(form.n, scale, primal, _typical(slopes + primal * bend) or primal, curvature)
+
+    @property
+    def x(self) -> Array:
+        return self.scale[: self.n]
+
+    @property
+    def z(self) -> Array:
+        return self.scale[self.n :]
+
+    @cached_property
+    def weights(self) -> Array:
+        """Proximal weights that balance primal against dual distances."""
+        return self.dual / self.primal / self.scale**2
+
+    def term_sizes(self, K: Mosaic, v: Array, transposed: bool = False) -> Array:
+        """The size of the terms that each entry of Kv, or of K'v, adds up: it bounds what cancellation can hide."""
+        K, inner, outer = (K.T, 1 / self.z, 1 / self.x) if transposed else (K, self.x, self.z)
+        squares = K.sparse.row_squares(v * v) if K.sparse.entries else np.zeros(K.shape[0])
+        for tile in K.tiles:  # A tile's equilibrated entries are all alike, so it needs no pass over them.
+            rows, columns = tile.where
+            own = v[columns] / inner[columns]
+            load = self.z.size / self.n if transposed else 1.0
+            squares[rows] += load * (own @ own) / max(own.size, 1) * outer[rows] ** 2
+        return np.sqrt(squares)
+
+
+def _scale(form: LinearForm, curvature: Array) -> Array:
+    n = form.n
+    squares = np.zeros(n + form.m)
+    if form.K.entries:
+        start = 1 / form.f.tie(np.ones(n))
+        squares = np.concatenate(equilibrate(form.K, form.f.pool, form.h.pool, start))
+    # Coordinates that no row links to the others take their unit from their own curvature or slope.
+    linked = squares > 0
+    if not linked.all():
+        for size in (curvature, _slopes(form.joint) ** 2):
+            unset = (squares == 0) & (size > 0)
+            squares[unset] = (_typical(size * squares) or 1.0) / size[unset]
+        squares[squares == 0] = _typical(squares) or 1.0
+    return form.joint.tie(1 / squares) ** -0.5
+
+
+def _positions(form: LinearForm, scale: Array) -> Array:
+    """The places that the data single out, in equilibrated units: offsets, centres, kinks, radii and bounds."""
+    function = form.joint
+    places = [form.offset / scale[form.n :], function.centre / scale]
+    for block in function.blocks:
+        unit = block.read(scale) * (1.0 if block.scale is None else block.scale)
+        if block.shift is not None:
+            places.append((block.shift / unit).ravel())
+    sizes = np.abs(np.concatenate(places))
+    bounds = np.abs(np.concatenate([function.lower, function.upper]))
+    scaled = bounds / np.concatenate([scale, scale])
+    real = bounds < PLACEHOLDER
+    others = _typical(np.concatenate([sizes, scaled[real]]))
+    fixed = np.tile(function.lower == function.upper, 2)
+    return np.concatenate([sizes, scaled[real | fixed | (scaled < 1e4 * others)]])
+
+
+def _slopes(function: Separable) -> Array:
+    """The size of a subgradient in each coordinate, leaving out the quadratic part."""
+    slopes = np.abs(function.cost)
+    for block in function.blocks:
+        if not block.function.is_set:
+            block.write(slopes, block.read(slopes) + block.typical_slope() * (block.weight > NEGLIGIBLE))
+    return slopes
+
+
+def _typical(sizes: Array) -> float:
+    """The lower median of the positive entries, or zero if there are none."""
+    positive = sizes[sizes > 0]
+    positive = positive[:: 1 + 2 * (positive.size // 4000)]
+    middle = (positive.size - 1) // 2
+    return float(np.partition(positive, middle)[middle]) if positive.size else 0.0

@@ -1,0 +1,121 @@
+"""A form with all that is prepared for it, kept so that a later solve can start where this one ended."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from cvxpd.engine import linear_runs, queue_runs
+from cvxpd.engine.certificates import infeasibility, is_descent_ray
+from cvxpd.engine.dispatch import Leg, Traits
+from cvxpd.engine.driver import End, Step
+from cvxpd.engine.metrics import Diagonal, Exact, Metric, Polynomial, Scalar
+from cvxpd.engine.settings import Homotopy, PrimalDual, Settings, VirtualQueue
+from cvxpd.engine.stopping import StoppingTest
+from cvxpd.engine.units import Units
+from cvxpd.engine.weights import Weights
+from cvxpd.forms import CompositeForm, LinearForm, Misfit, Point
+from cvxpd.forms.linear import NEGLIGIBLE
+from cvxpd.linalg.arrays import Array
+
+
+class Workspace:
+    def __init__(self, form: LinearForm, earlier: "Workspace | None" = None) -> None:
+        """What `earlier` prepared is taken over as far as it still holds."""
+        self.form = form
+        self.last: Point | None = None
+        self._exact: Exact | None = None
+        self._weights: Weights | None = None
+        self._scale: Array | None = None
+        if earlier is not None and (earlier.form.n, earlier.form.m) == (form.n, form.m):
+            self.last = earlier.last
+            if form.has_structure_of(earlier.form):
+                self._scale, self._exact, self._weights = earlier.units.scale, earlier._exact, earlier._weights
+        self.traits = Traits(form, self._exact.recipe if self._exact else None)
+
+    @cached_property
+    def units(self) -> Units:
+        return Units.of(self.form, self._scale)
+
+    def point_near(self, x: Array) -> Point:
+        """A starting point inside X."""
+        return self.form.at(self.form.f.prox(NEGLIGIBLE * self.units.x**2)(x))
+
+    def resumed(self) -> Point:
+        """The last solve's answer, moved into X in case that has changed."""
+        assert self.last is not None
+        return replace(self.last, x=self.point_near(self.last.x).x)
+
+    def steps(self, leg: Leg, start: Point) -> Iterator[Step[Point]]:
+        algorithm = leg.algorithm
+        if isinstance(algorithm, VirtualQueue):
+            yield from self._queues(algorithm, start)
+            return
+        assert isinstance(algorithm, Homotopy | PrimalDual)
+        metric = self._metric(leg.metric, algorithm)
+        weights = self._weights if isinstance(metric, Exact) else None
+        if isinstance(algorithm, Homotopy):
+            if algorithm.adaptive:
+                yield from linear_runs.restarted_homotopy(metric, start, algorithm, weights)
+            yield from linear_runs.published_homotopy(metric, start, algorithm)
+        elif not algorithm.adaptive:
+            yield from linear_runs.published_primal_dual(metric, start, algorithm)
+        elif isinstance(metric, Exact) and weights is not None:
+            ticks = self.traits.prox_ticks + metric.recipe.solve_ticks
+            yield from linear_runs.reweighted_primal_dual(metric, weights, start, ticks)
+        else:
+            yield from linear_runs.restarted_primal_dual(metric, start, algorithm)
+
+    def _metric(self, name: str, algorithm: Homotopy | PrimalDual) -> Metric:
+        form, adaptive = self.form, algorithm.adaptive
+        if name == "exact":
+            return self._exact_metric(adaptive)
+        weights = self.units.weights if adaptive else form.joint.tie(np.ones(form.n + form.m))
+        if name == "chebyshev":
+            return Polynomial(form, weights, adaptive, algorithm.degree)
+        return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
+
+    def _exact_metric(self, adaptive: bool) -> Exact:
+        recipe = self.traits.best_recipe
+        assert recipe is not None
+        self._exact = self._exact or Exact(self.form, recipe)
+        self._exact.form = self.form
+        self._weights = self._weights or Weights(self.form, self.units, recipe.shared)
+        self._weights.restart()
+        if not adaptive:
+            self._exact.reweigh(self._weights.even())
+        return self._exact
+
+    def _queues(self, algorithm: VirtualQueue, start: Point) -> Iterator[Step[Point]]:
+        composite = self.traits.composite
+        if isinstance(composite, Misfit):
+            split = Workspace(self.form.split())
+            assert isinstance(split.traits.composite, CompositeForm)
+            for step in split._queues(algorithm, Point(start.u, -self.form.offset, start.subgradient, start.y)):
+                yield step._replace(candidate=partial(_unsplit, step.candidate, self.form.n))
+        elif algorithm.adaptive:
+            yield from queue_runs.adaptive_queues(composite, self.units, start, algorithm)
+        else:
+            yield from queue_runs.published_queues(composite, start, algorithm)
+
+
+def _unsplit(candidate: Callable[[], Point], n: int) -> Point:
+    point = candidate()
+    return Point.of(point.x, point.g, n)
+
+
+class FormJudge:
+    """The driver's Judge for a linear form."""
+
+    def __init__(self, workspace: Workspace, settings: Settings, audit: Callable[[Array], float] | None = None) -> None:
+        self.form, self.units = workspace.form, workspace.units
+        self.residuals = StoppingTest(self.form, self.units, settings, audit)
+
+    def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
+        form, units = self.form, self.units
+        if form.constraint_rows.any():
+            for direction in (candidate.y - earlier.y, candidate.y):
+                if certificate := infeasibility(form, units, direction, candidate):
+                    return End.INFEASIBLE, certificate
+        return (End.DESCENT, candidate) if is_descent_ray(form, units, candidate.x - earlier.x, candidate) else None

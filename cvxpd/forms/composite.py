@@ -1,0 +1,186 @@
+"""The composite form: minimise f(x) + f~(x) over X, subject to g(x) + g~(x) <= 0, with f and g smooth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpd.forms.linear import NEGLIGIBLE, LinearForm, Point
+from cvxpd.functions.block import Block
+from cvxpd.functions.losses import Square
+from cvxpd.functions.norms import Ball
+from cvxpd.functions.separable import Separable
+from cvxpd.functions.sublevel import Sublevel
+from cvxpd.linalg.arrays import Array
+
+
+class Misfit(Exception):
+    """The model is not separable in the composite form. `rows` are those of the term at fault."""
+
+    def __init__(self, reason: str, rows: Array) -> None:
+        super().__init__(reason)
+        self.rows = rows
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A block on the rows, and for each of its groups the constraint that it adds to."""
+
+    block: Block
+    owner: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """A non-smooth part, seen as a function of x: which block of f~ it adds its weight to, and to which groups."""
+
+    part: Part
+    host: int
+    groups: Array
+    #: The entries of K that turn x into the part's rows.
+    gain: Array
+
+
+class CompositeForm:
+    """A linear form read as a composite one. Raises Misfit if it is not separable.
+
+    The smooth f is P and the objective's rows, and f~ and X are the linear form's function of x. The constraints
+    G are the non-linear ones first, then the rows' upper bounds, then their lower bounds.
+    """
+
+    def __init__(self, linear: LinearForm) -> None:
+        self.linear = linear
+        self.losses: list[Block] = []
+        self.parts: list[Part] = []
+        bounds = [np.zeros(0)]
+        for block in linear.h.blocks:
+            if block.function.smooth:
+                self.losses.append(block)
+            else:
+                first = sum(map(len, bounds))
+                members, bound = _as_constraints(block)
+                self.parts += [Part(member, owner + first) for member, owner in members]
+                bounds.append(bound)
+        self.bound = np.concatenate(bounds)
+        self.capped, self.floored = np.flatnonzero(linear.h.upper < np.inf), np.flatnonzero(linear.h.lower > -np.inf)
+        self.count = self.bound.size + self.capped.size + self.floored.size
+        self.smooth_parts = [part for part in self.parts if part.block.function.smooth]
+        self._hosts = list(linear.f.blocks)
+        self.penalties = [
+            penalty for part in self.parts if not part.block.function.smooth for penalty in self._seat(part)
+        ]
+
+    def constraints(self, z: Array) -> Array:
+        """G, from the rows z."""
+        if not self.count:
+            return self.bound
+        totals = -self.bound
+        for part in self.parts:
+            totals += np.bincount(part.owner, part.block.values(z), totals.size)
+        h = self.linear.h
+        return np.concatenate([totals, z[self.capped] - h.upper[self.capped], h.lower[self.floored] - z[self.floored]])
+
+    def row_gradient(self, z: Array, w: Array) -> Array:
+        """The gradient of f + w'g with respect to the rows."""
+        y = np.array(self.linear.h.plain_gradient(z))
+        for block in self.losses:
+            block.write(y, block.gradient(z))
+        for part in self.smooth_parts:
+            part.block.write(y, w[part.owner] * part.block.gradient(z))
+        if self.count > self.bound.size:
+            y[self.capped] += w[self.bound.size : self.count - self.floored.size]
+            y[self.floored] -= w[self.count - self.floored.size :]
+        return y
+
+    def row_curvature(self, w: Array, objective: float, unbounded: float = np.inf) -> Array:
+        """A bound on the curvature of objective * f + w'g in each row. `unbounded` stands in where there is none."""
+        curvature = objective * self.linear.h.curvature
+        weighted = [(block, objective) for block in self.losses]
+        for block, factor in weighted + [(part.block, w[part.owner]) for part in self.smooth_parts]:
+            lipschitz = block.function.lipschitz if block.function.lipschitz < np.inf else unbounded
+            bound = lipschitz * block.inner_step(np.ones(curvature.size))
+            block.write(curvature, np.where(factor > 0, factor * bound, 0.0))
+        return curvature
+
+    def multipliers(self, point: Point) -> Array:
+        """The w that explains the point's y best."""
+        along, squares = np.zeros((2, self.bound.size))
+        for part in self.smooth_parts:
+            gradient = part.block.gradient(point.z)
+            along += np.bincount(part.owner, (gradient * part.block.read(point.y)).sum(axis=0), along.size)
+            squares += np.bincount(part.owner, (gradient**2).sum(axis=0), along.size)
+        return np.maximum(0, np.concatenate([along / (squares + 1e-300), point.y[self.capped], -point.y[self.floored]]))
+
+    def nonsmooth(self, w: Array) -> Separable:
+        """f~ + w'g~ over X."""
+        if not self.penalties:
+            return self.linear.f
+        blocks = list(self._hosts)
+        for penalty in self.penalties:
+            host, added = blocks[penalty.host], w[penalty.part.owner] * penalty.part.block.weight
+            blocks[penalty.host] = replace(
+                host, weight=host.weight + np.bincount(penalty.groups, added, host.weight.size)
+            )
+        return self.linear.f.with_blocks(tuple(blocks))
+
+    def share_out(self, x: Array, subgradient: Array, w: Array, y: Array) -> Array:
+        """Given a subgradient of `nonsmooth(w)`, move the shares of g~ into its rows of y, and return the rest."""
+        function, rest = self.nonsmooth(w), subgradient.copy()
+        own = subgradient - function.plain_gradient(x)
+        for penalty in self.penalties:
+            host, block = function.blocks[penalty.host], penalty.part.block
+            whole = np.clip(host.read(own), *host.slopes(x)) if host.function.elementwise else host.read(own)
+            share = (whole / host.weight)[:, penalty.groups] * w[penalty.part.owner] * block.weight
+            block.write(y, share / penalty.gain)
+            np.subtract.at(rest, host.index[:, penalty.groups], share)
+        return rest
+
+    def _seat(self, part: Part) -> Iterator[Penalty]:
+        """Find each group of a non-smooth part a block of f~: an identical one, or a new one on free coordinates."""
+        block, f = part.block, self.linear.f
+        on_x, gain = self._on_variables(block)
+        waiting = np.ones(block.weight.size, bool)
+        for host in range(len(self._hosts) + 1):
+            if host == len(self._hosts):
+                _, firsts = np.unique(on_x.index[0, waiting], return_index=True)
+                new = on_x.only(np.flatnonzero(waiting)[firsts])
+                taken = f.with_blocks(tuple(self._hosts)).covered()
+                if not block.function.elementwise:
+                    taken |= f.boxed | (f.curvature > 0)
+                if taken[new.index].any() or np.unique(new.index).size < new.index.size:
+                    break
+                self._hosts.append(replace(new, weight=np.full(firsts.size, NEGLIGIBLE)))
+            groups = self._hosts[host].matching_groups(on_x, f.size)
+            seated = waiting & (groups >= 0)
+            if seated.any():
+                yield Penalty(Part(block.only(seated), part.owner[seated]), host, groups[seated], gain[:, seated])
+            waiting &= ~seated
+            if not waiting.any():
+                return
+        raise Misfit(f"{block.function.name} shares its variables with another non-smooth term or set", block.index)
+
+    def _on_variables(self, block: Block) -> tuple[Block, Array]:
+        """A block on rows that each pick one variable, as a block on those variables."""
+        K, sparse = self.linear.K, self.linear.K.sparse.array
+        picks = np.diff(sparse.indptr) == 1
+        for tile in K.tiles:
+            picks[tile.rows] = False
+        if not picks[block.index].all():
+            raise Misfit(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
+        entry = sparse.indptr[block.index]
+        gain, scale = sparse.data[entry], 1.0 if block.scale is None else block.scale
+        shift = block.argument(self.linear.offset)
+        return Block(block.function, sparse.indices[entry], block.weight, scale * gain, shift), gain
+
+
+def _as_constraints(block: Block) -> tuple[list[tuple[Block, Array]], Array]:
+    """A set on the rows as inequalities: its members with their owners, and the right-hand sides."""
+    function, (size, groups) = block.function, block.index.shape
+    if isinstance(function, Ball):
+        squares = Block(Square(), block.index.reshape(1, -1), np.ones(size * groups))
+        return [(squares, np.tile(np.arange(groups), size))], np.ones(groups)
+    if isinstance(function, Sublevel):
+        members = [replace(member, index=block.index[member.index, 0]) for member in function.members]
+        return list(zip(members, function.owners)), function.bound
+    fault = "is a cone" if function.is_set else "is not smooth"
+    raise Misfit(f"{function.name} {fault}, and its argument is not a plain variable of its own", block.index)

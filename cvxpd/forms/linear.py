@@ -1,0 +1,124 @@
+"""The linear form: a separable function of u = (x, z) over X, subject to Au = b."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.functions.separable import Separable
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.mosaic import Mosaic
+
+#: A weight or step so small that only a function's domain is left of it.
+NEGLIGIBLE = 1e-40
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A candidate solution: g is a subgradient of f at x, and y, the rows' multiplier, is one of h at z."""
+
+    x: Array
+    z: Array
+    g: Array
+    y: Array
+
+    @classmethod
+    def of(cls, u: Array, subgradient: Array, n: int) -> "Point":
+        return cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
+
+    @property
+    def u(self) -> Array:
+        return np.concatenate([self.x, self.z])
+
+    @property
+    def subgradient(self) -> Array:
+        return np.concatenate([self.g, self.y])
+
+
+@dataclass(frozen=True, eq=False)
+class LinearForm:
+    """Minimise f(x) + x'Px/2 + h(z) + constant subject to z = Kx + offset.
+
+    In the papers' terms A = [K, -I] and b = -offset, and X is the domain of f and h. An equation is a row whose z
+    has equal bounds.
+    """
+
+    f: Separable
+    h: Separable
+    K: Mosaic
+    offset: Array
+    P: Mosaic | None = None
+    constant: float = 0.0
+
+    @property
+    def n(self) -> int:
+        return self.f.size
+
+    @property
+    def m(self) -> int:
+        return self.h.size
+
+    @cached_property
+    def joint(self) -> Separable:
+        """f and h as one function of u."""
+        return self.f.followed_by(self.h)
+
+    @cached_property
+    def equations(self) -> Array:
+        """Marks the rows that are equations."""
+        return self.h.lower == self.h.upper
+
+    @cached_property
+    def constraint_rows(self) -> Array:
+        """Marks the rows on which h can be infinite."""
+        return self.h.boxed | self.h.covered(lambda block: not block.function.finite)
+
+    @cached_property
+    def compact(self) -> bool:
+        """Whether the sets on x bound it, counting as a set a row that closes a simplex."""
+        bounded = self.f.covered(lambda block: block.function.bounded)
+        floored = self.f.lower > -np.inf
+        floored |= self.f.covered(lambda block: block.function.elementwise and not block.function.finite)
+        bounded |= floored & (self.f.upper < np.inf)
+        if bounded.all() or not (bounded | floored).all():
+            return bool(bounded.all())
+        rows, tiled = self.K.sparse.array, np.zeros(self.m, bool)
+        for tile in self.K.tiles:
+            tiled[tile.rows] = True
+        positive, negative = ((rows > 0).sum(axis=1) > 0), ((rows < 0).sum(axis=1) > 0)
+        closing = ~tiled & ((~negative & (self.h.upper < np.inf)) | (~positive & (self.h.lower > -np.inf)))
+        return bool((bounded | (abs(rows).T @ closing > 0)).all())
+
+    def has_structure_of(self, other: "LinearForm") -> bool:
+        """Whether the two differ at most in costs, offsets, weights and the values of their bounds."""
+        return self.K is other.K and self.P is other.P and self.joint.has_structure_of(other.joint)
+
+    def rows(self, x: Array) -> Array:
+        return self.K.apply(x) + self.offset
+
+    def at(self, x: Array) -> Point:
+        """A starting point with no multipliers."""
+        return Point(x, self.rows(x), np.zeros(self.n), np.zeros(self.m))
+
+    def without_objective(self) -> "LinearForm":
+        """The question whether any point is feasible."""
+        return LinearForm(_domain(self.f), _domain(self.h), self.K, self.offset)
+
+    def split(self) -> "LinearForm":
+        """The same problem with z among the variables, so that every row is an equation."""
+        K = Mosaic(sp.hstack([self.K.sparse.array, -sp.eye_array(self.m)], format="csr"), self.K.tiles)
+        P = self.P
+        if P is not None:
+            P = Mosaic(sp.block_diag([P.sparse.array, sp.csr_array((self.m, self.m))], format="csr"), P.tiles)
+        equations = replace(Separable.zero(self.m), lower=-self.offset, upper=-self.offset)
+        return LinearForm(self.joint, equations, K, np.zeros(self.m), P, self.constant)
+
+
+def _domain(function: Separable) -> Separable:
+    blocks = tuple(
+        block if block.function.is_set else replace(block, weight=np.full_like(block.weight, NEGLIGIBLE))
+        for block in function.blocks
+        if not block.function.finite
+    )
+    return replace(Separable.zero(function.size), lower=function.lower, upper=function.upper, blocks=blocks)

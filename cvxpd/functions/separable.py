@@ -1,0 +1,132 @@
+"""A sum of functions over disjoint blocks of one vector, whose prox is taken block by block."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpd.functions.block import Block
+from cvxpd.linalg.arrays import Array
+
+Prox = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """cost'u + sum(curvature * (u - centre)^2) / 2 + the blocks, over lower <= u <= upper.
+
+    Bounds meet only elementwise blocks, where clipping the prox is exact.
+    """
+
+    cost: Array
+    curvature: Array
+    centre: Array
+    lower: Array
+    upper: Array
+    blocks: tuple[Block, ...] = ()
+
+    @classmethod
+    def zero(cls, size: int) -> "Separable":
+        return cls(np.zeros(size), np.zeros(size), np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf))
+
+    @property
+    def size(self) -> int:
+        return self.cost.size
+
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self.cost, self.curvature, self.centre, self.lower, self.upper
+
+    def followed_by(self, other: "Separable") -> "Separable":
+        """The sum of the two, on the concatenation of their vectors."""
+        cost, curvature, centre, lower, upper = map(np.concatenate, zip(self._arrays, other._arrays))
+        blocks = self.blocks + tuple(block.moved(self.size) for block in other.blocks)
+        return Separable(cost, curvature, centre, lower, upper, blocks)
+
+    def with_blocks(self, blocks: tuple[Block, ...]) -> "Separable":
+        return Separable(*self._arrays, blocks)
+
+    def only(self, kept: Array) -> "Separable":
+        """The part on these coordinates, which must hold whole groups."""
+        position = np.full(self.size, -1)
+        position[kept] = np.arange(kept.size)
+        blocks = [block.only(position[block.index[0]] >= 0) for block in self.blocks]
+        moved = tuple(replace(block, index=position[block.index]) for block in blocks if block.index.size)
+        cost, curvature, centre, lower, upper = (array[kept] for array in self._arrays)
+        return Separable(cost, curvature, centre, lower, upper, moved)
+
+    @cached_property
+    def curved(self) -> bool:
+        return bool(self.curvature.any())
+
+    @cached_property
+    def boxed(self) -> Array:
+        """Marks the coordinates with a finite bound."""
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+    def covered(self, which: Callable[[Block], bool] = lambda block: True) -> Array:
+        """Marks the coordinates of the chosen blocks."""
+        marks = np.zeros(self.size, bool)
+        for block in filter(which, self.blocks):
+            marks[block.where] = True
+        return marks
+
+    @cached_property
+    def plain(self) -> Array:
+        """Marks the coordinates on which the function is linear or quadratic."""
+        return ~(self.boxed | self.covered())
+
+    def has_structure_of(self, other: "Separable") -> bool:
+        """Whether steps that suit one suit the other."""
+        mine, theirs = ([f.curvature, f.boxed, f.lower == f.upper] for f in (self, other))
+        for function, arrays in ((self, mine), (other, theirs)):
+            for block in function.blocks:
+                arrays += [block.index, np.array(block.function.name), np.array(block.scale)]
+        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+
+    def value(self, u: Array) -> float:
+        """Bounds and sets are taken to hold."""
+        total = self.cost @ u + sum(block.values(u).sum() for block in self.blocks if not block.function.is_set)
+        return float(total + self.curvature @ (u - self.centre) ** 2 / 2 if self.curved else total)
+
+    def plain_gradient(self, u: Array) -> Array:
+        """The gradient of the linear and quadratic parts."""
+        return self.cost + self.curvature * (u - self.centre) if self.curved else self.cost
+
+    def prox(self, step: Array) -> Prox:
+        """The prox for these steps, with all that depends on the steps alone worked out once."""
+        pull = -step * (self.cost - self.curvature * self.centre if self.curved else self.cost)
+        shrink = 1 / (1 + step * self.curvature) if self.curved else None
+        blocks = [(block, block.inner_step(step if shrink is None else step * shrink)) for block in self.blocks]
+        lower, upper = self._finite_bounds
+
+        def prox(v: Array) -> Array:
+            u = v + pull
+            if shrink is not None:
+                u *= shrink
+            for block, inner_step in blocks:
+                block.write(u, block.prox(u, inner_step))
+            if lower is not None:
+                np.maximum(u, lower, out=u)
+            if upper is not None:
+                np.minimum(u, upper, out=u)
+            return u
+
+        return prox
+
+    @cached_property
+    def _finite_bounds(self) -> tuple[Array | None, Array | None]:
+        return self.lower if (self.lower > -np.inf).any() else None, self.upper if (self.upper < np.inf).any() else None
+
+    def pool(self, sizes: Array) -> Array:
+        """Share these statistics, in place, among coordinates whose steps must move together."""
+        for block in self.blocks:
+            block.pool(sizes)
+        return sizes
+
+    def tie(self, weights: Array) -> Array:
+        """Change these weights, in place, to nearby ones whose reciprocals `prox` accepts."""
+        for block in self.blocks:
+            block.tie(weights)
+        return weights

@@ -1,0 +1,178 @@
+"""One matrix put together from a sparse part and tiles that keep their own structure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.linalg.arrays import Array, Index, as_slice
+from cvxpd.linalg.operators import CALL_TICKS, Dense, Matrix, Operator, Sparse, as_array, same
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """diag(left) @ operator @ diag(right), placed on distinct rows and distinct columns."""
+
+    operator: Operator
+    rows: Array
+    columns: Array
+    left: Array | None = None
+    right: Array | None = None
+
+    @cached_property
+    def where(self) -> tuple[Index, Index]:
+        return as_slice(self.rows), as_slice(self.columns)
+
+    def apply(self, x: Array) -> Array:
+        x = x[self.where[1]]
+        y = self.operator.apply(x if self.right is None else self.right * x)
+        return y if self.left is None else self.left * y
+
+    def row_squares(self, weights: Array) -> Array:
+        weights = weights[self.where[1]]
+        squares = self.operator.row_squares(weights if self.right is None else self.right**2 * weights)
+        return squares if self.left is None else self.left**2 * squares
+
+    def matrix(self) -> Matrix:
+        matrix = self.operator.matrix()
+        if self.left is not None:
+            matrix = matrix * self.left[:, None]
+        return matrix if self.right is None else matrix * self.right
+
+    def spread(self, shape: tuple[int, int]) -> Matrix:
+        """The tile alone in a sparse matrix of this shape."""
+        own = sp.coo_array(self.matrix())
+        return sp.csr_array((own.data, (self.rows[own.row], self.columns[own.col])), shape=shape)
+
+    def equals(self, other: "Tile") -> bool:
+        mine, theirs = ((tile.rows, tile.columns, tile.left, tile.right) for tile in (self, other))
+        return all(map(same, mine, theirs)) and self.operator.equals(other.operator)
+
+    def transposed(self) -> "Tile":
+        return Tile(self.operator.T, self.columns, self.rows, self.right, self.left)
+
+    def on_columns(self, position: Array) -> "Tile":
+        """The tile with column j moved to position[j], or left out if that is negative."""
+        kept = np.flatnonzero(position[self.columns] >= 0)
+        if kept.size == self.columns.size:
+            return Tile(self.operator, self.rows, position[self.columns], self.left, self.right)
+        part = Dense(as_array(self.operator.matrix()[:, kept]))
+        right = None if self.right is None else self.right[kept]
+        return Tile(part, self.rows, position[self.columns[kept]], self.left, right)
+
+
+class Mosaic(Operator):
+    """The sum of a sparse matrix and some tiles."""
+
+    def __init__(self, sparse: Matrix, tiles: tuple[Tile, ...] = ()) -> None:
+        self.sparse, self.tiles = Sparse(sparse), tiles
+        self.shape = sparse.shape
+        self.entries = sparse.nnz + sum(tile.operator.entries for tile in tiles)
+        self.ticks = self.sparse.ticks + sum(tile.operator.ticks + CALL_TICKS for tile in tiles)
+
+    def apply(self, x: Array) -> Array:
+        y = self.sparse.apply(x) if self.sparse.entries else np.zeros(self.shape[0])
+        for tile in self.tiles:
+            y[tile.where[0]] += tile.apply(x)
+        return y
+
+    def row_squares(self, weights: Array) -> Array:
+        """Exact unless tiles overlap."""
+        squares = self.sparse.row_squares(weights) if self.sparse.entries else np.zeros(self.shape[0])
+        for tile in self.tiles:
+            squares[tile.where[0]] += tile.row_squares(weights)
+        return squares
+
+    def matrix(self) -> Matrix:
+        return sum((tile.spread(self.shape) for tile in self.tiles), self.sparse.matrix())
+
+    @cached_property
+    def T(self) -> "Mosaic":
+        return self._transpose()
+
+    def _transpose(self) -> "Mosaic":
+        transposed = Mosaic(self.sparse.array.T, tuple(tile.transposed() for tile in self.tiles))
+        transposed.T = self
+        return transposed
+
+    def equals(self, other: Operator) -> bool:
+        if not isinstance(other, Mosaic) or len(other.tiles) != len(self.tiles):
+            return False
+        return self.sparse.equals(other.sparse) and all(map(Tile.equals, self.tiles, other.tiles))
+
+    @cached_property
+    def dense_rows(self) -> Array:
+        """The rows that a dense tile touches."""
+        touched = np.zeros(self.shape[0], bool)
+        for tile in self.tiles:
+            touched[tile.where[0]] |= tile.operator.is_dense
+        return np.flatnonzero(touched)
+
+    def crowded_columns(self) -> Array:
+        """Marks the columns that may have more than one entry."""
+        sparse = self.sparse.array
+        by_rows = sparse.format == "csr"
+        crowded = (np.bincount(sparse.indices, minlength=self.shape[1]) if by_rows else np.diff(sparse.indptr)) > 1
+        for tile in self.tiles:
+            crowded[tile.where[1]] = True
+        return crowded
+
+    def columns(self, kept: Array) -> "Mosaic":
+        """The matrix of just these columns."""
+        if kept.size == self.shape[1]:
+            return self
+        position = np.full(self.shape[1], -1)
+        position[kept] = np.arange(kept.size)
+        sparse = self.sparse.array[:, kept] if self.sparse.entries else empty(self.shape[0], kept.size)
+        return Mosaic(sparse, tuple(tile.on_columns(position) for tile in self.tiles))
+
+    def by_density(self) -> tuple[Array, Matrix | None]:
+        """The `dense_rows` as an array, and a sparse matrix of this shape with the other rows, if they hold anything."""
+        rows, width = self.dense_rows, self.shape[1]
+        dense = [tile for tile in self.tiles if tile.operator.is_dense]
+        rest = None
+        if self.sparse.entries or len(dense) < len(self.tiles):
+            rest = Mosaic(self.sparse.array, tuple(tile for tile in self.tiles if tile not in dense)).matrix()
+        mixed = rest is not None and np.diff(rest.indptr)[rows].any()
+        if len(dense) == 1 and not mixed:
+            (tile,) = dense
+            if np.array_equal(tile.rows, rows) and np.array_equal(tile.columns, np.arange(width)):
+                return tile.matrix(), rest
+        array = np.zeros((rows.size, width))
+        if rest is not None and mixed:
+            rest[rows].toarray(out=array)
+            others = np.ones(self.shape[0])
+            others[rows] = 0
+            rest = sp.diags_array(others) @ rest
+        for tile in dense:
+            array[_crossing(np.searchsorted(rows, tile.rows), tile.columns)] += tile.matrix()
+        return array, rest if rest is not None and rest.nnz else None
+
+    def toarray(self) -> Array:
+        """The whole matrix as an array, which must not be changed."""
+        dense, rest = self.by_density()
+        if len(dense) == self.shape[0]:
+            return dense
+        array = np.zeros(self.shape) if rest is None else rest.toarray()
+        array[self.dense_rows] = dense
+        return array
+
+    def diagonal(self) -> Array:
+        diagonal = self.sparse.array.diagonal()
+        for tile in self.tiles:
+            shared, row, column = np.intersect1d(tile.rows, tile.columns, assume_unique=True, return_indices=True)
+            entries = tile.operator.matrix()[row, column]
+            for scale, at in ((tile.left, row), (tile.right, column)):
+                entries = entries if scale is None else entries * scale[at]
+            diagonal[shared] += entries
+        return diagonal
+
+
+def empty(rows: int, columns: int) -> Matrix:
+    return sp.csr_array((rows, columns))
+
+
+def _crossing(rows: Array, columns: Array) -> tuple[Index, ...]:
+    where = as_slice(rows), as_slice(columns)
+    return where if any(isinstance(part, slice) for part in where) else np.ix_(rows, columns)

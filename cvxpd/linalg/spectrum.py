@@ -1,0 +1,81 @@
+"""Extreme eigenvalues from products alone, and the Chebyshev polynomial that clusters a spectrum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import acosh, ceil, cosh, sqrt
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from cvxpd.linalg.arrays import Array
+
+Map = Callable[[Array], Array]
+
+
+def ritz_range(apply: Map, start: Array, steps: int) -> tuple[float, float]:
+    """The least Ritz value of a symmetric map after some Lanczos steps, and the largest plus its error bound."""
+    diagonal, beside = [], []
+    previous, vector, size = np.zeros_like(start), start, float(np.linalg.norm(start))
+    for _ in range(steps):
+        if not size > 1e-8 * max(diagonal, default=0.0):
+            break
+        vector = vector / size
+        image = apply(vector)
+        diagonal.append(float(vector @ image))
+        previous, vector = vector, image - diagonal[-1] * vector - size * previous
+        size = float(np.linalg.norm(vector))
+        beside.append(size)
+    if not diagonal or not np.isfinite(diagonal + beside).all():
+        return 0.0, 0.0
+    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+    return float(values[0]), float(values[-1] + abs(size * vectors[-1, -1]))
+
+
+def largest_eigenvalue(apply: Map, size: int, steps: int = 20) -> float:
+    """A slight overestimate of the norm of a positive semidefinite map."""
+    return 1.01 * ritz_range(apply, np.random.default_rng(0).standard_normal(size), steps)[1]
+
+
+@dataclass(frozen=True)
+class Chebyshev:
+    """P_K(c2 L) = I - T_K(c1 (I - c2 L)) / T_K(c1), for an L whose non-zero eigenvalues lie in [low, high].
+
+    It has the kernel of L, and its other eigenvalues lie within 1 / T_K(c1) of one. Eigenvalues below `low` only
+    map to something smaller, so `low` may be a guess, but `high` must be a bound.
+    """
+
+    low: float
+    high: float
+    degree: int
+
+    @classmethod
+    def fitted(cls, low: float, high: float, degree: int | None = None) -> "Chebyshev":
+        """The default degree, 1 / sqrt(eigengap), gives a condition number below 3."""
+        if low >= (1 - 1e-9) * high:  # All are equal, as on a complete graph, and there is nothing to cluster.
+            return cls(0.999 * high, high, 1)
+        return cls(low, high, degree or ceil(sqrt(high / low)))
+
+    @property
+    def c1(self) -> float:
+        return (self.high + self.low) / (self.high - self.low)
+
+    @property
+    def norm(self) -> float:
+        """A bound on the largest eigenvalue of P_K(c2 L)."""
+        return 1 + 1 / cosh(min(self.degree * acosh(self.c1), 700))
+
+    def solve(self, laplacian: Map, image: Array) -> Array:
+        """P_K(c2 L) x from image = L x, with K - 1 further products.
+
+        This is the three-term recurrence of T_K, rearranged as Chebyshev iteration on L w = image. In that shape
+        nothing overflows, and the part of x in the kernel never enters, so it cannot drown the rest in rounding.
+        """
+        centre, ratio = (self.high + self.low) / 2, 1 / self.c1
+        move = image / centre
+        total = move
+        for _ in range(self.degree - 1):
+            image = image - laplacian(move)
+            previous, ratio = ratio, 1 / (2 * self.c1 - ratio)
+            move = ratio * previous * move + 2 * ratio * self.c1 / centre * image
+            total = total + move
+        return total

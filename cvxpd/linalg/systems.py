@@ -1,0 +1,231 @@
+"""Direct solvers for the saddle-point system behind the exact metric, and the cost model that picks one.
+
+(P + diag(h)) x + K'y = p
+          K x - e * y = q         with h and e positive
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack
+
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.fill import estimate_fill
+from cvxpd.linalg.memory import affordable
+from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators import CALL_TICKS, DENSE_TICKS, Kronecker, as_array, chunks
+
+LEVEL3_TICKS = 0.025  # For one floating-point operation of a matrix-matrix product.
+
+
+class System(Protocol):
+    def factor(self, h: Array, e: Array) -> None:
+        """Prepare for these diagonals. Raises LinAlgError if that fails."""
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A way to solve the system, and what it would cost in ticks."""
+
+    build: Callable[[], System]
+    factor_ticks: float
+    solve_ticks: float
+    #: Set if the copies of a Kronecker factor must all have the same diagonals.
+    shared: Kronecker | None = None
+
+    @property
+    def typical_ticks(self) -> float:
+        return 6 * self.factor_ticks + 150 * self.solve_ticks
+
+
+class SparseLDL:
+    """LDL' of the whole system, which is quasi-definite and so needs no pivoting."""
+
+    def __init__(self, K: Mosaic, P: Mosaic | None) -> None:
+        self._upper = upper_triangle(K, P)
+        self._diagonal = self._upper.indptr[1:] - 1
+        self._base = self._upper.data[self._diagonal] - 1
+        self._solver = None
+
+    def factor(self, h: Array, e: Array) -> None:
+        import qdldl
+
+        self._upper.data[self._diagonal] = self._base + np.concatenate([h, -e])
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        assert self._solver is not None
+        solution = self._solver.solve(np.concatenate([p, q]))
+        return solution[: p.size], solution[p.size :]
+
+
+class Cholesky:
+    """Dense Cholesky of P + diag(h) + K' diag(1/e) K.
+
+    Columns with a single entry, such as slacks, are eliminated first, which only changes e.
+    """
+
+    def __init__(self, K: Mosaic, P: Mosaic | None) -> None:
+        crowded = _coupled_columns(K, P)
+        self._kept, self._lone = np.flatnonzero(crowded), np.flatnonzero(~crowded)
+        self._K = K.columns(self._kept)
+        self._slacks = K.columns(self._lone) if self._lone.size else None
+        self._P = None if P is None else P.columns(self._kept).T.columns(self._kept).toarray()
+        self._dense, self._sparse = self._K.by_density()
+        self._gram = np.zeros((self._kept.size,) * 2, order="F")
+        self._weights = np.zeros(K.shape[0])
+
+    def factor(self, h: Array, e: Array) -> None:
+        if self._slacks is not None:
+            self._lone_steps = 1 / h[self._lone]
+            e = e + self._slacks.row_squares(self._lone_steps)
+        self._update_gram(1 / e)
+        matrix = self._gram.copy(order="F")
+        if self._P is not None:
+            matrix += self._P.T
+        if self._sparse is not None:
+            matrix += (self._sparse.T @ (self._sparse * self._weights[:, None])).toarray(order="F")
+        matrix[np.diag_indices_from(matrix)] += h[self._kept]
+        self._factor, failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
+        if failure:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    def _update_gram(self, weights: Array) -> None:
+        """Bring the dense rows' part of K' diag(weights) K up to date, unless their weights are as before."""
+        rows = self._K.dense_rows
+        if not np.array_equal(weights[rows], self._weights[rows]):
+            self._gram[:] = 0
+            roots = np.sqrt(weights[rows])
+            for part in chunks(self._dense, max(250_000, 256 * self._kept.size)):
+                scaled = self._dense[part] * roots[part, None]
+                by_rows = scaled.flags.c_contiguous
+                tall = scaled.T if by_rows else scaled
+                blas.dsyrk(1.0, tall, beta=1.0, c=self._gram, trans=not by_rows, lower=True, overwrite_c=True)
+        self._weights = weights
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        if self._slacks is None:
+            return self._solve_kept(p, q)
+        x = np.empty(p.size)
+        lone = self._lone_steps * p[self._lone]
+        x[self._kept], y = self._solve_kept(p[self._kept], q - self._slacks.apply(lone))
+        x[self._lone] = lone - self._lone_steps * self._slacks.T.apply(y)
+        return x, y
+
+    def _solve_kept(self, p: Array, q: Array) -> tuple[Array, Array]:
+        if not p.size:
+            return p, -self._weights * q
+        x = blas.dtrsv(self._factor, p + self._K.T.apply(self._weights * q), lower=True, overwrite_x=True)
+        x = blas.dtrsv(self._factor, x, lower=True, trans=1, overwrite_x=True)
+        return x, self._weights * (self._K.apply(x) - q)
+
+
+class RowCholesky:
+    """Cholesky on the side of the rows: without P, the system is its own mirror image."""
+
+    def __init__(self, K: Mosaic) -> None:
+        self._mirror = Cholesky(K.T, None)
+
+    def factor(self, h: Array, e: Array) -> None:
+        self._mirror.factor(e, h)
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        y, x = self._mirror.solve(-q, p)
+        return -x, y
+
+
+class SharedInverse:
+    """One small inverse for all copies of a Kronecker factor."""
+
+    def __init__(self, K: Kronecker) -> None:
+        self._K, self._factor = K, as_array(K.factor)
+
+    def factor(self, h: Array, e: Array) -> None:
+        self._weights = 1 / e
+        h, weights = self._K.fold(h)[:, 0], self._K.fold(self._weights)[:, :1]
+        matrix = self._factor.T @ (weights * self._factor) + np.diag(h)
+        self._root = np.linalg.inv(np.linalg.cholesky(matrix))
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        K = self._K
+        x = K.unfold(self._root.T @ (self._root @ K.fold(p + K.T.apply(self._weights * q))))
+        return x, self._weights * (K.apply(x) - q)
+
+
+def upper_triangle(K: Mosaic, P: Mosaic | None) -> sp.csc_matrix:
+    """The upper triangle of [[P, K'], [K, 0]] plus the identity, which holds a place for every diagonal entry."""
+    (m, n), entries = K.shape, K.matrix().tocoo()
+    everything = np.arange(n + m)
+    rows, columns, values = [entries.col, everything], [entries.row + n, everything], [entries.data, np.ones(n + m)]
+    if P is not None:
+        entries = P.matrix().tocoo()
+        upper = entries.row <= entries.col
+        rows.append(entries.row[upper])
+        columns.append(entries.col[upper])
+        values.append(entries.data[upper])
+    return sp.csc_matrix((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (n + m, n + m))
+
+
+def direct_recipe(K: Mosaic, P: Mosaic | None, thorough: bool) -> Recipe | None:
+    """The cheapest factorisation that fits in memory. Only a `thorough` search orders a large sparse matrix."""
+    recipes = [_cholesky_recipe(K, P, partial(Cholesky, K, P))]
+    if P is None:
+        recipes += [_cholesky_recipe(K.T, None, partial(RowCholesky, K)), _shared_recipe(K)]
+    best = min(filter(None, recipes), key=lambda recipe: recipe.typical_ticks, default=None)
+    entries, side = K.entries + (P.entries // 2 if P else 0), sum(K.shape)
+    if (best and best.typical_ticks < _sparse_recipe(K, P, entries, 4 * entries).typical_ticks) or not affordable(
+        8 * entries
+    ):
+        return best
+    fill, operations = estimate_fill(lambda: upper_triangle(K, P), side, entries, thorough)
+    sparse = _sparse_recipe(K, P, fill, operations) if affordable(3 * fill) else None
+    return min(filter(None, (best, sparse)), key=lambda recipe: recipe.typical_ticks, default=None)
+
+
+def _coupled_columns(K: Mosaic, P: Mosaic | None) -> Array:
+    crowded = K.crowded_columns()
+    return crowded if P is None else crowded | (P.row_squares(np.ones(P.shape[0])) > 0)
+
+
+def _cholesky_recipe(K: Mosaic, P: Mosaic | None, build: Callable[[], System]) -> Recipe | None:
+    side, dense_rows = int(_coupled_columns(K, P).sum()), K.dense_rows.size
+    if not affordable(4 * side**2 + dense_rows * side):
+        return None
+    sparse = K.sparse.entries + sum(tile.operator.entries for tile in K.tiles if not tile.operator.is_dense)
+    factor = LEVEL3_TICKS * (dense_rows * side**2 + side**3 / 3) + dense_rows * side + 2 * side**2 + 20 * CALL_TICKS
+    if sparse:
+        factor += 100 * CALL_TICKS + 10 * sparse * (2 + sparse / max(K.shape[0], 1))
+    return Recipe(build, factor, 2 * K.ticks + 2 * DENSE_TICKS * side**2 + 5 * CALL_TICKS)
+
+
+def _shared_recipe(K: Mosaic) -> Recipe | None:
+    if K.sparse.entries or len(K.tiles) != 1:
+        return None
+    tile, operator = K.tiles[0], K.tiles[0].operator
+    whole = operator.shape == K.shape and all(isinstance(part, slice) for part in tile.where)
+    if not (isinstance(operator, Kronecker) and whole and tile.left is None and tile.right is None):
+        return None
+    rows, side = operator.factor.shape
+    if not affordable(4 * side**2 + 2 * rows * side):
+        return None
+    factor = LEVEL3_TICKS * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_TICKS
+    solve = 2 * K.ticks + side**2 * (2 * DENSE_TICKS + 4 * LEVEL3_TICKS * operator.copies)
+    return Recipe(partial(SharedInverse, operator), factor, solve, operator)
+
+
+def _sparse_recipe(K: Mosaic, P: Mosaic | None, fill: float, operations: float) -> Recipe:
+    side = sum(K.shape)
+    factor = 20 * CALL_TICKS + 0.7 * operations + 10 * fill + 30 * side
+    return Recipe(partial(SparseLDL, K, P), factor, 2 * CALL_TICKS + 2 * fill + 12 * side)

@@ -3,11 +3,34 @@
 The names in `__all__` are public. Everything in the subpackages is not, and may change.
 """
 
-from cvxpd.backend.hook import PDHOMOTOPY, register
+import importlib as _importlib
+import typing as _typing
+
+from cvxpd.backend.hook import PDHOMOTOPY
+from cvxpd.backend.hook import register as _register
 from cvxpd.engine.report import Progress, Report
 from cvxpd.engine.settings import Homotopy, PrimalDual, VirtualQueue
 
 __all__ = ["PDHOMOTOPY", "Homotopy", "PrimalDual", "Progress", "Report", "VirtualQueue"]
 
-register()
-del register
+#: These load on first use, so that `import cvxpd` costs next to nothing.
+_LAZY = {
+    "compare": "cvxpd.teaching.compare",
+    "consensus": "cvxpd.network.consensus",
+    "explain": "cvxpd.teaching.explain",
+    "plot": "cvxpd.teaching.plot",
+    "solve_network": "cvxpd.backend.agents",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'cvxpd' has no attribute {name!r}")
+    return getattr(_importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+_register()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from time import perf_counter
+from typing import Any
 
 from cvxpd.backend.options import Options
 from cvxpd.engine.dispatch import Leg
@@ -13,10 +14,16 @@ HEADER = f"{'iteration':>10}{'objective':>15}{'primal':>11}{'dual':>11}{'gap':>1
 
 
 class Monitor:
-    """The driver's Observer. `as_seen` turns the form's objective into the user's."""
+    """The driver's Observer.
 
-    def __init__(self, options: Options, verbose: bool, as_seen: Callable[[float], float]) -> None:
+    `as_seen` turns the form's objective into the user's, and `values` a candidate into the user's variables' values.
+    """
+
+    def __init__(
+        self, options: Options, verbose: bool, as_seen: Callable[[float], float], values: Callable[[Any], dict]
+    ) -> None:
         self.options, self.verbose, self.as_seen = options, verbose, as_seen
+        self.values = values
         self.wants_all = options.history or options.callback is not None
         self.history: list[Progress] = []
         self._started, self._algorithm = perf_counter(), ""
@@ -30,7 +37,9 @@ class Monitor:
     def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
         seconds, objective = perf_counter() - self._started, self.as_seen(residuals.objective)
         numbers = residuals.primal, residuals.dual, residuals.gap
-        progress = Progress(iteration, seconds, objective, *numbers, self._algorithm, step.stage, step.smoothing)
+        progress = Progress(
+            iteration, seconds, objective, *numbers, self._algorithm, step.stage, step.smoothing, step.rounds
+        )
         if self.options.history:
             self.history.append(progress)
         due = iteration >= 2 * self._printed[0] or seconds >= self._printed[1] + 1 or residuals.error <= 1

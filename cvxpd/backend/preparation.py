@@ -10,7 +10,8 @@ from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.constants import ComplexData
-from cvxpd.forms import LinearForm
+from cvxpd.forms import LinearForm, Point
+from cvxpd.linalg.arrays import Array
 
 
 class Prepared:
@@ -31,6 +32,11 @@ class Prepared:
     def restore(self, solution: Solution) -> Solution:
         """A solution of the compiled problem as one of the user's."""
         return self._chain.invert(solution, self._inverse)
+
+    def values_at(self, point: Point) -> dict[cp.Variable, Array]:
+        """The values that the user's variables would get from this point."""
+        values = self.restore(Solution(cp.OPTIMAL, 0.0, self.compiled.values(point.x), {}, {})).primal_vars
+        return {variable: values[variable.id] for variable in self.problem.variables()}
 
     def as_seen(self, objective: float) -> float:
         """The form's objective as the user's."""

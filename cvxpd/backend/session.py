@@ -48,7 +48,7 @@ class Session:
         prepared, started = self._prepared, perf_counter()
         assert prepared is not None
         watched = verbose or options.history or options.callback
-        monitor = Monitor(options, verbose, prepared.as_seen) if watched else None
+        monitor = Monitor(options, verbose, prepared.as_seen, prepared.values_at) if watched else None
         driver = Driver(options.settings, monitor, started - self._compile_time)
         with np.errstate(all="ignore"):
             workspace = self._workspace = Workspace(prepared.compiled.form, self._workspace if warm_start else None)

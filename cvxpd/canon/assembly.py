@@ -1,4 +1,4 @@
-"""From the table to the linear form, and from a point of that form back to a multiplier for each of the table's rows."""
+"""From the table to the linear form, and from a point of that form back to multipliers for the table's rows."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -36,6 +36,7 @@ class Step(NamedTuple, Generic[Candidate]):
     candidate: Callable[[], Candidate]
     stage: int = 0
     smoothing: float = np.nan
+    rounds: int | None = None
 
 
 class Judge(Protocol[Candidate]):

@@ -18,6 +18,8 @@ class Progress:
     stage: int
     #: The homotopy method's mu, and NaN for the others.
     smoothing: float
+    #: On a network, the exchanges between neighbours so far.
+    rounds: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,4 +44,7 @@ class Report:
     history: list[Progress] = field(default_factory=list, repr=False)
     #: On a network: the exchanges between neighbours, and each node's own copy of the shared variable.
     rounds: int | None = None
+    #: On a network: the bytes that crossed edges, and the number of times that a few scalars were reduced globally.
+    bytes_sent: int | None = None
+    reductions: int | None = None
     local: dict[Any, Any] | None = field(default=None, repr=False)

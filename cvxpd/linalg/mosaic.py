@@ -128,7 +128,7 @@ class Mosaic(Operator):
         return Mosaic(sparse, tuple(tile.on_columns(position) for tile in self.tiles))
 
     def by_density(self) -> tuple[Array, Matrix | None]:
-        """The `dense_rows` as an array, and a sparse matrix of this shape with the other rows, if they hold anything."""
+        """The `dense_rows` as an array, and a sparse matrix of this shape with the other rows, if any."""
         rows, width = self.dense_rows, self.shape[1]
         dense = [tile for tile in self.tiles if tile.operator.is_dense]
         rest = None

@@ -1,16 +1,24 @@
 """Watching a solve: the verbose log, the history and the user's callback."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from textwrap import fill
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
+from cvxpd.backend.history import History
 from cvxpd.backend.options import Options
 from cvxpd.engine.dispatch import Leg
 from cvxpd.engine.driver import Step
-from cvxpd.engine.report import Progress
+from cvxpd.engine.report import Iterate, Progress
 from cvxpd.engine.stopping import Residuals
 
 HEADER = f"{'iteration':>10}{'objective':>15}{'primal':>11}{'dual':>11}{'gap':>11}{'stage':>7}{'seconds':>10}"
+#: The log gets a row whenever the iterations have doubled or this many seconds have passed.
+PAUSE = 1.0
 
 
 class Monitor:
@@ -22,29 +30,83 @@ class Monitor:
     def __init__(
         self, options: Options, verbose: bool, as_seen: Callable[[float], float], values: Callable[[Any], dict]
     ) -> None:
-        self.options, self.verbose, self.as_seen = options, verbose, as_seen
-        self.values = values
-        self.wants_all = options.history or options.callback is not None
-        self.history: list[Progress] = []
-        self._started, self._algorithm = perf_counter(), ""
-        self._printed = (0, 0.0)
+        self.options, self.verbose, self.as_seen, self.values = options, verbose, as_seen, values
+        self._history, self._started = History(), perf_counter()
+        self._algorithm, self._first_stage = "", 0
+        self._latest: Progress | None = None
+        self._logged_iteration, self._logged_at = 0, self._started
+
+    @property
+    def history(self) -> list[Progress]:
+        return self._history.records()
+
+    @property
+    def wants_all(self) -> bool:
+        """The log asks for an extra look when it falls silent, but not on a network, whose ranks must look together."""
+        if self.options.history or self.options.callback is not None:
+            return True
+        return self._latest is not None and self._latest.rounds is None and self._log_is_silent()
 
     def begin(self, leg: Leg) -> None:
         self._algorithm = leg.algorithm.name
+        self._first_stage = self._latest.stage + 1 if self._latest else 0
         if self.verbose:
-            print(f"{leg.form} form, {self._algorithm} in the {leg.metric} metric: {leg.reason}\n{HEADER}")
+            method = f"{self._algorithm} on the {leg.form} form, in the {leg.metric} metric, because {leg.reason}"
+            print(fill(method, len(HEADER)), HEADER, sep="\n", flush=True)
+            self._logged_iteration = 0
 
     def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
-        seconds, objective = perf_counter() - self._started, self.as_seen(residuals.objective)
-        numbers = residuals.primal, residuals.dual, residuals.gap
-        progress = Progress(
-            iteration, seconds, objective, *numbers, self._algorithm, step.stage, step.smoothing, step.rounds
+        progress = self._latest = Progress(
+            iteration=iteration,
+            seconds=perf_counter() - self._started,
+            objective=self.as_seen(residuals.objective),
+            primal_residual=residuals.primal,
+            dual_residual=residuals.dual,
+            gap=residuals.gap,
+            algorithm=self._algorithm,
+            stage=self._first_stage + step.stage,
+            smoothing=step.smoothing,
+            rounds=step.rounds,
         )
-        if self.options.history:
-            self.history.append(progress)
-        due = iteration >= 2 * self._printed[0] or seconds >= self._printed[1] + 1 or residuals.error <= 1
-        if self.verbose and due:
-            self._printed = iteration, seconds
-            row = "".join(f"{number:11.2e}" for number in numbers)
-            print(f"{iteration:10}{objective:15.6e}{row}{step.stage:7}{seconds:10.3f}", flush=True)
-        return self.options.callback is not None and bool(self.options.callback(progress))
+        if self.options.iterates:
+            iterate = self._iterate(candidate)
+            progress = replace(progress, _iterate=iterate)
+            self._history.add(progress, sum(8 * np.size(value) + 200 for value in iterate.values()))
+        elif self.options.history:
+            self._history.add(progress)
+        if self.verbose:
+            self._log(progress, last=residuals.error <= 1 or iteration == self.options.settings.max_iter)
+        if self.options.callback is None:
+            return False
+        if not self.options.iterates:
+            progress = replace(progress, _iterate=_Deferred(partial(self._iterate, candidate)))
+        answer = self.options.callback(progress)
+        return answer is True or answer is np.True_  # Not whatever a one-line callback happens to return.
+
+    def _iterate(self, candidate: object) -> Iterate:
+        return {(variable.id, variable.name()): value for variable, value in self.values(candidate).items()}
+
+    def _log_is_silent(self) -> bool:
+        return self.verbose and perf_counter() >= self._logged_at + PAUSE
+
+    def _log(self, progress: Progress, last: bool) -> None:
+        if last or progress.iteration >= 2 * self._logged_iteration or self._log_is_silent():
+            self._logged_iteration, self._logged_at = progress.iteration, perf_counter()
+            residuals = f"{progress.primal_residual:11.2e}{progress.dual_residual:11.2e}{progress.gap:11.2e}"
+            print(
+                f"{progress.iteration:10}{progress.objective:15.6e}{residuals}{progress.stage:7}{progress.seconds:10.3f}",
+                flush=True,
+            )
+
+
+class _Deferred:
+    """An iterate that is worked out when it is first asked for, or pickled."""
+
+    def __init__(self, work_out: Callable[[], Iterate]) -> None:
+        self._work_out = cache(work_out)
+
+    def __call__(self) -> Iterate:
+        return self._work_out()
+
+    def __reduce__(self) -> tuple[type, tuple[Iterate]]:
+        return dict, (self(),)

@@ -23,6 +23,8 @@ class Options:
     settings: Settings
     history: bool = False
     callback: Callable[[Progress], Any] | None = None
+    #: Whether the history holds the variables' values too.
+    iterates: bool = False
 
 
 def parse(given: Mapping[str, Any] | None) -> Options:
@@ -47,11 +49,13 @@ def parse(given: Mapping[str, Any] | None) -> Options:
         raise ValueError(f"max_iter must be a whole number, not {max_iter!r}.")
     time_limit = _number(values, "time_limit", Settings.time_limit, positive=True)
     history, callback = values.get("history", False), values.get("callback")
-    if not isinstance(history, bool | np.bool_):
-        raise ValueError(f"history must be True or False, not {history!r}.")
+    iterates = isinstance(history, str) and history.lower() == "iterates"
+    if not (iterates or isinstance(history, bool | np.bool_)):
+        raise ValueError(f"history must be True, False or 'iterates', not {history!r}.")
     if not (callback is None or callable(callback)):
         raise ValueError(f"callback must be a function of one argument, not {callback!r}.")
-    return Options(Settings(algorithm, metric, eps_abs, eps_rel, int(max_iter), time_limit), bool(history), callback)
+    settings = Settings(algorithm, metric, eps_abs, eps_rel, int(max_iter), time_limit)
+    return Options(settings, bool(history), callback, iterates)
 
 
 def _algorithm_and_metric(algorithm: Any, metric: Any) -> tuple[Algorithm | None, str]:

@@ -1,7 +1,12 @@
 """What a solve tells about itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from textwrap import fill
 from typing import Any
+
+#: The variables' values, each under its variable's id and name.
+Iterate = dict[tuple[int, str], Any]
 
 
 @dataclass(frozen=True)
@@ -15,14 +20,32 @@ class Progress:
     dual_residual: float
     gap: float
     algorithm: str
+    #: Counted from zero, and on through any handover to another algorithm.
     stage: int
     #: The homotopy method's mu, and NaN for the others.
     smoothing: float
     #: On a network, the exchanges between neighbours so far.
     rounds: int | None = None
+    _iterate: Iterate | Callable[[], Iterate] | None = field(default=None, repr=False, compare=False)
+
+    def value_of(self, variable: Any) -> Any:
+        """The value that a variable, or the variable of this name, has at this iterate."""
+        iterate = self._iterate() if callable(self._iterate) else self._iterate
+        if iterate is None:
+            raise ValueError("This history holds no iterates. Solve with history='iterates'.")
+        if isinstance(variable, str):
+            found = [key for key in iterate if key[1] == variable]
+        elif hasattr(variable, "id") and not getattr(variable, "args", True):
+            found = [key for key in [(variable.id, variable.name())] if key in iterate]
+        else:
+            raise TypeError(f"value_of takes a Variable or its name, not {type(variable).__name__}.")
+        if len(found) != 1:
+            name = variable if isinstance(variable, str) else variable.name()
+            raise ValueError(f"The solve had {len(found)} variables that match {name!r}. Pass one of its Variables.")
+        return iterate[found[0]]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
     """The account of one solve, found in `problem.solver_stats.extra_stats`."""
 
@@ -41,10 +64,29 @@ class Report:
     message: str
     compile_time: float
     solve_time: float
-    history: list[Progress] = field(default_factory=list, repr=False)
+    history: list[Progress] = field(default_factory=list)
     #: On a network: the exchanges between neighbours, and each node's own copy of the shared variable.
     rounds: int | None = None
     #: On a network: the bytes that crossed edges, and the number of times that a few scalars were reduced globally.
     bytes_sent: int | None = None
     reductions: int | None = None
-    local: dict[Any, Any] | None = field(default=None, repr=False)
+    local: dict[Any, Any] | None = None
+
+    def __repr__(self) -> str:
+        traffic = {"rounds": self.rounds, "bytes sent": self.bytes_sent, "reductions": self.reductions}
+        lines = {
+            "status": self.status,
+            "value": f"{self.value:.8g}",
+            "method": f"{self.algorithm} on the {self.form} form, in the {self.metric} metric",
+            "iterations": f"{self.num_iters:,}",
+            "network": ", ".join(f"{count:,} {what}" for what, count in traffic.items() if count is not None),
+            "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, gap {self.gap:.1e}",
+            "time": f"{self.compile_time:.3f} s to compile, {self.solve_time:.3f} s to solve",
+            "history": f"{len(self.history):,} records" if self.history else "",
+            "message": self.message,
+        }
+        return "\n".join(
+            fill(text, 100, initial_indent=f"{name:12}", subsequent_indent=" " * 12)
+            for name, text in lines.items()
+            if text
+        )

@@ -1,0 +1,143 @@
+"""Expressions and constraints written out briefly, in the user's names and labels. An array shows only its shape."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+from cvxpy import Expression
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.constraints import PSD, Constraint, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.expressions.leaf import Leaf
+
+LONGEST, DEEPEST, MOST_ARGUMENTS = 72, 8, 4
+RELATIONS = {
+    Inequality: "{} <= {}",
+    Equality: "{} == {}",
+    NonPos: "{} <= 0",
+    NonNeg: "{} >= 0",
+    Zero: "{} == 0",
+    PSD: "{} >> 0",
+}
+#: The attributes that constrain a variable.
+LIMITS = ("nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "bounds")
+#: Atoms whose class is not named as the function that users call.
+CALLED = {"QuadForm": "quad_form", "GeoMean": "geo_mean", "MatrixFrac": "matrix_frac", "normNuc": "normNuc"}
+
+
+def spell(subject: Expression | Constraint) -> str:
+    """As much of the tree as fits on a line, from the root down."""
+    for depth in range(DEEPEST, 0, -1):
+        text = _constraint(subject, depth) if isinstance(subject, Constraint) else _expression(subject, depth)
+        if len(text) <= LONGEST:
+            return text
+    return text[: LONGEST - 3] + "..."
+
+
+def spell_attributes(variable: cp.Variable) -> str:
+    return f"{spell(variable)} {'with bounds' if limits_of(variable) == ['bounds'] else 'is ' + limits_of(variable)[0]}"
+
+
+def limits_of(variable: cp.Variable) -> list[str]:
+    return [name for name in LIMITS if variable.attributes[name]]
+
+
+def atom_name(atom: Expression) -> str:
+    if isinstance(atom, Pnorm):
+        return "norm2" if atom.p == 2 else "pnorm"
+    name = type(atom).__name__.removesuffix("Approx")
+    return CALLED.get(name, name.lower())
+
+
+def listed(names: Sequence[str], total: int) -> str:
+    """The first few names of a total, as a phrase."""
+    *firsts, last = [*names, f"{total - len(names):,} more"] if total > len(names) else names
+    return f"{', '.join(firsts)} and {last}" if firsts else last
+
+
+def unwrapped(node: Expression) -> Expression:
+    """The node without the atoms that CVXPY puts in by itself."""
+    while not node.label and (
+        isinstance(node, Promote | broadcast_to | Wrap) or (isinstance(node, cp.reshape) and node.size == 1)
+    ):
+        node = node.args[0]
+    return node
+
+
+def _constraint(constraint: Constraint, depth: int) -> str:
+    sides = [_expression(arg, depth) for arg in constraint.args]
+    relation = RELATIONS.get(type(constraint))
+    text = relation.format(*sides) if relation else f"{type(constraint).__name__}({', '.join(sides)})"
+    return f"{constraint.label}: {text}" if constraint.label else text
+
+
+def _expression(node: Expression, depth: int) -> str:
+    node = unwrapped(node)
+    if node.label:
+        return str(node.label)
+    if isinstance(node, Leaf):
+        return _leaf(node)
+    if not isinstance(node, Atom):
+        return f"{atom_name(node)}(...)"
+    if depth <= 0:
+        return "..."
+    if isinstance(node, AddExpression):
+        parts = [part for part in _several(node.args, depth) if part != "0"] or ["0"]
+        return parts[0] + "".join(f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in parts[1:])
+    if isinstance(node, NegExpression):
+        return "-" + _operand(node.args[0], depth)
+    if isinstance(node, MulExpression | DivExpression):
+        sign = "/" if isinstance(node, DivExpression) else "*" if isinstance(node, cp.multiply) else "@"
+        return f"{_operand(node.args[0], depth - 1)} {sign} {_operand(node.args[1], depth - 1, tight=True)}"
+    if isinstance(node, index | special_index):
+        key = ", ".join(map(_slice, node.key, node.args[0].shape)) if isinstance(node, index) else "..."
+        return f"{_operand(node.args[0], depth - 1, tight=True)}[{key.removesuffix(', :')}]"
+    if isinstance(node, cp.transpose) and node.ndim <= 2:
+        return f"{_operand(node.args[0], depth - 1, tight=True)}.T"
+    return _call(node, depth)
+
+
+def _call(atom: Atom, depth: int) -> str:
+    name, args = atom_name(atom), _several(atom.args, depth)
+    if isinstance(atom, Power | Pnorm) and name != "norm2":
+        args.append(_expression(atom.p, 1) if isinstance(atom.p, Expression) else f"{float(atom.p):g}")
+    shorthands = {("quad_over_lin", "1"): "sum_squares", ("power", "2"): "square", ("maximum", "0"): "pos"}
+    if (name, *args[1:]) in shorthands:
+        name, args = shorthands[name, args[1]], args[:1]
+    if getattr(atom, "axis", None) is not None:
+        args.append(f"axis={atom.axis}")
+    return f"{name}({', '.join(args)})"
+
+
+def _several(args: Sequence[Expression], depth: int) -> list[str]:
+    shown = args if len(args) <= MOST_ARGUMENTS else args[: MOST_ARGUMENTS - 1]
+    parts = [_expression(arg, depth - 1) for arg in shown] + ["..."] * (len(shown) < len(args))
+    return [part for part, before in zip(parts, ["", *parts]) if not part == before == "..."]
+
+
+def _operand(node: Expression, depth: int, tight: bool = False) -> str:
+    """A sum needs brackets, and in a `tight` place so does a product."""
+    text, node = _expression(node, depth), unwrapped(node)
+    loose = isinstance(node, AddExpression) or (tight and isinstance(node, MulExpression | DivExpression))
+    return f"({text})" if loose and not node.label and text != "..." else text
+
+
+def _leaf(leaf: Any) -> str:
+    if not isinstance(leaf, cp.Constant) or leaf._name is not None:  # Private: name() would print every entry.
+        return leaf.name() or "''"
+    return f"{leaf.value.sum():.4g}" if leaf.size == 1 else f"<{'x'.join(map(str, leaf.shape))}>"
+
+
+def _slice(key: slice, length: int) -> str:
+    start, stop, step = key.indices(length)
+    if len(range(start, stop, step)) == 1:
+        return str(start)
+    return f"{start or ''}:{'' if stop in (length, -1) else stop}" + (f":{step}" if step != 1 else "")

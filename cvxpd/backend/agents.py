@@ -1,0 +1,124 @@
+"""`solve_network`: from the agents' own problems to one answer, in one process or on many."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import DCPError
+
+from cvxpd.backend.network_run import NetworkRun
+from cvxpd.backend.options import Options, parse
+from cvxpd.backend.preparation import Prepared
+from cvxpd.engine.driver import End
+from cvxpd.engine.report import Report
+from cvxpd.engine.settings import PrimalDual
+from cvxpd.forms import Point
+from cvxpd.linalg.operators import as_array
+from cvxpd.network.copies import Copies
+from cvxpd.network.graph import Graph
+from cvxpd.network.links import Links
+from cvxpd.network.transport import MPITransport, Transport
+
+WEIGHTS = ("metropolis", "laplacian", "max_degree", "metropolis_squared")
+
+
+def solve_network(
+    agents: Mapping[Any, cp.Problem] | Sequence[cp.Problem],
+    graph: Any,
+    shared: cp.Variable,
+    comm: Any = None,
+    *,
+    weights: str | None = None,
+    verbose: bool = False,
+    warm_start: bool = False,
+    **options: Any,
+) -> Report:
+    """Minimise the sum of the agents' objectives, subject to all their constraints, by exchanges between neighbours.
+
+    Sets `shared.value`, the private variables, the dual values, and each problem's status and value.
+
+    Args:
+        agents: Each node's own problem. Every variable but `shared` is private. A list stands for nodes 0, 1, ...
+        graph: A NetworkX graph, an edge list or an adjacency matrix. It must be connected and undirected.
+        shared: The variable that the agents must agree on.
+        comm: An mpi4py communicator. All its ranks call this together, each with just its own agents.
+        weights: "metropolis", "laplacian", "max_degree" or "metropolis_squared". The default is the first, except
+            that the published primal-dual method takes the Laplacian, as in its paper.
+        verbose: Print the progress.
+        warm_start: Start from the variables' present values, not from zero.
+        **options: Those of `problem.solve(solver="PDHOMOTOPY")`.
+    """
+    started = perf_counter()
+    with Transport() if comm is None else MPITransport(comm) as transport, np.errstate(all="ignore"):
+        parsed = parse(options)
+        weights, agents = _weights(weights, parsed), _by_node(agents)
+        copies = Copies(agents, shared)
+        links = _join(transport, graph, copies, weights, parsed)
+        prepared = _compile(copies)
+        run = NetworkRun(prepared, lambda values: [values[copy] for copy in copies.variables], links, len(agents))
+        sign = 1.0 if links.anywhere(any(isinstance(own.objective, cp.Minimize) for own in agents.values())) else -1.0
+
+        def values_at(point: Point) -> dict[cp.Variable, Any]:
+            """The private variables, and for the shared one all of this rank's copies."""
+            values = prepared.values_at(point)
+            own = np.array([as_array(values.pop(copy)) for copy in copies.variables])
+            return {**values, shared: own[: len(agents)]}
+
+        start = prepared.compiled.start() if warm_start else None
+        squared = weights == "metropolis_squared"
+        result = run.solve(parsed, verbose, start, started, lambda value: sign * value, values_at, squared)
+        solved = result.outcome.shared is not None
+        local = dict(zip(agents, values_at(result.outcome.ending.candidate)[shared])) if solved else None
+        (cost,) = links.reduce([copies.write_back(result.solution)])
+    if result.outcome.ending.end is End.INTERRUPTED:
+        raise KeyboardInterrupt
+    return replace(result.report, value=sign * cost, reductions=links.reductions, local=local)
+
+
+def _weights(weights: str | None, options: Options) -> str:
+    algorithm = options.settings.algorithm
+    if weights is None:
+        return "laplacian" if isinstance(algorithm, PrimalDual) and not algorithm.adaptive else "metropolis"
+    if not (isinstance(weights, str) and weights in WEIGHTS):
+        raise ValueError(
+            f"weights cannot be {weights!r}. The choices are {', '.join(WEIGHTS)}. Edges' own weights go in the graph."
+        )
+    return weights
+
+
+def _by_node(agents: Mapping[Any, cp.Problem] | Sequence[cp.Problem]) -> dict[Hashable, cp.Problem]:
+    if not isinstance(agents, Mapping | list | tuple):
+        raise TypeError(f"agents must be a dict from each node to its cp.Problem, not a {type(agents).__name__}.")
+    return dict(agents if isinstance(agents, Mapping) else enumerate(agents))
+
+
+def _join(transport: Transport, graph: Any, copies: Copies, weights: str, options: Options) -> Links:
+    """Learn who holds which agent, and check that all ranks were asked the same."""
+    holdings = transport.everyone(list(copies.agents))
+    if not any(holdings):
+        raise ValueError("There are no agents. Pass a dict from each node of the graph to its cp.Problem.")
+    own = Graph.read(graph, lone=next(held[0] for held in holdings if held))
+    asked = {"options": (options.settings, weights), "shape of the shared variable": copies.shared.shape}
+    common, first = transport.broadcast((own, asked))
+    if common is not own:
+        asked["graph"], first["graph"] = own.labelled_edges(), common.labelled_edges()
+    for name in asked:
+        if asked[name] != first[name]:
+            raise ValueError(f"Ranks 0 and {transport.rank} differ in the {name}. All ranks must pass the same.")
+    return Links(common.weighted(weights), holdings, transport)
+
+
+def _compile(copies: Copies) -> Prepared:
+    """All the agents at once. If that fails, find the one at fault."""
+    try:
+        return Prepared(copies.problem)
+    except (ValueError, DCPError, cp.SolverError):
+        for node, problem in copies.agents.items():
+            try:
+                Prepared(problem)
+            except (ValueError, DCPError, cp.SolverError) as error:
+                raise type(error)(f"Agent {node!r}: {error}") from None
+        raise

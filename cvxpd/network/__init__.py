@@ -1,0 +1,1 @@
+"""Agents that talk only to their neighbours: graphs, gossip, the in-process and MPI transports."""

@@ -1,0 +1,159 @@
+"""A communication graph, read from any of its usual spellings, and the Laplacians that its weights give."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators import Matrix
+
+SPELLINGS = "Give a NetworkX graph, a list of edges (u, v) or (u, v, weight), or a symmetric adjacency matrix."
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Connected and undirected. Edge e joins nodes[tails[e]] and nodes[heads[e]], and tails[e] < heads[e]."""
+
+    nodes: tuple[Hashable, ...]
+    tails: Array
+    heads: Array
+    weights: Array
+
+    @classmethod
+    def read(cls, graph: Any, lone: Hashable = 0) -> "Graph":
+        """`lone` names the one node of an empty edge list. Loops and edges of weight zero are left out."""
+        nodes, edges = _nodes_and_edges(graph)
+        for edge in edges:
+            nodes.update(dict.fromkeys(edge[:2]))
+        order = tuple(nodes) or (lone,)
+        if set(order) == set(range(len(order))):
+            order = tuple(range(len(order)))
+        weights = _distinct(edges, {node: number for number, node in enumerate(order)})
+        tails, heads = np.array(list(weights), int).reshape(-1, 2).T
+        read = cls(order, tails, heads, np.array(list(weights.values()), float))
+        read._check_connected()
+        return read
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def differences(self) -> Matrix:
+        """The matrix that takes values on the nodes to their differences along the edges."""
+        edges = np.arange(self.tails.size)
+        places = np.tile(edges, 2), np.concatenate([self.tails, self.heads])
+        return sp.csr_array((np.repeat([1.0, -1.0], edges.size), places), shape=(edges.size, self.size))
+
+    @cached_property
+    def laplacian(self) -> Matrix:
+        return sp.csr_array(self.differences.T @ (self.differences * self.weights[:, None]))
+
+    @cached_property
+    def height(self) -> int:
+        """The depth of a spanning tree rooted halfway along a long path, which is about the graph's radius."""
+        from_end = self._hops(int(self._hops(0).argmax()))
+        from_other_end = self._hops(int(from_end.argmax()))
+        return int(self._hops(int(np.maximum(from_end, from_other_end).argmin())).max())
+
+    def weighted(self, rule: str) -> "Graph":
+        """The graph whose Laplacian is I - W, for the mixing matrix W of this rule, or itself for "laplacian"."""
+        if rule == "laplacian" or not self.weights.size:
+            return self
+        degrees = self.laplacian.diagonal()
+        if rule == "max_degree":
+            divisor = degrees.max() + self.weights.max()
+        else:
+            divisor = np.maximum(degrees[self.tails], degrees[self.heads]) + self.weights
+        return Graph(self.nodes, self.tails, self.heads, self.weights / divisor)
+
+    def labelled_edges(self) -> dict[frozenset, float]:
+        """What two spellings of one graph have in common."""
+        return {frozenset((self.nodes[i], self.nodes[j])): w for i, j, w in zip(self.tails, self.heads, self.weights)}
+
+    def _hops(self, source: int) -> Array:
+        return csgraph.shortest_path(abs(self.laplacian), "D", unweighted=True, indices=source)
+
+    def _check_connected(self) -> None:
+        pieces, piece = csgraph.connected_components(self.laplacian, directed=False)
+        if pieces > 1:
+            stranded = self.nodes[np.flatnonzero(piece != piece[0])[0]]
+            raise ValueError(
+                f"The graph is not connected: it has {pieces} disconnected parts, and no path leads from node "
+                f"{self.nodes[0]!r} to node {stranded!r}. Add edges between the parts, or solve each on its own."
+            )
+
+
+def some(nodes: Collection[Hashable]) -> str:
+    """The first few, for a message."""
+    shown = ", ".join(repr(node) for node, _ in zip(nodes, range(5)))
+    return shown if len(nodes) <= 5 else f"{shown} and {len(nodes) - 5} more"
+
+
+def _nodes_and_edges(graph: Any) -> tuple[dict[Hashable, None], list[tuple]]:
+    if hasattr(graph, "is_directed"):
+        if graph.is_directed():
+            raise ValueError("The graph is directed, but neighbours must hear each other. Pass graph.to_undirected().")
+        if not graph.nodes:
+            raise ValueError("The graph has no nodes. It needs one for each agent.")
+        return dict.fromkeys(graph.nodes), list(graph.edges(data="weight", default=1.0))
+    if isinstance(graph, str | dict) or not isinstance(graph, Iterable):
+        raise TypeError(f"A graph cannot be a {type(graph).__name__}. {SPELLINGS}")
+    if not (sp.issparse(graph) or hasattr(graph, "__array__")):
+        graph = list(graph)
+    if not _is_adjacency(graph):
+        rows = np.asarray(graph).tolist() if hasattr(graph, "__array__") else graph
+        return {}, [_edge(row) for row in rows]
+    matrix = sp.csr_array(graph if sp.issparse(graph) else np.asarray(graph, float), dtype=float)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"An adjacency matrix must be square, but this one has shape {matrix.shape}.")
+    if abs(matrix - matrix.T).max() > 1e-12 * abs(matrix).max():
+        raise ValueError(
+            "The adjacency matrix is not symmetric, so the graph is directed, but neighbours must hear each other. "
+            "Pass A + A.T, or a list of tuples if these rows are edges."
+        )
+    entries = sp.coo_array(sp.triu(matrix, 1))
+    return dict.fromkeys(range(matrix.shape[0])), list(zip(*(a.tolist() for a in (*entries.coords, entries.data))))
+
+
+def _is_adjacency(graph: Any) -> bool:
+    """Two or three rows may be edges too: they are unless the diagonal is zero or nothing exceeds one."""
+    if sp.issparse(graph):
+        return True
+    try:
+        array = np.asarray(graph)
+    except ValueError:
+        return False
+    if array.ndim != 2 or array.dtype.kind not in "biuf" or array.shape[0] != array.shape[1]:
+        return False
+    if len(array) not in (2, 3):
+        return True
+    tuples = isinstance(graph, list) and isinstance(graph[0], tuple)
+    return not tuples and bool(array.max() <= 1 or not array.diagonal().any())
+
+
+def _edge(row: Any) -> tuple:
+    if isinstance(row, str) or not isinstance(row, Collection) or len(row) not in (2, 3):
+        raise ValueError(f"{row!r} is not an edge. {SPELLINGS}")
+    u, v, weight = (*row, 1.0)[:3]
+    return u, v, weight.get("weight", 1.0) if isinstance(weight, Mapping) else weight
+
+
+def _distinct(edges: list[tuple], number: dict[Hashable, int]) -> dict[tuple[int, int], float]:
+    weights: dict[tuple[int, int], float] = {}
+    for u, v, weight in edges:
+        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
+            raise ValueError(f"The edge ({u!r}, {v!r}) has weight {weight!r}. Weights must be finite and not negative.")
+        i, j = sorted((number[u], number[v]))
+        if i != j and weight and weights.setdefault((i, j), float(weight)) != weight:
+            raise ValueError(
+                f"The edge ({u!r}, {v!r}) has two weights, {weights[i, j]:g} and {weight!r}, as in a directed graph "
+                "or a multigraph. Give each pair of neighbours one weight."
+            )
+    return weights

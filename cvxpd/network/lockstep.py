@@ -1,0 +1,47 @@
+"""The driver for several ranks: whatever would stop one of them is put to all, so that they stop together."""
+
+from cvxpd.engine.dispatch import Leg
+from cvxpd.engine.driver import Driver, End, Observer, Step
+from cvxpd.engine.settings import Settings
+from cvxpd.engine.stopping import Residuals
+from cvxpd.network.links import Links
+
+#: Ranks compare their clocks, and ask each other about Ctrl-C, once in so many iterations.
+POLL = 10
+
+
+class Lockstep(Driver):
+    """It is its own observer, and stands before the real one to share out a callback's wish to stop."""
+
+    def __init__(
+        self, settings: Settings, observer: Observer, started: float, links: Links, recording: bool, calling: bool
+    ) -> None:
+        """`recording` and `calling` say whether any rank keeps a history or has a callback."""
+        super().__init__(settings, self, started)
+        self._inner, self._links, self._calling = observer, links, calling
+        self.wants_all = bool(recording or calling)
+
+    def limit_reached(self) -> End | None:
+        end, transport = super().limit_reached(), self._links.transport
+        if transport.size == 1 or end is End.ITERATIONS:
+            return end
+        if self.iterations % POLL:
+            return None
+        interrupted, late = self._links.reduce(maxima=[transport.interrupted, end is End.TIME])
+        return End.INTERRUPTED if interrupted else End.TIME if late else None
+
+    def begin(self, leg: Leg) -> None:
+        self._inner.begin(leg)
+
+    def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
+        if not self._calling:
+            return self._inner(iteration, step, candidate, residuals)
+        stop = interrupted = False
+        try:
+            stop = self._inner(iteration, step, candidate, residuals)
+        except KeyboardInterrupt:
+            interrupted = True
+        anyone_stops, anyone_interrupted = self._links.reduce(maxima=[stop, interrupted])
+        if anyone_interrupted:
+            raise KeyboardInterrupt
+        return bool(anyone_stops)

@@ -1,0 +1,82 @@
+"""Real MPI jobs on this machine, against the same solves in one process."""
+
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mpi_jobs
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec: pip install mpi4py mpich")
+
+
+def mpiexec(ranks, script, *arguments):
+    """A job that hangs is ended by mpiexec, and then has not written its results."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPIEXEC_TIMEOUT": "300", "OPENBLAS_NUM_THREADS": "1"}
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, script, *arguments]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def ranks(request, tmp_path_factory):
+    """Each rank's result of each job. One process runs them all, so it must also recover from each failure."""
+    folder = tmp_path_factory.mktemp("mpi")
+    job = mpiexec(request.param, mpi_jobs.__file__, folder, *mpi_jobs.JOBS)
+    assert (job.returncode, job.stderr) == (0, "")
+    return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(request.param)]
+
+
+@pytest.mark.parametrize("job", [*mpi_jobs.SOLVES, "idle rank"])
+def test_ranks_match_the_in_process_answer(ranks, job):
+    expected, x = mpi_jobs.solve(None, *mpi_jobs.SOLVES.get(job, mpi_jobs.SOLVES["median"]))
+    reports, values = zip(*(results[job] for results in ranks))
+    assert len({(own.status, own.value, own.num_iters, own.rounds, own.bytes_sent) for own in reports}) == 1
+    assert all(np.array_equal(value, values[0]) for value in values)
+    assert reports[0].status == expected.status
+    assert reports[0].value == pytest.approx(expected.value, rel=1e-7)
+    np.testing.assert_allclose(values[0], x, atol=1e-6)
+    assert sorted(node for own in reports for node in own.local) == list(mpi_jobs.GRAPH)
+
+
+def test_published_iterates_and_counts_do_not_depend_on_the_transport(ranks):
+    expected, _ = mpi_jobs.solve(None, *mpi_jobs.SOLVES["published"])
+    for report, _ in (results["published"] for results in ranks):
+        assert (report.rounds, report.bytes_sent) == (expected.rounds, expected.bytes_sent)
+        for node, copy in report.local.items():
+            np.testing.assert_allclose(copy, expected.local[node], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("job", "iterations"), [("callback stops", 7), ("time limit", 0)])
+def test_ranks_stop_together(ranks, job, iterations):
+    assert {(results[job][0].status, results[job][0].num_iters) for results in ranks} == {("user_limit", iterations)}
+
+
+@pytest.mark.parametrize(
+    ("job", "kind", "words"),
+    [
+        ("callback fails", Exception, "disk full"),
+        ("broken prox", Exception, "no room"),
+        ("ctrl-c", KeyboardInterrupt, ""),
+        ("bad data", ValueError, "contains NaN"),
+        ("bad option", ValueError, "eps must be"),
+        ("other option", ValueError, "differ in the options"),
+        ("other graph", ValueError, "differ in the graph"),
+        ("two owners", ValueError, "Agent 0 is owned by two ranks"),
+        ("no owner", ValueError, "no rank owns an agent"),
+    ],
+)
+def test_an_error_on_one_rank_reaches_all(ranks, job, kind, words):
+    for results in ranks:
+        assert isinstance(results[job], kind) and words in str(results[job])
+
+
+def test_a_failing_rank_ends_the_job(tmp_path):
+    job = mpiexec(3, mpi_jobs.__file__, tmp_path, "broken prox")
+    assert job.returncode != 0
+    assert job.stderr.count("Rank 2 failed with MemoryError: no room") == 2

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from cvxpy import Expression
 
 from cvxpd.engine.settings import Algorithm, Homotopy
-from cvxpd.teaching.fates import Fate, Piece
+from cvxpd.teaching.fates import Piece
 from cvxpd.teaching.spelling import atom_name, listed
 
 THEOREMS = {
-    "homotopy": "Wei, Yu, Ling and Neely, Theorem 3.2: error eps after O(eps^(-2/(2+beta)) log(1/eps)) iterations, if "
-    "the dual has a local error bound with exponent beta.",
+    "homotopy": "Wei, Yu, Ling and Neely, Theorem 3.2: error eps after O(eps^(-2/(2+beta)) log(1/eps)) iterations, "
+    "with their mu and T, if A'lambda is unique at the optimum and the dual has an error bound of exponent beta.",
     "virtual_queue": "Yu and Neely: the average of t iterates has error and violation O(1/t), if multipliers exist and "
     "the gradients and constraints are Lipschitz.",
     "primal_dual": "Seidman, Fazlyab, Pappas and Preciado, Theorem 1: the average of t iterates has a gap of O(1/t), "
@@ -43,6 +43,3 @@ def hints(pieces: Sequence[Piece], coned: Sequence[Expression]) -> Iterator[str]
     if names := sorted({atom_name(atom) for atom in coned}):
         fallback = f"{listed(names[:4], len(names))} fell back to cones, which add variables and slow the solve."
         yield " ".join([fallback, *(INSTEAD[name] for name in names if name in INSTEAD)])
-    terms = [piece for piece in pieces if piece.in_objective]
-    if len(terms) == 1 and terms[0].fate == Fate.ROUGH_SPLIT and atom_name(terms[0].subject) == "norm2":
-        yield "The objective is a single norm2. sum_squares has the same minimiser, and is smooth."

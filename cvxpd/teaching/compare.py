@@ -25,6 +25,8 @@ Entry = str | Algorithm | tuple[str | Algorithm, Mapping[str, Any]]
 HOPELESS = (DCPError, DGPError, DQCPError, ParameterError)
 #: Arguments of CVXPY's `solve` that are not a solver's options.
 GENERAL = ("verbose", "warm_start", "gp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend", "low", "high")
+#: Options that do not change the answer, and are left out of a row's label.
+WATCHING = ("history", "callback", "verbose")
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Comparison(Page):
 
     def _grids(self) -> list[Grid]:
         header = "solver", "status", "value", "violation", "iterations", "compile (s)", "solve (s)"
-        formats = {"value": ".7g", "violation": ".1e", "num_iters": ",", "compile_time": ".3f", "solve_time": ".3f"}
+        formats = {"value": "#.7g", "violation": ".1e", "num_iters": ",", "compile_time": ".3f", "solve_time": ".3f"}
         table = [
             [row.solver, row.status, *(_cell(getattr(row, name), spec) for name, spec in formats.items())]
             for row in self.rows
@@ -101,12 +103,13 @@ def _as_run(entry: Any) -> tuple[str, dict[str, Any]]:
         )
     if arguments["solver"] == PDHOMOTOPY:
         parse({key: value for key, value in arguments.items() if key not in ("solver", *GENERAL)})
-    return ", ".join([label, *(f"{key}={_brief(value)}" for key, value in options.items())]), arguments
+    named = (f"{key}={_brief(value)}" for key, value in options.items() if key not in WATCHING)
+    return ", ".join([label, *named]), arguments
 
 
 def _brief(value: Any) -> str:
     if not isinstance(value, Algorithm):
-        return getattr(value, "__name__", str(value))
+        return str(value)
     changed = (own.name for own in fields(value) if getattr(value, own.name) != own.default)
     return f"{type(value).__name__}({', '.join(f'{name}={getattr(value, name)}' for name in changed)})"
 

@@ -9,7 +9,7 @@ from textwrap import wrap
 
 WIDTH = 110
 #: Colours are inherited and the rules translucent, which suits light and dark themes alike.
-CELL = "padding:3px 12px 3px 0;vertical-align:top;border-bottom:1px solid rgba(128,128,128,.35)"
+CELL = "padding:3px 16px 3px 0;vertical-align:baseline;border-bottom:1px solid rgba(128,128,128,.35)"
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Grid:
     def _cell(self, column: int, text: str, heading: bool) -> str:
         style = f"{CELL};text-align:{'right' if column in self.numbers else 'left'}"
         if column in self.code and not heading:
-            style += ";font-family:monospace;overflow-wrap:anywhere"
+            style += ";font-family:ui-monospace,monospace;overflow-wrap:anywhere"
         elif len(text) < 16:
             style += ";white-space:nowrap"
         tag = "th" if heading else "td"

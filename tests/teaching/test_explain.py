@@ -109,8 +109,7 @@ def test_fallbacks_and_hints():
     coned = explained(cp.pnorm(x, 3) + cp.norm(cp.exp(x)), [cp.sum(x) == 1])
     assert roles(coned)["pnorm(x, 3)"] == ("f", "rewritten as cones")
     assert "a new variable" in roles(coned)["norm2(exp(x))"][1]
-    assert "pnorm fell back to cones" in prose(coned)
-    assert "same minimiser" in prose(explained(cp.norm(A @ x - b)))
+    assert "pnorm fell back to cones" in prose(coned) and "sum(power(abs(x), p))" in prose(coned)
     assert "hint" not in prose(explained(fit))
 
 

@@ -10,7 +10,7 @@ from math import sqrt
 from typing import NamedTuple
 
 from cvxpd.algorithms.saddle import Saddle
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, along
 
 
 class Smoothed(NamedTuple):
@@ -18,6 +18,8 @@ class Smoothed(NamedTuple):
     #: The mean of this stage's x, with weights 1 / theta.
     average: Array
     dual: Array
+    #: The tentative multiplier, for which x is the minimiser.
+    ahead: Array
 
 
 def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> Iterator[Smoothed]:
@@ -28,13 +30,13 @@ def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> I
     previous, theta, previous_theta = dual, 1.0, 1.0
     average, S = centre, 0.0
     while True:
-        ahead = dual + theta * (1 / previous_theta - 1) * (dual - previous)
+        ahead = along(dual, previous, -theta * (1 / previous_theta - 1))
         x = problem.minimise(centre, ahead, mu)
         previous, dual = dual, problem.ascend(ahead, x, mu / problem.norm)
         S += 1 / theta
-        average = average + (x - average) / (theta * S)
+        average = along(average, x, 1 / (theta * S))
         previous_theta, theta = theta, (sqrt(theta**4 + 4 * theta**2) - theta**2) / 2
-        yield Smoothed(x, average, dual)
+        yield Smoothed(x, average, dual, ahead)
 
 
 def homotopy(problem: Saddle, centre: Array, dual: Array, mu: float, T: int) -> Iterator[tuple[int, float, Smoothed]]:

@@ -7,6 +7,8 @@ distributed optimization".
 from collections.abc import Callable, Iterator
 from itertools import count
 
+import numpy as np
+
 from cvxpd.algorithms.saddle import Saddle
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.jit import compiled_above
@@ -43,10 +45,14 @@ def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share:
 
 
 def douglas_rachford(
-    prox: Callable[[Array], Array], project: Callable[[Array], Array], v: Array, relaxation: float
+    prox: Callable[[Array], Array],
+    project: Callable[[Array], Array],
+    v: Array,
+    relaxation: float,
+    advance: Callable[[Array, Array], Array] = np.add,
 ) -> Iterator[tuple[Array, Array]]:
     """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu."""
     while True:
         x = prox(v)
         yield x, v
-        v = v + relaxation * (project(2 * x - v) - x)
+        v = advance(v, relaxation * (project(2 * x - v) - x))

@@ -53,11 +53,13 @@ def virtual_queue(problem: Composite, x: Array, beta: float, L_f: float, L_g: Ar
         yield Queued(x, w, Q, alpha)
 
 
-def accelerated_queue(problem: Composite, x: Array, Q: Array, rho: Array, alpha: float) -> Iterator[Queued]:
+def accelerated_queue(
+    problem: Composite, x: Array, Q: Array, rho: Array, alpha: float, care: float
+) -> Iterator[Queued]:
     """The same step with constraints scaled by rho, alpha found by backtracking, and momentum with restarts.
 
-    While Q stands still, this is FISTA on the augmented Lagrangian. Q moves once the steps have become small beside
-    the move that it would make. With no constraints it is plain FISTA.
+    While Q stands still, this is FISTA on the augmented Lagrangian. Q moves once its move would be `care` times
+    the size of a step. With no constraints it is plain FISTA.
     """
     ahead, t = x, 1.0
     while True:
@@ -73,13 +75,10 @@ def accelerated_queue(problem: Composite, x: Array, Q: Array, rho: Array, alpha:
                 break
             alpha = min(max(1.5 * alpha, 0.55 * bend / length), 100 * alpha) if np.isfinite(bend) else 100 * alpha
         yield Queued(new, w, Q, alpha)
-        if Q.size and QUEUE_PATIENCE * alpha * length <= (new_w - Q) ** 2 @ (1 / rho):
+        if Q.size and care * alpha * length <= (new_w - Q) ** 2 @ (1 / rho):
             Q = new_w
         move = new - x
         t = 1.0 if problem.inner(step, move) < 0 else t
         next_t = (1 + sqrt(1 + 4 * t**2)) / 2
         x, ahead, t = new, new + (t - 1) / next_t * move, next_t
         alpha *= 0.9
-
-
-QUEUE_PATIENCE = 30.0

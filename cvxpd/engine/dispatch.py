@@ -47,6 +47,10 @@ class Traits:
             return misfit
 
     @cached_property
+    def strongly_convex(self) -> bool:
+        return self.form.P is None and bool((self.form.f.curvature > 0).all())
+
+    @cached_property
     def recipe(self) -> Recipe | None:
         """The factorisation that a quick look finds."""
         return direct_recipe(self.form.K, self.form.P, thorough=False)
@@ -92,6 +96,10 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
     if metric in ("auto", "diagonal") and (why := _suits_queues(traits)):
         yield Leg(VirtualQueue(), "diagonal", why, patience * (3 if form.constraint_rows.any() else 1))
         reason = "virtual_queue stalled"
+    elif metric in ("auto", "diagonal") and traits.strongly_convex and traits.factor_cost > DEAR:
+        why = "f is strongly convex, so the dual function is smooth as it is, and a factorisation would be dear"
+        yield Leg(Homotopy(), "diagonal", why, 3000)
+        reason = "homotopy stalled"
     elif form.compact and _suits_homotopy(form) and (form.P is None or metric == "exact"):
         first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
         yield Leg(first.algorithm, first.metric, first.reason, 3 * patience)
@@ -107,9 +115,9 @@ def _suits_queues(traits: Traits) -> str | None:
         return None
     if not composite.count:
         return "the objective is smooth plus separable, with no constraint beyond X"
-    if composite.count <= 50 and (composite.parts or any(block.function.is_set for block in traits.form.f.blocks)):
-        return "the few constraints are smooth plus separable" if composite.parts else None
-    return None
+    factorable = traits.form.P is not None and traits.factor_cost <= DEAR
+    few = composite.parts and composite.count <= 50
+    return "the few constraints are smooth plus separable" if few and not factorable else None
 
 
 def _suits_homotopy(form: LinearForm) -> bool:

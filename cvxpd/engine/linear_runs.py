@@ -6,17 +6,20 @@ from itertools import count, islice
 
 import numpy as np
 
+from cvxpd.algorithms.anderson import Anderson
 from cvxpd.algorithms.homotopy import homotopy, smoothing_stage
 from cvxpd.algorithms.primal_dual import anchored_primal_dual, douglas_rachford, dual_step, primal_dual
 from cvxpd.engine.driver import Step
-from cvxpd.engine.metrics import Exact, Metric
+from cvxpd.engine.metrics import Exact, Metric, Strong
 from cvxpd.engine.settings import Homotopy, PrimalDual, Unfit
 from cvxpd.engine.weights import LEVEL_STEP, Weights
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
-RELAXATION = 1.6
-FIRST_STAGE = 20
+RELAXATION = 1.5
+SHORTEST_STAGE = 10
+#: The most iterates that Anderson acceleration combines.
+MEMORY = 20
 
 
 def published_homotopy(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step[Point]]:
@@ -34,19 +37,45 @@ def published_primal_dual(metric: Metric, start: Point, settings: PrimalDual) ->
     return (Step(metric.point) for _ in primal_dual(metric, *metric.enter(start), alpha, settings.rho))
 
 
-def reweighted_primal_dual(metric: Exact, weights: Weights, point: Point, step_ticks: float) -> Iterator[Step[Point]]:
-    """Douglas-Rachford splitting, with new weights and a new factorisation for each stage."""
-    form, done = metric.form, 0
-    shortest = max(FIRST_STAGE, int(metric.recipe.factor_ticks / step_ticks))
+def reweighted_primal_dual(metric: Exact, weights: Weights, start: Point, step_ticks: float) -> Iterator[Step[Point]]:
+    """Douglas-Rachford splitting, with new weights and a new factorisation for each stage.
+
+    Near a solution the iteration is almost linear. On a polyhedron it spirals, and a long stage ends best on the mean
+    of its later iterates. Elsewhere Anderson acceleration does better.
+    """
+    form, point, done = metric.form, start, 0
+    shortest = max(SHORTEST_STAGE, int(metric.recipe.factor_ticks / step_ticks))
+    polyhedral = all(block.function.polyhedral for block in form.joint.blocks)
+    weights.adapt(point)
     for stage in count():
         _refactor(metric, weights)
-        D, length = metric.primal.weights, max(shortest, done // 20)
-        steps = douglas_rachford(form.joint.prox(1 / D), metric.project, point.u + point.subgradient / D, RELAXATION)
-        for u, v in islice(steps, length):
-            step = Step(partial(_prox_point, u, v, D, form.n), stage)
-            yield step
-        point, done = step.candidate(), done + length
+        D, length = weights.values, max(shortest, done // (20 if polyhedral else 10))
+        prox, settled = form.joint.prox(1 / D), np.zeros(D.size)
+        advance = np.add if polyhedral else Anderson(D, min(length, MEMORY))
+        steps = douglas_rachford(prox, metric.project, point.u + point.subgradient / D, RELAXATION, advance)
+        averaged = length // 2 if polyhedral and length >= 2 * SHORTEST_STAGE else 0
+        for left, (u, v) in zip(range(length, 0, -1), steps):
+            if left <= averaged:
+                settled += v / averaged
+            yield Step(partial(_prox_point, u, v, D, form.n), stage)
+        point = _prox_point(prox(settled), settled, D, form.n) if averaged else _prox_point(u, v, D, form.n)
         weights.adapt(point)
+        done += length
+        if weights.collapsed and shortest < 1000:  # Stages too short to show the dual's progress mislead the weights.
+            point, shortest = start, 10 * shortest
+            weights.reset()
+
+
+def dual_ascent(metric: Strong, start: Point) -> Iterator[Step[Point]]:
+    """The homotopy method for a strongly convex f, which needs no smoothing. A stage ends when momentum misleads."""
+    centre, dual = metric.enter(start)
+    for stage in count():
+        step = Step(metric.point, stage, 0.0)
+        for t, state in enumerate(smoothing_stage(metric, centre, dual, metric.mu)):
+            yield step
+            previous, dual = dual, state.dual
+            if t % 10 == 9 and metric.dual_inner(dual - state.ahead, dual - previous) < 0:
+                break
 
 
 def restarted_primal_dual(metric: Metric, start: Point, settings: PrimalDual) -> Iterator[Step[Point]]:
@@ -54,7 +83,7 @@ def restarted_primal_dual(metric: Metric, start: Point, settings: PrimalDual) ->
     (x, dual), done = metric.enter(start), 0
     level = 1 / settings.alpha if settings.alpha else metric.norm**0.5
     for stage in count():
-        length, step = max(FIRST_STAGE, done // 4), Step(metric.point, stage)
+        length, step = max(2 * SHORTEST_STAGE, done // 4), Step(metric.point, stage)
         for state in islice(anchored_primal_dual(metric, x, dual, 1 / (level + metric.lipschitz)), length):  # noqa: B007
             yield step
         level = _rebalanced(level, metric, state[0] - x, state[1] - dual)
@@ -69,7 +98,7 @@ def restarted_homotopy(
     In the exact metric, `weights` adapt each coordinate's smoothing as well.
     """
     (centre, dual), done = metric.enter(start), 0
-    shortest = settings.stage_length or 10
+    shortest = settings.stage_length or SHORTEST_STAGE
     level = settings.mu * shortest / 4 if settings.mu else metric.norm**0.5
     for stage in count():
         if weights is not None and isinstance(metric, Exact):

@@ -28,14 +28,18 @@ class Proximal:
     def __call__(self, centre: Array, slope: Array, mu: float) -> Array:
         """The minimiser of function(u) + slope'u + mu/2 |u - centre|^2."""
         if mu != self._mu:
-            self._mu, self._step = mu, 1 / (mu * self.weights)
-            self._prox = self.function.prox(self._step)
-        self._v = centre - self._step * slope
+            self._mu, self._stiffness = mu, mu * self.weights
+            step = 1 / self._stiffness
+            self._prox, self._back = self.function.prox(step), -step
+        self._v = self._back * slope
+        self._v += centre
         self.u = self._prox(self._v)
         return self.u
 
     def subgradient(self) -> Array:
-        return (self._v - self.u) / self._step
+        subgradient = self._v - self.u
+        subgradient *= self._stiffness
+        return subgradient
 
 
 class Metric(ABC):
@@ -135,8 +139,11 @@ class _MatrixFree(Metric):
         slope = self.form.K.T.apply(dual)
         return slope if self.form.P is None else slope + self.form.P.apply(x)
 
+    def dual_inner(self, first: Array, second: Array) -> float:
+        return float(first @ (second / self._row_steps))
+
     def dual_distance(self, change: Array) -> float:
-        return float(np.sqrt(change**2 @ (1 / self._row_steps)))
+        return self.dual_inner(change, change) ** 0.5
 
 
 class Diagonal(_MatrixFree):
@@ -167,6 +174,22 @@ class Diagonal(_MatrixFree):
 
     def point(self) -> Point:
         return Point(self.primal.u, self._slack.u, self.primal.subgradient(), self._slack.subgradient())
+
+
+class Strong(Diagonal):
+    """The diagonal metric where f is strongly convex, so that its own curvature smooths the dual function."""
+
+    #: The smoothing, relative to the curvature.
+    mu = 1e-12
+
+    def __init__(self, form: LinearForm, weights: Array) -> None:
+        super().__init__(form, np.concatenate([form.f.tie(form.f.curvature.copy()), weights[form.n :]]), False)
+        self.norm *= self.mu
+
+    def point(self) -> Point:
+        """With the x that is best for the latest multiplier, the dual residual vanishes and the gap is exact."""
+        self.minimise(self.primal.u, self._slack.subgradient(), self.mu)
+        return super().point()
 
 
 class Scalar(_MatrixFree):

@@ -27,6 +27,8 @@ class Lifted:
         n, m = form.linear.n, form.linear.m
         self._x, self._z, self._Px = slice(n), slice(n, n + m), slice(n + m, None)
         self._proximal = Proximal(form.linear.f, weights)
+        #: The largest curvature of the Lagrangian that `bend` has met.
+        self.sharpest = 0.0
 
     def lift(self, x: Array) -> Array:
         linear = self.form.linear
@@ -49,7 +51,11 @@ class Lifted:
         """Called after `gradient(x, w)`."""
         step = u - x
         bend = (self.form.row_gradient(u[self._z], w) - self._y) @ step[self._z]
-        return float(bend if self.form.linear.P is None else bend + step[self._x] @ step[self._Px])
+        if self.form.linear.P is not None:
+            bend += step[self._x] @ step[self._Px]
+        if self.form.count:
+            self.sharpest = max(self.sharpest, bend / (self.inner(step, step) + 1e-300))
+        return float(bend)
 
     def inner(self, a: Array, b: Array) -> float:
         return float(a[self._x] @ (self.weights * b[self._x]))
@@ -88,19 +94,18 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
         row_norms = linear.h.pool(linear.K.row_squares(1 / weights))
         row_norms = np.where(row_norms > 0, row_norms, 1 / units.weights[linear.n :])
         radius_squared = units.primal**2 * (weights @ units.x**2)
-    stiffness = STIFFNESS
+    stiffness = 1.0
     for stage in count():
         if form.count:
             rho = stiffness / np.maximum(problem.steepness(x, row_norms), problem.constraints(x) ** 2 / radius_squared)
             rho[~np.isfinite(rho)] = 1.0
             row_steps = 1 / linear.h.tie(stiffness / row_norms)
-        length = max(20, done // 2) if form.count else None
-        for state in islice(accelerated_queue(problem, x, Q, rho, alpha), length):
+        problem.sharpest = 0.0
+        length = max(10, done // 2) if form.count else None
+        for state in islice(accelerated_queue(problem, x, Q, rho, alpha, care=3 * (1 + done / 50) ** 2), length):
             yield Step(partial(problem.point, state, row_steps), stage)
         x, Q, alpha, done = state.x, state.Q, state.alpha, done + (length or 0)
-
-
-STIFFNESS = 1.0
+        stiffness = max(1.0, problem.sharpest)
 
 
 def published_queues(form: CompositeForm, start: Point, settings: VirtualQueue) -> Iterator[Step[Point]]:

@@ -12,6 +12,8 @@ from cvxpd.linalg.arrays import Array, as_slice, largest
 
 #: No tolerance is taken below this share of the numbers involved, where rounding decides.
 ROUNDING = 1e-13
+#: The gap's absolute tolerance applies to this share of a typical term of the objective, if that is less than one.
+GAP_UNIT = 1e-2
 
 
 @dataclass(frozen=True)
@@ -106,9 +108,6 @@ class StoppingTest:
             for block in (block for block in blocks if not block.function.finite):
                 error = max(error, largest(block.function.excess(block.argument(u))) / tolerance)
         return max(error, self.audit(point.x)) if self.audit and error <= 1 else error
-
-
-GAP_UNIT = 1e-2
 
 
 def _ratio(residual: float, allowed: float) -> float:

@@ -24,8 +24,8 @@ class Units:
     scale: Array
     primal: float
     dual: float
-    #: The diagonal of the objective's quadratic part, on x and z.
-    curvature: Array
+    #: A first guess at the ratio of dual to primal distances.
+    level: float
 
     @classmethod
     def of(cls, form: LinearForm, scale: Array | None = None) -> "Units":
@@ -36,8 +36,12 @@ class Units:
         if scale is None:
             scale = _scale(form, curvature)
         slopes, bend = _slopes(form.joint) * scale, curvature * scale**2
-        primal = _typical(_positions(form, scale)) or _typical(slopes) / (_typical(bend) or np.inf) or 1.0
-        return cls(form.n, scale, primal, _typical(slopes + primal * bend) or primal, curvature)
+        positions = _positions(form, scale)
+        primal = _typical(positions) or _typical(slopes) / (_typical(bend) or np.inf) or 1.0
+        reach = _length(positions) or primal * scale.size**0.5
+        force = _length(slopes + reach / max(scale.size, 1) ** 0.5 * bend)
+        dual = _typical(slopes + primal * bend) or primal
+        return cls(form.n, scale, primal, dual, force / reach if force else 1.0)
 
     @property
     def x(self) -> Array:
@@ -50,7 +54,7 @@ class Units:
     @cached_property
     def weights(self) -> Array:
         """Proximal weights that balance primal against dual distances."""
-        return self.dual / self.primal / self.scale**2
+        return self.level / self.scale**2
 
     def term_sizes(self, K: Mosaic, v: Array, transposed: bool = False) -> Array:
         """The size of the terms that each entry of Kv, or of K'v, adds up: it bounds what cancellation can hide."""
@@ -107,8 +111,12 @@ def _slopes(function: Separable) -> Array:
 
 
 def _typical(sizes: Array) -> float:
-    """The lower median of the positive entries, or zero if there are none."""
-    positive = sizes[sizes > 0]
+    """The lower median of the entries that are more than rounding noise, or zero if there are none."""
+    positive = sizes[sizes > 1e-13 * sizes.max(initial=0.0)]
     positive = positive[:: 1 + 2 * (positive.size // 4000)]
     middle = (positive.size - 1) // 2
     return float(np.partition(positive, middle)[middle]) if positive.size else 0.0
+
+
+def _length(values: Array) -> float:
+    return float(np.sqrt(values @ values))

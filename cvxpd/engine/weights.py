@@ -9,11 +9,15 @@ from cvxpd.linalg.operators import Kronecker
 
 #: How far one weight may stray from the common level, and that level from where it started.
 SPREAD, RANGE = 1e4, 1e12
-#: The most that a stage may change the level, and one weight besides.
-LEVEL_STEP, OWN_STEP = 5.0, 2.0
+#: The most that a stage may change the level, and each weight besides.
+LEVEL_STEP, OWN_STEP = 5.0, 5.0
+#: The power to which each stage raises a weight's distance from the level, so that old evidence fades.
+MEMORY = 0.95
+#: The level is drawn back when it is further than this from |y| / |u|.
+BAND = 10.0
 #: Equations are held this much more stiffly than the level, and free variables this much more loosely.
 RIGID = 1e5
-#: After this many stages the steps shrink, so that their sum is finite and the method's convergence proof applies.
+#: After this many stages the changes shrink, so that their sum is finite and the convergence proof applies.
 LIVELY_STAGES = 200
 
 
@@ -25,20 +29,28 @@ class Weights:
     """
 
     def __init__(self, form: LinearForm, units: Units, shared: Kronecker | None = None) -> None:
+        """All copies of the factor of a `shared` Kronecker product get the same weights."""
         function = form.joint
         self._function, self._n, self._shared = function, form.n, shared
         self._base = units.weights
         self._adaptive = ~function.plain & (function.lower < function.upper)
-        self._own = np.where(self._adaptive, 1.0, np.where(function.plain, 1 / RIGID, RIGID))
-        self._least = np.where(function.plain, function.curvature, 0.0)
-        self._quadratic = self._least > 0
-        self.level, self.stages = 1.0, 0
-        self._last: tuple[Array, Array] | None = None
+        self._quadratic = function.plain & (function.curvature > 0)
+        self.reset()
+
+    def reset(self) -> None:
+        self._own = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / RIGID, RIGID))
+        self.level = 1.0
         self.values = self._combine()
+        self.restart()
 
     def restart(self) -> None:
         """Forget the last point, but keep the weights."""
-        self._last, self.stages = None, 0
+        self._last: tuple[Array, Array] | None = None
+        self._stages = 0
+
+    @property
+    def collapsed(self) -> bool:
+        return self.level <= 1 / RANGE
 
     def even(self) -> Array:
         """Weights of one in the user's units, as the papers have them, with the equations still rigid."""
@@ -52,22 +64,34 @@ class Weights:
         self.values = self._combine()
         return wild
 
-    def adapt(self, point: Point, boldness: float = 1.0) -> None:
+    def adapt(self, point: Point) -> None:
+        """Learn from the movement since the last point."""
         u, y = point.u, point.subgradient
         last, self._last = self._last, (u, y)
         if last is None:
             return
-        self.stages += 1
-        damping = boldness * min(1.0, (LIVELY_STAGES / self.stages) ** 2)
+        self._stages += 1
+        damping = min(1.0, (LIVELY_STAGES / self._stages) ** 2)
         primal, dual = self.values * (u - last[0]) ** 2, (y - last[1]) ** 2 / self.values
-        change = float(_balance(np.array(dual.sum()), np.array(primal.sum()), LEVEL_STEP**damping))
-        self.level = min(max(self.level * change, 1 / RANGE), RANGE)
-        own = self._own * _balance(self._pool(dual), self._pool(primal), OWN_STEP**damping)
-        self._own = np.where(self._adaptive, np.clip(own, 1 / SPREAD, SPREAD), self._own)
+        change = _balance(dual.sum(), primal.sum(), LEVEL_STEP) * self._pull(u, y)
+        self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), RANGE)
+        change = _balance(self._pool(dual), self._pool(primal), OWN_STEP) * self._own ** (MEMORY - 1)
+        own = self._own * (change if damping == 1 else change**damping)
+        self._own = np.where(self._adaptive, np.minimum(np.maximum(own, 1 / SPREAD), SPREAD), self._own)
         self.values = self._combine()
 
+    def _pull(self, u: Array, y: Array) -> float:
+        """A low level makes u move more, which asks for a lower one. The sizes of u and y break that circle."""
+        primal, dual = (u * u) @ self._base, (y * y) @ (1 / self._base)
+        if not (0 < primal < np.inf and 0 < dual < np.inf):
+            return 1.0
+        ratio = (dual / primal) ** 0.5 / self.level
+        return float(min(max((ratio / min(max(ratio, 1 / BAND), BAND)) ** 0.5, 1 / 7), 7))
+
     def _combine(self) -> Array:
-        return self._admissible(np.where(self._quadratic, self._least, self.level * self._own * self._base))
+        return self._admissible(
+            np.where(self._quadratic, self._function.curvature, self.level * self._own * self._base)
+        )
 
     def _admissible(self, weights: Array) -> Array:
         if self._shared is None:
@@ -87,4 +111,4 @@ class Weights:
 
 def _balance(dual: Array, primal: Array, limit: float) -> Array:
     """The factor that goes halfway to making two squared movements equal, within the limit."""
-    return np.clip(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit, limit)
+    return np.minimum(np.maximum(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit), limit)

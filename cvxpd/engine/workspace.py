@@ -10,7 +10,7 @@ from cvxpd.engine import linear_runs, queue_runs
 from cvxpd.engine.certificates import infeasibility, is_descent_ray
 from cvxpd.engine.dispatch import Leg, Traits
 from cvxpd.engine.driver import End, Step
-from cvxpd.engine.metrics import Diagonal, Exact, Metric, Polynomial, Scalar
+from cvxpd.engine.metrics import Diagonal, Exact, Metric, Polynomial, Scalar, Strong
 from cvxpd.engine.settings import Homotopy, PrimalDual, Settings, VirtualQueue
 from cvxpd.engine.stopping import StoppingTest
 from cvxpd.engine.units import Units
@@ -53,6 +53,8 @@ class Workspace:
             yield from self._queues(algorithm, start)
             return
         assert isinstance(algorithm, Homotopy | PrimalDual)
+        if leg.metric == "diagonal" and algorithm == Homotopy() and self.traits.strongly_convex:
+            yield from linear_runs.dual_ascent(Strong(self.form, self.units.weights), start)
         metric = self._metric(leg.metric, algorithm)
         weights = self._weights if isinstance(metric, Exact) else None
         if isinstance(algorithm, Homotopy):

@@ -26,6 +26,8 @@ class Function(ABC):
     smooth: ClassVar[bool] = False
     #: A Lipschitz constant of the gradient.
     lipschitz: ClassVar[float] = np.inf
+    #: Linear in pieces.
+    polyhedral: ClassVar[bool] = False
     #: The indicator of a set.
     is_set: ClassVar[bool] = False
     is_cone: ClassVar[bool] = False

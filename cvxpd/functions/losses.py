@@ -15,6 +15,7 @@ class Linear(Function):
     """z."""
 
     name = "linear"
+    polyhedral = True
     elementwise = smooth = True
     lipschitz = 0.0
 
@@ -51,6 +52,7 @@ class Abs(Function):
     """|z|."""
 
     name = "abs"
+    polyhedral = True
     elementwise = coercive = True
 
     def value(self, z: Array) -> Array:
@@ -68,6 +70,7 @@ class Pos(Function):
     """max(z, 0)."""
 
     name = "pos"
+    polyhedral = True
     elementwise = True
 
     def value(self, z: Array) -> Array:

@@ -81,6 +81,7 @@ class Max(Function):
     """The largest entry of z."""
 
     name = "max"
+    polyhedral = True
 
     def value(self, z: Array) -> Array:
         return z.max(axis=0)
@@ -94,6 +95,7 @@ class NormInf(Function):
     """The largest entry of |z|."""
 
     name = "norm-inf"
+    polyhedral = True
     coercive = True
 
     def value(self, z: Array) -> Array:

@@ -22,6 +22,7 @@ class TotalVariation(Function):
     penalties: Array
 
     name = "total variation"
+    polyhedral = True
 
     def value(self, z: Array) -> Array:
         return self.penalties @ np.abs(z[1:] - z[:-1])

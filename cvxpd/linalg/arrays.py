@@ -14,6 +14,14 @@ def largest(values: Array) -> float:
     return float(np.abs(values).max()) if values.size else 0.0
 
 
+def along(start: Array, end: Array, share: float) -> Array:
+    """start + share * (end - start), with no temporary array."""
+    point = end - start
+    point *= share
+    point += start
+    return point
+
+
 def as_slice(index: Array) -> Index:
     """The same positions as a slice if they are consecutive, so that indexing makes no copy."""
     if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():

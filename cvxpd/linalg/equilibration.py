@@ -5,27 +5,29 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import Operator
+from cvxpd.linalg.mosaic import Mosaic
 
-Adjust = Callable[[Array], Array]
+Pool = Callable[[Array], Array]
+ROUNDS = 5
 
 
-def equilibrate(K: Operator, pool_columns: Adjust, pool_rows: Adjust, start: Array) -> tuple[Array, Array]:
-    """Squared units (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of equal norm.
+def equilibrate(K: Mosaic, pool_columns: Pool, pool_rows: Pool, columns: Array) -> tuple[Array, Array]:
+    """Squared units (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of about equal norm.
 
-    This is Sinkhorn's balancing of the squared entries, from the column units `start`. The two `pool` functions
-    average over entries that must be scaled together. An empty row or column gets the unit zero.
+    This is Sinkhorn's balancing of the squared entries, from the given column units. Balancing norms has no limit
+    for many sparse patterns, so all rounds but the last balance the mean entry instead, which always has one. A dense
+    matrix needs none of those. The two `pool` functions average over entries that must be scaled together. An empty
+    row or column gets the unit zero.
     """
-    columns = start
     rows = pool_rows(K.row_squares(columns))
-    for _ in range(int(np.clip(2e6 // K.ticks, 1, ROUNDS))):
-        loads = pool_columns(columns * K.T.row_squares(_reciprocal(rows)))
-        columns = columns * _reciprocal(loads) * (np.count_nonzero(rows) / max(np.count_nonzero(loads), 1))
+    row_counts, column_counts = pool_rows(K.row_counts.copy()), pool_columns(K.T.row_counts.copy())
+    for _ in range(ROUNDS if K.entries < 100_000 or not K.tiles else 0):
+        loads = pool_columns(columns * K.T.row_squares(row_counts * _reciprocal(rows)))
+        columns = columns * column_counts * _reciprocal(loads)
         rows = pool_rows(K.row_squares(columns))
-    return columns, rows
-
-
-ROUNDS = 4
+    loads = pool_columns(columns * K.T.row_squares(_reciprocal(rows)))
+    columns = columns * _reciprocal(loads) * (int(np.count_nonzero(rows)) / max(int(np.count_nonzero(loads)), 1))
+    return columns, pool_rows(K.row_squares(columns))
 
 
 def _reciprocal(values: Array) -> Array:

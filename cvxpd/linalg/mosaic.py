@@ -109,11 +109,19 @@ class Mosaic(Operator):
             touched[tile.where[0]] |= tile.operator.is_dense
         return np.flatnonzero(touched)
 
+    @cached_property
+    def row_counts(self) -> Array:
+        """The entries in each row, with a tile's spread evenly over its rows."""
+        sparse = self.sparse.array
+        counts = np.diff(sparse.indptr) if sparse.format == "csr" else np.bincount(sparse.indices, None, self.shape[0])
+        counts = counts.astype(float)
+        for tile in self.tiles:
+            counts[tile.where[0]] += tile.operator.entries / tile.rows.size
+        return counts
+
     def crowded_columns(self) -> Array:
         """Marks the columns that may have more than one entry."""
-        sparse = self.sparse.array
-        by_rows = sparse.format == "csr"
-        crowded = (np.bincount(sparse.indices, minlength=self.shape[1]) if by_rows else np.diff(sparse.indptr)) > 1
+        crowded = self.T.row_counts > 1
         for tile in self.tiles:
             crowded[tile.where[1]] = True
         return crowded

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, reduce
+from math import prod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -189,7 +190,7 @@ class Product(Operator):
         self.factors = factors
         self.shape = (factors[0].shape[0], factors[-1].shape[1])
         self.is_dense = any(factor.is_dense for factor in factors)
-        per_row = np.prod([factor.entries / max(factor.shape[0], 1) for factor in factors])
+        per_row = prod(factor.entries / max(factor.shape[0], 1) for factor in factors)
         self.entries = int(self.shape[0] * (self.shape[1] if self.is_dense else min(per_row, self.shape[1])))
         self.ticks = sum(factor.ticks for factor in factors)
 

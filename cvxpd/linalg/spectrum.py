@@ -14,7 +14,8 @@ Map = Callable[[Array], Array]
 
 def ritz_range(apply: Map, start: Array, steps: int) -> tuple[float, float]:
     """The least Ritz value of a symmetric map after some Lanczos steps, and the largest plus its error bound."""
-    diagonal, beside = [], []
+    diagonal: list[float] = []
+    beside: list[float] = []
     previous, vector, size = np.zeros_like(start), start, float(np.linalg.norm(start))
     for _ in range(steps):
         if not size > 1e-8 * max(diagonal, default=0.0):

@@ -1,0 +1,189 @@
+"""Seeded random DCP models, each also in other units, and a check of an answer against Clarabel and the KKT conditions.
+
+python tests/engine/random_models.py 0 5000
+"""
+
+import sys
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import cvxpd
+
+
+def _as_matrix(v):
+    return cp.reshape(cp.hstack([v, v[::-1] / 2]), (2, v.size), order="F")
+
+
+#: Convex scalar functions of a vector that are finite everywhere.
+FINITE = [
+    cp.norm1,
+    cp.norm2,
+    cp.norm_inf,
+    cp.sum_squares,
+    cp.max,
+    cp.log_sum_exp,
+    lambda v: cp.sum(cp.huber(v, 0.7)),
+    lambda v: cp.sum(cp.pos(v)),
+    lambda v: cp.sum(cp.logistic(v)),
+    lambda v: cp.sum(cp.exp(v / 3)),
+    lambda v: cp.sum(cp.square(cp.pos(v))),
+    lambda v: cp.sum(cp.power(v / 2, 4)),
+    lambda v: cp.sum(cp.maximum(v, -2 * v, 0.3)),
+    lambda v: cp.sum(cp.norm(_as_matrix(v), axis=0)),
+    lambda v: cp.quad_form(v, np.eye(v.size) + 0.5),
+    lambda v: cp.normNuc(_as_matrix(v)),
+    lambda v: cp.tv(v),
+    lambda v: cp.square(cp.norm1(v)) / v.size,
+    lambda v: cp.pos(cp.norm2(v) - 1),
+    lambda v: cp.sum_largest(v, 2),
+    lambda v: cp.pnorm(v, 3),
+    lambda v: cp.sigma_max(_as_matrix(v)),
+]
+#: Convex scalar functions of a positive vector.
+POSITIVE = [
+    lambda v: -cp.sum(cp.log(v)),
+    lambda v: -cp.sum(cp.entr(v)),
+    lambda v: -cp.sum(cp.sqrt(v)),
+    lambda v: cp.sum(cp.inv_pos(v)),
+    lambda v: cp.sum(cp.kl_div(v, v[::-1] + 0.5)),
+    lambda v: cp.sum(cp.rel_entr(v, 2.0)),
+    lambda v: -cp.geo_mean(v[:2]),
+    lambda v: cp.quad_over_lin(v[1:], v[0]),
+    lambda v: -cp.log_det(cp.bmat([[v[0], v[1] / 20], [v[1] / 20, v[1]]])),
+]
+
+
+@dataclass
+class Model:
+    problem: cp.Problem
+    x: cp.Variable
+    #: x times `units` is the x of the model in plain units, whose objective is this one's over `worth`.
+    units: np.ndarray
+    worth: float
+    #: Each constraint is the plain one times this.
+    factors: list
+
+
+def build(seed, rescaled=False):
+    """A model around a point that is strictly feasible, unless the seed makes it infeasible on purpose."""
+    rng, scales = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+
+    def factor(spread, size=None):
+        return 10 ** scales.uniform(-spread, spread, size) if rescaled else np.ones(size or ())
+
+    n = int(rng.integers(2, 12))
+    units, worth, inside = factor(2, n) * factor(3), float(factor(5)), rng.standard_normal(n)
+    variable = cp.Variable(n, value=inside / units)
+    x = cp.multiply(units, variable)
+
+    def affine(at_inside):
+        """An affine expression of a random kind with the given sort of value at the inner point."""
+        size = int(rng.integers(2, 9))
+        kind = rng.integers(3)
+        if kind == 0:
+            linear = x[: max(2, min(size, n))]
+        else:
+            matrix = rng.standard_normal((size, n)) * (rng.random((size, n)) < (1 if kind == 1 else 0.4))
+            linear = (matrix if kind == 1 else sp.csr_array(matrix)) @ x
+        return linear + (at_inside(linear.size) - linear.value)
+
+    def convex():
+        if rng.random() < 0.25:
+            return POSITIVE[rng.integers(len(POSITIVE))](affine(lambda size: rng.uniform(0.5, 2, size)))
+        return FINITE[rng.integers(len(FINITE))](affine(rng.standard_normal))
+
+    def limit():
+        kind = rng.integers(7)
+        if kind < 2:
+            total = sum(rng.uniform(0.2, 2) * convex() for _ in range(rng.integers(1, 3)))
+            total = total + rng.standard_normal(n) @ x if kind else total
+            return total - total.value - rng.uniform(0.1, 2), "<="
+        if kind == 2:
+            return affine(np.zeros)[: max(1, n // 3)], "=="
+        if kind == 3:
+            return cp.abs(x - inside) - rng.uniform(0.1, 3, n), "<="
+        if kind == 4:
+            v = affine(lambda size: rng.uniform(-0.5, 0.5, size))
+            return cp.bmat([[v[0] + 2, v[1]], [v[1], 2 - v[-1]]]), ">>"
+        return affine(lambda size: -rng.uniform(0.1, 2, size)), "<="
+
+    objective = rng.standard_normal(n) @ x * float(rng.random() < 0.5)
+    objective += sum(rng.uniform(0.1, 3) * convex() for _ in range(rng.integers(0, 4)))
+    limits = [limit() for _ in range(rng.integers(0, 4))]
+    if rng.random() < 0.7:
+        limits.append((cp.norm(x - inside, [1, 2, "inf"][rng.integers(3)]) - rng.uniform(1, 5), "<="))
+    if rng.random() < 0.1:
+        direction = rng.standard_normal(n)
+        limits += [(cp.norm(x - inside) - 1, "<="), (1.3 - direction / np.linalg.norm(direction) @ (x - inside), "<=")]
+    factors = [float(factor(3)) for _ in limits]
+    relations = {"<=": lambda e: e <= 0, "==": lambda e: e == 0, ">>": lambda e: e >> 0}
+    constraints = [relations[relation](own * side) for (side, relation), own in zip(limits, factors)]
+    variable.value = None
+    return Model(cp.Problem(cp.Minimize(worth * objective), constraints), variable, units, worth, factors)
+
+
+def _reference(problem):
+    try:
+        problem.solve(solver="CLARABEL")
+    except cp.SolverError:
+        return None
+    return problem.status if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) else None
+
+
+def check(seed, **options):
+    """ "agrees", "no reference", "unsolved", or else what is wrong."""
+    plain, model = build(seed), build(seed, rescaled=seed % 2 == 1)
+    expected = _reference(plain.problem)
+    if expected is None or (expected == cp.OPTIMAL and np.abs(plain.x.value).max() > 1e3):
+        return "no reference"  # Clarabel gave up, or calls optimal an infimum that is not attained.
+    best = plain.problem.value
+    model.problem.solve(solver=cvxpd.PDHOMOTOPY, **{"max_iter": 5000, **options})
+    if model.problem.status == cp.USER_LIMIT:
+        return "unsolved"
+    if model.problem.status != expected:
+        return f"status {model.problem.status}, not {expected}"
+    return _check_answer(plain, model, best) if expected == cp.OPTIMAL else "agrees"
+
+
+def _check_answer(plain, model, best):
+    slack = 1e-3 * (1 + abs(best))
+    if not abs(model.problem.value / model.worth - best) <= 0.2 * slack:
+        return f"value {model.problem.value / model.worth}, not {best}"
+    plain.x.value = point = model.x.value * model.units
+    lagrangian = plain.problem.objective.expr
+    for own, theirs, factor in zip(plain.problem.constraints, model.problem.constraints, model.factors):
+        if not np.max(own.violation()) <= 2e-4 * (1 + np.abs(point).max()):
+            return f"violation {np.max(own.violation())}"
+        dual = np.asarray(theirs.dual_value) * factor / model.worth
+        if isinstance(own, cp.constraints.PSD):
+            least, dual = np.linalg.eigvalsh(dual)[0], -dual
+        else:
+            least = 0 if isinstance(own, cp.constraints.Equality) else dual.min()
+        if least < -1e-9 * (1 + np.abs(dual).max()):
+            return "a multiplier has the wrong sign"
+        term = cp.sum(cp.multiply(dual, own.expr))
+        if abs(term.value) > slack:
+            return f"complementarity {term.value}"
+        lagrangian += term
+    # Stationarity, in a form that allows for kinks: no point nearby has a much lower Lagrangian.
+    at_answer, nearby = lagrangian.value, cp.Problem(cp.Minimize(lagrangian), [cp.abs(plain.x - point) <= 0.3])
+    if _reference(nearby) == cp.OPTIMAL and nearby.value < at_answer - slack:
+        return f"stationarity {at_answer - nearby.value}"
+    return "agrees"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    verdicts = Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        verdict = check(seed)
+        verdicts[verdict if verdict in ("agrees", "no reference", "unsolved") else "wrong"] += 1
+        if verdict not in ("agrees", "no reference"):
+            print(seed, verdict, flush=True)
+    print(dict(verdicts))
+    sys.exit(verdicts["wrong"] > 0)

@@ -21,6 +21,7 @@ CLAIMS = {
     "denoising": lambda noisy, denoised: denoised > noisy + 5,
     "portfolio": lambda best, leverage, loosest: best < 0.8 * loosest,
     "network_utility": lambda distance: distance < 1e-3,
+    "robust_aggregation": lambda mean, median: median < 1 < mean / 2,
 }
 
 

@@ -156,7 +156,7 @@ def _borrowed(original: cp.Problem) -> Iterator[cp.Problem]:
 def _violation(problem: cp.Problem) -> float | None:
     constraints = problem.constraints + [limit for variable in problem.variables() for limit in variable.domain]
     try:
-        return float(np.max([np.max(constraint.violation(), initial=0) for constraint in constraints], initial=0))
+        return abs(float(np.max([np.max(own.violation(), initial=0) for own in constraints], initial=0)))
     except (NotImplementedError, ValueError, TypeError, cp.SolverError):  # CVXPY cannot measure every kind.
         return None
 

@@ -88,8 +88,12 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
 def _as_written(problem: cp.Problem, pieces: list[Piece]) -> list[Piece]:
     """CVXPY's reductions keep the ids of constraints, but nothing by which to tell the objective's terms apart."""
     fate = reduce(or_, (piece.fate for piece in pieces if piece.in_objective), Fate(0))
-    written = {own.id: own for own in problem.constraints}
-    others = (replace(own, subject=written.get(own.subject.id, own.subject)) for own in pieces if not own.in_objective)
+    written = {own.id: own for own in (*problem.constraints, *problem.variables())}
+    others = (
+        replace(own, subject=written.get(own.subject.id, own.subject))
+        for own in pieces
+        if not own.in_objective and (own.subject.id in written or own.fate & Fate.CLASH)
+    )
     return [Piece(problem.objective.expr, True, fate), *others]
 
 
@@ -108,7 +112,11 @@ def _separability(clashing: list[Piece], variables: list[cp.Variable]) -> str:
     named = clashing if len(clashing) <= NAMED else sorted(firsts, key=clashing.index)[:NAMED]
     who = listed([_name(piece) for piece in named], len(clashing))
     where = f" on {listed([spell(own) for own in variables[:NAMED]], len(variables))}" if variables else ""
-    clash = f"{who} clash{where}" if len(clashing) > 1 else f"{who} has no cheap prox{where}"
+    clash = (
+        f"{who} clash{where}"
+        if len(clashing) > 1
+        else f"{who} has no cheap prox, given what else acts{where or ' there'}"
+    )
     return f"no: {clash}. Splitting repairs that, at the price of more variables and equations."
 
 

@@ -77,7 +77,8 @@ class Fates:
             yield Piece(term, True, Fate(fate), functions)
         for trace in self.model.traces:
             fate, functions = self._contents(trace.constraint.args)
-            own = _union(self._of_constraints[trace.rows]) if trace.rows.size else Fate.CONED
+            approximated = trace.constraint.args[0].size and not trace.rows.size
+            own = Fate.CONED if approximated else _union(self._of_constraints[trace.rows])
             yield Piece(trace.constraint, False, Fate(fate & (Fate.LIFTED | Fate.CONED) | own), functions)
         for variable, rows in self._attribute_rows:
             yield Piece(variable, False, Fate(_union(self._of_constraints[rows])))

@@ -30,7 +30,13 @@ RELATIONS = {
 #: The attributes that constrain a variable.
 LIMITS = ("nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "bounds")
 #: Atoms whose class is not named as the function that users call.
-CALLED = {"QuadForm": "quad_form", "GeoMean": "geo_mean", "MatrixFrac": "matrix_frac", "normNuc": "normNuc"}
+CALLED = {
+    "GeoMean": "geo_mean",
+    "MatrixFrac": "matrix_frac",
+    "PartialProblem": "partial_optimize",
+    "QuadForm": "quad_form",
+    "normNuc": "normNuc",
+}
 
 
 def spell(subject: Expression | Constraint) -> str:
@@ -133,11 +139,15 @@ def _operand(node: Expression, depth: int, tight: bool = False) -> str:
 def _leaf(leaf: Any) -> str:
     if not isinstance(leaf, cp.Constant) or leaf._name is not None:  # Private: name() would print every entry.
         return leaf.name() or "''"
-    return f"{leaf.value.sum():.4g}" if leaf.size == 1 else f"<{'x'.join(map(str, leaf.shape))}>"
+    if leaf.size != 1:
+        return f"<{'x'.join(map(str, leaf.shape))}>"
+    return f"({leaf.value.sum():.4g})" if leaf.is_complex() else f"{leaf.value.sum():.4g}"
 
 
 def _slice(key: slice, length: int) -> str:
-    start, stop, step = key.indices(length)
-    if len(range(start, stop, step)) == 1:
-        return str(start)
-    return f"{start or ''}:{'' if stop in (length, -1) else stop}" + (f":{step}" if step != 1 else "")
+    """CVXPY has filled in the defaults, with a stop of -1 for a slice that runs back to the beginning."""
+    entries = range(key.start, -1 if key.stop is None else key.stop, key.step)
+    if len(entries) == 1:
+        return str(entries[0])
+    start = "" if entries.start == (0 if key.step > 0 else length - 1) else entries.start
+    return f"{start}:{'' if entries.stop in (length, -1) else entries.stop}" + f":{key.step}" * (key.step != 1)

@@ -122,6 +122,11 @@ def test_a_geometric_program_keeps_its_names_and_values():
     assert (width.value, height.value, budget.value) == (3, None, 4)
 
 
+def test_a_complex_model_shows_only_what_was_written():
+    z = cp.Variable(3, complex=True, name="z")
+    assert list(roles(explained(cp.norm1(z), [cp.sum(z) == 1 + 2j]))) == ["norm1(z)", "sum(z) == (1+2j)"]
+
+
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 def test_a_large_model_stays_short():
     y = cp.Variable(2000, name="y")
@@ -149,6 +154,7 @@ def test_names_stay_text():
         (cp.Constant(A, name="A").T @ b, "A.T @ <90>"),
         (cp.sum(cp.pos(S[1:, 0]) + cp.square(S[0, 1:])), "sum(pos(S[1:, 0]) + square(S[0, 1:]))"),
         (cp.norm(S, axis=1) <= cp.Parameter(name="radius"), "norm2(S, axis=1) <= radius"),
+        (x[::-1][:3] - 2j, "x[::-1][:3] - (0+2j)"),
         (sum(x), "x[0] + x[1] + x[2] + ..."),
         (cp.SOC(x[0], x[1:]), "SOC(x[0], x[1:])"),
     ],

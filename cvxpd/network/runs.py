@@ -42,7 +42,7 @@ def reweighted(
         metric.reweigh(own.values, level * spread * W)
         length, step = max(FIRST_STAGE, done // 10), Step(metric.point, stage)
         if isinstance(algorithm, Homotopy):
-            states = (state[1:] for state in smoothing_stage(metric, x, dual, 2 / length))
+            states = ((state.average, state.dual) for state in smoothing_stage(metric, x, dual, 2 / length))
             step = step._replace(smoothing=2 * level / length)
         else:
             states = anchored_primal_dual(metric, x, dual, 1.0)

@@ -24,8 +24,8 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
 
     left, right = axes
     left.add_collection(LineCollection(list(readings[graph.edges]), color="grey", linewidth=0.3, zorder=0))
-    left.scatter(*readings[~corrupted].T, s=12, color="grey", label="sound readings")
-    left.scatter(*readings[corrupted].T, s=20, color="C3", marker="x", label="corrupted readings")
+    left.plot(*readings[~corrupted].T, ".", color="grey", label="sound readings")
+    left.plot(*readings[corrupted].T, "x", color="C3", label="corrupted readings")
 
     position, reports = cp.Variable(2), {}
     for name, loss in (("mean", cp.sum_squares), ("geometric median", cp.norm2)):

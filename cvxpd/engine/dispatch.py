@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unfit, VirtualQueue
 from cvxpd.forms import CompositeForm, LinearForm, Misfit
-from cvxpd.linalg.operators import CALL_TICKS
+from cvxpd.linalg.operators import CALL_TICKS, Dense
 from cvxpd.linalg.systems import Recipe, direct_recipe
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
@@ -49,6 +49,14 @@ class Traits:
     @cached_property
     def strongly_convex(self) -> bool:
         return self.form.P is None and bool((self.form.f.curvature > 0).all())
+
+    @cached_property
+    def screenable(self) -> bool:
+        """Whether most variables are likely to end at zero, and products with their columns are worth saving."""
+        form = self.form
+        if form.P is not None or form.constraint_rows.any() or form.K.ticks < 50 * CALL_TICKS or form.n < 250:
+            return False
+        return all(isinstance(tile.operator, Dense) for tile in form.K.tiles) and bool(form.f.favours_zero.mean() > 0.8)
 
     @cached_property
     def recipe(self) -> Recipe | None:
@@ -92,9 +100,11 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Leg]:
 
 def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
     form, reason = traits.form, "it takes any linear form"
-    patience = 100 + 10 * min(traits.factor_cost, 1000) if form.m or form.P else 1000
+    patience = 50 + 8 * min(traits.factor_cost, 1000) if form.m or form.P else 1000
     if metric in ("auto", "diagonal") and (why := _suits_queues(traits)):
-        yield Leg(VirtualQueue(), "diagonal", why, patience * (3 if form.constraint_rows.any() else 1))
+        yield Leg(
+            VirtualQueue(), "diagonal", why, patience * (3 if form.constraint_rows.any() or traits.screenable else 1)
+        )
         reason = "virtual_queue stalled"
     elif metric in ("auto", "diagonal") and traits.strongly_convex and traits.factor_cost > DEAR:
         why = "f is strongly convex, so the dual function is smooth as it is, and a factorisation would be dear"
@@ -102,7 +112,7 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
         reason = "homotopy stalled"
     elif form.compact and _suits_homotopy(form) and (form.P is None or metric == "exact"):
         first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
-        yield Leg(first.algorithm, first.metric, first.reason, 3 * patience)
+        yield Leg(first.algorithm, first.metric, first.reason, 500 + patience)
         reason = "homotopy stalled"
     elif form.compact:
         reason = "X is compact, but it is faster than homotopy on inequalities, polyhedra and quadratic forms"

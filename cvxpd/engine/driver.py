@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from math import inf, log
 from time import perf_counter
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Step(NamedTuple, Generic[Candidate]):
     stage: int = 0
     smoothing: float = np.nan
     rounds: int | None = None
+    #: Whether to test this iterate. None leaves that to the driver.
+    due: bool | None = None
 
 
 class Judge(Protocol[Candidate]):
@@ -55,13 +57,14 @@ class Ending(Generic[Candidate]):
 
 
 class Observer(Protocol):
-    #: Whether to be shown every iteration, and not just those at which the stopping test runs anyway.
-    wants_all: bool
+    @property
+    def wants_all(self) -> bool:
+        """Whether to be shown every iteration, and not just those at which the stopping test runs anyway."""
 
     def begin(self, leg: Leg) -> None:
         """An algorithm is about to start."""
 
-    def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
+    def __call__(self, iteration: int, step: Step, candidate: Any, residuals: Residuals) -> bool:
         """Look at an iterate. True stops the solve."""
 
 
@@ -71,7 +74,7 @@ class Driver:
     def __init__(self, settings: Settings, observer: Observer | None = None, started: float | None = None) -> None:
         self.max_iter, self.observer = settings.max_iter, observer
         self.deadline = (perf_counter() if started is None else started) + settings.time_limit
-        self.iterations = 0
+        self.iterations, self._observing = 0, False
 
     def limit_reached(self) -> End | None:
         if self.iterations >= self.max_iter:
@@ -92,19 +95,23 @@ class Driver:
         except KeyboardInterrupt:
             end = End.INTERRUPTED
         except np.linalg.LinAlgError:
+            if self._observing:  # The user's own code raised it.
+                raise
             end = End.FAILED
         return Ending(end, watch.best, watch.best_residuals or judge.residuals(watch.best))
 
     def _look(self, step: Step[Candidate], watch: "_Watch[Candidate]") -> End | None:
         watch.count += 1
         limit = self.limit_reached()
-        due = watch.count >= watch.next_test or limit is not None
+        due = (watch.count >= watch.next_test if step.due is None else step.due) or limit is not None
         if not (due or (self.observer and self.observer.wants_all)):
             return None
         candidate = step.candidate()
         residuals = watch.judge.residuals(candidate)
+        self._observing = True
         if self.observer and self.observer(self.iterations, step, candidate, residuals):
             due, limit = True, End.CALLBACK
+        self._observing = False
         verdict = watch.test(candidate, residuals) if due else None
         return limit if limit and verdict in (None, End.STALLED) else verdict
 
@@ -114,12 +121,11 @@ class _Watch(Generic[Candidate]):
 
     def __init__(self, judge: Judge[Candidate], start: Candidate, patience: float) -> None:
         self.judge, self.patience = judge, patience
-        self.best, self.best_residuals = start, None
+        self.best = start
+        self.best_residuals: Residuals | None = None
         self.count, self.next_test = 0, 1
         self._tested, self._error = 0, inf
         self._milestone, self._earlier, self._earlier_error = 0, start, inf
-
-    best_residuals: Residuals | None
 
     def test(self, candidate: Candidate, residuals: Residuals) -> End | None:
         if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:

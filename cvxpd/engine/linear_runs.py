@@ -90,29 +90,36 @@ def restarted_primal_dual(metric: Metric, start: Point, settings: PrimalDual) ->
         (x, dual), done = state, done + length
 
 
-def restarted_homotopy(
-    metric: Metric, start: Point, settings: Homotopy, weights: Weights | None = None
-) -> Iterator[Step[Point]]:
-    """Stages that grow with the time so far, with mu = 2 level / T and the level set by how far the iterates moved.
-
-    In the exact metric, `weights` adapt each coordinate's smoothing as well.
-    """
+def restarted_homotopy(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step[Point]]:
+    """Stages that grow with the time so far, with mu = 2 level / T and the level set by how far the iterates moved."""
     (centre, dual), done = metric.enter(start), 0
     shortest = settings.stage_length or SHORTEST_STAGE
     level = settings.mu * shortest / 4 if settings.mu else metric.norm**0.5
     for stage in count():
-        if weights is not None and isinstance(metric, Exact):
-            _refactor(metric, weights)
         length = max(shortest, done // 10)
-        mu = 2 * level / length
-        step = Step(metric.point, stage, mu * (weights.level if weights else 1.0))
-        for state in islice(smoothing_stage(metric, centre, dual, mu), length):  # noqa: B007
+        step = Step(metric.point, stage, 2 * level / length)
+        for state in islice(smoothing_stage(metric, centre, dual, step.smoothing), length):  # noqa: B007
             yield step
-        if weights is None:
-            level = _rebalanced(level, metric, state.average - centre, state.dual - dual)
-        else:
-            weights.adapt(Point.of(state.average, -state.dual, metric.form.n))
+        level = _rebalanced(level, metric, state.average - centre, state.dual - dual)
         centre, dual, done = state.average, state.dual, done + length
+
+
+def reweighted_homotopy(
+    metric: Exact, weights: Weights, start: Point, settings: Homotopy, step_ticks: float
+) -> Iterator[Step[Point]]:
+    """In the exact metric each coordinate has its own smoothing, and a stage's last iterate beats its average."""
+    (centre, dual), done = metric.enter(start), 0
+    shortest = settings.stage_length or max(SHORTEST_STAGE // 2, int(metric.recipe.factor_ticks / step_ticks))
+    level = settings.mu * shortest / 2 if settings.mu else 1.0
+    weights.adapt(start)
+    for stage in count():
+        _refactor(metric, weights)
+        length = max(shortest, done // 10)
+        step = Step(metric.point, stage, weights.level * level / length)
+        for state in islice(smoothing_stage(metric, centre, dual, level / length), length):  # noqa: B007
+            yield step
+        centre, dual, done = state.x, state.dual, done + length
+        weights.adapt(Point.of(centre, -dual, metric.form.n))
 
 
 def _rebalanced(level: float, metric: Metric, primal_move: Array, dual_move: Array) -> float:

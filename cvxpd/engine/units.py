@@ -1,6 +1,6 @@
 """The equilibrated units of a form: what counts as large or small, whatever units its data came in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,9 @@ class Units:
     def weights(self) -> Array:
         """Proximal weights that balance primal against dual distances."""
         return self.level / self.scale**2
+
+    def on_columns(self, columns: Array) -> "Units":
+        return replace(self, n=columns.size, scale=np.concatenate([self.x[columns], self.z]))
 
     def term_sizes(self, K: Mosaic, v: Array, transposed: bool = False) -> Array:
         """The size of the terms that each entry of Kv, or of K'v, adds up: it bounds what cancellation can hide."""

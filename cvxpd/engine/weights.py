@@ -37,9 +37,9 @@ class Weights:
         self._quadratic = function.plain & (function.curvature > 0)
         self.reset()
 
-    def reset(self) -> None:
+    def reset(self, level: float = 1.0) -> None:
         self._own = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / RIGID, RIGID))
-        self.level = 1.0
+        self.level = level
         self.values = self._combine()
         self.restart()
 

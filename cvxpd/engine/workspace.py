@@ -11,10 +11,11 @@ from cvxpd.engine.certificates import infeasibility, is_descent_ray
 from cvxpd.engine.dispatch import Leg, Traits
 from cvxpd.engine.driver import End, Step
 from cvxpd.engine.metrics import Diagonal, Exact, Metric, Polynomial, Scalar, Strong
-from cvxpd.engine.settings import Homotopy, PrimalDual, Settings, VirtualQueue
+from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, VirtualQueue
 from cvxpd.engine.stopping import StoppingTest
 from cvxpd.engine.units import Units
 from cvxpd.engine.weights import Weights
+from cvxpd.engine.working_set import on_working_sets
 from cvxpd.forms import CompositeForm, LinearForm, Misfit, Point
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.linalg.arrays import Array
@@ -48,46 +49,50 @@ class Workspace:
         return replace(self.last, x=self.point_near(self.last.x).x)
 
     def steps(self, leg: Leg, start: Point) -> Iterator[Step[Point]]:
+        """Set-up happens at the first step, inside the driver, which then sees its failures and interruptions."""
         algorithm = leg.algorithm
         if isinstance(algorithm, VirtualQueue):
             yield from self._queues(algorithm, start)
-            return
-        assert isinstance(algorithm, Homotopy | PrimalDual)
-        if leg.metric == "diagonal" and algorithm == Homotopy() and self.traits.strongly_convex:
+        elif leg.metric == "exact" and algorithm.adaptive:
+            yield from self._reweighted(algorithm, start)
+        elif leg.metric == "diagonal" and algorithm == Homotopy() and self.traits.strongly_convex:
             yield from linear_runs.dual_ascent(Strong(self.form, self.units.weights), start)
-        metric = self._metric(leg.metric, algorithm)
-        weights = self._weights if isinstance(metric, Exact) else None
+        elif isinstance(algorithm, Homotopy):
+            homotopy = linear_runs.restarted_homotopy if algorithm.adaptive else linear_runs.published_homotopy
+            yield from homotopy(self._metric(leg.metric, algorithm), start, algorithm)
+        elif isinstance(algorithm, PrimalDual):
+            primal_dual = linear_runs.restarted_primal_dual if algorithm.adaptive else linear_runs.published_primal_dual
+            yield from primal_dual(self._metric(leg.metric, algorithm), start, algorithm)
+
+    def _reweighted(self, algorithm: Algorithm, start: Point) -> Iterator[Step[Point]]:
+        metric, weights = self._exact_metric()
+        ticks = self.traits.prox_ticks + metric.recipe.solve_ticks
         if isinstance(algorithm, Homotopy):
-            if algorithm.adaptive:
-                yield from linear_runs.restarted_homotopy(metric, start, algorithm, weights)
-            yield from linear_runs.published_homotopy(metric, start, algorithm)
-        elif not algorithm.adaptive:
-            yield from linear_runs.published_primal_dual(metric, start, algorithm)
-        elif isinstance(metric, Exact) and weights is not None:
-            ticks = self.traits.prox_ticks + metric.recipe.solve_ticks
-            yield from linear_runs.reweighted_primal_dual(metric, weights, start, ticks)
-        else:
-            yield from linear_runs.restarted_primal_dual(metric, start, algorithm)
+            return linear_runs.reweighted_homotopy(metric, weights, start, algorithm, ticks)
+        if isinstance(algorithm, PrimalDual) and algorithm.alpha:
+            weights.reset(level=1 / algorithm.alpha)
+        return linear_runs.reweighted_primal_dual(metric, weights, start, ticks)
 
     def _metric(self, name: str, algorithm: Homotopy | PrimalDual) -> Metric:
+        """A metric with weights that stay: equilibrated ones, or for a published method ones of one."""
         form, adaptive = self.form, algorithm.adaptive
         if name == "exact":
-            return self._exact_metric(adaptive)
+            metric, own = self._exact_metric()
+            metric.reweigh(own.even())
+            return metric
         weights = self.units.weights if adaptive else form.joint.tie(np.ones(form.n + form.m))
         if name == "chebyshev":
             return Polynomial(form, weights, adaptive, algorithm.degree)
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
 
-    def _exact_metric(self, adaptive: bool) -> Exact:
+    def _exact_metric(self) -> tuple[Exact, Weights]:
         recipe = self.traits.best_recipe
         assert recipe is not None
         self._exact = self._exact or Exact(self.form, recipe)
         self._exact.form = self.form
         self._weights = self._weights or Weights(self.form, self.units, recipe.shared)
         self._weights.restart()
-        if not adaptive:
-            self._exact.reweigh(self._weights.even())
-        return self._exact
+        return self._exact, self._weights
 
     def _queues(self, algorithm: VirtualQueue, start: Point) -> Iterator[Step[Point]]:
         composite = self.traits.composite
@@ -96,6 +101,8 @@ class Workspace:
             assert isinstance(split.traits.composite, CompositeForm)
             for step in split._queues(algorithm, Point(start.u, -self.form.offset, start.subgradient, start.y)):
                 yield step._replace(candidate=partial(_unsplit, step.candidate, self.form.n))
+        elif algorithm == VirtualQueue() and self.traits.screenable:
+            yield from on_working_sets(composite, self.units, start)
         elif algorithm.adaptive:
             yield from queue_runs.adaptive_queues(composite, self.units, start, algorithm)
         else:

@@ -105,6 +105,10 @@ class LinearForm:
         """The question whether any point is feasible."""
         return LinearForm(_domain(self.f), _domain(self.h), self.K, self.offset)
 
+    def on_columns(self, columns: Array) -> "LinearForm":
+        """The problem, up to a constant, with every other variable held at zero. There must be no P."""
+        return LinearForm(self.f.only(columns), self.h, self.K.columns(columns), self.offset)
+
     def split(self) -> "LinearForm":
         """The same problem with z among the variables, so that every row is an equation."""
         K = Mosaic(sp.hstack([self.K.sparse.array, -sp.eye_array(self.m)], format="csr"), self.K.tiles)

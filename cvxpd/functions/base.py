@@ -28,6 +28,8 @@ class Function(ABC):
     lipschitz: ClassVar[float] = np.inf
     #: Linear in pieces.
     polyhedral: ClassVar[bool] = False
+    #: Has a kink at zero that draws whole groups there.
+    sparsifying: ClassVar[bool] = False
     #: The indicator of a set.
     is_set: ClassVar[bool] = False
     is_cone: ClassVar[bool] = False

@@ -52,8 +52,7 @@ class Abs(Function):
     """|z|."""
 
     name = "abs"
-    polyhedral = True
-    elementwise = coercive = True
+    elementwise = coercive = polyhedral = sparsifying = True
 
     def value(self, z: Array) -> Array:
         return np.abs(z[0])
@@ -70,8 +69,7 @@ class Pos(Function):
     """max(z, 0)."""
 
     name = "pos"
-    polyhedral = True
-    elementwise = True
+    elementwise = polyhedral = True
 
     def value(self, z: Array) -> Array:
         return np.maximum(z[0], 0.0)

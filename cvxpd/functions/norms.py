@@ -21,7 +21,7 @@ class Norm2(Function):
     """|z|_2."""
 
     name = "norm2"
-    tied = coercive = True
+    tied = coercive = sparsifying = True
 
     def value(self, z: Array) -> Array:
         return lengths(z)

@@ -77,6 +77,13 @@ class Separable:
         """Marks the coordinates on which the function is linear or quadratic."""
         return ~(self.boxed | self.covered())
 
+    @cached_property
+    def favours_zero(self) -> Array:
+        """Marks the coordinates with a kink or a bound at zero, where many of them are likely to end."""
+        kinked = self.covered(lambda block: block.function.sparsifying and block.shift is None)
+        bounded = ((self.lower == 0) | (self.upper == 0)) & ~self.covered()
+        return (kinked & (self.lower <= 0) & (self.upper >= 0)) | bounded
+
     def has_structure_of(self, other: "Separable") -> bool:
         """Whether steps that suit one suit the other."""
         mine, theirs = ([f.curvature, f.boxed, f.lower == f.upper] for f in (self, other))

@@ -57,7 +57,8 @@ class Tile:
         kept = np.flatnonzero(position[self.columns] >= 0)
         if kept.size == self.columns.size:
             return Tile(self.operator, self.rows, position[self.columns], self.left, self.right)
-        part = Dense(as_array(self.operator.matrix()[:, kept]))
+        matrix = self.operator.matrix()
+        part = Dense(matrix.take(kept, axis=1) if self.operator.is_dense else as_array(matrix[:, kept]))
         right = None if self.right is None else self.right[kept]
         return Tile(part, self.rows, position[self.columns[kept]], self.left, right)
 

@@ -1,0 +1,80 @@
+"""Where the solution is sparse, iterate on the few columns that matter, and price the others now and then."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from cvxpd.engine.driver import Step
+from cvxpd.engine.queue_runs import adaptive_queues
+from cvxpd.engine.settings import VirtualQueue
+from cvxpd.engine.units import Units
+from cvxpd.forms import CompositeForm, LinearForm, Point
+from cvxpd.linalg.arrays import Array
+
+#: The first set's size, and the share of the columns beyond which a set saves too little.
+FIRST, MOST = 100, 0.4
+#: A round ends when its own residual has fallen to this share of the whole problem's at its start.
+PROGRESS = 0.03
+
+
+class Pricing:
+    """The way from a point on some columns to one on all, with the others at zero."""
+
+    def __init__(self, form: LinearForm, units: Units) -> None:
+        self.form, self._steps = form, 1e-9 / units.weights[: form.n]
+        self._prox = form.f.prox(self._steps)
+
+    def extend(self, columns: Array, part: Point) -> tuple[Point, Array]:
+        """The whole point, and its dual residual. Outside the set, g is the subgradient at zero that fits best."""
+        slope = self.form.K.T.apply(part.y)
+        v = -self._steps * slope
+        x, g = np.zeros(self.form.n), (v - self._prox(v)) / self._steps
+        x[columns], g[columns] = part.x, part.g
+        return Point(x, part.z, g, part.y), g + slope
+
+
+def on_working_sets(form: CompositeForm, units: Units, start: Point) -> Iterator[Step[Point]]:
+    """For a form with no constraint beyond X. Only the end of a round is offered to the stopping test."""
+    linear, pricing = form.linear, Pricing(form.linear, units)
+    columns = np.flatnonzero(_support(linear, start.x))
+    z = linear.rows(start.x)
+    first = Point(start.x[columns], z, start.g[columns], form.row_gradient(z, np.zeros(0)))
+    point, residual = pricing.extend(columns, first)
+    for stage in count():
+        columns = _choose(linear, point.x, linear.f.pool((residual * units.x) ** 2))
+        if columns.size > MOST * linear.n:
+            yield from adaptive_queues(form, units, point, VirtualQueue())
+        part, own_units = linear.on_columns(columns), units.on_columns(columns)
+        goal = PROGRESS * np.linalg.norm(residual * units.x)
+        steps = adaptive_queues(CompositeForm(part), own_units, replace(point, x=point.x[columns]), VirtualQueue())
+        for t, step in enumerate(steps, start=1):
+            if t % 5 == 0 and (t >= 200 or np.linalg.norm(_residual(part, step.candidate()) * own_units.x) <= goal):
+                break
+            yield Step(partial(_extended, pricing, columns, step.candidate), stage, due=False)
+        point, residual = pricing.extend(columns, step.candidate())
+        yield Step(partial(replace, point), stage, due=True)
+
+
+def _support(form: LinearForm, x: Array) -> Array:
+    return form.f.pool(((x != 0) | ~form.f.favours_zero).astype(float)) > 0
+
+
+def _choose(form: LinearForm, x: Array, violation: Array) -> Array:
+    """The support, and about as many of the worst violators again. Entries of one group tie, and so go together."""
+    support = _support(form, x)
+    violation = np.where(support, 0.0, violation)
+    wanted = min(max(FIRST, int(support.sum())), form.n)
+    threshold = np.partition(violation, -wanted)[-wanted]
+    chosen = support | ((violation >= threshold) & (violation > 0))
+    return np.flatnonzero(chosen if chosen.any() else _support(form, np.arange(form.n) == 0))
+
+
+def _residual(form: LinearForm, point: Point) -> Array:
+    return point.g + form.K.T.apply(point.y)
+
+
+def _extended(pricing: Pricing, columns: Array, candidate: Callable[[], Point]) -> Point:
+    return pricing.extend(columns, candidate())[0]

@@ -11,7 +11,26 @@ from cvxpd.backend.hook import register as _register
 from cvxpd.engine.report import Progress, Report
 from cvxpd.engine.settings import Homotopy, PrimalDual, VirtualQueue
 
-__all__ = ["PDHOMOTOPY", "Homotopy", "PrimalDual", "Progress", "Report", "VirtualQueue"]
+if _typing.TYPE_CHECKING:
+    from cvxpd.backend.agents import solve_network
+    from cvxpd.network.consensus import consensus
+    from cvxpd.teaching.compare import compare
+    from cvxpd.teaching.explain import explain
+    from cvxpd.teaching.plot import plot
+
+__all__ = [
+    "PDHOMOTOPY",
+    "Homotopy",
+    "PrimalDual",
+    "Progress",
+    "Report",
+    "VirtualQueue",
+    "compare",
+    "consensus",
+    "explain",
+    "plot",
+    "solve_network",
+]
 
 #: These load on first use, so that `import cvxpd` costs next to nothing.
 _LAZY = {

@@ -1,18 +1,22 @@
 """The way into CVXPY.
 
 CVXPY has no plug-in point that sees the expression tree, so `register` wraps the private method that builds a
-solving chain, and answers for this one solver name alone.
+solving chain, and answers for this one solver name alone. Every use of CVXPY's private names is marked "Private":
+two here, and one in `canon/fallback.py`.
 """
 
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 from cvxpy.error import DPPError
 from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers import defines
+from cvxpy.reductions.solvers import bisection, defines
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
+
+if TYPE_CHECKING:
+    from cvxpd.backend.session import Session
 
 PDHOMOTOPY = "PDHOMOTOPY"
 
@@ -32,7 +36,8 @@ class PDHomotopy(Solver):
 
     def __init__(self, gp: bool = False) -> None:
         super().__init__()
-        self._gp, self._session = gp, None
+        self._gp = gp
+        self._session: Session | None = None
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
         """A copy of a problem compiles afresh, since factorisations cannot be copied."""
@@ -55,7 +60,9 @@ class PDHomotopy(Solver):
 
         if self._session is None or self._session.problem is not problem:
             self._session = Session(problem, self._gp)
-        return {"form": self._session.compile().compiled.form, "session": self._session}, {}
+        else:
+            self._session.refresh()
+        return {"form": self._session.prepared.compiled.form, "session": self._session}, {}
 
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -64,10 +71,12 @@ class PDHomotopy(Solver):
 
         session = data["session"]
         answer = session.solve(parse(solver_opts), warm_start, verbose)
-        if answer.interrupted:
+        if answer.pending is None:
+            return answer.solution
+        try:
             session.problem.unpack_results(answer.solution, SolvingChain(reductions=[self]), [{}])
-            raise KeyboardInterrupt
-        return answer.solution
+        finally:
+            raise answer.pending
 
     def invert(self, solution: Solution, inverse_data: Any) -> Solution:
         return solution
@@ -81,17 +90,27 @@ class _Listing(PDHomotopy):
 
 
 def register() -> None:
-    construct = getattr(cp.Problem, "_construct_chain", None)
-    if construct is None or not hasattr(defines, "SOLVER_MAP_CONIC"):
+    needed = (cp.Problem, "_construct_chain"), (bisection, "_solve"), (defines, "SOLVER_MAP_CONIC")
+    if not all(hasattr(owner, name) for owner, name in needed):
         raise ImportError(f"cvxpd cannot hook into CVXPY {cp.__version__}. Install a version in the 1.9 series.")
-    if PDHOMOTOPY in defines.SOLVER_MAP_CONIC:
-        return
+    if PDHOMOTOPY not in defines.SOLVER_MAP_CONIC:
+        _answer_for_chains()
+        _guard_bisection()
+        defines.SOLVER_MAP_CONIC[PDHOMOTOPY] = _Listing()
+
+
+def _is_ours(solver: Any) -> bool:
+    return isinstance(solver, str) and solver.upper() == PDHOMOTOPY
+
+
+def _answer_for_chains() -> None:
+    construct = cp.Problem._construct_chain  # Private.
 
     @wraps(construct)
     def construct_chain(
         problem: cp.Problem, solver: Any = None, gp: bool = False, enforce_dpp: bool = False, *more: Any, **named: Any
     ) -> SolvingChain:
-        if not (isinstance(solver, str) and solver.upper() == PDHOMOTOPY):
+        if not _is_ours(solver):
             return construct(problem, solver, gp, enforce_dpp, *more, **named)
         from cvxpd.backend.options import parse
 
@@ -101,4 +120,16 @@ def register() -> None:
         return SolvingChain(reductions=[PDHomotopy(gp)])
 
     cp.Problem._construct_chain = construct_chain
-    defines.SOLVER_MAP_CONIC[PDHOMOTOPY] = _Listing()
+
+
+def _guard_bisection() -> None:
+    """With qcp=True, CVXPY would take `user_limit` for proof that a level is feasible. It is told of a failure."""
+    ask = bisection._solve  # Private, as is the status below.
+
+    @wraps(ask)
+    def guarded(problem: cp.Problem, solver: Any) -> None:
+        ask(problem, solver)
+        if _is_ours(solver) and problem.status == cp.USER_LIMIT:
+            problem._status = cp.SOLVER_ERROR
+
+    bisection._solve = guarded

@@ -1,5 +1,8 @@
 """What comes before reading a problem: checking its grammar, and CVXPY's reductions to a real DCP problem."""
 
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError, DGPError
@@ -10,28 +13,55 @@ from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.constants import ComplexData
+from cvxpd.canon.tree import warm_caches
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
 
 
+class _Reduced(NamedTuple):
+    """Replaced as a whole, so that an error or Ctrl-C in compilation leaves the earlier one intact."""
+
+    compiled: Compiled
+    chain: Chain
+    inverse: list[Any]
+
+
 class Prepared:
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
-        _check_grammar(problem, gp)
         self.problem, self.gp = problem, gp
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self._complex = False
-        self._compile(None)
+        try:
+            self._reduced = self._reduce(None)
+        except RecursionError:
+            warm_caches(problem)
+            self._reduced = self._reduce(None)
+
+    @property
+    def compiled(self) -> Compiled:
+        return self._reduced.compiled
 
     def refresh(self) -> None:
-        """Follow the Parameters. CVXPY's reductions have their values built in, and must be run again."""
-        if not self._chain.reductions:
-            self.compiled.refresh()
-        elif self.problem.parameters():
-            self._compile(self.compiled.form)
+        """Follow the Parameters, doing no more than their changes call for."""
+        compiled, chain, _ = self._reduced
+        if any(isinstance(reduction, EvalParams) for reduction in chain.reductions):
+            self._reduced = self._reduce(compiled.form)
+            return
+        for reduction in chain.reductions:
+            reduction.update_parameters(self.problem)
+        self._reduced = self._reduced._replace(compiled=compiled.refreshed())
+
+    def start(self, values: Mapping[int, Array]) -> Array:
+        """The x for these values of the user's variables, which are given by id."""
+        for reduction in self._reduced.chain.reductions:
+            if isinstance(reduction, Complex2Real):
+                values = reduction.var_backward(values)
+            elif isinstance(reduction, Dgp2Dcp):
+                values = {new: np.log(values[old]) for old, (new,) in reduction.var_id_map.items() if old in values}
+        return self.compiled.start(values)
 
     def restore(self, solution: Solution) -> Solution:
         """A solution of the compiled problem as one of the user's."""
-        return self._chain.invert(solution, self._inverse)
+        return self._reduced.chain.invert(solution, self._reduced.inverse)
 
     def values_at(self, point: Point) -> dict[cp.Variable, Array]:
         """The values that the user's variables would get from this point."""
@@ -42,20 +72,28 @@ class Prepared:
         """The form's objective as the user's."""
         return float(np.exp(self.sign * objective)) if self.gp else self.sign * objective
 
-    def _compile(self, earlier: LinearForm | None) -> None:
-        reductions = [Complex2Real()] * self._complex + [Dgp2Dcp()] * self.gp
-        chain = Chain(
-            reductions=[EvalParams(), *reductions] if reductions and self.problem.parameters() else reductions
-        )
-        reduced, inverse = chain.apply(self.problem)
+    def _reduce(self, earlier: LinearForm | None) -> _Reduced:
+        _check_grammar(self.problem, self.gp)
         try:
-            self.compiled = Compiled(reduced, earlier)
+            return self._through([Dgp2Dcp()] if self.gp else [], earlier)
         except ComplexData:
-            if self._complex:
-                raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
-            self._complex = True
-            return self._compile(earlier)
-        self._chain, self._inverse = chain, inverse
+            pass  # Found on the way, since a search for it beforehand would cost every real model a walk.
+        try:
+            return self._through([Complex2Real()], earlier)
+        except ComplexData:
+            raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
+
+    def _through(self, reductions: list[Any], earlier: LinearForm | None) -> _Reduced:
+        """CVXPY's reductions can follow Parameters only in a DPP problem. Otherwise their values go in first."""
+        if reductions and self.problem.parameters() and not self.problem.is_dpp("dgp" if self.gp else "dcp"):
+            reductions = [EvalParams(), *reductions]
+        chain = Chain(reductions=reductions)
+        reduced, inverse = chain.apply(self.problem)
+        if reductions:
+            warm_caches(reduced)
+        for reduction in reductions:
+            reduction.update_parameters(self.problem)
+        return _Reduced(Compiled(reduced, earlier), chain, inverse)
 
 
 def _check_grammar(problem: cp.Problem, gp: bool) -> None:

@@ -1,7 +1,9 @@
 """One CVXPY problem across its solves: compile it, run the engine, and give the answer in CVXPY's terms."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,12 +13,16 @@ from cvxpy.reductions.solution import Solution
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
+from cvxpd.canon.audit import Audit
+from cvxpd.canon.constants import leaf_value
 from cvxpd.engine.driver import Driver, End
-from cvxpd.engine.report import Report
-from cvxpd.engine.settings import Unfit
+from cvxpd.engine.report import Progress, Report
+from cvxpd.engine.settings import Settings, Unfit
 from cvxpd.engine.solve import Outcome, solve
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators import as_array
 
 STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT: cp.UNBOUNDED}
 
@@ -24,47 +30,35 @@ STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT:
 @dataclass(frozen=True)
 class Answer:
     solution: Solution
-    interrupted: bool
+    #: Ctrl-C or the callback's exception, to be raised once the solution has been written back.
+    pending: BaseException | None
 
 
 class Session:
     def __init__(self, problem: cp.Problem, gp: bool) -> None:
-        self.problem, self.gp = problem, gp
-        self._prepared: Prepared | None = None
+        started = perf_counter()
+        self.problem, self.prepared = problem, Prepared(problem, gp)
+        self._compile_time = perf_counter() - started
         self._workspace: Workspace | None = None
-        self._compile_time = 0.0
+        #: What the last solve gave the variables, by id. Any other value is the user's own.
+        self._written: dict[int, Array] = {}
 
-    def compile(self) -> Prepared:
+    def refresh(self) -> None:
         started = perf_counter()
         with np.errstate(all="ignore"):
-            if self._prepared is None:
-                self._prepared = Prepared(self.problem, self.gp)
-            else:
-                self._prepared.refresh()
+            self.prepared.refresh()
         self._compile_time = perf_counter() - started
-        return self._prepared
 
     def solve(self, options: Options, warm_start: bool, verbose: bool) -> Answer:
-        prepared, started = self._prepared, perf_counter()
-        assert prepared is not None
+        prepared, started = self.prepared, perf_counter()
+        raised: list[BaseException] = []
+        if options.callback is not None:
+            options = replace(options, callback=_stopping_on_error(options.callback, raised))
         watched = verbose or options.history or options.callback
         monitor = Monitor(options, verbose, prepared.as_seen, prepared.values_at) if watched else None
         driver = Driver(options.settings, monitor, started - self._compile_time)
         with np.errstate(all="ignore"):
-            workspace = self._workspace = Workspace(prepared.compiled.form, self._workspace if warm_start else None)
-            try:
-                outcome = solve(workspace, options.settings, driver, self._start(workspace, warm_start))
-            except Unfit as error:
-                raise cp.SolverError(str(error)) from None
-            end = outcome.ending.end
-            if end is End.FAILED:
-                raise cp.SolverError(
-                    f"PDHOMOTOPY stopped because {end.value}. Check the scale of the data and any step sizes that "
-                    "you set, or try algorithm='auto'."
-                )
-            status = STATUSES.get(end, cp.USER_LIMIT)
-            workspace.last = outcome.ending.candidate if status in names.SOLUTION_PRESENT else None
-            solution = prepared.restore(self._solution(status, outcome, workspace))
+            outcome, solution = self._run(options.settings, driver, warm_start)
         report = self._report(solution, outcome, driver, monitor, perf_counter() - started)
         solution.attr = {
             names.SETUP_TIME: report.compile_time,
@@ -73,25 +67,52 @@ class Session:
             names.EXTRA_STATS: report,
         }
         if verbose:
-            print(f"{status} after {report.num_iters} iterations, because {end.value}")
-        return Answer(solution, end is End.INTERRUPTED)
+            print(f"{solution.status} after {report.num_iters} iterations, because {outcome.ending.end.value}")
+        if outcome.ending.end is End.INTERRUPTED:
+            raised.append(KeyboardInterrupt())
+        return Answer(solution, raised[0] if raised else None)
 
-    def _start(self, workspace: Workspace, warm_start: bool) -> Point:
-        assert self._prepared is not None
-        if workspace.last is not None:
+    def _run(self, settings: Settings, driver: Driver, warm_start: bool) -> tuple[Outcome, Solution]:
+        """A run that is cut off may leave a factorisation half made, so only one that ends in order hands its on."""
+        compiled = self.prepared.compiled
+        workspace, self._workspace = Workspace(compiled.form, self._workspace if warm_start else None), None
+        start = self._start(workspace) if warm_start else workspace.point_near(np.zeros(compiled.form.n))
+        audit = Audit(compiled, settings.eps_abs, settings.eps_rel)
+        try:
+            outcome = solve(workspace, settings, driver, start, audit if audit.needed else None)
+        except Unfit as error:
+            raise cp.SolverError(str(error)) from None
+        end = outcome.ending.end
+        if end is End.FAILED:
+            raise cp.SolverError(
+                f"PDHOMOTOPY stopped because {end.value}. Check the scale of the data and any step sizes that "
+                "you set, or try algorithm='auto'."
+            )
+        solution = self.prepared.restore(self._solution(outcome, workspace, audit))
+        self._written = {key: np.array(as_array(value)) for key, value in solution.primal_vars.items()}
+        self._workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
+        self._workspace.last = outcome.ending.candidate if solution.status in names.SOLUTION_PRESENT else None
+        return outcome, solution
+
+    def _start(self, workspace: Workspace) -> Point:
+        """The last solve's point with its multipliers, unless the variables have been given other values since."""
+        present = ((variable.id, leaf_value(variable)) for variable in self.problem.variables())
+        values = {key: as_array(value) for key, value in present if value is not None}
+        untouched = all(np.array_equal(value, self._written.get(key, np.nan)) for key, value in values.items())
+        if workspace.last is not None and untouched:
             return workspace.resumed()
-        x = self._prepared.compiled.start() if warm_start else None
-        return workspace.point_near(np.zeros(workspace.form.n) if x is None else x)
+        return workspace.point_near(self.prepared.start(values))
 
-    def _solution(self, status: str, outcome: Outcome, workspace: Workspace) -> Solution:
-        assert self._prepared is not None
-        compiled, point, sign = self._prepared.compiled, outcome.ending.candidate, self._prepared.sign
+    def _solution(self, outcome: Outcome, workspace: Workspace, audit: Audit) -> Solution:
+        compiled, sign = self.prepared.compiled, self.prepared.sign
+        status, point = STATUSES.get(outcome.ending.end, cp.USER_LIMIT), outcome.ending.candidate
         if status == cp.UNBOUNDED:
             return Solution(status, -sign * np.inf, {}, {}, {})
         duals = compiled.duals(point, workspace.units.weights, certificate=status == cp.INFEASIBLE)
         if status == cp.INFEASIBLE:
             return Solution(status, sign * np.inf, {}, duals, {})
-        return Solution(status, sign * outcome.ending.residuals.objective, compiled.values(point.x), duals, {})
+        x = audit.settled(point.x)[0] if compiled.model.domains else point.x
+        return Solution(status, sign * outcome.ending.residuals.objective, compiled.values(x), duals, {})
 
     def _report(
         self, solution: Solution, outcome: Outcome, driver: Driver, monitor: Monitor | None, seconds: float
@@ -113,3 +134,16 @@ class Session:
             solve_time=seconds,
             history=monitor.history if monitor else [],
         )
+
+
+def _stopping_on_error(callback: Callable[[Progress], Any], raised: list[BaseException]) -> Callable[[Progress], bool]:
+    """The callback, with an exception put aside in `raised` and turned into a request to stop."""
+
+    def guarded(progress: Progress) -> bool:
+        try:
+            return bool(callback(progress))
+        except Exception as error:
+            raised.append(error)
+            return True
+
+    return guarded

@@ -53,13 +53,13 @@ def _factor(reader: Reader, constant: Expression) -> Array:
     return reader.array(constant.args[0] if isinstance(constant, Promote) else constant)
 
 
-def _constant_first(atom: Expression) -> tuple[Expression, Expression]:
+def constant_first(atom: Expression) -> tuple[Expression, Expression]:
     left, right = atom.args
     return (left, right) if left.is_constant() else (right, left)
 
 
 def _multiply(reader: Reader, atom: Expression) -> Affine:
-    constant, other = _constant_first(atom)
+    constant, other = constant_first(atom)
     return reader.read(other).broadcast(atom.shape) * _factor(reader, constant)
 
 
@@ -71,7 +71,7 @@ def _matmul(reader: Reader, atom: Expression) -> Affine:
     left, right = atom.args
     if not (left.ndim and right.ndim):
         return _multiply(reader, atom)
-    constant, other = _constant_first(atom)
+    constant, other = constant_first(atom)
     on_left, affine = constant is left, reader.read(other)
     if max(left.ndim, right.ndim) > 2:
         return _batched_matmul(reader, atom, on_left)
@@ -90,7 +90,7 @@ def _batched_matmul(reader: Reader, atom: Expression, constant_on_left: bool) ->
     left, right = (arg.shape for arg in atom.args)
     left, right = (*left, 1) if len(left) > 1 else (1, *left, 1), right if len(right) > 1 else (*right, 1)
     right = (*right[:-2], 1, *right[-2:])
-    constant, other = _constant_first(atom)
+    constant, other = constant_first(atom)
     constant_shape, other_shape = (left, right) if constant_on_left else (right, left)
     terms = reader.read(other).reshape(other_shape).broadcast(np.broadcast_shapes(left, right))
     return sum_along(reader, terms * reader.array(constant).reshape(constant_shape), -2, atom.shape)
@@ -98,7 +98,7 @@ def _batched_matmul(reader: Reader, atom: Expression, constant_on_left: bool) ->
 
 def _kron(reader: Reader, atom: Expression) -> Affine:
     (p, q), (r, s) = (arg.shape for arg in atom.args)
-    constant, other = _constant_first(atom)
+    constant, other = constant_first(atom)
     shapes = (p, 1, q, 1), (1, r, 1, s)
     constant_shape, other_shape = shapes if constant is atom.args[0] else shapes[::-1]
     terms = reader.read(other).reshape(other_shape).broadcast((p, r, q, s))
@@ -106,7 +106,7 @@ def _kron(reader: Reader, atom: Expression) -> Affine:
 
 
 def _convolve(reader: Reader, atom: Expression) -> Affine:
-    kernel, signal = _constant_first(atom)
+    kernel, signal = constant_first(atom)
     taps, affine = reader.array(kernel).ravel(), reader.read(signal)
     operator = Convolution(taps, signal.size)
     if np.count_nonzero(taps) > SHORT_KERNEL and not affine.curved:

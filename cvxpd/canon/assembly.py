@@ -4,14 +4,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.canon.intervals import intervals
-from cvxpd.canon.placement import Placement, Seat
+from cvxpd.canon.placement import Placement
 from cvxpd.canon.table import Table, as_selection, tidied
 from cvxpd.canon.tape import Quadratic, joined_rows
-from cvxpd.canon.terms import Catalogue, gather
+from cvxpd.canon.terms import Catalogue, Term, gather
 from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.block import Block
 from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.functions.norms import NormInBall
-from cvxpd.functions.sublevel import Sublevel
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.mosaic import Mosaic, Tile, empty
 from cvxpd.linalg.operators import Product, as_operator
@@ -43,27 +43,37 @@ class Assembly:
 
     def multipliers(self, point: Point, weights: Array, certificate: bool) -> Array:
         """A `certificate` is a normal to the domain, with no share of the objective in it."""
-        function, u, normal = self.form.joint, point.u, point.subgradient
+        u, normal = point.u, point.subgradient
         if not certificate:
-            normal = normal - function.plain_gradient(u)
+            normal = normal - self.form.joint.plain_gradient(u)
         multipliers = np.zeros(self.terms.offsets.size)
         for seat in self.placement.seats:
-            _read_set(seat, normal, multipliers, certificate)
-        for block, sources in self.placement.sublevels:
-            assert isinstance(block.function, Sublevel)
+            if seat.block is not None and seat.term.function.is_set:
+                rows, values = _set_multipliers(seat.term, seat.block, normal, certificate)
+                multipliers[rows] = values
+        for sublevel, block, sources in self.placement.sublevels:
             step = 1 / block.read(weights)
-            multipliers[sources] = block.function.multipliers(block.read(u) + step * block.read(normal), step)
+            multipliers[sources] = sublevel.multipliers(block.read(u) + step * block.read(normal), step)
+        self._add_bound_multipliers(multipliers, u, normal if certificate else self._beyond_slopes(u, normal))
+        return multipliers
+
+    def _beyond_slopes(self, u: Array, normal: Array) -> Array:
+        """The part of a subgradient that the functions on bounded coordinates do not account for."""
+        function, rest = self.form.joint, normal.copy()
         for block in function.blocks:
-            if block.function.elementwise and not certificate and function.boxed[block.where].any():
+            if block.function.elementwise and function.boxed[block.where].any():
                 own = block.read(normal)
-                block.write(normal, np.nan_to_num(own - np.clip(own, *block.slopes(u)), posinf=0.0, neginf=0.0))
+                block.write(rest, np.nan_to_num(own - np.clip(own, *block.slopes(u)), posinf=0.0, neginf=0.0))
+        return rest
+
+    def _add_bound_multipliers(self, multipliers: Array, u: Array, normal: Array) -> None:
+        function = self.form.joint
         for sides, bound, part in (
             (self.boxes.below, function.lower, np.minimum),
             (self.boxes.above, function.upper, np.maximum),
         ):
             at = sides.target
             np.add.at(multipliers, sides.source, part(normal[at], 0) * (u[at] == bound[at]) / sides.factor)
-        return multipliers
 
     def _gradient(self, row: int) -> Array:
         linear, n = self.table.linear, self.table.n
@@ -108,19 +118,14 @@ class Assembly:
         return tidied(sparse, tiles), slope, value
 
 
-def _read_set(seat: Seat, normal: Array, multipliers: Array, certificate: bool) -> None:
-    """Write the multipliers of the rows or inequalities behind a cone or a ball."""
-    term, block = seat.term, seat.block
-    if block is None or not term.function.is_set:
-        return
+def _set_multipliers(term: Term, block: Block, normal: Array, certificate: bool) -> tuple[Array, Array]:
+    """The table's rows behind a cone or a ball, and their multipliers."""
     own = block.read(normal) if block.scale is None else block.read(normal) / block.scale
-    if term.source is None or term.rate is None or isinstance(term.function, SecondOrderCone):
-        if term.source is None:
-            multipliers[term.rows] = -own
-        else:
-            multipliers[term.source] = -own[0] * term.rate
-        return
+    if term.source is None or term.rate is None:  # The user wrote the cone, and not an inequality.
+        return term.rows, -own
+    if isinstance(term.function, SecondOrderCone):
+        return term.source, -own[0] * term.rate
     length = np.linalg.norm(own, axis=0)
     if isinstance(block.function, NormInBall):
         length = block.function.radius * (length if certificate else np.maximum(length - block.weight, 0))
-    multipliers[term.source] = length * term.rate
+    return term.source, length * term.rate

@@ -6,13 +6,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power as PowerAtom
 from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 
 from cvxpd.canon.affine import Affine, Shape, vstack
-from cvxpd.canon.affine_rules import sum_along, times
+from cvxpd.canon.affine_rules import constant_first, sum_along, times
 from cvxpd.canon.constants import evaluate_dense, suitably_stored
 from cvxpd.canon.reader import Reader, Rule
 from cvxpd.functions.base import Function
@@ -86,8 +87,20 @@ def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
     """The square of each entry, seeing through the absolute values, norms and positive parts that models square."""
     if isinstance(base, Pnorm) and base.p == 2:
         return sum_along(reader, _squares(reader, atom, base.args[0]), base.axis, base.shape)
-    if isinstance(base, cp.maximum) and len(base.args) == 2 and _is_zero(base.args[1]):
-        return _each(reader, atom, SquaredPos(), reader.argument(base.args[0]).broadcast(base.shape))
+    if isinstance(base, cp.maximum | cp.minimum) and len(base.args) == 2:
+        other, zero = sorted(base.args, key=_is_zero)
+        if _is_zero(zero):
+            sign = 1.0 if isinstance(base, cp.maximum) else -1.0
+            return _each(reader, atom, SquaredPos(), reader.argument(other).broadcast(base.shape) * sign)
+    if reader.read(base).curved:
+        if isinstance(base, NegExpression):
+            return _squares(reader, atom, base.args[0])
+        if isinstance(base, cp.reshape):
+            squares = _squares(reader, atom, base.args[0])
+            return squares.rearranged(lambda array: array.reshape(base.shape, order=base.order), base.shape)
+        if isinstance(base, cp.multiply):
+            factor, other = constant_first(base)
+            return _squares(reader, atom, other).broadcast(base.shape) * reader.array(factor) ** 2
     return _each(reader, atom, Square(), reader.argument(_without_abs(base)))
 
 

@@ -1,20 +1,23 @@
 """A problem read once, which can follow its Parameters and carry values both ways."""
 
+from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpd.canon.assembly import Assembly
 from cvxpd.canon.constants import NotANumber, evaluate
 from cvxpd.canon.table import Table
 from cvxpd.canon.tape import joined_rows
 from cvxpd.canon.terms import Catalogue
-from cvxpd.canon.variables import copy_value, value_of
+from cvxpd.canon.variables import value_of
 from cvxpd.canon.walk import read_problem
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import as_array
+from cvxpd.linalg.operators import Matrix
 
 
 class Compiled:
@@ -22,26 +25,40 @@ class Compiled:
 
     def __init__(self, problem: cp.Problem, earlier: LinearForm | None = None) -> None:
         self.problem = problem
-        self._read(earlier)
+        with np.errstate(all="ignore"):
+            self.table = Table(read_problem(problem))
+            if _quadratics_stray(self.table):
+                self.table = Table(read_problem(problem, keep_quadratics=False))
+            self.catalogue, self._offsets = Catalogue(self.table), _checked_offsets(self.table)
+            self.assembly = Assembly(self.table, self.catalogue, self._offsets, earlier)
+        self.model = self.table.model
+        self._built_in = [(own, evaluate(own, [])) for own in {id(own): own for own in self.model.built_in}.values()]
 
     @property
     def form(self) -> LinearForm:
         return self.assembly.form
 
-    def refresh(self) -> None:
-        """Catch up with the Parameters' values, doing no more than their changes call for."""
-        if any(not np.array_equal(value, _value(parameter)) for parameter, value in self._built_in):
-            self._read(self.form)
-        elif self.model.slots:
-            offsets = self._offsets_now()
-            if not np.array_equal(offsets, self._offsets):
-                self.assembly, self._offsets = Assembly(self.table, self.catalogue, offsets, self.form), offsets
+    def refreshed(self) -> "Compiled":
+        """This problem with the Parameters as they are now, sharing all that their changes leave valid."""
+        try:
+            if any(_differ(value, evaluate(parameter, [])) for parameter, value in self._built_in):
+                return Compiled(self.problem, self.form)
+            offsets = _checked_offsets(self.table) if self.model.slots else self._offsets
+        except NotANumber:
+            return Compiled(self.problem)  # Reading meets the same NaN, and can say where.
+        if np.array_equal(offsets, self._offsets):
+            return self
+        shifted = copy(self)
+        shifted.assembly, shifted._offsets = Assembly(self.table, self.catalogue, offsets, self.form), offsets
+        return shifted
 
-    def start(self) -> Array | None:
-        """The variables' present values as an x, with zeros for those that have none. None if none has one."""
+    def start(self, values: Mapping[int, Array]) -> Array:
+        """The x for these values of the variables, by id. It is zero where they are missing or not finite."""
         columns = np.zeros(self.model.tape.width)
-        given = [copy_value(variable, affine, columns) for variable, affine in self.model.variables]
-        return columns[self.table.variable_columns] if any(given) else None
+        for variable, affine in self.model.variables:
+            if variable.id in values:
+                columns[affine.picks[0][0]] = values[variable.id]
+        return np.nan_to_num(columns[self.table.variable_columns], posinf=0.0, neginf=0.0)
 
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value, by its id."""
@@ -56,31 +73,11 @@ class Compiled:
         multipliers = self.assembly.multipliers(point, weights, certificate)
         return {trace.constraint.id: trace.dual(multipliers[trace.rows]) for trace in self.model.traces}
 
-    def _read(self, earlier: LinearForm | None) -> None:
-        model = read_problem(self.problem)
-        table = Table(model)
-        if _quadratics_stray(table):
-            model = read_problem(self.problem, keep_quadratics=False)
-            table = Table(model)
-        built_in = [(parameter, _value(parameter).copy()) for parameter in {id(p): p for p in model.built_in}.values()]
-        catalogue, offsets = Catalogue(table), _checked_offsets(table)
-        assembly = Assembly(table, catalogue, offsets, earlier)
-        self.model, self.table, self.catalogue, self.assembly = model, table, catalogue, assembly
-        self._built_in, self._offsets = built_in, offsets
 
-    def _offsets_now(self) -> Array:
-        try:
-            return _checked_offsets(self.table)
-        except NotANumber:
-            read_problem(self.problem)  # It meets the same NaN, and can say where.
-            raise
-
-
-def _value(parameter: cp.Parameter) -> Array:
-    try:
-        return as_array(evaluate(parameter, []))
-    except NotANumber:
-        return np.array(np.nan)
+def _differ(first: Matrix, second: Matrix) -> bool:
+    if sp.issparse(first) and sp.issparse(second):
+        return bool((first != second).nnz)
+    return sp.issparse(first) or sp.issparse(second) or not np.array_equal(first, second)
 
 
 def _quadratics_stray(table: Table) -> bool:
@@ -107,7 +104,7 @@ def _checked_offsets(table: Table) -> Array:
         places = (f"constraint {k}" for k, trace in enumerate(table.model.traces) if broken[trace.rows].any())
         place = "the objective" if broken[table.model.objective] else next(places, "the argument of an atom")
         raise ValueError(
-            f"Problem data contains Inf in {place}, or gives NaN there. Infinity may only stand for 'no bound' on "
-            "the loose side of an inequality."
+            f"Problem data contains Inf in {place}, or gives NaN there. Infinity may only stand for 'no bound', as in "
+            "x <= inf or x >= -inf. On the other side, as in x >= inf, no point could meet it."
         )
     return offsets

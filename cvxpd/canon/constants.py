@@ -1,11 +1,15 @@
 """The values of constant expressions, checked and brought to floating point."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression, Parameter
 from cvxpy.atoms.atom import Atom
+from cvxpy.error import ParameterError
 from cvxpy.expressions.leaf import Leaf
 
+from cvxpd.canon.tree import bottom_up
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import Matrix, as_array
 
@@ -20,16 +24,28 @@ class NotANumber(ValueError):
 
 def evaluate(expression: Expression, seen: list[Parameter]) -> Matrix:
     """An array or CSR array of floats, which must not be changed. Parameters that it used are added to `seen`."""
-    if 0 in expression.shape:
-        return np.zeros(expression.shape)
-    if isinstance(expression, Atom):
-        value = expression.numeric([evaluate(arg, seen) for arg in expression.args])
-        return _checked(value, expression)
-    if isinstance(expression, Parameter):
-        seen.append(expression)
-    elif not isinstance(expression, Leaf):
-        seen.extend(expression.parameters())
-    return _checked(leaf_value(expression), expression)
+    seen += expression.parameters()
+    if isinstance(expression, Leaf):
+        return _value(expression, ())
+    values: dict[int, Matrix] = {}
+    for node in bottom_up(expression, values, constant=True):
+        # A constant with an argument that is not, such as x ** 0, does not depend on it.
+        values[id(node)] = _value(
+            node, (values[id(arg)] if id(arg) in values else np.ones(arg.shape) for arg in node.args)
+        )
+    return values[id(expression)]
+
+
+def _value(node: Expression, args: Iterable[Matrix]) -> Matrix:
+    if 0 in node.shape:
+        return np.zeros(node.shape)
+    if isinstance(node, Atom):
+        return _checked(node.numeric(list(args)), node)
+    value = leaf_value(node)
+    if value is None:
+        raise ParameterError(f"The Parameter {node.name()} has no value. Give it one before solving.")
+    # A Parameter shares its array with the user, who may refill it for the next solve.
+    return _checked(value.copy() if isinstance(node, Parameter) and np.ndim(value) else value, node)
 
 
 def leaf_value(leaf: Expression) -> Matrix | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from cvxpy import constraints as classes
 from cvxpy.constraints.constraint import Constraint
+from cvxpy.constraints.psd import SvecPSD
 from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon, RelEntrConeQuad_canon
 
 from cvxpd.canon.affine import Affine, vstack
@@ -82,6 +83,16 @@ def _semidefinite(reader: Reader, constraint: Constraint) -> Trace:
     return Trace(constraint, rows, lambda multipliers: unpack(multipliers).reshape(shape))
 
 
+def _packed_semidefinite(reader: Reader, constraint: Constraint) -> Trace:
+    """Found inside perspectives. Its upper triangles go by columns, and ours go by rows."""
+    sides = constraint.cone_sizes()
+    i, j = np.triu_indices(sides[0])
+    order, shape = j * (j + 1) // 2 + i, (i.size, len(sides))
+    groups = reader.read(constraint.args[0]).rearranged(lambda array: array.reshape(shape, order="F")[order], shape)
+    rows = in_cone(reader, PSDCone(sides[0]), groups)
+    return Trace(constraint, rows, lambda multipliers: multipliers[np.argsort(order)].ravel(order="F"))
+
+
 def _by_quadrature(rewrite: Callable[..., tuple[Constraint, list[Constraint]]]) -> ConstraintRule:
     """CVXPY defines these cones by their approximations, and gives them no dual value."""
 
@@ -105,6 +116,7 @@ CONSTRAINT_RULES: dict[type, ConstraintRule] = {
     classes.PowCone3D: _power,
     classes.PowConeND: _general_power,
     classes.PSD: _semidefinite,
+    SvecPSD: _packed_semidefinite,
     classes.RelEntrConeQuad: _by_quadrature(RelEntrConeQuad_canon),
     classes.OpRelEntrConeQuad: _by_quadrature(OpRelEntrConeQuad_canon),
 }

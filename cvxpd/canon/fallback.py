@@ -4,6 +4,7 @@ import cvxpy as cp
 from cvxpy import Expression
 from cvxpy.constraints import Inequality
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.utilities.solver_context import SolverInfo
 
 from cvxpd.canon.affine import Affine
 from cvxpd.canon.affine_rules import by_jacobian
@@ -17,9 +18,11 @@ def as_cones(reader: Reader, atom: Expression) -> Affine:
             return by_jacobian(reader, atom)
         raise cp.SolverError(f"PDHOMOTOPY has no rule for the atom {type(atom).__name__}, and CVXPY has no cone rule.")
     args = [_plain(reader, arg) for arg in atom.args]
-    reader.model.built_in += [parameter for parameter in atom.parameters() if _outside_args(parameter, atom)]
+    reader.model.built_in += _hidden_parameters(atom)
     reader.model.coned.append(atom)
-    replacement, constraints = rewrite(atom, args, solver_context=None)
+    # CVXPY writes a perspective in the layout of some solver's cones. Naming one fixes the layout, and calls nothing.
+    layout = SolverInfo(cp.CLARABEL) if isinstance(atom, cp.perspective) else None
+    replacement, constraints = rewrite(atom, args, solver_context=layout)
     for constraint in constraints:
         reader.impose(constraint)
     for limit in _domain(atom):
@@ -40,12 +43,16 @@ def _plain(reader: Reader, arg: Expression) -> Expression:
     return stand_in
 
 
-def _outside_args(parameter: cp.Parameter, atom: Expression) -> bool:
-    return all(parameter is not own for arg in atom.args for own in arg.parameters())
+def _hidden_parameters(atom: Expression) -> list[cp.Parameter]:
+    """Those that the atom holds outside its arguments."""
+    if isinstance(atom, cp.perspective):
+        return atom.f.parameters()
+    visible = {parameter.id for arg in atom.args for parameter in arg.parameters()}
+    return [parameter for parameter in atom.parameters() if parameter.id not in visible]
 
 
 def _domain(atom: Expression) -> list[cp.Constraint]:
     try:
-        return atom._domain()
+        return atom._domain()  # Private. The public `domain` goes on through the whole tree below.
     except NotImplementedError:
         return []

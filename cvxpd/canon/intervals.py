@@ -49,6 +49,7 @@ def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
     column = linear.indices[first] if linear.nnz else np.zeros(rows.size, int)
     lead = np.where(filled, linear.data[first], 1.0) if linear.nnz else np.ones(rows.size)
     on_x = (counts[rows] == 1) & (column < n)
+    delicate = ~equation & np.isin(column, linear.indices[linear.indptr[domains]])
     twin = np.arange(rows.size)
     others = np.flatnonzero(~on_x & filled)
     twin[others] = others[_first_multiple(linear, rows[others], lead[others])]
@@ -57,7 +58,7 @@ def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
         leaders = ~on_x & (twin == np.arange(rows.size))
         target = np.where(on_x, column, n + np.cumsum(leaders)[twin] - 1)
         factor = np.where(on_x, lead, lead / lead[twin])
-        limit = -offset / factor
+        limit = _limits(factor, offset, inward=delicate & on_x)
         caps, floors = equation | (factor > 0), equation | (factor < 0)
         lower, upper = np.full(n + leaders.sum(), -np.inf), np.full(n + leaders.sum(), np.inf)
         np.maximum.at(lower, target[floors], limit[floors])
@@ -77,6 +78,14 @@ def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
 
     below, above = sides(floors & (limit == lower[target])), sides(caps & (limit == upper[target]))
     return Intervals(rows[leaders], lower, upper, below, above)
+
+
+def _limits(factor: Array, offset: Array, inward: Array) -> Array:
+    """Where factor * u + offset is zero. If `inward`, rounded so that it is not above zero, as a domain needs."""
+    limit = -offset / factor
+    over = inward & (factor * limit + offset > 0)
+    limit[over] = np.nextafter(limit[over], -np.inf * factor[over])
+    return limit
 
 
 def _first_multiple(linear: Matrix, rows: Array, lead: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpd.canon.intervals import Intervals
 from cvxpd.canon.table import unless_ones
-from cvxpd.canon.terms import Term, Terms
+from cvxpd.canon.terms import Summand, Term, Terms
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.functions.block import Block
 from cvxpd.functions.losses import Abs, Square
@@ -42,17 +42,16 @@ class Placement:
         self._taken, self._reserved = np.zeros(n, bool), np.zeros(n, bool)
 
         self.seats: list[Seat] = []
-        #: For each sublevel block, the inequalities that it holds.
-        self.sublevels: list[tuple[Block, Array]] = []
+        #: Each sublevel set, its block over u, and the inequalities that it holds.
+        self.sublevels: list[tuple[Sublevel, Block, Array]] = []
         self.constant = 0.0
-        self._curvature, self._centre = np.zeros(n), np.zeros(n)
+        self._curvature: Array = np.zeros(n)
+        self._centre: Array = np.zeros(n)
         self._on_x: list[Block] = []
         self._on_z: list[Block] = []
-        self._rows, self._gains, self._row_curvature = (
-            [boxes.rows],
-            [np.ones(boxes.rows.size)],
-            [np.zeros(boxes.rows.size)],
-        )
+        self._rows = [boxes.rows]
+        self._gains: list[Array] = [np.ones(boxes.rows.size)]
+        self._row_curvature: list[Array] = [np.zeros(boxes.rows.size)]
         self._height = boxes.rows.size
         self._place_all()
 
@@ -144,7 +143,7 @@ class Placement:
     def _free(self, block: Block) -> Array:
         """Marks the groups whose prox would still be cheap, given what is on their variables already."""
         function, index = block.function, block.index
-        free = ~self._taken[index].any(axis=0)
+        free = np.asarray(~self._taken[index].any(axis=0))
         if not function.elementwise:
             free &= ~(self._boxed | self._reserved)[index].any(axis=0)
         elif not function.finite:  # The bounds must leave room in the domain.
@@ -166,15 +165,15 @@ class Placement:
     def _merge_into_norms(self, balls: Term) -> Term:
         """A ball and a norm around the same centre have a joint prox."""
         picks = self._picks[balls.rows].all(axis=0)
-        assert balls.gain is not None
-        round_ones = np.flatnonzero(picks & (np.ptp(balls.gain, axis=0) == 0))
+        gain = np.ones(balls.rows.shape) if balls.gain is None else balls.gain
+        round_ones = np.flatnonzero(picks & (np.ptp(gain, axis=0) == 0))
         for number, host in enumerate(self._on_x):
             if isinstance(host.function, Norm2) and round_ones.size:
                 own = balls.only(round_ones)
                 twin = host.matching_groups(self._as_block(replace(own, function=Norm2(), gain=None)), self.n)
                 merged = np.flatnonzero(twin >= 0)[np.unique(twin[twin >= 0], return_index=True)[1]]
                 if merged.size == host.weight.size:
-                    radius = 1 / balls.gain[0, round_ones[merged]]
+                    radius = 1 / gain[0, round_ones[merged]]
                     self._on_x[number] = replace(host, function=NormInBall(radius))
                     self.seats.append(Seat(own.only(merged), self._on_x[number], True))
                     return balls.only(~np.isin(np.arange(picks.size), round_ones[merged]))
@@ -198,7 +197,7 @@ class Placement:
             if own:
                 self._add_sublevel(own, on_x)
 
-    def _add_sublevel(self, terms: list[Term], on_x: bool) -> None:
+    def _add_sublevel(self, terms: list[Summand], on_x: bool) -> None:
         sources = np.unique(join([term.source for term in terms]))
         blocks = [self._as_block(term) if on_x else self._block_on_new_rows(term) for term in terms]
         index = join([block.index.ravel() for block in blocks])
@@ -208,9 +207,10 @@ class Placement:
             for block, start in zip(blocks, starts)
         )
         owners = tuple(np.searchsorted(sources, term.source) for term in terms)
-        whole = Block(Sublevel(members, owners, self.terms.bounds[sources]), index[:, None], np.ones(1))
+        sublevel = Sublevel(members, owners, self.terms.bounds[sources])
+        whole = Block(sublevel, index[:, None], np.ones(1))
         (self._on_x if on_x else self._on_z).append(whole)
-        self.sublevels.append((whole if on_x else whole.moved(self.n), sources))
+        self.sublevels.append((sublevel, whole if on_x else whole.moved(self.n), sources))
         self.seats += [Seat(term, None, on_x) for term in terms]
         if on_x:
             self._taken[index] = True

@@ -20,6 +20,7 @@ class Reader(ABC):
         self.tape = self.model.tape
         #: Whether a quad_form may keep its matrix, which it can only as a term of the objective.
         self.keeps_quadratics = False
+        self._bounds: dict[int, Affine] = {}
 
     @abstractmethod
     def read(self, expression: Expression) -> Affine:
@@ -40,10 +41,11 @@ class Reader(ABC):
         affine = self.read(expression)
         if not affine.curved or expression.is_affine():
             return affine
-        bound = self.new_variable(expression.shape)
-        self.at_most_zero(affine - bound if expression.is_convex() else bound - affine)
-        self.model.lifted.append(expression)
-        return bound
+        if id(expression) not in self._bounds:
+            bound = self._bounds[id(expression)] = self.new_variable(expression.shape)
+            self.at_most_zero(affine - bound if expression.is_convex() else bound - affine)
+            self.model.lifted.append(expression)
+        return self._bounds[id(expression)]
 
     def matrix(self, expression: Expression) -> Matrix:
         """The value of a constant, dense or sparse as it came."""

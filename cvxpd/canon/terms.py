@@ -1,7 +1,8 @@
 """Like atoms gathered into terms, and each inequality turned into the simplest thing that says the same."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,14 +31,21 @@ class Term:
     source: Array | None = None
     rate: Array | None = None
 
-    def only(self, groups: Array) -> "Term":
+    def only(self, groups: Array) -> Self:
         if groups.dtype == bool and groups.all():
             return self
         function = self.function
         if isinstance(function, PowerCone):
             function = PowerCone(function.alpha[:, groups])
-        gain, source, rate = (None if own is None else own[..., groups] for own in (self.gain, self.source, self.rate))
-        return Term(function, self.rows[:, groups], self.weight[groups], gain, source, rate)
+        arrays = {part.name: own for part in fields(self) if isinstance(own := getattr(self, part.name), np.ndarray)}
+        return replace(self, function=function, **{name: own[..., groups] for name, own in arrays.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Summand(Term):
+    """A term on the left of inequalities, so that each group has a source."""
+
+    source: Array = field(kw_only=True)
 
 
 @dataclass
@@ -49,7 +57,7 @@ class Terms:
     objective: list[Term] = field(default_factory=list)
     sets: list[Term] = field(default_factory=list)
     #: Terms whose groups add up, source by source, to at most `bounds[source]`.
-    summands: list[Term] = field(default_factory=list)
+    summands: list[Summand] = field(default_factory=list)
     bounds: Array = field(default_factory=lambda: np.zeros(0))
     #: Rows that are at most zero, or zero where marked, and the rows whose multipliers theirs add to.
     rows: Array = field(default_factory=lambda: np.zeros(0, int))
@@ -72,12 +80,19 @@ class Catalogue:
             self.kind[columns], self.group[columns] = number, np.arange(columns.size)
             self.kinds.append((function, np.hstack([application.rows for application in alike])))
 
-    def terms(self, columns: Array, weights: Array, sources: Array | None = None) -> Iterator[Term]:
+    def terms(self, columns: Array, weights: Array) -> list[Term]:
+        return [Term(function, rows, weights[own]) for function, rows, own in self._by_kind(columns)]
+
+    def summands(self, columns: Array, weights: Array, sources: Array) -> list[Summand]:
+        found = self._by_kind(columns)
+        return [Summand(function, rows, weights[own], source=sources[own]) for function, rows, own in found]
+
+    def _by_kind(self, columns: Array) -> Iterator[tuple[Function, Array, Array]]:
+        """For each kind among these atom columns: its function, its groups' rows, and marks on its columns."""
         kinds = self.kind[columns]
         for number in np.flatnonzero(np.bincount(kinds + 1)[1:]):
             (function, rows), own = self.kinds[number], kinds == number
-            groups = self.group[columns[own]]
-            yield Term(function, rows[:, groups], weights[own], source=None if sources is None else sources[own])
+            yield function, rows[:, self.group[columns[own]]], own
 
 
 def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:
@@ -97,14 +112,14 @@ def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:
     if curved.any():
         entries = atoms[inequalities[curved]]
         unused[entries.indices] = False
-        sorter.sort(list(catalogue.terms(entries.indices, entries.data, inequalities[curved][row_numbers(entries)])))
+        sorter.sort(catalogue.summands(entries.indices, entries.data, inequalities[curved][row_numbers(entries)]))
     # An atom restricts its argument to its domain even where its weight is zero.
     restricting = np.array([not function.finite for function, _ in catalogue.kinds] + [False])
     weights[unused & restricting[catalogue.kind]] = NEGLIGIBLE
     columns = np.flatnonzero(weights)
 
     terms = sorter.finish(equations)
-    terms.objective = list(catalogue.terms(columns, weights[columns]))
+    terms.objective = catalogue.terms(columns, weights[columns])
     terms.sets = _cones(table) + terms.sets
     return terms
 
@@ -126,7 +141,10 @@ class _Sorter:
     """Sorts inequalities into linear rows, balls, second-order cones and sublevel sets."""
 
     def __init__(self, table: Table, offsets: Array) -> None:
-        self.table, self.offsets = table, offsets
+        self.offsets = offsets
+        #: For each row, how many atoms it has, and their bound if that is a constant.
+        self.count = np.diff(table.atoms.indptr)
+        self.level = np.where(np.diff(table.linear.indptr) == 0, -offsets, -np.inf)
         self.terms = Terms(table.linear, offsets)
         self._rows: list[Array] = []
         self._sources: list[Array] = []
@@ -148,17 +166,14 @@ class _Sorter:
         self._constant.append(np.full(new.size, constant))
         return new.reshape(shape)
 
-    def sort(self, terms: list[Term]) -> None:
-        self.count = np.diff(self.table.atoms.indptr)
-        self.level = np.where(np.diff(self.table.linear.indptr) == 0, -self.offsets, -np.inf)
+    def sort(self, terms: list[Summand]) -> None:
         rest = [left for term in terms if (left := self._simplify(term)).weight.size]
         if rest:
             self._sublevel(rest)
 
-    def _simplify(self, term: Term) -> Term:
+    def _simplify(self, term: Summand) -> Summand:
         """Take out the groups whose inequality has a simpler form, and return the others."""
         function, source = term.function, term.source
-        assert source is not None
         taken = self.count[source] == 1
         if isinstance(function, Abs | NormInf | Pos | Max):
             self._as_rows(term.only(taken))
@@ -173,37 +188,34 @@ class _Sorter:
             return term
         return term.only(~taken)
 
-    def _as_rows(self, term: Term) -> None:
-        assert term.source is not None
+    def _as_rows(self, term: Summand) -> None:
         for sign in (1, -1) if isinstance(term.function, Abs | NormInf) else (1,):
             self.add_rows(self.derive((term.rows, sign * term.weight), (term.source, 1.0)), term.source)
         if isinstance(term.function, Pos):
             self.add_rows(term.source, term.source)
 
-    def _norm_as_ball(self, term: Term) -> None:
+    def _norm_as_ball(self, term: Summand) -> None:
         if term.weight.size:
             level = self.level[term.source]
             gain = np.broadcast_to(term.weight / level, term.rows.shape)
             self.terms.sets.append(Term(Ball(), term.rows, np.ones(level.size), gain, term.source, 1 / level))
 
-    def _as_cone(self, term: Term) -> None:
-        if term.weight.size and term.source is not None:
+    def _as_cone(self, term: Summand) -> None:
+        if term.weight.size:
             rows = np.vstack([self.derive((term.source, -1 / term.weight)), term.rows])
             ones = np.ones(term.weight.size)
             self.terms.sets.append(Term(SecondOrderCone(), rows, ones, None, term.source, 1 / term.weight))
 
-    def _squares_as_balls(self, term: Term) -> None:
-        assert term.source is not None
+    def _squares_as_balls(self, term: Summand) -> None:
         sizes = self.count[term.source]
         for size in np.unique(sizes):
             own = term.only(sizes == size)  # The groups of one inequality are next to each other.
-            assert own.source is not None
             source = own.source[::size]
             level = self.level[source]
             rows, gain = own.rows.reshape(-1, size).T, np.sqrt(own.weight.reshape(-1, size).T / level)
             self.terms.sets.append(Term(Ball(), rows, np.ones(level.size), gain, source, 0.5 / level))
 
-    def _sublevel(self, terms: list[Term]) -> None:
+    def _sublevel(self, terms: list[Summand]) -> None:
         """An inequality's affine part is one more summand. So is a zero, where the set could otherwise be empty."""
         least = np.zeros(self.offsets.size)
         for term in terms:
@@ -212,7 +224,7 @@ class _Sorter:
         sloped = sources[~(self.level[sources] > least[sources])]
         if sloped.size:
             rows = self.derive((sloped[None], 1.0), constant=False)
-            terms.append(Term(Linear(), rows, np.ones(sloped.size), source=sloped))
+            terms.append(Summand(Linear(), rows, np.ones(sloped.size), source=sloped))
         self.terms.summands, self.terms.bounds = terms, -self.offsets
 
     def finish(self, equations: Array) -> Terms:

@@ -6,7 +6,7 @@ from cvxpy import Expression, SolverError, Variable
 
 from cvxpd.canon.affine import ONE, Affine
 from cvxpd.canon.atom_rules import packed
-from cvxpd.canon.constants import ComplexData, NotANumber, leaf_value
+from cvxpd.canon.constants import ComplexData, NotANumber
 from cvxpd.canon.constraint_rules import in_cone
 from cvxpd.canon.reader import Reader
 from cvxpd.canon.tape import Kind
@@ -65,12 +65,3 @@ def value_of(variable: Variable, affine: Affine, columns: Array) -> Matrix:
     ((own, coefficients),) = affine.picks
     value = np.asarray(coefficients * columns[own])
     return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value
-
-
-def copy_value(variable: Variable, affine: Affine, columns: Array) -> bool:
-    """Write the variable's present value into the columns, if it has a finite one."""
-    value = None if variable.sparse_idx is not None and variable._value is None else leaf_value(variable)
-    if value is None or not np.isfinite(value := as_array(value)).all():
-        return False
-    columns[affine.picks[0][0]] = value
-    return True

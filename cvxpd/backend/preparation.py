@@ -33,7 +33,7 @@ class Prepared:
         try:
             self._reduced = self._reduce(None)
         except RecursionError:
-            warm_caches(problem)
+            warm_caches(problem, gp)
             self._reduced = self._reduce(None)
 
     @property

@@ -14,7 +14,7 @@ from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.audit import Audit
-from cvxpd.canon.constants import leaf_value
+from cvxpd.canon.variables import present_values
 from cvxpd.engine.driver import Driver, End
 from cvxpd.engine.report import Progress, Report
 from cvxpd.engine.settings import Settings, Unfit
@@ -96,8 +96,7 @@ class Session:
 
     def _start(self, workspace: Workspace) -> Point:
         """The last solve's point with its multipliers, unless the variables have been given other values since."""
-        present = ((variable.id, leaf_value(variable)) for variable in self.problem.variables())
-        values = {key: as_array(value) for key, value in present if value is not None}
+        values = present_values(self.problem)
         untouched = all(np.array_equal(value, self._written.get(key, np.nan)) for key, value in values.items())
         if workspace.last is not None and untouched:
             return workspace.resumed()

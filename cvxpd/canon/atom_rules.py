@@ -16,6 +16,7 @@ from cvxpd.canon.affine import Affine, Shape, vstack
 from cvxpd.canon.affine_rules import constant_first, sum_along, times
 from cvxpd.canon.constants import evaluate_dense, suitably_stored
 from cvxpd.canon.reader import Reader, Rule
+from cvxpd.canon.tree import varying
 from cvxpd.functions.base import Function
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
@@ -81,6 +82,13 @@ def _without_abs(expression: Expression) -> Expression:
 
 def _is_zero(expression: Expression) -> bool:
     return expression.is_constant() and expression.is_zero() and not expression.parameters()
+
+
+def operands(atom: Expression) -> list[Expression]:
+    """What to read before the atom. A norm that is squared is left out, or its argument might be lifted for nothing."""
+    if type(atom) in (PowerAtom, PowerApprox, cp.quad_over_lin) and isinstance(atom.args[0], Pnorm):
+        return varying(atom.args[0])
+    return varying(atom)
 
 
 def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:

@@ -13,7 +13,7 @@ from cvxpd.canon.constants import NotANumber, evaluate
 from cvxpd.canon.table import Table
 from cvxpd.canon.tape import joined_rows
 from cvxpd.canon.terms import Catalogue
-from cvxpd.canon.variables import value_of
+from cvxpd.canon.variables import present_values, value_of
 from cvxpd.canon.walk import read_problem
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
@@ -52,8 +52,9 @@ class Compiled:
         shifted.assembly, shifted._offsets = Assembly(self.table, self.catalogue, offsets, self.form), offsets
         return shifted
 
-    def start(self, values: Mapping[int, Array]) -> Array:
-        """The x for these values of the variables, by id. It is zero where they are missing or not finite."""
+    def start(self, values: Mapping[int, Array] | None = None) -> Array:
+        """The x for the variables' present values, or for these by id. Zero stands for a missing or infinite one."""
+        values = present_values(self.problem) if values is None else values
         columns = np.zeros(self.model.tape.width)
         for variable, affine in self.model.variables:
             if variable.id in values:

@@ -9,7 +9,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
 from cvxpy.expressions.leaf import Leaf
 
-from cvxpd.canon.tree import bottom_up
+from cvxpd.canon.tree import bottom_up, fixed
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import Matrix, as_array
 
@@ -28,7 +28,7 @@ def evaluate(expression: Expression, seen: list[Parameter]) -> Matrix:
     if isinstance(expression, Leaf):
         return _value(expression, ())
     values: dict[int, Matrix] = {}
-    for node in bottom_up(expression, values, constant=True):
+    for node in bottom_up(expression, values, fixed):
         # A constant with an argument that is not, such as x ** 0, does not depend on it.
         values[id(node)] = _value(
             node, (values[id(arg)] if id(arg) in values else np.ones(arg.shape) for arg in node.args)

@@ -1,17 +1,28 @@
 """Going through an expression tree without recursion."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 
 import cvxpy as cp
 from cvxpy import Expression
 from cvxpy.atoms.atom import Atom
 
+QUESTIONS = "is_constant", "is_complex", "is_imag", "is_nonneg", "is_nonpos", "is_convex", "is_concave", "parameters"
+#: These evaluate every constant, so they are asked only of geometric programs.
+LOG_LOG_QUESTIONS = "is_log_log_constant", "is_log_log_convex", "is_log_log_concave"
 
-def bottom_up(root: Expression, done: Container[int], constant: bool | None = False) -> Iterator[Expression]:
-    """The atoms and leaves under `root` whose ids are not in `done`, each after its arguments.
 
-    The caller adds each to `done`. Only the constant arguments are followed, or only the others, or with None all.
-    """
+def varying(atom: Atom) -> list[Expression]:
+    return [arg for arg in atom.args if not arg.is_constant()]
+
+
+def fixed(atom: Atom) -> list[Expression]:
+    return [arg for arg in atom.args if arg.is_constant()]
+
+
+def bottom_up(
+    root: Expression, done: Container[int], below: Callable[[Atom], list[Expression]] = varying
+) -> Iterator[Expression]:
+    """The nodes from `root` down whose ids are not in `done`, each after those `below` it. The caller adds them."""
     stack = [(root, False)]
     while stack:
         node, ready = stack.pop()
@@ -21,17 +32,14 @@ def bottom_up(root: Expression, done: Container[int], constant: bool | None = Fa
             yield node
             continue
         stack.append((node, True))
-        for arg in reversed(node.args):
-            if id(arg) not in done and (constant is None or arg.is_constant() == constant):
-                stack.append((arg, False))
+        stack += [(arg, False) for arg in reversed(below(node)) if id(arg) not in done]
 
 
-def warm_caches(problem: cp.Problem) -> None:
+def warm_caches(problem: cp.Problem, gp: bool = False) -> None:
     """Ask CVXPY's recursive questions from the leaves up. It keeps the answers, and then never has to go deep."""
     done: set[int] = set()
     for root in [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]:
-        for node in bottom_up(root, done, constant=None):
+        for node in bottom_up(root, done, lambda atom: atom.args):
             done.add(id(node))
-            questions = node.is_constant, node.is_nonneg, node.is_nonpos, node.is_convex, node.is_concave
-            for ask in (*questions, node.is_log_log_constant, node.is_log_log_convex, node.is_log_log_concave):
-                ask()
+            for question in QUESTIONS + LOG_LOG_QUESTIONS if gp else QUESTIONS:
+                getattr(node, question)()

@@ -2,11 +2,11 @@
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy import Expression, SolverError, Variable
+from cvxpy import Expression, Problem, SolverError, Variable
 
 from cvxpd.canon.affine import ONE, Affine
 from cvxpd.canon.atom_rules import packed
-from cvxpd.canon.constants import ComplexData, NotANumber
+from cvxpd.canon.constants import ComplexData, NotANumber, leaf_value
 from cvxpd.canon.constraint_rules import in_cone
 from cvxpd.canon.reader import Reader
 from cvxpd.canon.tape import Kind
@@ -58,6 +58,12 @@ def _bound(reader: Reader, bound: Expression | Matrix, variable: Variable) -> Af
     if np.isnan(values).any():
         raise NotANumber(f"NaN in the bounds of the variable {variable.name()}")
     return Affine.constant(values)
+
+
+def present_values(problem: Problem) -> dict[int, Array]:
+    """By id, for the variables that have one."""
+    values = ((variable.id, leaf_value(variable)) for variable in problem.variables())
+    return {key: as_array(value) for key, value in values if value is not None}
 
 
 def value_of(variable: Variable, affine: Affine, columns: Array) -> Matrix:

@@ -11,7 +11,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxpd.canon.affine import Affine
 from cvxpd.canon.affine_rules import AFFINE_RULES
-from cvxpd.canon.atom_rules import ATOM_RULES
+from cvxpd.canon.atom_rules import ATOM_RULES, operands
 from cvxpd.canon.constants import NotANumber, evaluate_dense
 from cvxpd.canon.constraint_rules import CONSTRAINT_RULES
 from cvxpd.canon.fallback import as_cones
@@ -57,7 +57,7 @@ class Walk(Reader):
         if id(expression) not in self._read:
             if expression.is_constant() and not isinstance(expression, cp.Variable | indicator | PartialProblem):
                 self.define(expression, self._constant(expression))
-            for node in bottom_up(expression, self._read):
+            for node in bottom_up(expression, self._read, operands):
                 self.define(node, self.tape.narrow(self._node(node)))
         return self._read[id(expression)][0]
 

@@ -32,10 +32,10 @@ def dual_values(problem):
     return [own.value for constraint in problem.constraints for own in constraint.dual_variables]
 
 
-def agrees_with_clarabel(problem, primal=True, dual=True, gp=False, **reference):
+def agrees_with_clarabel(problem, primal=True, dual=True, gp=False):
     """Compare the value, and the primal and dual solutions unless the model leaves them open."""
     twin = cp.Problem(problem.objective, problem.constraints)
-    value = twin.solve(solver=cp.CLARABEL, gp=gp, **reference, **TIGHT)
+    value = twin.solve(solver=cp.CLARABEL, gp=gp, **TIGHT)
     assert twin.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     expected = primal_values(twin) * primal + dual_values(twin) * dual
     twin._clear_solution()

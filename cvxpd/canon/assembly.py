@@ -62,8 +62,10 @@ class Assembly:
         function, rest = self.form.joint, normal.copy()
         for block in function.blocks:
             if block.function.elementwise and function.boxed[block.where].any():
-                own = block.read(normal)
-                block.write(rest, np.nan_to_num(own - np.clip(own, *block.slopes(u)), posinf=0.0, neginf=0.0))
+                own, (left, right) = block.read(normal), block.slopes(u)
+                # Where a bound and the edge of the domain coincide, the bound gets the multiplier.
+                slope = np.clip(own, np.where(np.isinf(left), right, left), np.where(np.isinf(right), left, right))
+                block.write(rest, np.nan_to_num(own - slope, posinf=0.0, neginf=0.0))
         return rest
 
     def _add_bound_multipliers(self, multipliers: Array, u: Array, normal: Array) -> None:

@@ -146,10 +146,10 @@ class Placement:
         free = np.asarray(~self._taken[index].any(axis=0))
         if not function.elementwise:
             free &= ~(self._boxed | self._reserved)[index].any(axis=0)
-        elif not function.finite:  # The bounds must leave room in the domain.
+        elif not function.finite:  # The bounds must leave a point of the domain, if only its edge.
             lower, upper = self.boxes.lower[: self.n], self.boxes.upper[: self.n]
-            with np.errstate(invalid="ignore"):
-                free &= np.maximum(block.argument(lower), block.argument(upper))[0] > 0
+            top = np.maximum(block.argument(lower), block.argument(upper))
+            free &= np.isfinite(function.value(np.minimum(top, 1)))
         if function.tied:
             bend = self._curvature[index] / (1.0 if block.scale is None else block.scale**2)
             free &= np.ptp(bend, axis=0) <= 1e-14 * bend[0]

@@ -142,6 +142,22 @@ def test_value_is_finite_at_the_edge_of_a_domain(name, argument, as_constraint):
     assert all(np.all(limit.expr.value <= 0) for limit in function.domain)
 
 
+@pytest.mark.parametrize(("atom", "best"), [(cp.sqrt, 2), (cp.entr, np.log(4))])
+@pytest.mark.parametrize("pin", [lambda u: u == 0, lambda u: u <= 0])
+def test_variable_pinned_to_the_edge_of_a_domain(atom, best, pin):
+    x = cp.Variable(5)
+    problem = cp.Problem(cp.Maximize(cp.sum(atom(x))), [pin(x[0]), cp.sum(x) <= 1])
+    solve(problem)
+    assert (problem.value, x.value[0]) == (pytest.approx(best, abs=1e-4), 0)
+
+
+def test_bound_on_the_edge_of_a_domain_keeps_its_multiplier():
+    u = cp.multiply(A[0], cp.Variable(5)) + b
+    bound = u >= 0
+    solve(cp.Problem(cp.Minimize(cp.sum(u**1.5 + 2 * u)), [bound]))
+    np.testing.assert_allclose(bound.dual_value, 2, atol=1e-3)
+
+
 def test_domain_holds_at_a_limit_too():
     x = cp.Variable(5)
     problem = cp.Problem(cp.Minimize(EDGES["entr"](A @ x + b)))

@@ -9,12 +9,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError
 
-from cvxpd.backend.network_run import NetworkRun
+from cvxpd.backend.network_run import NetworkRun, default_weights
 from cvxpd.backend.options import Options, parse
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.driver import End
 from cvxpd.engine.report import Report
-from cvxpd.engine.settings import PrimalDual
 from cvxpd.forms import Point
 from cvxpd.linalg.operators import as_array
 from cvxpd.network.copies import Copies
@@ -58,7 +56,9 @@ def solve_network(
         copies = Copies(agents, shared)
         links = _join(transport, graph, copies, weights, parsed)
         prepared = _compile(copies)
-        run = NetworkRun(prepared, lambda values: [values[copy] for copy in copies.variables], links, len(agents))
+        run = NetworkRun(
+            prepared, lambda values: [values[copy] for copy in copies.variables], links, len(agents), weights
+        )
         sign = 1.0 if links.anywhere(any(isinstance(own.objective, cp.Minimize) for own in agents.values())) else -1.0
 
         def values_at(point: Point) -> dict[cp.Variable, Any]:
@@ -67,21 +67,18 @@ def solve_network(
             own = np.array([as_array(values.pop(copy)) for copy in copies.variables])
             return {**values, shared: own[: len(agents)]}
 
-        start = prepared.compiled.start() if warm_start else None
-        squared = weights == "metropolis_squared"
-        result = run.solve(parsed, verbose, start, started, lambda value: sign * value, values_at, squared)
-        solved = result.outcome.shared is not None
+        result = run.solve(parsed, warm_start, verbose, started, lambda value: sign * value, values_at)
+        solved = result.outcome.agreement is not None
         local = dict(zip(agents, values_at(result.outcome.ending.candidate)[shared])) if solved else None
         (cost,) = links.reduce([copies.write_back(result.solution)])
-    if result.outcome.ending.end is End.INTERRUPTED:
-        raise KeyboardInterrupt
+        if result.pending is not None:
+            raise result.pending
     return replace(result.report, value=sign * cost, reductions=links.reductions, local=local)
 
 
 def _weights(weights: str | None, options: Options) -> str:
-    algorithm = options.settings.algorithm
     if weights is None:
-        return "laplacian" if isinstance(algorithm, PrimalDual) and not algorithm.adaptive else "metropolis"
+        return default_weights(options.settings)
     if not (isinstance(weights, str) and weights in WEIGHTS):
         raise ValueError(
             f"weights cannot be {weights!r}. The choices are {', '.join(WEIGHTS)}. Edges' own weights go in the graph."

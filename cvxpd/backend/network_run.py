@@ -13,11 +13,12 @@ from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.backend.session import STATUSES
+from cvxpd.canon.audit import Audit
+from cvxpd.canon.variables import present_values
 from cvxpd.engine.driver import End
 from cvxpd.engine.report import Report
-from cvxpd.engine.settings import Unfit
+from cvxpd.engine.settings import PrimalDual, Settings, Unfit
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array
 from cvxpd.network.copies import places
 from cvxpd.network.form import NetworkForm
 from cvxpd.network.gossip import Gossip
@@ -27,41 +28,53 @@ from cvxpd.network.solve import NetworkOutcome, solve
 from cvxpd.network.spectrum import extreme_eigenvalues
 
 
+def default_weights(settings: Settings) -> str:
+    """Metropolis weights, except that the published primal-dual method takes the Laplacian, as in its paper."""
+    algorithm = settings.algorithm
+    return "laplacian" if isinstance(algorithm, PrimalDual) and not algorithm.adaptive else "metropolis"
+
+
 @dataclass(frozen=True)
 class Result:
     outcome: NetworkOutcome
     solution: Solution
     report: Report
+    #: Ctrl-C or the callback's exception, to be raised once the solution has been written back.
+    pending: BaseException | None
 
 
 class NetworkRun:
-    def __init__(self, prepared: Prepared, copies_in: Callable[[dict], Any], links: Links, agents: int) -> None:
+    def __init__(
+        self, prepared: Prepared, copies_in: Callable[[dict], Any], links: Links, agents: int, weights: str
+    ) -> None:
         """`copies_in` picks the copies from the variables' values. The first `agents` of them are on the network."""
         self.prepared, self.links, form = prepared, links, prepared.compiled.form
         self._places = places(copies_in(prepared.values_at(form.at(np.arange(1.0, form.n + 1)))))
         self.network = NetworkForm(form, self._places[:agents], links)
+        spectrum = links.transport.broadcast(extreme_eigenvalues(links.graph) if links.transport.rank == 0 else None)
+        self.gossip = Gossip.plain(links, spectrum, squared=weights == "metropolis_squared")
 
     def solve(
         self,
         options: Options,
+        warm_start: bool,
         verbose: bool,
-        start: Array | None,
         started: float,
         as_seen: Callable[[float], float],
         values_at: Callable[[Point], dict],
-        squared: bool = False,
     ) -> Result:
         links, transport, compiled_at = self.links, self.links.transport, perf_counter()
-        spectrum = transport.broadcast(extreme_eigenvalues(links.graph) if transport.rank == 0 else None)
         wishes = transport.everyone((verbose, options.history, options.callback is not None))
         printing, recording, calling = np.array(wishes, bool).T
         verbose = bool(printing.any()) and transport.rank == printing.argmax()
         monitor = Monitor(options, verbose, as_seen, values_at)
         driver = Lockstep(options.settings, monitor, started, links, recording.any(), calling.any())
-        start = np.zeros(self.network.local.n) if start is None else start
+        start = self.prepared.start(present_values(self.prepared.problem) if warm_start else {})
+        audit = Audit(self.prepared.compiled, options.settings.eps_abs, options.settings.eps_rel)
+        settle = audit.settled if audit.needed else None
         try:
             with transport.holding_interrupts():
-                outcome = solve(self.network, Gossip.plain(links, spectrum, squared), options.settings, driver, start)
+                outcome = solve(self.network, self.gossip, options.settings, driver, start, settle)
         except Unfit as error:
             raise cp.SolverError(str(error)) from None
         end, residuals, last = outcome.ending.end, outcome.ending.residuals, outcome.legs[-1]
@@ -94,17 +107,18 @@ class NetworkRun:
             print(
                 f"{report.status} after {report.num_iters} iterations and {report.rounds} rounds, because {end.value}"
             )
-        return Result(outcome, solution, report)
+        return Result(outcome, solution, report, KeyboardInterrupt() if end is End.INTERRUPTED else driver.pending)
 
     def _solution(self, outcome: NetworkOutcome) -> Solution:
-        compiled, point, sign = self.prepared.compiled, outcome.ending.candidate, self.prepared.sign
+        compiled, sign = self.prepared.compiled, self.prepared.sign
+        point = self.network.parts(outcome.ending.candidate)[0]
         status = STATUSES.get(outcome.ending.end, cp.USER_LIMIT)
         if status == cp.UNBOUNDED:
             return Solution(status, -sign * np.inf, {}, {}, {})
         weights = self.network.units.weights[: point.u.size]
         duals = compiled.duals(point, weights, certificate=status == cp.INFEASIBLE)
-        if status == cp.INFEASIBLE:
+        if outcome.agreement is None:
             return Solution(status, sign * np.inf, {}, duals, {})
-        x = point.x.copy()
-        x[self._places] = outcome.shared
+        x = outcome.agreement.x.copy()
+        x[self._places] = outcome.agreement.shared
         return Solution(status, sign * outcome.ending.residuals.objective, compiled.values(x), duals, {})

@@ -49,7 +49,7 @@ def places(values: list[Any]) -> Array:
     entries = np.array([np.ravel(as_array(value)) for value in values])
     numbers = np.abs(np.hstack([entries.real, entries.imag])).round().astype(int)
     distinct, columns = np.unique(numbers[0], return_index=True)
-    return numbers[:, columns[distinct > 0]] - 1
+    return numbers[:, np.sort(columns[distinct > 0])] - 1
 
 
 def _copied(problem: cp.Problem, shared: cp.Variable) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:

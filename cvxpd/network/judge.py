@@ -1,5 +1,6 @@
 """The stopping test on a network. All ranks get the same numbers, and so take the same decisions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,11 +14,15 @@ from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.network.form import NetworkForm
 
+#: Moves an x into the domains of the user's atoms, and gives the error of the user's model there.
+Settle = Callable[[Array], tuple[Array, float]]
+
 
 class Agreement(NamedTuple):
-    """One value for the shared vector, and how good an answer it is."""
+    """One value for the shared vector, the x in which every copy has it, and how good an answer that is."""
 
     shared: Array
+    x: Array
     residuals: Residuals
 
 
@@ -28,8 +33,8 @@ class NetworkJudge:
     every copy, because this is the point that the user gets.
     """
 
-    def __init__(self, network: NetworkForm, settings: Settings) -> None:
-        self.network, self.settings, self.units = network, settings, network.units
+    def __init__(self, network: NetworkForm, settings: Settings, settle: Settle | None) -> None:
+        self.network, self.settings, self.units, self._settle = network, settings, network.units, settle
         self.latest: Point | None = None
         self._agreed: tuple[Point, Agreement] | None = None
 
@@ -52,12 +57,26 @@ class NetworkJudge:
         mean, imbalance = np.split(network.links.mean(np.hstack([local.x[network.copies], nu])), 2)
         shared, x = np.clip(mean, *self._common_bounds), local.x.copy()
         x[network.copies] = shared
+        shared, x, on_model = self._audited(shared, x)
         apart = network.point(local, shared, nu - imbalance)
         before, after = self._test(apart), self._test(replace(apart, x=x))
         # The subgradients were found at the copies, and hold at the mean only up to this.
         bend = abs(f.value(x) - f.value(local.x) - local.g @ (x - local.x))
-        primal, error = max(before.primal, after.primal), max(before.error, after.error)
-        return Agreement(shared, self._pooled(replace(after, primal=primal, gap=after.gap + bend, error=error), apart))
+        primal, error = max(before.primal, after.primal), max(before.error, after.error, on_model)
+        own = replace(after, primal=primal, gap=after.gap + bend, error=error)
+        return Agreement(shared, x, self._pooled(own, apart))
+
+    def _audited(self, shared: Array, x: Array) -> tuple[Array, Array, float]:
+        """If an agent has to move its copy into a domain, all must follow, until none wants to move again."""
+        links, copies = self.network.links, self.network.copies
+        for _ in range(4):
+            x, error = self._settle(x) if self._settle else (x, 0.0)
+            moves = x[copies] - shared
+            if not links.anywhere(moves.any()):
+                return shared, x, error
+            down, negated_up = np.split(np.minimum(links.least(np.hstack([moves, -moves])), 0), 2)
+            x[copies] = shared = np.clip(shared + (down - negated_up), *self._common_bounds)
+        return shared, x, max(error, 2.0)
 
     @cached_property
     def _common_bounds(self) -> tuple[Array, Array]:

@@ -20,6 +20,8 @@ class Lockstep(Driver):
         super().__init__(settings, self, started)
         self._inner, self._links, self._calling = observer, links, calling
         self.wants_all = bool(recording or calling)
+        #: What this rank's callback raised. It stops the solve in order, and is for the caller to raise afterwards.
+        self.pending: BaseException | None = None
 
     def limit_reached(self) -> End | None:
         end, transport = super().limit_reached(), self._links.transport
@@ -36,12 +38,8 @@ class Lockstep(Driver):
     def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
         if not self._calling:
             return self._inner(iteration, step, candidate, residuals)
-        stop = interrupted = False
         try:
             stop = self._inner(iteration, step, candidate, residuals)
-        except KeyboardInterrupt:
-            interrupted = True
-        anyone_stops, anyone_interrupted = self._links.reduce(maxima=[stop, interrupted])
-        if anyone_interrupted:
-            raise KeyboardInterrupt
-        return bool(anyone_stops)
+        except (Exception, KeyboardInterrupt) as error:
+            stop, self.pending = True, error
+        return self._links.anywhere(stop)

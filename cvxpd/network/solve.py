@@ -19,7 +19,7 @@ from cvxpd.linalg.systems import Recipe, direct_recipe
 from cvxpd.network import runs
 from cvxpd.network.form import NetworkForm
 from cvxpd.network.gossip import Gossip
-from cvxpd.network.judge import NetworkJudge
+from cvxpd.network.judge import Agreement, NetworkJudge, Settle
 from cvxpd.network.metrics import Projecting, Stepping
 
 #: The iterations that the papers' cheap steps get before agents start to solve their own terms exactly.
@@ -28,22 +28,24 @@ PATIENCE = 500
 
 @dataclass(frozen=True)
 class NetworkOutcome:
-    #: Its candidate is a point of the local form, in which each agent still has its own copy.
+    #: In its candidate each agent still has its own copy.
     ending: Ending[Point]
     legs: tuple[Leg, ...]
-    #: The value that the agents agreed on. None if the problem has no solution.
-    shared: Array | None
+    #: None if the problem has no solution.
+    agreement: Agreement | None
 
 
-def solve(network: NetworkForm, plain: Gossip, settings: Settings, driver: Driver, start: Array) -> NetworkOutcome:
+def solve(
+    network: NetworkForm, plain: Gossip, settings: Settings, driver: Driver, start: Array, settle: Settle | None
+) -> NetworkOutcome:
     """`plain` is the gossip of the scalar metric."""
-    outcome = _Solve(network, plain, settings).follow_plan(driver, start)
+    outcome = _Solve(network, plain, settings).follow_plan(driver, start, settle)
     if outcome.ending.end is not End.DESCENT:
         return outcome
     # A ray proves nothing about a problem that has no feasible point.
     question = replace(network, local=network.local.without_objective())
     automatic = replace(settings, algorithm=None, metric="auto")
-    answer = _Solve(question, plain, automatic).follow_plan(driver, np.zeros(start.size))
+    answer = _Solve(question, plain, automatic).follow_plan(driver, np.zeros(start.size), None)
     return outcome if answer.ending.end is End.OPTIMAL else replace(answer, legs=outcome.legs)
 
 
@@ -61,8 +63,8 @@ class _Solve:
         if self.metric == "chebyshev":
             self.gossip = plain.accelerated(self.links, degree)
 
-    def follow_plan(self, driver: Driver, start: Array) -> NetworkOutcome:
-        judge, legs, point = NetworkJudge(self.network, self.settings), [], self.network.start(start)
+    def follow_plan(self, driver: Driver, start: Array, settle: Settle | None) -> NetworkOutcome:
+        judge, legs, point = NetworkJudge(self.network, self.settings, settle), [], self.network.start(start)
         for leg, stepping in self._plan():
             legs.append(leg)
             if driver.observer:
@@ -72,11 +74,11 @@ class _Solve:
             if ending.end not in (End.STALLED, End.FAILED):
                 break
         if ending.end in (End.INFEASIBLE, End.DESCENT, End.FAILED):
-            return NetworkOutcome(replace(ending, candidate=self.network.parts(point)[0]), tuple(legs), None)
+            return NetworkOutcome(ending, tuple(legs), None)
         if not self.adaptive and judge.latest:  # To pick the best iterate would be to look at the whole network.
             point = judge.latest
-        shared, residuals = judge.agreement(point)
-        return NetworkOutcome(Ending(ending.end, self.network.parts(point)[0], residuals), tuple(legs), shared)
+        agreement = judge.agreement(point)
+        return NetworkOutcome(Ending(ending.end, point, agreement.residuals), tuple(legs), agreement)
 
     def _plan(self) -> Iterator[tuple[Leg, bool]]:
         """The legs to try in turn, and whether each takes the papers' steps."""

@@ -55,6 +55,17 @@ def test_one_agents_bounds_and_domains_hold_exactly():
     assert np.isfinite(agents[0].value)
 
 
+def test_the_answer_is_inside_the_domain_of_an_atom_with_a_mixed_argument():
+    x = cp.Variable(3)
+    edges = [cp.Problem(cp.Minimize(cp.power(x[i] - x[i + 1] / 3, 1.5))) for i in range(2)]
+    pulls = [cp.Problem(cp.Minimize(cp.sum_squares(x - [-k, 1, 9 * k]))) for k in (1, 2)]
+    report = cvxpd.solve_network(edges + pulls, chain(4), x, max_iter=2000)
+    assert report.status == "optimal"
+    assert all(0 <= edge.value < 1e-5 for edge in edges)
+    on_edges = cp.Problem(sum(pull.objective for pull in pulls), [x[:2] == x[1:] / 3])
+    assert report.value == pytest.approx(on_edges.solve(solver="CLARABEL"), rel=1e-4)
+
+
 def test_maximisers_among_minimisers_count_as_negative_costs():
     x = cp.Variable()
     agents = [cp.Problem(cp.Minimize(cp.square(x - 2))), cp.Problem(cp.Maximize(5 - cp.square(x)))]
@@ -150,13 +161,14 @@ def test_limits_history_and_callback(capsys):
     assert "time limit" in cvxpd.solve_network(agents, chain(7), x, time_limit=1e-9).message
 
 
-def test_ctrl_c_leaves_the_best_point():
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_ctrl_c_or_a_failing_callback_leaves_the_best_point(error):
     def interrupt(progress):
         if progress.iteration == 30:
-            raise KeyboardInterrupt
+            raise error
 
     agents, x = build("median", range(7))
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(error):
         cvxpd.solve_network(agents, chain(7), x, callback=interrupt)
     assert agents[0].status == "user_limit" and x.value.min() > 1
 

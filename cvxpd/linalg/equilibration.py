@@ -8,7 +8,7 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.mosaic import Mosaic
 
 Pool = Callable[[Array], Array]
-ROUNDS = 5
+ROUNDS = 8
 
 
 def equilibrate(K: Mosaic, pool_columns: Pool, pool_rows: Pool, columns: Array) -> tuple[Array, Array]:

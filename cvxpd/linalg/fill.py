@@ -7,10 +7,13 @@ import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.jit import compiled_above
+from cvxpd.linalg.memory import memory_budget
 from cvxpd.linalg.operators import Matrix
 
 #: With fewer entries than this, even the worst fill is affordable and an estimate costs more than it saves.
 SMALL = 40_000
+#: Hubs are eliminated last. An ordinary column is taken to meet at most this many of them.
+HUB_REACH = 1000
 
 
 def estimate_fill(upper: Callable[[], Matrix], side: int, entries: int, thorough: bool) -> tuple[float, float]:
@@ -25,13 +28,9 @@ def estimate_fill(upper: Callable[[], Matrix], side: int, entries: int, thorough
     graph, hubs = _without_hubs(upper())
     counts = _envelope(graph)
     if thorough and counts.sum() > 10 * entries:
-        counts = _minimum_degree_counts(graph)
-    counts = np.concatenate([counts + min(hubs, _HUB_REACH), np.full(hubs, hubs / 2)])
+        counts = _minimum_degree_counts(graph.indices, graph.indptr, memory_budget() / 24)
+    counts = np.concatenate([counts + min(hubs, HUB_REACH), np.full(hubs, hubs / 2)])
     return float(counts.sum()) + entries, float(counts @ counts)
-
-
-#: Hubs go last. An ordinary column is taken to meet at most this many of them.
-_HUB_REACH = 1000
 
 
 def _without_hubs(upper: Matrix) -> tuple[Matrix, int]:
@@ -55,33 +54,63 @@ def _envelope(graph: Matrix) -> Array:
     return np.cumsum(np.bincount(first, minlength=side) - 1.0)
 
 
-def _minimum_degree_counts(graph: Matrix) -> Array:
-    from scipy.sparse.linalg import spilu
-
-    # An incomplete factorisation that drops everything is the cheapest way to SuperLU's ordering.
-    dominant = sp.csc_matrix(graph + 1e9 * sp.eye_array(graph.shape[0]))
-    position = spilu(dominant, drop_tol=0.5, fill_factor=1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).perm_c
-    order = np.argsort(position)
-    lower = sp.tril(graph[order][:, order], -1, format="csr")
-    return _column_counts(lower.indices, lower.indptr, 2e9)
-
-
 @compiled_above(20_000)
-def _column_counts(indices: Array, pointers: Array, limit: float) -> Array:
-    """Walk up the elimination tree from each entry of each row. Beyond `limit` entries, call the rest dense."""
+def _minimum_degree_counts(links: Array, pointers: Array, limit: float) -> Array:
+    """The factor's column counts, by elimination in order of approximate degree on the quotient graph.
+
+    An eliminated node stays as an element, whose members are the clique that it made. A node's `links` name nodes and
+    elements, and are overwritten. Once what is left is nearly dense, or `limit` entries are spent, it counts as dense.
+    """
     side = pointers.size - 1
-    parent, seen, counts = np.full(side, -1), np.full(side, -1), np.zeros(side)
-    total = 0
-    for row in range(side):
-        if total > limit:
-            counts[row] = side - row
-            continue
-        for node in indices[pointers[row] : pointers[row + 1]]:
-            while node != row and seen[node] != row:
-                seen[node] = row
-                counts[node] += 1
-                total += 1
-                if parent[node] < 0:
-                    parent[node] = row
-                node = parent[node]
+    ends, degree = pointers[1:].astype(np.int64), (pointers[1:] - pointers[:-1]).astype(np.int64)
+    members = [np.zeros(0, np.int32) for _ in range(side)]
+    eliminated, mark, outside = np.zeros(side, np.bool_), np.full(side, -1), np.zeros(side, np.int64)
+    clique, counts, total = np.empty(side, np.int32), np.arange(side - 1.0, -1.0, -1.0), 0
+    # Circular lists of the nodes of each degree. The list of degree d has its head at side + d.
+    after, before = np.arange(2 * side + 1), np.arange(2 * side + 1)
+
+    def enlist(node: int) -> None:
+        head = side + degree[node]
+        after[node], before[node] = after[head], head
+        before[after[head]] = node
+        after[head] = node
+
+    def delist(node: int) -> None:
+        after[before[node]], before[after[node]] = after[node], before[node]
+
+    for node in range(side):
+        enlist(node)
+    least = 0
+    for step in range(side):
+        while after[side + least] == side + least:
+            least += 1
+        pivot, size = after[side + least], 0
+        delist(pivot)
+        eliminated[pivot] = True
+        for link in links[pointers[pivot] : ends[pivot]]:
+            for node in members[link] if eliminated[link] else np.full(1, link, np.int32):
+                if mark[node] != step and not eliminated[node]:
+                    mark[node], clique[size], size = step, node, size + 1
+            members[link] = members[link][:0].copy()
+        total += size
+        if 2 * size > side - step or total > limit:
+            break
+        counts[step] = size
+        for node in clique[:size]:
+            for link in links[pointers[node] : ends[node]]:
+                if eliminated[link]:
+                    outside[link] = (outside[link] if mark[link] == step else members[link].size) - 1
+                    mark[link] = step
+        for node in clique[:size]:
+            end, reach = pointers[node], size - 1
+            for link in links[pointers[node] : ends[node]]:
+                more = outside[link] if eliminated[link] else int(mark[link] != step)
+                if more > 0:
+                    links[end], end, reach = link, end + 1, reach + more
+            links[end], ends[node] = pivot, end + 1
+            delist(node)
+            degree[node] = min(reach, degree[node] + size, side - step)
+            enlist(node)
+            least = min(least, degree[node])
+        members[pivot] = clique[:size].copy()
     return counts

@@ -40,7 +40,7 @@ FINITE = [
     lambda v: cp.tv(v),
     lambda v: cp.square(cp.norm1(v)) / v.size,
     lambda v: cp.pos(cp.norm2(v) - 1),
-    lambda v: cp.sum_largest(v, 2),
+    lambda v: cp.sum_largest(cp.hstack([v, 0]), 2),
     lambda v: cp.pnorm(v, 3),
     lambda v: cp.sigma_max(_as_matrix(v)),
 ]

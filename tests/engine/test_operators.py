@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxpd.linalg import memory
+from cvxpd.linalg.equilibration import equilibrate
+from cvxpd.linalg.fill import estimate_fill
+from cvxpd.linalg.mosaic import Mosaic, Tile, empty
+from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse, as_array
+from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
+from cvxpd.linalg.systems import Cholesky, RowCholesky, SharedInverse, SparseLDL, direct_recipe, upper_triangle
+
+rng = np.random.default_rng(0)
+A, B = rng.standard_normal((7, 5)), rng.standard_normal((5, 9))
+S = sp.random_array((12, 9), density=0.3, rng=rng, format="csr")
+KERNEL = rng.standard_normal(4)
+ROWS, COLUMNS, LEFT, RIGHT = rng.permutation(12)[:7], rng.permutation(9)[:5], rng.random(7), rng.random(5)
+TILED = S.toarray()
+TILED[np.ix_(ROWS, COLUMNS)] += LEFT[:, None] * A * RIGHT
+WITH_SLACKS = Mosaic(sp.csr_array(np.c_[np.zeros((7, 5)), np.eye(7)]), (Tile(Dense(A), np.arange(7), np.arange(5)),))
+
+#: Each operator, and the matrix that it should be.
+OPERATORS = {
+    "dense": (Dense(A), A),
+    "dense in Fortran order": (Dense(np.asfortranarray(A)), A),
+    "sparse": (Sparse(S), S.toarray()),
+    "kronecker on columns": (Kronecker(A, 3, to_rows=False), np.kron(A, np.eye(3))),
+    "kronecker on rows": (Kronecker(S, 3, to_rows=True), np.kron(np.eye(3), S.toarray())),
+    "convolution": (Convolution(KERNEL, 6), np.array([np.convolve(KERNEL, unit) for unit in np.eye(6)]).T),
+    "product": (Product(Dense(A), Dense(B)), A @ B),
+    "mosaic": (Mosaic(S, (Tile(Dense(A), ROWS, COLUMNS, LEFT, RIGHT),)), TILED),
+    "mosaic with slacks": (WITH_SLACKS, np.c_[A, np.eye(7)]),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_an_operator_and_its_adjoint_are_their_matrices(name):
+    operator, matrix = OPERATORS[name]
+    for own, expected in ((operator, matrix), (operator.T, matrix.T)):
+        x = np.random.default_rng(1).standard_normal(expected.shape[1])
+        np.testing.assert_allclose(own.apply(x), expected @ x, atol=1e-13)
+        np.testing.assert_allclose(as_array(own.matrix()), expected, atol=1e-13)
+        if name not in ("product", "mosaic"):  # These two only estimate, having cross terms.
+            np.testing.assert_allclose(own.row_squares(x**2), expected**2 @ x**2, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["mosaic", "mosaic with slacks"])
+def test_a_mosaic_gives_its_columns_and_dense_parts(name):
+    mosaic, matrix = OPERATORS[name]
+    kept = np.array([0, 2, 3, 7])
+    np.testing.assert_allclose(mosaic.columns(kept).toarray(), matrix[:, kept])
+    np.testing.assert_allclose(mosaic.T.toarray(), matrix.T)
+
+
+@pytest.mark.parametrize("name", ["mosaic", "mosaic with slacks"])
+@pytest.mark.parametrize("solver", [SparseLDL, Cholesky, RowCholesky])
+def test_every_factorisation_solves_the_saddle_point_system(name, solver):
+    (K, matrix), rng = OPERATORS[name], np.random.default_rng(2)
+    m, n = K.shape
+    P = np.zeros((n, n))
+    if solver is not RowCholesky:
+        P[:5, :5] = A.T @ A
+    system = RowCholesky(K) if solver is RowCholesky else solver(K, Mosaic(sp.csr_array(P)))
+    for _ in range(2):  # The second time refactors.
+        h, e, p, q = rng.lognormal(0, 2, n), rng.lognormal(0, 2, m), rng.standard_normal(n), rng.standard_normal(m)
+        system.factor(h, e)
+        x, y = system.solve(p, q)
+        np.testing.assert_allclose((P + np.diag(h)) @ x + matrix.T @ y, p, atol=1e-8)
+        np.testing.assert_allclose(matrix @ x - e * y, q, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["kronecker on columns", "kronecker on rows"])
+def test_a_kronecker_product_needs_one_small_inverse(name):
+    (K, matrix), rng = OPERATORS[name], np.random.default_rng(3)
+    h, e = (K.unfold(np.repeat(rng.lognormal(size=(side, 1)), 3, axis=1)) for side in K.factor.shape[::-1])
+    p, q, system = rng.standard_normal(h.size), rng.standard_normal(e.size), SharedInverse(K)
+    system.factor(h, e)
+    x, y = system.solve(p, q)
+    np.testing.assert_allclose(h * x + matrix.T @ y, p, atol=1e-10)
+    np.testing.assert_allclose(matrix @ x - e * y, q, atol=1e-10)
+
+
+def test_the_cost_model_factors_the_small_side_of_a_dense_matrix():
+    tall = Mosaic(empty(2000, 50), (Tile(Dense(np.ones((2000, 50))), np.arange(2000), np.arange(50)),))
+    assert isinstance(direct_recipe(tall, None, thorough=False).build(), Cholesky)
+    assert isinstance(direct_recipe(tall.T, None, thorough=False).build(), RowCholesky)
+    chain = Mosaic(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(49_999, 50_000), format="csr"))
+    assert isinstance(direct_recipe(chain, None, thorough=False).build(), SparseLDL)
+
+
+@pytest.mark.parametrize("pattern", ["grid", "random"])
+def test_the_estimated_fill_is_near_the_real_one(pattern):
+    import qdldl
+
+    step = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(119, 120))
+    grid = sp.vstack([sp.kron(step, sp.eye_array(120)), sp.kron(sp.eye_array(120), step)], format="csr")
+    K = Mosaic(grid if pattern == "grid" else sp.random_array((900, 12_000), density=0.004, rng=0, format="csr"))
+    upper = upper_triangle(K, None)
+    estimate, _ = estimate_fill(lambda: upper, sum(K.shape), K.entries, thorough=True)
+    upper.setdiag(np.r_[np.ones(K.shape[1]), -np.ones(K.shape[0])])
+    assert 0.5 < estimate / qdldl.Solver(upper, upper=True).factors()[0].nnz < 2
+
+
+def test_no_factorisation_is_offered_beyond_the_memory_budget(monkeypatch):
+    K = Mosaic(sp.random_array((5000, 10_000), density=0.001, rng=0, format="csr"))
+    assert direct_recipe(K, None, thorough=True) is not None
+    monkeypatch.setattr(memory, "memory_budget", lambda: 1e7)
+    assert direct_recipe(K, None, thorough=True) is None
+
+
+def test_equilibration_undoes_the_units_of_rows_and_columns():
+    rng = np.random.default_rng(4)
+    matrix = rng.standard_normal((30, 20)) * (rng.random((30, 20)) < 0.6)
+    balanced = []
+    for spread in (0, 4):
+        scaled = 10 ** rng.uniform(-spread, spread, (30, 1)) * matrix * 10 ** rng.uniform(-spread, spread, 20)
+        columns, rows = equilibrate(Mosaic(sp.csr_array(scaled)), np.copy, np.copy, np.ones(20))
+        balanced.append(scaled * np.sqrt(columns / rows[:, None]))
+    np.testing.assert_allclose(np.linalg.norm(balanced[1], axis=1), 1)
+    np.testing.assert_allclose(balanced[1], balanced[0], atol=0.02)
+
+
+def test_the_largest_eigenvalue_is_slightly_overestimated():
+    matrix = np.random.default_rng(5).standard_normal((300, 200))
+    assert 1 <= largest_eigenvalue(lambda v: matrix.T @ (matrix @ v), 200) / np.linalg.norm(matrix, 2) ** 2 < 1.1
+
+
+@pytest.mark.parametrize("degree", [1, 4, 5, None])
+def test_the_chebyshev_metric_is_the_papers_polynomial(degree):
+    step = np.diff(np.eye(40), axis=0)
+    laplacian = step.T @ step
+    values = np.linalg.eigvalsh(laplacian)
+    polynomial = Chebyshev.fitted(values[1], values[-1], degree)
+    T, c1, c2 = np.polynomial.Chebyshev.basis(polynomial.degree), polynomial.c1, 2 / (values[1] + values[-1])
+    found = np.linalg.eigvalsh(polynomial.solve(lambda x: laplacian @ x, laplacian))
+    np.testing.assert_allclose(found, np.sort(1 - T(c1 * (1 - c2 * values)) / T(c1)), atol=1e-10)
+    assert found[-1] <= polynomial.norm + 1e-12
+    assert degree or found[-1] / found[1] < 3

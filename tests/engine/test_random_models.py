@@ -1,0 +1,11 @@
+import pytest
+from random_models import check
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+@pytest.mark.parametrize("first", range(0, 120, 10))
+def test_random_models_agree_with_clarabel(first):
+    verdicts = {seed: check(seed) for seed in range(first, first + 10)}
+    assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in ("agrees", "no reference")} == {}
+    assert list(verdicts.values()).count("agrees") >= 8

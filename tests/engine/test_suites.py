@@ -1,0 +1,107 @@
+"""The benchmark models at small sizes: right answers, by the intended method, within a ceiling on iterations."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpd
+from benchmarks import reported, structured
+
+SCALES = {
+    "robust_pca": 0.2,
+    "fused_signal": 0.02,
+    "network_utility": 0.05,
+    "maximum_entropy": 0.05,
+    "network_median": 0.3,
+}
+
+
+def solve_and_compare(name, seed, scale=None, **options):
+    problem, reference = (structured.build(name, seed, scale or SCALES.get(name, 0.1)) for _ in range(2))
+    problem.solve(solver="PDHOMOTOPY", **options)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(reference.solve(solver="CLARABEL"), rel=1e-4)
+    for constraint in problem.constraints:
+        assert np.max(constraint.violation()) <= 1e-4 * (1 + max(np.abs(side.value).max() for side in constraint.args))
+    return problem.solver_stats.extra_stats
+
+
+@pytest.mark.parametrize("name", structured.BUILDERS)
+def test_structured_models_solve_at_default_settings(name):
+    assert solve_and_compare(name, seed=0).num_iters <= 250
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("name", "algorithm", "ceiling"),
+    [
+        ("network_median", "homotopy", 150),
+        ("basis_pursuit", "homotopy", 200),
+        ("quadratic_constraints", "virtual_queue", 200),
+        ("norm_constrained_portfolio", "virtual_queue", 1000),
+    ],
+)
+def test_a_forced_algorithm_finishes_its_own_models(name, algorithm, ceiling, seed):
+    report = solve_and_compare(name, seed, algorithm=algorithm)
+    assert (report.algorithm, report.num_iters <= ceiling) == (algorithm, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "algorithm"),
+    [
+        ("network_median", "linear", "homotopy"),
+        ("quadratic_constraints", "composite", "virtual_queue"),
+        ("fused_signal", "composite", "virtual_queue"),
+        ("median_regression", "linear", "primal_dual"),
+    ],
+)
+def test_auto_follows_the_form(name, form, algorithm):
+    report = solve_and_compare(name, seed=1)
+    assert (report.form, report.algorithm) == (form, algorithm)
+
+
+@pytest.mark.parametrize("metric", ["scalar", "diagonal", "chebyshev", "exact"])
+@pytest.mark.parametrize("algorithm", ["homotopy", "primal_dual"])
+@pytest.mark.parametrize("name", ["network_median", "basis_pursuit", "group_lasso", "image_denoising"])
+def test_both_linear_methods_run_in_every_metric(name, algorithm, metric):
+    report = solve_and_compare(name, seed=2, scale=0.06, algorithm=algorithm, metric=metric, max_iter=20_000)
+    assert (report.algorithm, report.metric) == (algorithm, metric)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "metric"),
+    [
+        ("network_median", cvxpd.Homotopy(adaptive=False, mu=0.2, stage_length=300), "scalar"),
+        ("network_median", cvxpd.Homotopy(adaptive=False, mu=0.2, stage_length=50), "exact"),
+        ("network_median", cvxpd.PrimalDual(adaptive=False, alpha=1.0, rho=0.02), "scalar"),
+        ("network_median", cvxpd.PrimalDual(adaptive=False, degree=4), "chebyshev"),
+        ("lasso", cvxpd.VirtualQueue(adaptive=False), "scalar"),
+        ("quadratic_constraints", cvxpd.VirtualQueue(adaptive=False, beta=12.0), "scalar"),
+    ],
+)
+def test_the_published_methods_reach_the_answer(name, settings, metric):
+    report = solve_and_compare(name, seed=0, scale=0.05, algorithm=settings, metric=metric, max_iter=50_000)
+    assert (report.algorithm, report.metric) == (settings.name, metric)
+
+
+@pytest.mark.parametrize("name", ["lasso", "group_lasso"])
+def test_working_sets_give_the_same_sparse_answer(name):
+    screened, whole = (structured.build(name, 0, 0.8) for _ in range(2))
+    screened.solve(solver="PDHOMOTOPY", eps=1e-7, history=True)
+    whole.solve(solver="PDHOMOTOPY", eps=1e-7, algorithm="primal_dual")
+    assert screened.solver_stats.extra_stats.history[-1].stage >= 2
+    np.testing.assert_allclose(screened.variables()[0].value, whole.variables()[0].value, atol=1e-4)
+
+
+@pytest.mark.parametrize("build", reported.EXPECTED, ids=lambda build: build.__name__)
+def test_reported_models(build):
+    problem, expected = build(), reported.EXPECTED[build]
+    if expected == "refused":
+        with pytest.raises(ValueError, match="NaN"):
+            problem.solve(solver="PDHOMOTOPY")
+        return
+    problem.solve(solver="PDHOMOTOPY", max_iter=1000)
+    if isinstance(expected, str):
+        assert problem.status == expected
+    else:
+        assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(expected, rel=5e-5, abs=0))

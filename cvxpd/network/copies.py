@@ -1,5 +1,6 @@
 """Many agents' problems as one, in which each has its own copy of the shared variable, and the way back."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from typing import Any
@@ -10,6 +11,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.error import ParameterError
 from cvxpy.reductions.solution import Solution
 
+from cvxpd.canon.tree import bottom_up
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import as_array
 
@@ -24,7 +26,9 @@ class Copies:
         problems = list(agents.values()) or [cp.Problem(cp.Minimize(0 * cp.real(cp.sum(shared))))]
         self.variables, costs, self._constraints = zip(*(_copied(problem, shared) for problem in problems))
         constraints = [constraint for own in self._constraints for constraint in own]
-        self.problem = cp.Problem(cp.Minimize(AddExpression(costs) if len(costs) > 1 else costs[0]), constraints)
+        with warnings.catch_warnings():  # CVXPY would advise the user to vectorise what only we have put together.
+            warnings.filterwarnings("ignore", ".*too many subexpressions")
+            self.problem = cp.Problem(cp.Minimize(AddExpression(costs) if len(costs) > 1 else costs[0]), constraints)
 
     def write_back(self, solution: Solution) -> float:
         """Give the user's problems their status, values and dual values. Returns the sum of their costs."""
@@ -56,6 +60,9 @@ def _copied(problem: cp.Problem, shared: cp.Variable) -> tuple[cp.Variable, cp.E
     """Only the shared variable and the nodes of the tree are new. The data and the private variables are the user's."""
     kept = [*problem.variables(), *problem.parameters(), *problem.constants(), *shared.parameters()]
     memo: dict[Any, Any] = {id(leaf): leaf for leaf in kept if leaf is not shared}
+    for root in [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]:
+        for node in bottom_up(root, memo):  # From the leaves up, so that deepcopy never has to go deep.
+            deepcopy(node, memo)
     copy, objective, constraints = deepcopy((shared, problem.objective.expr, problem.constraints), memo)
     cost = -objective if isinstance(problem.objective, cp.Maximize) else objective
     return copy, cost if cost.shape == () else cp.sum(cost), constraints

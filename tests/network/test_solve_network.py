@@ -83,6 +83,15 @@ def test_atoms_that_hold_problems_and_parameters():
     assert x.value == pytest.approx([1, -2 / 3], abs=1e-4)
 
 
+def test_a_long_rollout():
+    state = x = cp.Variable()
+    for _ in range(100):
+        state = 0.99 * (state + 0.01)
+    agents = [cp.Problem(cp.Minimize(cp.abs(state - 1))), cp.Problem(cp.Minimize(0.01 * cp.abs(x)))]
+    assert cvxpd.solve_network(agents, chain(2), x).status == "optimal"
+    assert state.value == pytest.approx(1, abs=1e-4)
+
+
 @pytest.mark.parametrize("algorithm", ["homotopy", "primal_dual", "chebyshev"])
 @pytest.mark.parametrize("name", ["median", "lasso", "badly_scaled_squares", "quadratic_form"])
 def test_forced_algorithms(name, algorithm):

@@ -76,6 +76,14 @@ def test_an_error_on_one_rank_reaches_all(ranks, job, kind, words):
         assert isinstance(results[job], kind) and words in str(results[job])
 
 
+def test_the_example(tmp_path):
+    job = mpiexec(2, ROOT / "examples/mpi_median.py", tmp_path, "--small")
+    points = np.array([np.random.default_rng(node).uniform(0, 10, 3) for node in range(12)])
+    away = points - np.loadtxt(tmp_path / "median.txt")
+    assert job.returncode == 0 and job.stdout.count("optimal") == 1
+    assert np.linalg.norm((away / np.linalg.norm(away, axis=1, keepdims=True)).sum(axis=0)) < 1e-4
+
+
 def test_a_failing_rank_ends_the_job(tmp_path):
     job = mpiexec(3, mpi_jobs.__file__, tmp_path, "broken prox")
     assert job.returncode != 0

@@ -5,6 +5,8 @@ solving chain, and answers for this one solver name alone. Every use of CVXPY's 
 two here, and one in `canon/fallback.py`.
 """
 
+import warnings
+from contextlib import suppress
 from functools import wraps
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +17,14 @@ from cvxpy.reductions.solvers import bisection, defines
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
 
+from cvxpd.linalg.threads import one_thread
+
 if TYPE_CHECKING:
     from cvxpd.backend.session import Session
 
 PDHOMOTOPY = "PDHOMOTOPY"
+#: The limit for one question of a bisection. A level on the very edge of feasibility may never be decided.
+QUERY_ITERATIONS = 3000
 
 CITATION = """
 @inproceedings{wei2018homotopy,
@@ -58,10 +64,11 @@ class PDHomotopy(Solver):
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
 
-        if self._session is None or self._session.problem is not problem:
-            self._session = Session(problem, self._gp)
-        else:
-            self._session.refresh()
+        with one_thread():
+            if self._session is None or self._session.problem is not problem:
+                self._session = Session(problem, self._gp)
+            else:
+                self._session.refresh()
         return {"form": self._session.prepared.compiled.form, "session": self._session}, {}
 
     def solve_via_data(
@@ -70,7 +77,8 @@ class PDHomotopy(Solver):
         from cvxpd.backend.options import parse
 
         session = data["session"]
-        answer = session.solve(parse(solver_opts), warm_start, verbose)
+        with one_thread():
+            answer = session.solve(parse(solver_opts), warm_start, verbose)
         if answer.pending is None:
             return answer.solution
         try:
@@ -128,8 +136,12 @@ def _guard_bisection() -> None:
 
     @wraps(ask)
     def guarded(problem: cp.Problem, solver: Any) -> None:
-        ask(problem, solver)
-        if _is_ours(solver) and problem.status == cp.USER_LIMIT:
+        if not _is_ours(solver):
+            return ask(problem, solver)
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=solver, max_iter=QUERY_ITERATIONS)
+        if problem.status in (None, cp.USER_LIMIT):
             problem._status = cp.SOLVER_ERROR
 
     bisection._solve = guarded

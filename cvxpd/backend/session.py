@@ -135,12 +135,12 @@ class Session:
         )
 
 
-def _stopping_on_error(callback: Callable[[Progress], Any], raised: list[BaseException]) -> Callable[[Progress], bool]:
+def _stopping_on_error(callback: Callable[[Progress], Any], raised: list[BaseException]) -> Callable[[Progress], Any]:
     """The callback, with an exception put aside in `raised` and turned into a request to stop."""
 
-    def guarded(progress: Progress) -> bool:
+    def guarded(progress: Progress) -> Any:
         try:
-            return bool(callback(progress))
+            return callback(progress)
         except Exception as error:
             raised.append(error)
             return True

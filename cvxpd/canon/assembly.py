@@ -1,5 +1,9 @@
 """From the table to the linear form, and from a point of that form back to multipliers for the table's rows."""
 
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,8 +32,7 @@ class Assembly:
         rows, gains = placement.rows()
         chosen = terms.linear[rows]
         chosen.data *= np.repeat(gains, np.diff(chosen.indptr))
-        K, offset = table.operator(chosen), gains * terms.offsets[rows]
-        offset[: self.boxes.rows.size] = 0
+        K, offset = table.operator(chosen), self._row_offsets(terms.offsets)
         cost = self._gradient(table.model.objective)
         constant = placement.constant + offsets[table.model.objective]
         P = None
@@ -40,6 +43,34 @@ class Assembly:
             K = earlier.K if K.equals(earlier.K) else K
             P = earlier.P if P is not None and earlier.P is not None and P.equals(earlier.P) else P
         self.form = LinearForm(*placement.functions(cost), K, offset, P, float(constant))
+
+    def with_offsets(self, offsets: Array, catalogue: Catalogue) -> "Assembly":
+        """The assembly for other offsets. Nothing is placed anew if they only shift the arguments of split terms."""
+        before = self.terms.offsets
+        if before.size != offsets.size or not self._shiftable[offsets != before].all():
+            return Assembly(self.table, catalogue, offsets, self.form)
+        shifted = copy(self)
+        shifted.terms = replace(self.terms, offsets=offsets)
+        shifted.form = replace(self.form, offset=self._row_offsets(offsets))
+        return shifted
+
+    @cached_property
+    def _shiftable(self) -> Array:
+        """Marks the table's rows whose offsets go into the form's and nowhere else."""
+        marks = np.zeros(self.terms.offsets.size, bool)
+        for on_x in (False, True):
+            for seat in (seat for seat in self.placement.seats if seat.on_x == on_x):
+                marks[seat.term.rows] = not on_x
+        marks &= np.diff(self.terms.linear.indptr) > 0
+        for product in self.table.model.tape.products:
+            marks[product.rows] = True
+        return marks
+
+    def _row_offsets(self, offsets: Array) -> Array:
+        rows, gains = self.placement.rows()
+        offset = gains * offsets[rows]
+        offset[: self.boxes.rows.size] = 0  # These are in the rows' bounds.
+        return offset
 
     def multipliers(self, point: Point, weights: Array, certificate: bool) -> Array:
         """A `certificate` is a normal to the domain, with no share of the objective in it."""

@@ -49,7 +49,7 @@ class Compiled:
         if np.array_equal(offsets, self._offsets):
             return self
         shifted = copy(self)
-        shifted.assembly, shifted._offsets = Assembly(self.table, self.catalogue, offsets, self.form), offsets
+        shifted.assembly, shifted._offsets = self.assembly.with_offsets(offsets, self.catalogue), offsets
         return shifted
 
     def start(self, values: Mapping[int, Array] | None = None) -> Array:

@@ -74,7 +74,7 @@ class Driver:
     def __init__(self, settings: Settings, observer: Observer | None = None, started: float | None = None) -> None:
         self.max_iter, self.observer = settings.max_iter, observer
         self.deadline = (perf_counter() if started is None else started) + settings.time_limit
-        self.iterations, self._observing = 0, False
+        self.iterations = 0
 
     def limit_reached(self) -> End | None:
         if self.iterations >= self.max_iter:
@@ -95,8 +95,6 @@ class Driver:
         except KeyboardInterrupt:
             end = End.INTERRUPTED
         except np.linalg.LinAlgError:
-            if self._observing:  # The user's own code raised it.
-                raise
             end = End.FAILED
         return Ending(end, watch.best, watch.best_residuals or judge.residuals(watch.best))
 
@@ -108,10 +106,8 @@ class Driver:
             return None
         candidate = step.candidate()
         residuals = watch.judge.residuals(candidate)
-        self._observing = True
         if self.observer and self.observer(self.iterations, step, candidate, residuals):
             due, limit = True, End.CALLBACK
-        self._observing = False
         verdict = watch.test(candidate, residuals) if due else None
         return limit if limit and verdict in (None, End.STALLED) else verdict
 
@@ -124,13 +120,14 @@ class _Watch(Generic[Candidate]):
         self.best = start
         self.best_residuals: Residuals | None = None
         self.count, self.next_test = 0, 1
-        self._tested, self._error = 0, inf
+        self._tested, self._error, self._least = 0, inf, inf
         self._milestone, self._earlier, self._earlier_error = 0, start, inf
 
     def test(self, candidate: Candidate, residuals: Residuals) -> End | None:
         if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:
             return End.FAILED
-        if self.best_residuals is None or residuals.error <= self.best_residuals.error:
+        self._least = min(self._least, residuals.error)
+        if residuals.error <= 3 * self._least:  # Errors level off far from the solution, so age breaks near-ties.
             self.best, self.best_residuals = candidate, residuals
         if residuals.error <= 1:
             return End.OPTIMAL

@@ -12,6 +12,9 @@ from cvxpd.engine.workspace import FormJudge, Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
+#: The next leg goes on from a point whose residuals are within this factor of their tolerances, and else starts over.
+WORTH_RESUMING = 1e4
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -54,6 +57,7 @@ def _follow_plan(
             best = ending
         if ending.end not in (End.STALLED, End.FAILED):
             break
-        start = best.candidate
+        if best.residuals.error < WORTH_RESUMING:
+            start = best.candidate
     assert best is not None
     return Outcome(replace(best, end=ending.end), tuple(legs))

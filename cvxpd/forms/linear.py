@@ -92,7 +92,8 @@ class LinearForm:
 
     def has_structure_of(self, other: "LinearForm") -> bool:
         """Whether the two differ at most in costs, offsets, weights and the values of their bounds."""
-        return self.K is other.K and self.P is other.P and self.joint.has_structure_of(other.joint)
+        functions = zip((self.f, self.h), (other.f, other.h))
+        return self.K is other.K and self.P is other.P and all(a is b or a.has_structure_of(b) for a, b in functions)
 
     def rows(self, x: Array) -> Array:
         return self.K.apply(x) + self.offset

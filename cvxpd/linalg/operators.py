@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.threads import threads_for
 
 Matrix = Any  # A NumPy array or a SciPy CSR array.
 
@@ -69,7 +70,8 @@ class Dense(Operator):
         self.ticks = CALL_TICKS + DENSE_TICKS * array.size
 
     def apply(self, x: Array) -> Array:
-        return self.array @ x
+        with threads_for(self.ticks):
+            return self.array @ x
 
     def row_squares(self, weights: Array) -> Array:
         array = self.array

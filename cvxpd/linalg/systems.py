@@ -18,6 +18,7 @@ from cvxpd.linalg.fill import estimate_fill
 from cvxpd.linalg.memory import affordable
 from cvxpd.linalg.mosaic import Mosaic
 from cvxpd.linalg.operators import CALL_TICKS, DENSE_TICKS, Kronecker, as_array, chunks
+from cvxpd.linalg.threads import threads_for
 
 LEVEL3_TICKS = 0.025  # For one floating-point operation of a matrix-matrix product.
 
@@ -91,13 +92,17 @@ class Cholesky:
         if self._slacks is not None:
             self._lone_steps = 1 / h[self._lone]
             e = e + self._slacks.row_squares(self._lone_steps)
-        self._update_gram(1 / e)
+        with threads_for(LEVEL3_TICKS * 64 * self._kept.size**2):  # Blocked routines meet after each panel.
+            self._factor_kept(h[self._kept], 1 / e)
+
+    def _factor_kept(self, h: Array, weights: Array) -> None:
+        self._update_gram(weights)
         matrix = self._gram.copy(order="F")
         if self._P is not None:
             matrix += self._P.T
         if self._sparse is not None:
             matrix += (self._sparse.T @ (self._sparse * self._weights[:, None])).toarray(order="F")
-        matrix[np.diag_indices_from(matrix)] += h[self._kept]
+        matrix[np.diag_indices_from(matrix)] += h
         self._factor, failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
         if failure:
             raise np.linalg.LinAlgError("the matrix is not positive definite")

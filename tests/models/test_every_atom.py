@@ -55,10 +55,7 @@ def test_atom_agrees_with_clarabel(name, place):
     agrees_with_clarabel(place(name))
 
 
-STALLS = {"kl_div from a constant": pytest.mark.xfail(reason="primal_dual does not recover from virtual_queue's start")}
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=STALLS.get(name, ())) for name in STRUCTURED])
+@pytest.mark.parametrize("name", STRUCTURED)
 def test_atom_under_a_fixed_bound_agrees_with_clarabel(name):
     agrees_with_clarabel(under_fixed_bound(name))
 

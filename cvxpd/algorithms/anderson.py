@@ -15,7 +15,7 @@ class Anderson:
     def __init__(self, weights: Array, memory: int) -> None:
         self._roots = np.sqrt(weights)
         self._moves, self._points = np.empty((2, memory, weights.size))
-        self._gram = np.empty((memory, memory))
+        self._gram, self._overlap = np.empty((memory, memory)), np.zeros(memory)
         self._seen = 0
         self._last: tuple[Array, Array, float] | None = None
 
@@ -33,8 +33,10 @@ class Anderson:
         np.subtract(plain, last[0], out=self._points[slot])
         np.subtract(move, last[1], out=self._moves[slot])
         self._gram[slot, :known] = self._gram[:known, slot] = self._moves[:known] @ self._moves[slot]
+        self._overlap[:known] += self._gram[slot, :known]  # The move has changed by just the newest difference.
+        self._overlap[slot] = self._moves[slot] @ move
         self._seen += 1
         gram = self._gram[:known, :known]
         ridge = 1e-10 * (gram.trace() + size) * np.eye(known)
-        _, shares, failure = lapack.dposv(gram + ridge, self._moves[:known] @ move)
+        _, shares, failure = lapack.dposv(gram + ridge, self._overlap[:known])
         return plain if failure else plain - shares @ self._points[:known]

@@ -10,8 +10,8 @@ from itertools import count
 import numpy as np
 
 from cvxpd.algorithms.saddle import Saddle
-from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.jit import compiled_above
+from cvxpd.linalg.arrays import Array, along
+from cvxpd.linalg.jit import LONG, compiled_above
 
 
 def dual_step(problem: Saddle, alpha: float, rho: float) -> float:
@@ -24,7 +24,7 @@ def primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float, rho: float =
     beta = dual_step(problem, alpha, rho)
     while True:
         previous, x = x, problem.minimise(x, nu, 1 / alpha)
-        nu = problem.ascend(nu, x + (1 + rho / beta) * (x - previous), beta)
+        nu = problem.ascend(nu, along(previous, x, 2 + rho / beta), beta)
         yield x, nu
 
 
@@ -39,7 +39,7 @@ def anchored_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> 
         nu = _drawn_back(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
 
 
-@compiled_above(30_000)
+@compiled_above(LONG)
 def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share: float) -> Array:
     return (1 - share) * (old + relaxation * (new - old)) + share * anchor
 

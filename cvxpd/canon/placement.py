@@ -70,7 +70,7 @@ class Placement:
         left += [self._seat(self._merge_into_norms(term)) for term in balls]
         left += [self._seat(term) for term in others if term.function.smooth]
         left = [term for term in left if term.weight.size]
-        for term in left:
+        for term in map(self._in_order, left):
             if not self._seat_chain(term, alone=len(left) == 1 and not self._height):
                 self.seats.append(Seat(term, self._split(term).moved(self.n), False))
 
@@ -97,6 +97,8 @@ class Placement:
         if term.gain is not None:
             scale, shift = term.gain * scale, term.gain * shift
         index = self._column[term.rows].astype(np.intp)
+        order = Block(term.function, index, term.weight).order
+        scale, shift = np.asarray(scale, order=order), np.asarray(shift, order=order)
         return Block(term.function, index, term.weight, unless_ones(scale), shift if shift.any() else None)
 
     def _place_squares(self, term: Term) -> None:
@@ -236,6 +238,11 @@ class Placement:
         self._taken[span] = True
         self.seats.append(Seat(term, self._on_x[-1], True))
         return True
+
+    def _in_order(self, term: Term) -> Term:
+        """A long term with its groups in the order of their variables, so that products read x from front to back."""
+        first = self._column[term.rows[0]]
+        return term.only(np.argsort(first, kind="stable")) if first.size > 5000 and first.max() < self.n else term
 
     def _split(self, term: Term) -> Block:
         self._on_z.append(self._block_on_new_rows(term))

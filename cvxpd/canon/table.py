@@ -29,7 +29,9 @@ class Table:
             self.position[kinds == kind] = np.arange(counts[kind]) + (self.n if kind == Kind.PRODUCT else 0)
         entry_kinds, columns = kinds[rows.indices], self.position[rows.indices]
         self.linear = _entries(rows, entry_kinds <= Kind.PRODUCT, columns, self.n + counts[Kind.PRODUCT])
+        self.linear.sort_indices()
         self.atoms = _entries(rows, entry_kinds == Kind.ATOM, columns, counts[Kind.ATOM])
+        self.atoms.sort_indices()
         self.known = _entries(rows, entry_kinds == Kind.KNOWN, columns, counts[Kind.KNOWN])
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
         self._inputs: dict[LargeProduct, Mosaic] = {}
@@ -116,8 +118,9 @@ def row_numbers(matrix: Matrix) -> Array:
 
 def _entries(matrix: Matrix, kept: Array, columns: Array, width: int) -> Matrix:
     """The matrix of the kept entries, in renumbered columns."""
-    pointers = np.concatenate([[0], np.cumsum(kept)])[matrix.indptr].astype(matrix.indptr.dtype)
-    own = columns[kept].astype(pointers.dtype)
+    before = np.zeros(kept.size + 1, matrix.indptr.dtype)
+    np.cumsum(kept, out=before[1:])
+    pointers, own = before.take(matrix.indptr), columns[kept].astype(before.dtype)
     return sp.csr_array((matrix.data[kept], own, pointers), shape=(matrix.shape[0], int(width)))
 
 
@@ -142,7 +145,6 @@ def _substituted(model: Model, kinds: Array) -> Matrix:
         if step is None:
             step = _one_step(definitions, kinds < Kind.DEFINED)
         rows = rows @ step
-    rows.sort_indices()
     return rows
 
 

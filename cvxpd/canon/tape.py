@@ -83,7 +83,8 @@ class Entries:
         sizes = np.array([piece[1].size for piece in self._uniform], int)
         repeated = np.repeat([piece[2] for piece in self._uniform], sizes)
         values = np.concatenate([repeated, *(piece[2] for piece in self._varied)], axis=None)
-        matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+        kind = np.int32 if max(*shape, values.size) < 2**31 else np.int64
+        matrix = sp.csr_array((values, (rows.astype(kind), columns.astype(kind))), shape=shape)
         matrix.eliminate_zeros()
         return matrix
 

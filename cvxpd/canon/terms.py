@@ -34,11 +34,11 @@ class Term:
     def only(self, groups: Array) -> Self:
         if groups.dtype == bool and groups.all():
             return self
-        function = self.function
+        function, groups = self.function, np.flatnonzero(groups) if groups.dtype == bool else groups
         if isinstance(function, PowerCone):
             function = PowerCone(function.alpha[:, groups])
         arrays = {part.name: own for part in fields(self) if isinstance(own := getattr(self, part.name), np.ndarray)}
-        return replace(self, function=function, **{name: own[..., groups] for name, own in arrays.items()})
+        return replace(self, function=function, **{name: own.take(groups, axis=-1) for name, own in arrays.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Catalogue:
         kinds = self.kind[columns]
         for number in np.flatnonzero(np.bincount(kinds + 1)[1:]):
             (function, rows), own = self.kinds[number], kinds == number
-            yield function, rows[:, self.group[columns[own]]], own
+            yield function, rows.take(self.group[columns[own]], axis=1), own
 
 
 def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:

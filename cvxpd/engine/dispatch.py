@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unfit, VirtualQueue
 from cvxpd.forms import CompositeForm, LinearForm, Misfit
-from cvxpd.linalg.operators import CALL_TICKS, Dense
+from cvxpd.linalg.operators import CALL_TICKS, Dense, Kronecker
 from cvxpd.linalg.systems import Recipe, direct_recipe
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
@@ -61,11 +61,22 @@ class Traits:
     @cached_property
     def recipe(self) -> Recipe | None:
         """The factorisation that a quick look finds."""
-        return direct_recipe(self.form.K, self.form.P, thorough=False)
+        return direct_recipe(self.form.K, self.form.P, False, self._can_share)
 
     @cached_property
     def best_recipe(self) -> Recipe | None:
-        return self.recipe if self.factor_cost <= DEAR else direct_recipe(self.form.K, self.form.P, thorough=True)
+        return (
+            self.recipe if self.factor_cost <= DEAR else direct_recipe(self.form.K, self.form.P, True, self._can_share)
+        )
+
+    def _can_share(self, operator: Kronecker) -> bool:
+        """Whether weights that suit the prox still do when they are averaged over the copies."""
+        for function in (self.form.f, self.form.h):
+            weights = function.tie(np.arange(1.0, function.size + 1))
+            operator.share(weights)
+            if not np.allclose(function.tie(weights.copy()), weights, rtol=1e-12, atol=0):
+                return False
+        return True
 
     @cached_property
     def prox_ticks(self) -> float:

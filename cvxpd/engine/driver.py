@@ -121,7 +121,8 @@ class _Watch(Generic[Candidate]):
         self.best_residuals: Residuals | None = None
         self.count, self.next_test = 0, 1
         self._tested, self._error, self._least = 0, inf, inf
-        self._milestone, self._earlier, self._earlier_error = 0, start, inf
+        self._milestone, self._earlier = 0, start
+        self._before: Residuals | None = None
 
     def test(self, candidate: Candidate, residuals: Residuals) -> End | None:
         if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:
@@ -133,17 +134,19 @@ class _Watch(Generic[Candidate]):
             return End.OPTIMAL
         self._schedule(residuals.error)
         if self.count >= max(1.25 * self._milestone, self._milestone + 20):
-            stuck = self._milestone and not residuals.error < 0.1 * self._earlier_error
+            # Without a solution, one of the two residuals cannot vanish.
+            before, self._before = self._before, residuals
+            stuck = before and (residuals.primal > before.primal / 2 or residuals.dual > before.dual / 2)
             if stuck and (refuted := self.judge.refute(candidate, self._earlier)):
                 self.best, self.best_residuals = refuted[1], residuals
                 return refuted[0]
-            self._milestone, self._earlier, self._earlier_error = self.count, candidate, residuals.error
+            self._milestone, self._earlier = self.count, candidate
         return End.STALLED if self.count >= self.patience * (1 if residuals.error > 30 else 2) else None
 
     def _schedule(self, error: float) -> None:
         """Test again when the present rate of progress would be most of the way there, but not too late."""
         wait = longest = max(10.0, min(self.count / 8, 100))
         if error < self._error < inf:
-            wait = 0.8 * (self.count - self._tested) * log(error) / log(self._error / error)
+            wait = (self.count - self._tested) * log(error) / log(self._error / error)
         self._tested, self._error = self.count, error
-        self.next_test = self.count + int(min(max(wait, longest / 3), longest))
+        self.next_test = self.count + int(min(max(wait, 0.4 * longest), longest))

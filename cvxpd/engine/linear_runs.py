@@ -44,8 +44,8 @@ def reweighted_primal_dual(metric: Exact, weights: Weights, start: Point, step_t
     of its later iterates. Elsewhere Anderson acceleration does better.
     """
     form, point, done = metric.form, start, 0
-    shortest = max(SHORTEST_STAGE, int(metric.recipe.factor_ticks / step_ticks))
     polyhedral = all(block.function.polyhedral for block in form.joint.blocks)
+    shortest = max(SHORTEST_STAGE, int(0.7 * metric.recipe.factor_ticks / step_ticks))
     weights.adapt(point)
     for stage in count():
         _refactor(metric, weights)
@@ -107,10 +107,10 @@ def restarted_homotopy(metric: Metric, start: Point, settings: Homotopy) -> Iter
 def reweighted_homotopy(
     metric: Exact, weights: Weights, start: Point, settings: Homotopy, step_ticks: float
 ) -> Iterator[Step[Point]]:
-    """In the exact metric each coordinate has its own smoothing, and a stage's last iterate beats its average."""
+    """In the exact metric each coordinate has its own smoothing, and the next centre is the last x, projected."""
     (centre, dual), done = metric.enter(start), 0
-    shortest = settings.stage_length or max(SHORTEST_STAGE // 2, int(metric.recipe.factor_ticks / step_ticks))
-    level = settings.mu * shortest / 2 if settings.mu else 1.0
+    shortest = settings.stage_length or max(4, int(metric.recipe.factor_ticks / step_ticks))
+    level = settings.mu * shortest / 2 if settings.mu else 1.5
     weights.adapt(start)
     for stage in count():
         _refactor(metric, weights)
@@ -118,7 +118,8 @@ def reweighted_homotopy(
         step = Step(metric.point, stage, weights.level * level / length)
         for state in islice(smoothing_stage(metric, centre, dual, level / length), length):  # noqa: B007
             yield step
-        centre, dual, done = state.x, state.dual, done + length
+        centre = state.x - (state.dual - state.ahead) / (level / length * weights.values)
+        dual, done = state.dual, done + length
         weights.adapt(Point.of(centre, -dual, metric.form.n))
 
 

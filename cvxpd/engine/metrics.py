@@ -12,6 +12,7 @@ import numpy as np
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.jit import LONG, compiled_above
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
 from cvxpd.linalg.systems import Recipe
 
@@ -21,25 +22,32 @@ MAX_DEGREE = 200
 class Proximal:
     """The prox of a function in multiples of fixed weights, with the subgradient that its last call found."""
 
-    def __init__(self, function: Separable, weights: Array) -> None:
-        self.function, self.weights = function, weights
+    def __init__(self, function: Separable, weights: Array, sign: float = 1.0) -> None:
+        self.function, self.weights, self._sign = function, weights, sign
         self._mu = np.nan
 
     def __call__(self, centre: Array, slope: Array, mu: float) -> Array:
-        """The minimiser of function(u) + slope'u + mu/2 |u - centre|^2."""
+        """The minimiser of function(u) + sign * slope'u + mu/2 |u - centre|^2."""
         if mu != self._mu:
             self._mu, self._stiffness = mu, mu * self.weights
-            step = 1 / self._stiffness
-            self._prox, self._back = self.function.prox(step), -step
-        self._v = self._back * slope
-        self._v += centre
+            self._step = self._sign / self._stiffness
+            self._prox = self.function.prox(1 / self._stiffness)
+        self._v = _stepped(centre, self._step, slope)
         self.u = self._prox(self._v)
         return self.u
 
     def subgradient(self) -> Array:
-        subgradient = self._v - self.u
-        subgradient *= self._stiffness
-        return subgradient
+        return _scaled_difference(self._v, self.u, self._stiffness)
+
+
+@compiled_above(LONG)
+def _stepped(centre: Array, step: Array, slope: Array) -> Array:
+    return centre - step * slope
+
+
+@compiled_above(LONG)
+def _scaled_difference(first: Array, second: Array, scale: Array) -> Array:
+    return scale * (first - second)
 
 
 class Metric(ABC):
@@ -160,7 +168,7 @@ class Diagonal(_MatrixFree):
         roots = np.sqrt(steps)
         gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
         self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0
-        self._slack = Proximal(form.h, self._row_steps)
+        self._slack = Proximal(form.h, self._row_steps, sign=-1.0)
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y
@@ -169,7 +177,7 @@ class Diagonal(_MatrixFree):
         return self.primal(centre, self._slope(centre, dual), mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        self._slack(self.form.rows(x), -dual, step)
+        self._slack(self.form.rows(x), dual, step)
         return self._slack.subgradient()
 
     def point(self) -> Point:

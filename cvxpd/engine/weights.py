@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpd.engine.units import Units
 from cvxpd.forms import LinearForm, Point
-from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.arrays import Array, as_slice, largest
 from cvxpd.linalg.operators import Kronecker
 
 #: How far one weight may stray from the common level, and that level from where it started.
@@ -34,6 +34,7 @@ class Weights:
         self._function, self._n, self._shared = function, form.n, shared
         self._base = units.weights
         self._adaptive = ~function.plain & (function.lower < function.upper)
+        self._where = as_slice(np.flatnonzero(self._adaptive))
         self._quadratic = function.plain & (function.curvature > 0)
         self.reset()
 
@@ -75,9 +76,11 @@ class Weights:
         primal, dual = self.values * (u - last[0]) ** 2, (y - last[1]) ** 2 / self.values
         change = _balance(dual.sum(), primal.sum(), LEVEL_STEP) * self._pull(u, y)
         self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), RANGE)
-        change = _balance(self._pool(dual), self._pool(primal), OWN_STEP) * self._own ** (MEMORY - 1)
-        own = self._own * (change if damping == 1 else change**damping)
-        self._own = np.where(self._adaptive, np.minimum(np.maximum(own, 1 / SPREAD), SPREAD), self._own)
+        own = self._own[self._where]
+        change = _balance(self._pool(dual)[self._where], self._pool(primal)[self._where], OWN_STEP)
+        change *= np.exp((MEMORY - 1) * np.log(own))
+        own = own * (change if damping == 1 else change**damping)
+        self._own[self._where] = np.minimum(np.maximum(own, 1 / SPREAD), SPREAD)
         self.values = self._combine()
 
     def _pull(self, u: Array, y: Array) -> float:
@@ -94,18 +97,15 @@ class Weights:
         )
 
     def _admissible(self, weights: Array) -> Array:
-        if self._shared is None:
-            return self._function.tie(weights)
-        return np.exp(self._share(np.log(self._function.tie(weights))))
+        return self._share(self._function.tie(weights))
 
     def _pool(self, sizes: Array) -> Array:
         return self._share(self._function.pool(sizes))
 
     def _share(self, values: Array) -> Array:
         if self._shared is not None:
-            for part in (values[: self._n], values[self._n :]):
-                columns = self._shared.fold(part)
-                columns[:] = columns.mean(axis=1, keepdims=True)
+            self._shared.share(values[: self._n])
+            self._shared.share(values[self._n :])
         return values
 
 

@@ -127,4 +127,6 @@ class FormJudge:
             for direction in (candidate.y - earlier.y, candidate.y):
                 if certificate := infeasibility(form, units, direction, candidate):
                     return End.INFEASIBLE, certificate
-        return (End.DESCENT, candidate) if is_descent_ray(form, units, candidate.x - earlier.x, candidate) else None
+        if not form.compact and is_descent_ray(form, units, candidate.x - earlier.x, candidate):
+            return End.DESCENT, candidate
+        return None

@@ -118,9 +118,7 @@ class CompositeForm:
         blocks = list(self._hosts)
         for penalty in self.penalties:
             host, added = blocks[penalty.host], w[penalty.part.owner] * penalty.part.block.weight
-            blocks[penalty.host] = replace(
-                host, weight=host.weight + np.bincount(penalty.groups, added, host.weight.size)
-            )
+            blocks[penalty.host] = host.with_weight(host.weight + np.bincount(penalty.groups, added, host.weight.size))
         return self.linear.f.with_blocks(tuple(blocks))
 
     def share_out(self, x: Array, subgradient: Array, w: Array, y: Array) -> Array:

@@ -65,6 +65,10 @@ class LinearForm:
         return self.f.followed_by(self.h)
 
     @cached_property
+    def _shifted(self) -> bool:
+        return bool(self.offset.any())
+
+    @cached_property
     def equations(self) -> Array:
         """Marks the rows that are equations."""
         return self.h.lower == self.h.upper
@@ -96,7 +100,10 @@ class LinearForm:
         return self.K is other.K and self.P is other.P and all(a is b or a.has_structure_of(b) for a, b in functions)
 
     def rows(self, x: Array) -> Array:
-        return self.K.apply(x) + self.offset
+        rows = self.K.apply(x)
+        if self._shifted:
+            rows += self.offset
+        return rows
 
     def at(self, x: Array) -> Point:
         """A starting point with no multipliers."""

@@ -71,7 +71,7 @@ class Function(ABC):
 
     def tie(self, weights: Array) -> Array:
         """Nearby positive weights whose reciprocals `prox` accepts as steps. Accepted ones stay as they are."""
-        return np.exp(group_mean(np.log(weights))) if self.tied else weights
+        return np.broadcast_to(np.exp(np.log(weights).mean(axis=0)), weights.shape) if self.tied else weights
 
 
 class Set(Function):

@@ -1,8 +1,10 @@
 """A function placed on some coordinates of a long vector."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -26,14 +28,33 @@ class Block:
     uniform: bool = False
 
     @cached_property
+    def order(self) -> Literal["C", "F"]:
+        """The layout of the block's arrays: group after group where the coordinates are, so that reading is free."""
+        size, groups = self.index.shape
+        return "F" if size >= 8 and groups > 1 and self.index[1, 0] == self.index[0, 0] + 1 else "C"
+
+    @cached_property
     def where(self) -> Index:
-        return as_slice(self.index.ravel())
+        return as_slice(self.index.ravel(self.order))
+
+    def fills(self, size: int) -> bool:
+        """Whether the block is the whole of a vector of this size, in order."""
+        return self.index.size == size and isinstance(self.where, slice)
 
     def read(self, u: Array) -> Array:
-        return u[self.where].reshape(self.index.shape)
+        return u[self.where].reshape(self.index.shape, order=self.order)
 
     def write(self, u: Array, values: Array) -> None:
-        u[self.where] = values.ravel()
+        if isinstance(self.where, slice):
+            self.read(u)[:] = values
+        else:
+            u[self.where] = values.ravel(self.order)
+
+    def with_weight(self, weight: Array) -> "Block":
+        """Cheaper than `replace`, since it keeps what has been worked out."""
+        block = copy(self)
+        object.__setattr__(block, "weight", weight)
+        return block
 
     def argument(self, u: Array) -> Array:
         z = self.read(u) if self.scale is None else self.scale * self.read(u)
@@ -59,7 +80,10 @@ class Block:
         return inner if self.scale is None else inner * self.scale**2
 
     def prox(self, v: Array, inner_step: Array) -> Array:
-        z = self.function.prox(self.argument(v), inner_step)
+        return self.coordinates(self.function.prox(self.argument(v), inner_step))
+
+    def coordinates(self, z: Array) -> Array:
+        """The inverse of `argument`. It may overwrite z."""
         if self.shift is not None:
             z -= self.shift
         return z if self.scale is None else z / self.scale

@@ -106,10 +106,19 @@ class Separable:
         pull = -step * (self.cost - self.curvature * self.centre if self.curved else self.cost)
         shrink = 1 / (1 + step * self.curvature) if self.curved else None
         blocks = [(block, block.inner_step(step if shrink is None else step * shrink)) for block in self.blocks]
-        lower, upper = self._finite_bounds
+        (lower, upper), pulled = self._finite_bounds, pull.any()
+        if (
+            len(blocks) == 1
+            and blocks[0][0].fills(self.size)
+            and shrink is None
+            and not pulled
+            and lower is upper is None
+        ):
+            ((block, inner_step),) = blocks
+            return lambda v: block.prox(v, inner_step).ravel(block.order)
 
         def prox(v: Array) -> Array:
-            u = v + pull
+            u = v + pull if pulled else v.copy()
             if shrink is not None:
                 u *= shrink
             for block, inner_step in blocks:

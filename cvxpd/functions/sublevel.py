@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxpd.functions.base import Set
 from cvxpd.functions.block import Block
+from cvxpd.functions.losses import Abs
 from cvxpd.functions.multipliers import FLOOR, MultiplierSearch
 from cvxpd.functions.norms import TINY
 from cvxpd.linalg.arrays import Array, Index
@@ -36,9 +37,7 @@ class Sublevel(Set):
     def prox(self, v: Array, step: Array) -> Array:
         z = np.empty(v.size)
         for member, point in zip(self.members, self._project(v, step)[0]):
-            if member.shift is not None:
-                point -= member.shift
-            member.write(z, point if member.scale is None else point / member.scale)
+            member.write(z, member.coordinates(point))
         return z[:, None]
 
     def multipliers(self, v: Array, step: Array) -> Array:
@@ -61,6 +60,10 @@ class Sublevel(Set):
         return self._delegate(Block.tie, weights)
 
     @cached_property
+    def _is_l1_ball(self) -> bool:
+        return [member.function for member in self.members] == [Abs()] and self.bound.size == 1 and self.bound[0] > 0
+
+    @cached_property
     def _search(self) -> MultiplierSearch:
         return MultiplierSearch(self.bound.size)
 
@@ -75,6 +78,8 @@ class Sublevel(Set):
         """
         arguments = [member.argument(v.ravel()) for member in self.members]
         steps = [member.inner_step(step.ravel()) for member in self.members]
+        if self._is_l1_ball:
+            return _onto_l1_ball(arguments[0], steps[0], self.members[0].weight, self.bound[0])
         typical = self._sum([own[0] for own in steps], self.owners) / self._group_counts
         points = [np.empty(argument.shape) for argument in arguments]
 
@@ -114,3 +119,12 @@ class Sublevel(Set):
         for member in self.members:
             update(member, flat)
         return flat[:, None]
+
+
+def _onto_l1_ball(v: Array, step: Array, weight: Array, radius: float) -> tuple[list[Array], Array]:
+    """The multiplier solves sum(weight * max(|v| - multiplier * step, 0)) = radius, which sorting finds directly."""
+    sizes = np.abs(v[0])
+    order = np.argsort(-sizes / step[0])
+    candidates = (np.cumsum((weight * sizes)[order]) - radius) / np.cumsum((weight * step[0])[order])
+    multiplier = np.maximum(candidates.max(keepdims=True), 0.0)
+    return [Abs().prox(v, multiplier * step)], multiplier

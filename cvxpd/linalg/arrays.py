@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxpd.linalg.jit import LONG, compiled_above
+
 Array = NDArray[Any]
 Index = Array | slice
 
@@ -14,12 +16,9 @@ def largest(values: Array) -> float:
     return float(np.abs(values).max()) if values.size else 0.0
 
 
+@compiled_above(LONG)
 def along(start: Array, end: Array, share: float) -> Array:
-    """start + share * (end - start), with no temporary array."""
-    point = end - start
-    point *= share
-    point += start
-    return point
+    return start + share * (end - start)
 
 
 def as_slice(index: Array) -> Index:

@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
+#: The length from which a fused pass over vectors repays the half second that it takes to load Numba.
+LONG = 60_000
+
 
 @cache
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:

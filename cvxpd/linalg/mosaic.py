@@ -94,7 +94,7 @@ class Mosaic(Operator):
 
     def _transpose(self) -> "Mosaic":
         transposed = Mosaic(self.sparse.array.T, tuple(tile.transposed() for tile in self.tiles))
-        transposed.T = self
+        transposed.T, transposed.sparse = self, self.sparse._transpose()
         return transposed
 
     def equals(self, other: Operator) -> bool:
@@ -104,8 +104,8 @@ class Mosaic(Operator):
 
     @cached_property
     def dense_rows(self) -> Array:
-        """The rows that a dense tile touches."""
-        touched = np.zeros(self.shape[0], bool)
+        """The rows that a dense tile touches, and those that are too full to be worth treating as sparse."""
+        touched = self.row_counts > max(self.shape[1] / 6, 16)
         for tile in self.tiles:
             touched[tile.where[0]] |= tile.operator.is_dense
         return np.flatnonzero(touched)
@@ -153,7 +153,10 @@ class Mosaic(Operator):
             rest[rows].toarray(out=array)
             others = np.ones(self.shape[0])
             others[rows] = 0
-            rest = sp.diags_array(others) @ rest
+            rest = sp.csr_array(
+                (rest.data * np.repeat(others, np.diff(rest.indptr)), rest.indices, rest.indptr), rest.shape, copy=True
+            )
+            rest.eliminate_zeros()
         for tile in dense:
             array[_crossing(np.searchsorted(rows, tile.rows), tile.columns)] += tile.matrix()
         return array, rest if rest is not None and rest.nnz else None

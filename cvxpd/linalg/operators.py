@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.stencil import Stencil
 from cvxpd.linalg.threads import threads_for
 
 Matrix = Any  # A NumPy array or a SciPy CSR array.
@@ -89,13 +90,22 @@ class Dense(Operator):
 class Sparse(Operator):
     _data = ("array",)
 
-    def __init__(self, array: Matrix) -> None:
+    def __init__(self, array: Matrix, original: "Sparse | None" = None) -> None:
+        """`original` is the operator that this one is the transpose of."""
         self.array = array
         self.shape, self.entries = array.shape, array.nnz
         self.ticks = 2 * CALL_TICKS + SPARSE_TICKS * (array.nnz + max(array.shape))
+        self._original, self._products = original, 0
+
+    @cached_property
+    def _stencil(self) -> Stencil | None:
+        if self._original is None:
+            return Stencil.found_in(self.array)
+        return self._original._stencil and self._original._stencil.transposed()
 
     def apply(self, x: Array) -> Array:
-        return self.array @ x
+        self._products += 1  # The search for a stencil costs about ten products, so it waits for as many.
+        return ((self._products > 10 and self._stencil) or self.array) @ x
 
     @cached_property
     def _squares(self) -> Matrix:
@@ -107,8 +117,8 @@ class Sparse(Operator):
     def matrix(self) -> Matrix:
         return self.array.tocsr()
 
-    def _transpose(self) -> Operator:
-        return Sparse(self.array.T)
+    def _transpose(self) -> "Sparse":
+        return Sparse(self.array.T, self)
 
 
 class Kronecker(Operator):
@@ -128,6 +138,11 @@ class Kronecker(Operator):
 
     def unfold(self, columns: Array) -> Array:
         return (columns.T if self.to_rows else columns).ravel()
+
+    def share(self, values: Array) -> None:
+        """Give all copies the mean of their values, in place."""
+        columns = self.fold(values)
+        columns[:] = columns.mean(axis=1, keepdims=True)
 
     def apply(self, x: Array) -> Array:
         return self.unfold(self.factor @ self.fold(x))

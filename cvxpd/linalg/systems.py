@@ -15,9 +15,10 @@ from scipy.linalg import blas, lapack
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.fill import estimate_fill
+from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.memory import affordable
 from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.operators import CALL_TICKS, DENSE_TICKS, Kronecker, as_array, chunks
+from cvxpd.linalg.operators import CALL_TICKS, DENSE_TICKS, Kronecker, as_array
 from cvxpd.linalg.threads import threads_for
 
 LEVEL3_TICKS = 0.025  # For one floating-point operation of a matrix-matrix product.
@@ -84,41 +85,27 @@ class Cholesky:
         self._K = K.columns(self._kept)
         self._slacks = K.columns(self._lone) if self._lone.size else None
         self._P = None if P is None else P.columns(self._kept).T.columns(self._kept).toarray()
-        self._dense, self._sparse = self._K.by_density()
-        self._gram = np.zeros((self._kept.size,) * 2, order="F")
-        self._weights = np.zeros(K.shape[0])
+        dense, self._sparse = self._K.by_density()
+        self._gram = Gram(dense)
+        self._factor = np.empty((self._kept.size,) * 2, order="F")
 
     def factor(self, h: Array, e: Array) -> None:
         if self._slacks is not None:
             self._lone_steps = 1 / h[self._lone]
             e = e + self._slacks.row_squares(self._lone_steps)
-        with threads_for(LEVEL3_TICKS * 64 * self._kept.size**2):  # Blocked routines meet after each panel.
-            self._factor_kept(h[self._kept], 1 / e)
-
-    def _factor_kept(self, h: Array, weights: Array) -> None:
-        self._update_gram(weights)
-        matrix = self._gram.copy(order="F")
-        if self._P is not None:
-            matrix += self._P.T
+        self._weights, matrix = 1 / e, self._factor
+        if not matrix.size:
+            return
+        matrix[:] = 0 if self._P is None else self._P.T
+        matrix[np.diag_indices_from(matrix)] += h[self._kept]
         if self._sparse is not None:
-            matrix += (self._sparse.T @ (self._sparse * self._weights[:, None])).toarray(order="F")
-        matrix[np.diag_indices_from(matrix)] += h
-        self._factor, failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
+            entries = (self._sparse.T @ (self._sparse * self._weights[:, None])).tocoo()
+            matrix[entries.row, entries.col] += entries.data
+        with threads_for(LEVEL3_TICKS * 64 * matrix.size):  # Blocked routines meet after each panel.
+            self._gram.add_to(matrix, self._weights[self._K.dense_rows])
+            failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)[1]
         if failure:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-
-    def _update_gram(self, weights: Array) -> None:
-        """Bring the dense rows' part of K' diag(weights) K up to date, unless their weights are as before."""
-        rows = self._K.dense_rows
-        if not np.array_equal(weights[rows], self._weights[rows]):
-            self._gram[:] = 0
-            roots = np.sqrt(weights[rows])
-            for part in chunks(self._dense, max(250_000, 256 * self._kept.size)):
-                scaled = self._dense[part] * roots[part, None]
-                by_rows = scaled.flags.c_contiguous
-                tall = scaled.T if by_rows else scaled
-                blas.dsyrk(1.0, tall, beta=1.0, c=self._gram, trans=not by_rows, lower=True, overwrite_c=True)
-        self._weights = weights
 
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
         if self._slacks is None:
@@ -161,7 +148,10 @@ class SharedInverse:
         self._weights = 1 / e
         h, weights = self._K.fold(h)[:, 0], self._K.fold(self._weights)[:, :1]
         matrix = self._factor.T @ (weights * self._factor) + np.diag(h)
-        self._root = np.linalg.inv(np.linalg.cholesky(matrix))
+        factor, failure = lapack.dpotrf(matrix, lower=True)
+        if failure:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self._root = lapack.dtrtri(factor, lower=True)[0]
 
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
         K = self._K
@@ -183,11 +173,16 @@ def upper_triangle(K: Mosaic, P: Mosaic | None) -> sp.csc_matrix:
     return sp.csc_matrix((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (n + m, n + m))
 
 
-def direct_recipe(K: Mosaic, P: Mosaic | None, thorough: bool) -> Recipe | None:
-    """The cheapest factorisation that fits in memory. Only a `thorough` search orders a large sparse matrix."""
+def direct_recipe(
+    K: Mosaic, P: Mosaic | None, thorough: bool, can_share: Callable[[Kronecker], bool] = lambda operator: False
+) -> Recipe | None:
+    """The cheapest factorisation that fits in memory. Only a `thorough` search orders a large sparse matrix.
+
+    `can_share` says whether all copies of a Kronecker factor could be given the same diagonals.
+    """
     recipes = [_cholesky_recipe(K, P, partial(Cholesky, K, P))]
     if P is None:
-        recipes += [_cholesky_recipe(K.T, None, partial(RowCholesky, K)), _shared_recipe(K)]
+        recipes += [_cholesky_recipe(K.T, None, partial(RowCholesky, K)), _shared_recipe(K, can_share)]
     best = min(filter(None, recipes), key=lambda recipe: recipe.typical_ticks, default=None)
     entries, side = K.entries + (P.entries // 2 if P else 0), sum(K.shape)
     if (best and best.typical_ticks < _sparse_recipe(K, P, entries, 4 * entries).typical_ticks) or not affordable(
@@ -208,14 +203,14 @@ def _cholesky_recipe(K: Mosaic, P: Mosaic | None, build: Callable[[], System]) -
     side, dense_rows = int(_coupled_columns(K, P).sum()), K.dense_rows.size
     if not affordable(4 * side**2 + dense_rows * side):
         return None
-    sparse = K.sparse.entries + sum(tile.operator.entries for tile in K.tiles if not tile.operator.is_dense)
+    sparse = np.delete(K.row_counts, K.dense_rows)
     factor = LEVEL3_TICKS * (dense_rows * side**2 + side**3 / 3) + dense_rows * side + 2 * side**2 + 20 * CALL_TICKS
-    if sparse:
-        factor += 100 * CALL_TICKS + 10 * sparse * (2 + sparse / max(K.shape[0], 1))
+    if sparse.any():
+        factor += 100 * CALL_TICKS + 10 * sparse @ (2 + sparse)
     return Recipe(build, factor, 2 * K.ticks + 2 * DENSE_TICKS * side**2 + 5 * CALL_TICKS)
 
 
-def _shared_recipe(K: Mosaic) -> Recipe | None:
+def _shared_recipe(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> Recipe | None:
     if K.sparse.entries or len(K.tiles) != 1:
         return None
     tile, operator = K.tiles[0], K.tiles[0].operator
@@ -223,7 +218,7 @@ def _shared_recipe(K: Mosaic) -> Recipe | None:
     if not (isinstance(operator, Kronecker) and whole and tile.left is None and tile.right is None):
         return None
     rows, side = operator.factor.shape
-    if not affordable(4 * side**2 + 2 * rows * side):
+    if not (affordable(4 * side**2 + 2 * rows * side) and can_share(operator)):
         return None
     factor = LEVEL3_TICKS * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_TICKS
     solve = 2 * K.ticks + side**2 * (2 * DENSE_TICKS + 4 * LEVEL3_TICKS * operator.copies)

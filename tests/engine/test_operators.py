@@ -1,14 +1,18 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from cvxpd.linalg import memory
 from cvxpd.linalg.equilibration import equilibrate
 from cvxpd.linalg.fill import estimate_fill
+from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.mosaic import Mosaic, Tile, empty
 from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse, as_array
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
+from cvxpd.linalg.stencil import Stencil
 from cvxpd.linalg.systems import Cholesky, RowCholesky, SharedInverse, SparseLDL, direct_recipe, upper_triangle
+from cvxpd.linalg.threads import one_thread, threads_for
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((7, 5)), rng.standard_normal((5, 9))
@@ -78,6 +82,45 @@ def test_a_kronecker_product_needs_one_small_inverse(name):
     x, y = system.solve(p, q)
     np.testing.assert_allclose(h * x + matrix.T @ y, p, atol=1e-10)
     np.testing.assert_allclose(matrix @ x - e * y, q, atol=1e-10)
+
+
+def test_a_gram_matrix_follows_weights_of_which_most_change_alike():
+    rng = np.random.default_rng(6)
+    array, weights = rng.standard_normal((200, 6)), np.ones(200)
+    gram = Gram(array)
+    for _ in range(30):
+        weights = weights * np.where(rng.random(200) < 0.8, 0.2, 10 ** rng.uniform(-2, 1, 200))
+        matrix = np.zeros((6, 6), order="F")
+        gram.add_to(matrix, weights)
+        expected = np.tril(array.T @ (weights[:, None] * array))
+        np.testing.assert_allclose(matrix, expected, atol=1e-10 * np.abs(expected).max())
+
+
+def test_a_stencil_multiplies_like_its_matrix():
+    step = sp.diags_array([1.0, -2.0], offsets=[0, 1], shape=(199, 200))
+    grid = sp.vstack(
+        [sp.kron(step, sp.eye_array(200)), sp.kron(sp.eye_array(200), step), np.arange(40_000)[None] < 500]
+    )
+    x, y = (np.random.default_rng(7).standard_normal(size) for size in grid.shape[::-1])
+    for matrix in (grid.tocsr(), grid.tocsc()):
+        stencil = Stencil.found_in(matrix)
+        np.testing.assert_allclose(stencil @ x, grid @ x, atol=1e-10)
+        np.testing.assert_allclose(stencil.transposed() @ y, grid.T @ y, atol=1e-10)
+    assert Stencil.found_in(grid.tocsr()[np.random.default_rng(8).permutation(grid.shape[0])]) is None
+
+
+def test_blas_gets_its_threads_back():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["internal_api"] == "openblas"}
+
+    with threadpool_limits(2):
+        before = threads()
+        with one_thread():
+            assert threads() == {1}
+            with threads_for(1e12):
+                assert threads() == before
+            assert threads() == {1}
+        assert threads() == before
 
 
 def test_the_cost_model_factors_the_small_side_of_a_dense_matrix():

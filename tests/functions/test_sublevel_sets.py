@@ -92,7 +92,13 @@ def test_projection_and_multipliers_agree_with_clarabel():
     assert_allclose(limit.totals(x.value), [c.args[0].value for c in constraints])
 
 
-@pytest.mark.parametrize("function", [Abs(), Square(), Huber(), Pos(), Exp(), NegEntropy(), NegLog()], ids=str)
+def test_an_l1_ball_needs_no_search(evaluations):
+    limit, (v, step) = sums(Abs(), 3), draw(20)
+    assert_allclose(limit.totals(limit.prox(v, step).ravel()), 3)
+    assert not evaluations
+
+
+@pytest.mark.parametrize("function", [Square(), Huber(), Pos(), Exp(), NegEntropy(), NegLog()], ids=str)
 def test_warm_starts_need_few_evaluations(function, evaluations):
     limit, (v, step), (direction, _) = sums(function, 3), draw(20), draw(20, seed=1)
     limit.prox(v, step)

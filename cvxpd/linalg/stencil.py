@@ -1,0 +1,54 @@
+"""Sparse matrices whose rows mostly repeat the row above, one column on: differences, filters and grids."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.jit import compiled_above
+
+#: Smaller matrices would not repay the loading of the compiled product, and shorter runs would not vectorise.
+LARGE, LONG_RUN = 100_000, 16
+
+
+class Stencil:
+    """The matrix as runs along its diagonals, so that a product reads no index arrays and vectorises."""
+
+    def __init__(self, shape: tuple[int, int], rows: Array, columns: Array, lengths: Array, values: Array) -> None:
+        self.shape, self._runs = shape, (rows, columns, lengths, values)
+
+    @classmethod
+    def found_in(cls, matrix: Any) -> "Stencil | None":
+        """From a CSR or CSC array, if it has that structure."""
+        if matrix.nnz < LARGE or max(matrix.shape) < LARGE // 8:
+            return None
+        pointers, indices, data, counts = matrix.indptr, matrix.indices, matrix.data, np.diff(matrix.indptr)
+        starts = np.r_[True, counts[1:] != counts[:-1]]
+        if LONG_RUN * starts.sum() > counts.size:
+            return None
+        above = np.arange(matrix.nnz) - np.repeat(counts, counts)
+        breaks = np.flatnonzero((indices != indices[above] + 1) | (data != data[above]))
+        if LONG_RUN * breaks.size > matrix.nnz:
+            return None
+        starts[np.searchsorted(pointers, breaks, side="right") - 1] = True
+        firsts, entries = np.flatnonzero(starts), np.repeat(starts, counts)
+        major, lengths = np.repeat([firsts, np.diff(firsts, append=counts.size)], counts[firsts], axis=1)
+        minor = indices[entries].astype(major.dtype)
+        rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
+        return cls(matrix.shape, rows, columns, lengths, data[entries])
+
+    def transposed(self) -> "Stencil":
+        rows, columns, lengths, values = self._runs
+        return Stencil(self.shape[::-1], columns, rows, lengths, values)
+
+    def __matmul__(self, x: Array) -> Array:
+        return _add_runs(np.zeros(self.shape[0]), np.ascontiguousarray(x, float), *self._runs)
+
+
+@compiled_above(0)
+def _add_runs(y: Array, x: Array, rows: Array, columns: Array, lengths: Array, values: Array) -> Array:
+    for run in range(values.size):
+        target, source, value = y[rows[run] :], x[columns[run] :], values[run]
+        for i in range(lengths[run]):
+            target[i] += value * source[i]
+    return y

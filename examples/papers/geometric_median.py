@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import baselines
+import networkx as nx
 import numpy as np
 from instances import MEDIAN_NETWORKS, median_agents, median_network, median_points, weiszfeld
 from matplotlib.figure import Figure
@@ -121,10 +122,23 @@ def describe(run, column):
     return f"{reached:>16}  p={run.exponent(column):5.2f}  {run.setting:16}"
 
 
+def solve_untuned(name, graph, dimension):
+    points = median_points(len(graph), dimension)
+    (agents, x), median = median_agents(points), weiszfeld(points)
+    report = cvxpd.solve_network(agents, graph, shared=x, eps=1e-6)
+    error = np.linalg.norm([x.value, *report.local.values()] - median, axis=1).max() / np.linalg.norm(median)
+    print(f"{name:22}{report.status}, {report.num_iters} iterations, {report.rounds:,} rounds, worst error {error:.0e}")
+
+
 def main(folder, small):
+    networks, dimension = ([(8, 0.4)], 5) if small else (MEDIAN_NETWORKS, 100)
+    print("solve_network with eps=1e-6 and nothing else set")
+    for size, connectivity in networks:
+        solve_untuned(f"{size} agents, random", median_network(size, connectivity), dimension)
+    solve_untuned(f"{size} agents, chain", nx.path_graph(size), dimension)
     best = {}
-    for size, connectivity in [(8, 0.4)] if small else MEDIAN_NETWORKS:
-        points = median_points(size, 5 if small else 100)
+    for size, connectivity in networks:
+        points = median_points(size, dimension)
         runs = Experiment(median_network(size, connectivity), points, 150 if small else 3000).all_runs(small)
         best[size] = {name: [min(own, key=lambda run: run.score(c)) for c in (0, 1)] for name, own in runs.items()}
         print(f"\n{size} agents: iterations (rounds) to {TARGET:g}, fitted exponent (0.8 is proved), best setting")

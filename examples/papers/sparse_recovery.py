@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import cvxpd
 
-MEASURES = ("relative distance to the solution", "average suboptimality, |eps1|", "disagreement, eps2")
+MEASURES = ("relative error of x", "average suboptimality, |eps1|", "disagreement, eps2")
 
 
 class Experiment:

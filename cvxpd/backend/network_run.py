@@ -19,6 +19,7 @@ from cvxpd.engine.driver import End
 from cvxpd.engine.report import Report
 from cvxpd.engine.settings import PrimalDual, Settings, Unfit
 from cvxpd.forms import Point
+from cvxpd.linalg.threads import one_thread
 from cvxpd.network.copies import places
 from cvxpd.network.form import NetworkForm
 from cvxpd.network.gossip import Gossip
@@ -73,7 +74,7 @@ class NetworkRun:
         audit = Audit(self.prepared.compiled, options.settings.eps_abs, options.settings.eps_rel)
         settle = audit.settled if audit.needed else None
         try:
-            with transport.holding_interrupts():
+            with transport.holding_interrupts(), one_thread():
                 outcome = solve(self.network, self.gossip, options.settings, driver, start, settle)
         except Unfit as error:
             raise cp.SolverError(str(error)) from None

@@ -40,14 +40,27 @@ class NetworkForm:
 
     @cached_property
     def units(self) -> Units:
-        """Those of `pinned`. All ranks take the finest, since a rank whose agents have no data cannot know any."""
+        """Those of `pinned`, made alike on all ranks: the finest that any rank's data suggests.
+
+        With no data to go on, as where agents only relay, `Units.of` makes the primal unit one and the dual unit the
+        same. Such a rank has no say, and takes the others' balance between the two as well.
+        """
         own = Units.of(self.pinned(np.zeros(1)))
-        if not self.copies.size:
-            self.links.reduce(maxima=[-np.inf, -np.inf])
-            return own
-        scale = np.exp(np.log(own.x[self.copies]).mean())
-        primal, dual = self.links.reduce(maxima=[-own.primal * scale, -own.dual / scale])
-        return replace(own, primal=-primal / scale, dual=-dual * scale)
+        scale = np.exp(np.log(own.x[self.copies]).mean()) if self.copies.size else 1.0
+        placed, sloped = (bool(self.copies.size and known) for known in (own.primal != 1, own.dual != own.primal))
+        levels, voices, *negated = self.links.reduce(
+            [np.log(own.level / scale**2) if sloped else 0.0, sloped],
+            [-own.primal * scale if placed else -np.inf, -own.dual / scale if sloped else -np.inf],
+        )
+        primal = -negated[0] / scale if negated[0] > -np.inf else own.primal
+        if not voices:
+            return replace(own, primal=primal)
+        level = own.level if sloped else np.exp(levels / voices) * scale**2
+        return replace(own, primal=primal, dual=-negated[1] * scale, level=level)
+
+    @cached_property
+    def local_units(self) -> Units:
+        return replace(self.units, scale=self.units.scale[: self.local.n + self.local.m])
 
     def point(self, local: Point, agreed: Array, nu: Array) -> Point:
         z = np.concatenate([local.z, self._for_each_agent(agreed)])

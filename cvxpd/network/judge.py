@@ -36,6 +36,8 @@ class NetworkJudge:
     def __init__(self, network: NetworkForm, settings: Settings, settle: Settle | None) -> None:
         self.network, self.settings, self.units, self._settle = network, settings, network.units, settle
         self.latest: Point | None = None
+        #: The other ranks' share of the objective.
+        self._elsewhere = 0.0
         self._agreed: tuple[Point, Agreement] | None = None
 
     def residuals(self, candidate: Point) -> Residuals:
@@ -91,14 +93,18 @@ class NetworkJudge:
         return -negated_floor, ceiling
 
     def _test(self, point: Point) -> Residuals:
-        return StoppingTest(self.network.pinned(self.network.parts(point)[1]), self.units, self.settings)(point)
+        """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
+        form = self.network.pinned(self.network.parts(point)[1])
+        own = StoppingTest(replace(form, constant=form.constant + self._elsewhere), self.units, self.settings)(point)
+        return replace(own, objective=own.objective - self._elsewhere)
 
     def _pooled(self, own: Residuals, point: Point) -> Residuals:
-        """Each rank's gap has met its own objective. Their sum must meet the whole, in which those may cancel."""
+        """The residuals of the network. The ranks' gaps must pass as a sum too."""
         unit = self.units.primal * self.units.dual
         rounding = 1e-12 * (abs(own.objective) + unit + np.abs(point.x) @ np.abs(point.g))
         objective, gap, rounding, primal, dual, error, unit = self.network.links.reduce(
             [own.objective, own.gap, rounding], [own.primal, own.dual, own.error, unit]
         )
+        self._elsewhere = objective - own.objective if np.isfinite(objective) else 0.0
         allowed = self.settings.eps_abs * min(1.0, unit) + self.settings.eps_rel * abs(objective) + rounding
         return Residuals(objective, primal, dual, gap, max(error, gap / allowed) if np.isfinite(gap) else np.inf)

@@ -11,7 +11,6 @@ from cvxpy import SolverError
 from cvxpd.engine.dispatch import Leg
 from cvxpd.engine.driver import Driver, End, Ending, Step
 from cvxpd.engine.settings import Homotopy, PrimalDual, Settings, Unfit
-from cvxpd.engine.units import Units
 from cvxpd.engine.weights import Weights
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
@@ -111,7 +110,7 @@ class _Solve:
 
     def _projecting(self, algorithm: Homotopy | PrimalDual, start: Point) -> Iterator[Step[Point]]:
         metric, copies = Projecting(self.network, self.gossip, self._recipe), self.network.copies
-        own = Weights(self.form, Units.of(self.form))
+        own = Weights(self.form, self.network.local_units)
         if not self.adaptive:
             metric.reweigh(own.even(), np.ones(copies.shape[1]))
             return runs.scheduled(metric, start, algorithm)

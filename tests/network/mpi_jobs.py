@@ -67,6 +67,17 @@ def broken_prox(comm):
         Norm2.prox = prox
 
 
+def relaying_rank(comm):
+    """Rank 0 has no data from which to tell that the others work in units of 1e8."""
+
+    def spoil(agents, x):
+        for node in agents:
+            point = 1e8 * np.cos(node + np.arange(6))
+            agents[node] = cp.Problem(cp.Minimize(cp.norm(x - point) if comm.rank else 0 * cp.sum(x)))
+
+    return solve(comm, "median", {"max_iter": 500}, spoil=spoil)
+
+
 JOBS = {
     **{job: partial(solve, name=name, options=options) for job, (name, options) in SOLVES.items()},
     "idle rank": lambda comm: solve(
@@ -76,6 +87,7 @@ JOBS = {
     "time limit": lambda comm: solve(comm, "median", {"time_limit": 1e-9}),
     "callback fails": lambda comm: with_callback(comm, lambda: throw(OSError("disk full"))),
     "ctrl-c": lambda comm: with_callback(comm, lambda: os.kill(os.getpid(), signal.SIGINT)),
+    "relaying rank": relaying_rank,
     "bad data": bad_data,
     "broken prox": broken_prox,
     "bad option": lambda comm: solve(comm, "median", {"eps": -1 if is_last(comm) else None}),

@@ -44,6 +44,10 @@ def test_ranks_match_the_in_process_answer(ranks, job):
     assert sorted(node for own in reports for node in own.local) == list(mpi_jobs.GRAPH)
 
 
+def test_a_rank_without_data_takes_the_units_of_the_others(ranks):
+    assert {results["relaying rank"][0].status for results in ranks} == {"optimal"}
+
+
 def test_published_iterates_and_counts_do_not_depend_on_the_transport(ranks):
     expected, _ = mpi_jobs.solve(None, *mpi_jobs.SOLVES["published"])
     for report, _ in (results["published"] for results in ranks):

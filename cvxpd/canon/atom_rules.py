@@ -20,7 +20,7 @@ from cvxpd.canon.tree import varying
 from cvxpd.functions.base import Function
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
-from cvxpd.functions.norms import Max, Norm2, NormInf
+from cvxpd.functions.norms import Max, Norm2, NormInf, NormP
 from cvxpd.functions.spectral import NegLogDet, NuclearNorm
 from cvxpd.linalg.operators import Matrix
 
@@ -74,6 +74,10 @@ def _norm(function: Function, reader: Reader, atom: Expression) -> Affine:
     if atom.size == atom.args[0].size:
         return _magnitudes(reader, atom).reshape(atom.shape)
     return _by_group(reader, atom, function, reader.argument(_without_abs(atom.args[0])))
+
+
+def _pnorm(reader: Reader, atom: Expression) -> Affine | None:
+    return _norm(Norm2() if atom.p == 2 else NormP(float(atom.p)), reader, atom) if atom.p > 1 else None
 
 
 def _without_abs(expression: Expression) -> Expression:
@@ -231,7 +235,7 @@ def _log_det(reader: Reader, atom: Expression) -> Affine:
 ATOM_RULES: dict[type, Rule] = {
     cp.abs: _magnitudes,
     cp.norm1: _norm1,
-    Pnorm: lambda reader, atom: _norm(Norm2(), reader, atom) if atom.p == 2 else None,
+    Pnorm: _pnorm,
     cp.norm_inf: partial(_norm, NormInf()),
     PowerAtom: _power,
     cp.quad_over_lin: _quad_over_lin,

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 from cvxpy import Expression
+from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.constraints import Inequality
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities.solver_context import SolverInfo
@@ -12,7 +13,8 @@ from cvxpd.canon.reader import Reader
 
 
 def as_cones(reader: Reader, atom: Expression) -> Affine:
-    rewrite = CANON_METHODS.get(type(atom))
+    # For a long geometric mean CVXPY takes seconds to build a tower of second-order cones. One power cone is the same.
+    rewrite = CANON_METHODS.get(GeoMean if isinstance(atom, GeoMean) and len(atom.w) > 8 else type(atom))
     if rewrite is None:
         if atom.is_atom_affine():
             return by_jacobian(reader, atom)

@@ -1,7 +1,7 @@
 """Which algorithm and metric run a form, why, and what takes over if they stall."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
@@ -14,6 +14,8 @@ from cvxpd.linalg.systems import Recipe, direct_recipe
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
 DEAR = 100
+#: About how many factorisations a solve in the exact metric takes.
+FACTORISATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Leg:
     reason: str
     #: The iterations after which the next leg takes over.
     patience: float = inf
+    #: Asked when the patience runs out, for a larger one.
+    longer: Callable[[], float] | None = None
 
     @property
     def form(self) -> str:
@@ -111,32 +115,51 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Leg]:
 
 def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
     form, reason = traits.form, "it takes any linear form"
-    patience = 50 + 8 * min(traits.factor_cost, 1000) if form.m or form.P else 1000
-    if metric in ("auto", "diagonal") and (why := _suits_queues(traits)):
-        yield Leg(
-            VirtualQueue(), "diagonal", why, patience * (3 if form.constraint_rows.any() or traits.screenable else 1)
-        )
+    matrix_free = metric in ("auto", "diagonal")
+    if matrix_free and (why := _suits_queues(traits)):
+        yield _before_factoring(traits, VirtualQueue(), why, cheapness=3 if traits.screenable else 1)
         reason = "virtual_queue stalled"
-    elif metric in ("auto", "diagonal") and traits.strongly_convex and traits.factor_cost > DEAR:
+    elif matrix_free and traits.strongly_convex and traits.factor_cost > DEAR:
         why = "f is strongly convex, so the dual function is smooth as it is, and a factorisation would be dear"
-        yield Leg(Homotopy(), "diagonal", why, 3000)
+        yield _before_factoring(traits, Homotopy(), why)
         reason = "homotopy stalled"
     elif form.compact and _suits_homotopy(form) and (form.P is None or metric == "exact"):
         first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
-        yield Leg(first.algorithm, first.metric, first.reason, 500 + patience)
-        reason = "homotopy stalled"
-    elif form.compact:
-        reason = "X is compact, but it is faster than homotopy on inequalities, polyhedra and quadratic forms"
-    yield from _in_metric(traits, PrimalDual(), metric, reason)
+        yield replace(first, patience=1000, longer=None)
+        yield from _in_metric(traits, PrimalDual(), metric, "homotopy stalled")
+        return
+    else:
+        if form.compact:
+            reason = "X is compact, but it is faster than homotopy on inequalities, polyhedra and quadratic forms"
+        yield from _in_metric(traits, PrimalDual(), metric, reason)
+        return
+    yield from _in_metric(traits, PrimalDual(), metric, reason, factor_now=True)
+
+
+def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str, cheapness: float = 1) -> Leg:
+    """A matrix-free leg that may cost as much as the factorisations would, so at worst the time doubles.
+
+    A quick look can overestimate those a thousandfold, so a close one is taken if the leg runs long.
+    """
+
+    def longer() -> float:
+        recipe = traits.best_recipe
+        return min(FACTORISATIONS * recipe.factor_ticks / traits.step_ticks if recipe else inf, 20_000)
+
+    patience = cheapness * (50 + FACTORISATIONS * min(traits.factor_cost, DEAR))
+    return Leg(algorithm, "diagonal", reason, patience, longer if traits.factor_cost > DEAR else None)
 
 
 def _suits_queues(traits: Traits) -> str | None:
-    composite = traits.composite
+    form, composite = traits.form, traits.composite
     if isinstance(composite, Misfit):
         return None
     if not composite.count:
-        return "the objective is smooth plus separable, with no constraint beyond X"
-    factorable = traits.form.P is not None and traits.factor_cost <= DEAR
+        one_solve = (
+            form.K.entries > 100_000 and form.f.plain.all() and form.h.plain.all() and traits.factor_cost <= DEAR
+        )
+        return None if one_solve else "the objective is smooth plus separable, with no constraint beyond X"
+    factorable = form.P is not None and traits.factor_cost <= DEAR
     few = composite.parts and composite.count <= 50
     return "the few constraints are smooth plus separable" if few and not factorable else None
 
@@ -146,7 +169,9 @@ def _suits_homotopy(form: LinearForm) -> bool:
     return bool(form.m and form.equations.all() and curved)
 
 
-def _in_metric(traits: Traits, algorithm: Algorithm, metric: str, reason: str) -> Iterator[Leg]:
+def _in_metric(
+    traits: Traits, algorithm: Algorithm, metric: str, reason: str, factor_now: bool = False
+) -> Iterator[Leg]:
     form = traits.form
     if getattr(algorithm, "degree", None) and metric not in ("auto", "chebyshev"):
         raise Unfit(f"A degree belongs to the Chebyshev metric, but metric={metric!r} was asked for. Drop one of them.")
@@ -166,12 +191,9 @@ def _in_metric(traits: Traits, algorithm: Algorithm, metric: str, reason: str) -
     if metric != "auto":
         yield Leg(algorithm, metric, reason)
         return
-    if traits.factor_cost > DEAR:
-        patience = min(10 * traits.factor_cost, 3000)
-        yield Leg(algorithm, "diagonal", f"{reason}, and a factorisation would be dear", patience)
+    if traits.factor_cost > DEAR and not factor_now:
+        yield _before_factoring(traits, algorithm, f"{reason}, and a factorisation would be dear")
         reason = "the diagonal metric stalled"
-        if traits.best_recipe is not None and traits.best_recipe.factor_ticks > 1e4 * traits.step_ticks:
-            yield Leg(algorithm, "diagonal", "a factorisation would be dearer still", 20_000)
     if traits.best_recipe is not None:
         yield Leg(algorithm, "exact", reason)
     yield Leg(algorithm, "diagonal", "no factorisation could be had")

@@ -51,7 +51,10 @@ def _follow_plan(
         legs.append(leg)
         if driver.observer:
             driver.observer.begin(leg)
-        ending = driver.run(workspace.steps(leg, start), judge, start, leg.patience)
+        steps, before = workspace.steps(leg, start), driver.iterations
+        ending = driver.run(steps, judge, start, leg.patience)
+        if ending.end is End.STALLED and leg.longer and (left := leg.longer() - driver.iterations + before) > 0:
+            ending = driver.run(steps, judge, ending.candidate, left)
         decided = ending.end in (End.OPTIMAL, End.INFEASIBLE, End.DESCENT)
         if decided or best is None or ending.residuals.error <= best.residuals.error:
             best = ending

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpd.functions.base import Function, Set
+from cvxpd.functions.losses import AbsPower
+from cvxpd.functions.multipliers import MultiplierSearch
 from cvxpd.linalg.arrays import Array
 
 TINY = np.finfo(float).tiny
@@ -31,6 +33,43 @@ class Norm2(Function):
         factor = lengths(v)
         np.divide(step[0], np.maximum(factor, step[0], out=factor), out=factor)
         return v * np.subtract(1, factor, out=factor)
+
+
+@dataclass(frozen=True)
+class NormP(Function):
+    """|z|_p for 1 < p < infinity."""
+
+    p: float
+
+    name = "p-norm"
+    coercive = True
+
+    def value(self, z: Array) -> Array:
+        return _norms(z, self.p)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """Zero if v / step is in the dual ball. Otherwise the prox of t sum |z|^p / p, for the t = |z|_p^(1 - p)."""
+        moving = np.flatnonzero(~(_norms(v / step, self.p / (self.p - 1)) <= 1))
+        size, z = _norms(v[:, moving], self.p), np.zeros(v.shape)
+        v, step = v[:, moving] / size, step[:, moving] / (size * self.p)
+
+        def shortfall(pending: Array, t: Array) -> tuple[Array, Array]:
+            shrunk = AbsPower(self.p).prox(v[:, pending], t * step[:, pending])
+            z[:, moving[pending]] = size[pending] * shrunk
+            return 1 - t * _norms(shrunk, self.p) ** (self.p - 1), np.ones(t.size)
+
+        search = MultiplierSearch(moving.size)
+        search.roots[:] = 1.0
+        if moving.size:
+            search.run(shortfall)
+        return z
+
+
+def _norms(z: Array, p: float) -> Array:
+    """The p-norm of each group, without overflow."""
+    sizes = np.abs(z)
+    peak = np.maximum(sizes.max(axis=0), TINY)
+    return peak * ((sizes / peak) ** p).sum(axis=0) ** (1 / p)
 
 
 @dataclass(frozen=True)

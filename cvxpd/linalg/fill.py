@@ -10,8 +10,9 @@ from cvxpd.linalg.jit import compiled_above
 from cvxpd.linalg.memory import memory_budget
 from cvxpd.linalg.operators import Matrix
 
-#: With fewer entries than this, even the worst fill is affordable and an estimate costs more than it saves.
-SMALL = 40_000
+#: With fewer entries than the first, any fill is cheap. Up to the second it is taken to be slight, as it is in most
+#: real models, unless the envelope needs more than the third in operations.
+TINY, SMALL, WIDE = 10_000, 40_000, 2e10
 #: Hubs are eliminated last. An ordinary column is taken to meet at most this many of them.
 HUB_REACH = 1000
 
@@ -22,11 +23,14 @@ def estimate_fill(upper: Callable[[], Matrix], side: int, entries: int, thorough
     The envelope after a bandwidth-reducing order is a quick upper bound. If that is large, a `thorough` estimate
     counts the fill of a minimum-degree order, which is close to what the factorisation will find.
     """
-    if entries <= SMALL:
-        fill = min(2.0 * entries + side, side**2 / 2)
-        return fill, 3 * fill**2 / max(side, 1)
+    slight = min(2.0 * entries + side, side**2 / 2)
+    guess = slight, 3 * slight**2 / max(side, 1)
+    if entries <= TINY:
+        return guess
     graph, hubs = _without_hubs(upper())
     counts = _envelope(graph)
+    if entries <= SMALL and counts @ counts < WIDE:
+        return guess
     if thorough and counts.sum() > 10 * entries:
         counts = _minimum_degree_counts(graph.indices, graph.indptr, memory_budget() / 24)
     counts = np.concatenate([counts + min(hubs, HUB_REACH), np.full(hubs, hubs / 2)])

@@ -19,7 +19,7 @@ THEOREMS = {
 #: For atoms that fall back to cones, what often says the same and does not.
 INSTEAD = {
     "geo_mean": "To maximise geo_mean(x) alone, maximise sum(log(x)): the maximiser is the same.",
-    "pnorm": "To minimise pnorm(x, p) alone for p > 1, minimise sum(power(abs(x), p)): the minimiser is the same.",
+    "pnorm": "To maximise pnorm(x, p) alone for 0 < p < 1, maximise sum(power(x, p)): the maximiser is the same.",
 }
 MANY_PIECES = 200
 

@@ -53,6 +53,7 @@ POSITIVE = [
     lambda v: cp.sum(cp.kl_div(v, v[::-1] + 0.5)),
     lambda v: cp.sum(cp.rel_entr(v, 2.0)),
     lambda v: -cp.geo_mean(v[:2]),
+    lambda v: -cp.pnorm(v, 0.5) / v.size,
     lambda v: cp.quad_over_lin(v[1:], v[0]),
     lambda v: -cp.log_det(cp.bmat([[v[0], v[1] / 20], [v[1] / 20, v[1]]])),
 ]

@@ -10,7 +10,7 @@ from cvxpd.functions.base import Function
 from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Linear, Logistic, Pos, Power, Square, SquaredPos
-from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf, lengths
+from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf, NormP, lengths
 from cvxpd.functions.spectral import NegLogDet, NuclearNorm, PSDCone, unpack
 from cvxpd.functions.variation import TotalVariation
 
@@ -166,6 +166,15 @@ CASES = [
     Case(Norm2(), lambda z: cp.norm(z, axis=0), radial(1e3, 1.0), (2, 12)),
     Case(Ball(), lambda z: indicator(cp.norm(z, axis=0) <= 1), radial(1.0, 0.0), (2, 12)),
     Case(NormInBall(RADIUS), lambda z: (cp.norm(z, axis=0), [cp.norm(z, axis=0) <= RADIUS]), radial(RADIUS, 1), (3, 6)),
+    *(
+        Case(
+            NormP(p),
+            lambda z, p=p: cp.hstack([cp.pnorm(column, p) for column in z.T]),
+            supports(lambda g, p=p: np.linalg.norm(g, p / (p - 1), axis=0) - 1),
+            (5, 6),
+        )
+        for p in (1.5, 3.0)
+    ),
     Case(NormInf(), lambda z: cp.max(cp.abs(z), axis=0), supports(lambda g: np.abs(g).sum(0) - 1), (5, 6)),
     Case(Max(), lambda z: cp.max(z, axis=0), supports(off_simplex), (5, 6)),
     Case(TotalVariation(PENALTIES), lambda z: PENALTIES @ cp.abs(cp.diff(z)), supports(off_edges), (12, 1)),

@@ -185,6 +185,8 @@ STRUCTURED = {
     **along_axes("norm1", cp.norm1, cube=False),
     "norm1 of a cube": (CUBE, lambda X: cp.norm1(X, axis=1)),
     **along_axes("norm2", lambda X, **how: cp.pnorm(X, 2, **how), cube=False),
+    **{f"pnorm {p}": (VECTOR, lambda x, p=p: cp.pnorm(x, p)) for p in (1.5, 3)},
+    "exact pnorm": (VECTOR, lambda x: cp.pnorm(x - w, 2.7, approx=False)),
     **along_axes("norm_inf", cp.norm_inf, cube=False),
     **along_axes("sum_squares", cp.sum_squares),
     **along_axes("max", cp.max),
@@ -193,8 +195,8 @@ STRUCTURED = {
 }
 
 OTHERS = {
-    **{f"pnorm {p}": (VECTOR, lambda x, p=p: cp.pnorm(x, p)) for p in (-1, 0.5, 1.5, 3)},
-    "exact pnorm": (VECTOR, lambda x: cp.pnorm(x - w, 2.7, approx=False)),
+    **{f"pnorm {p}": (VECTOR, lambda x, p=p: cp.pnorm(x, p)) for p in (-1, 0.5)},
+    "long geo_mean": (VECTOR, lambda x: cp.geo_mean(cp.hstack([x, 2 * x, x + 1]), range(1, 13))),
     "geo_mean": (VECTOR, cp.geo_mean),
     "geo_mean weighted": (VECTOR, lambda x: cp.geo_mean(x, [1, 0, 2, 3])),
     "exact geo_mean": (VECTOR, lambda x: cp.geo_mean(x, w, approx=False)),

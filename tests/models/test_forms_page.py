@@ -7,7 +7,7 @@ from cvxpd.canon.atom_rules import ATOM_RULES
 #: By the name of CVXPY's class: the name that users type, the functions built on it, and where the rule declines.
 NOTES = {
     "norm1": ("norm1", "norm(x, 1); tv(vector)", ""),
-    "Pnorm": ("pnorm", "norm2; norm(X, 'fro'); mixed_norm; tv(matrix); std", "p other than 2"),
+    "Pnorm": ("pnorm", "norm2; norm(X, 'fro'); mixed_norm; tv(matrix); std", "p below 1"),
     "Power": ("power", "square; sqrt; inv_pos", ""),
     "quad_over_lin": ("quad_over_lin", "sum_squares; var", "a divisor that is not a positive constant"),
     "QuadForm": ("quad_form", "", ""),

@@ -121,7 +121,7 @@ BAD = {
         ValueError,
         r"NaN at index \[3\].*demand",
     ),
-    "NaN in a coned atom": (lambda x: (cp.pnorm(x - spoilt(b[:60]), 3), []), ValueError, r"NaN at index \[3\]"),
+    "NaN in a coned atom": (lambda x: (cp.sum_largest(x - spoilt(b[:60]), 3), []), ValueError, r"NaN at index \[3\]"),
     "NaN computed": (lambda x: (cp.norm(x - cp.sqrt(-1)), []), ValueError, "NaN as the value of Power"),
     "Inf in a matrix": (lambda x: (cp.norm(spoilt(A, np.inf) @ x), []), ValueError, "Inf.*the objective"),
     "Inf in an equation": (lambda x: (0, [A @ x == spoilt(b, np.inf)]), ValueError, "Inf in constraint 0"),

@@ -45,7 +45,7 @@ USES = {
     "Huber threshold of a constant": ((), lambda p, x: (fit(x), [x >= cp.huber(2, p) / 9])),
     "divisor": ((), lambda p, x: (cp.quad_over_lin(x, p) + fit(x), [])),
     "reference measure": ((4,), lambda p, x: (cp.sum(cp.kl_div(x, p)) + fit(x), [])),
-    "inside a coned atom": ((4,), lambda p, x: (cp.pnorm(x - p, 3) + fit(x), [])),
+    "inside a coned atom": ((4,), lambda p, x: (cp.sum_largest(x - p, 2) + fit(x), [])),
     "argument of a coned atom": ((4,), lambda p, x: (cp.dotsort(x, p) + fit(x), [])),
     "inside a perspective": ((4,), lambda p, x: (scaled(cp.sum_squares(x - p)) + fit(x), [])),
     "inside a support function": ((4,), lambda p, x: (fit(x), [support(x - p) <= 1])),

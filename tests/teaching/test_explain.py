@@ -107,7 +107,7 @@ def test_it_names_what_a_solve_starts_with(objective, options):
 
 def test_fallbacks_and_hints():
     coned = explained(cp.norm(cp.exp(x)) - cp.pnorm(x, 0.5), [cp.sum(x) == 1])
-    assert roles(coned)["-pnorm(x, 1/2)"] == ("f", "rewritten as cones")
+    assert roles(coned)["-pnorm(x, 0.5)"] == ("f", "rewritten as cones")
     assert "a new variable" in roles(coned)["norm2(exp(x))"][1]
     assert "pnorm fell back to cones" in prose(coned) and "sum(power(x, p))" in prose(coned)
     assert "hint" not in prose(explained(fit))

@@ -45,9 +45,10 @@ def measure(size, dimension):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--small", action="store_true", help="up to 500 agents, not 10,000")
-    sizes = (
-        [(250, 5), (500, 5)] if parser.parse_args().small else [(n, d) for d in (10, 100) for n in (100, 1000, 10_000)]
-    )
+    small = parser.parse_args().small
+    sizes = [(250, 5), (500, 5)] if small else [(n, d) for d in (10, 100) for n in (100, 1000, 10_000)]
+    if not small:
+        measure(10, 30_000)  # Long vectors make Numba load and compile, which is no part of a round.
     print('"each" is per edge and dimension', HEADER, sep="\n")
     for size, dimension in sizes:
         print(measure(size, dimension), flush=True)

@@ -18,21 +18,26 @@ FAR = 1e30
 
 
 def infeasibility(form: LinearForm, units: Units, direction: Array, near: Point) -> Point | None:
-    """A normal (g, y) to the domain that separates it from the plane z = Kx + offset, if `direction` is near one.
-
-    Every feasible x has (g + K'y)'x <= -margin, so if g + K'y vanishes there is none.
-    """
+    """A normal (g, y) to the domain that separates it from the plane z = Kx + offset, if `direction` is near one."""
     size = largest(direction * units.z)
     if not 0 < size < np.inf:
         return None
+    normal, margin, doubt = separation(form, units, direction / size, near)
+    return Point(normal.x, normal.z, normal.g / margin, normal.y / margin) if margin > doubt else None
+
+
+def separation(form: LinearForm, units: Units, direction: Array, near: Point) -> tuple[Point, float, float]:
+    """The normal nearest to a direction of size one, its margin, and the doubt that the margin must exceed.
+
+    Every feasible x has (g + K'y)'x <= -margin, so if g + K'y vanishes there is none.
+    """
     extent = max(units.primal, largest(near.u / units.scale))
-    z, y = _support(form.h, near.z, direction / size, units.z, 1e6 * extent)
+    z, y = _support(form.h, near.z, direction, units.z, 1e6 * extent)
     pull = form.K.T.apply(y)
     x, g = _support(form.f, near.x, -pull, units.x, 1e6 * extent)
     terms = np.concatenate([y * form.offset, -y * z, -g * x])
-    margin = terms.sum()
     doubt = REACH * np.abs(g + pull) @ np.maximum(np.abs(near.x), units.primal * units.x) + 1e-11 * np.abs(terms).sum()
-    return Point(x, z, g / margin, y / margin) if margin > doubt else None
+    return Point(x, z, g, y), terms.sum(), doubt
 
 
 def is_descent_ray(form: LinearForm, units: Units, direction: Array, near: Point) -> bool:
@@ -40,13 +45,19 @@ def is_descent_ray(form: LinearForm, units: Units, direction: Array, near: Point
     size = largest(direction / units.x)
     if not 0 < size < np.inf:
         return False
-    dx, on_x = _recede(form.f, direction / size, units.x, units.dual)
+    _, fall, doubt = descent(form, units, direction / size, near)
+    return bool(fall > doubt)
+
+
+def descent(form: LinearForm, units: Units, direction: Array, near: Point) -> tuple[Array, float, float]:
+    """The ray nearest to a direction of size one, the objective's fall along it, and the doubt that this must exceed."""
+    dx, on_x = _recede(form.f, direction, units.x, units.dual)
     image = form.K.apply(dx)
     dz, on_z = _recede(form.h, image, units.z, units.dual)
     doubt = np.abs(image - dz) @ np.maximum(np.abs(near.y), units.dual / units.z)
     if form.P is not None:
         doubt += np.abs(form.P.apply(dx)) @ units.x * units.primal
-    return bool(-(on_x + on_z) > REACH * doubt + 1e-11 * (abs(on_x) + abs(on_z) + np.abs(form.f.cost) @ np.abs(dx)))
+    return dx, -(on_x + on_z), REACH * doubt + 1e-11 * (abs(on_x) + abs(on_z) + np.abs(form.f.cost) @ np.abs(dx))
 
 
 def _support(function: Separable, start: Array, direction: Array, unit: Array, distance: float) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from cvxpd.engine.settings import Settings
 from cvxpd.engine.stopping import Residuals, StoppingTest
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
+from cvxpd.network.certificates import refute
 from cvxpd.network.form import NetworkForm
 
 #: Moves an x into the domains of the user's atoms, and gives the error of the user's model there.
@@ -46,7 +47,7 @@ class NetworkJudge:
         return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
 
     def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
-        return None
+        return refute(self.network, candidate, earlier)
 
     def agreement(self, candidate: Point) -> Agreement:
         if self._agreed is None or self._agreed[0] is not candidate:

@@ -120,8 +120,40 @@ MODELS = {
 }
 
 
+def with_limits(limits):
+    return lambda node, x: cp.Problem(median(node, x).objective, limits(node, x))
+
+
+def opposed_planes(node, x):
+    return [cp.sum(x) >= 1] if node == 0 else [cp.sum(x) <= (0 if node == 5 else 1e3)]
+
+
+def private_clash(node, x):
+    own = cp.Variable(2)
+    return [cp.norm(own) <= 1, cp.sum(own) >= 2 * (node == 3) + cp.abs(x[0])]
+
+
+def slope(node, x):
+    return cp.Problem(cp.Minimize((-1) ** node * x[0] - x[1] + cp.abs(x[2] - node)), [x[1] >= x[0] + node])
+
+
+def slope_and_clash(node, x):
+    return cp.Problem(cp.Minimize(-x[1]), [x[0] == node])
+
+
+#: name: (the agents, their status)
+UNSOLVABLE = {
+    "opposed_bounds": (with_limits(lambda node, x: [x >= 1] * (node == 0) + [x <= 0] * (node == 5)), "infeasible"),
+    "opposed_planes": (with_limits(opposed_planes), "infeasible"),
+    "distant_balls": (with_limits(lambda node, x: [cp.norm(x - node) <= 3]), "infeasible"),
+    "private_clash": (with_limits(private_clash), "infeasible"),
+    "slope": (slope, "unbounded"),
+    "slope_and_clash": (slope_and_clash, "infeasible"),
+}
+
+
 def build(name, nodes):
-    family, shape, attributes = MODELS[name]
+    family, shape, attributes = MODELS[name] if name in MODELS else (UNSOLVABLE[name][0], 3, {})
     x = cp.Variable(shape, name="x", **attributes)
     return {node: family(node, x) for node in nodes}, x
 

@@ -80,6 +80,7 @@ def relaying_rank(comm):
 
 JOBS = {
     **{job: partial(solve, name=name, options=options) for job, (name, options) in SOLVES.items()},
+    **{job: partial(solve, name=job, options={"max_iter": 3000}) for job in ("opposed_planes", "slope")},
     "idle rank": lambda comm: solve(
         comm, *SOLVES["median"], nodes=list(GRAPH)[comm.rank - 1 :: comm.size - 1] if comm.rank else []
     ),

@@ -56,6 +56,11 @@ def test_published_iterates_and_counts_do_not_depend_on_the_transport(ranks):
             np.testing.assert_allclose(copy, expected.local[node], rtol=1e-12)
 
 
+@pytest.mark.parametrize(("job", "status"), [("opposed_planes", "infeasible"), ("slope", "unbounded")])
+def test_ranks_prove_together_that_there_is_no_solution(ranks, job, status):
+    assert {(results[job][0].status, results[job][1]) for results in ranks} == {(status, None)}
+
+
 @pytest.mark.parametrize(("job", "iterations"), [("callback stops", 7), ("time limit", 0)])
 def test_ranks_stop_together(ranks, job, iterations):
     assert {(results[job][0].status, results[job][0].num_iters) for results in ranks} == {("user_limit", iterations)}

@@ -15,6 +15,8 @@ from cvxpd.linalg.arrays import Array, largest
 #: A certificate must rule out every point up to this many times the size of the data and of the iterate.
 REACH = 1e7
 FAR = 1e30
+#: The limits of the prox are only approached, so a margin or slope must be at least this share of a typical one.
+LEAST = 1e-10
 
 
 def infeasibility(form: LinearForm, units: Units, direction: Array, near: Point) -> Point | None:
@@ -31,13 +33,16 @@ def separation(form: LinearForm, units: Units, direction: Array, near: Point) ->
 
     Every feasible x has (g + K'y)'x <= -margin, so if g + K'y vanishes there is none.
     """
-    extent = max(units.primal, largest(near.u / units.scale))
-    z, y = _support(form.h, near.z, direction, units.z, 1e6 * extent)
+    distance = 1e6 * max(units.primal, largest(near.u / units.scale))
+    z, y = _support(form.h, near.z, direction, units.z, distance)
     pull = form.K.T.apply(y)
-    x, g = _support(form.f, near.x, -pull, units.x, 1e6 * extent)
+    x, g = _support(form.f, near.x, -pull, units.x, distance)
     terms = np.concatenate([y * form.offset, -y * z, -g * x])
-    doubt = REACH * np.abs(g + pull) @ np.maximum(np.abs(near.x), units.primal * units.x) + 1e-11 * np.abs(terms).sum()
-    return Point(x, z, g, y), terms.sum(), doubt
+    doubt = REACH * np.abs(g + pull) @ np.maximum(np.abs(near.x), units.primal * units.x)
+    normal = Point(x, z, g, y)
+    touching = (normal.u / units.scale)[normal.subgradient != 0]  # The normal is a difference of such numbers.
+    rounding = 1e-11 * np.abs(terms).sum() + 1e-15 * touching @ touching / distance
+    return normal, terms.sum(), doubt + rounding + LEAST * units.primal
 
 
 def is_descent_ray(form: LinearForm, units: Units, direction: Array, near: Point) -> bool:
@@ -50,14 +55,16 @@ def is_descent_ray(form: LinearForm, units: Units, direction: Array, near: Point
 
 
 def descent(form: LinearForm, units: Units, direction: Array, near: Point) -> tuple[Array, float, float]:
-    """The ray nearest to a direction of size one, the objective's fall along it, and the doubt that this must exceed."""
-    dx, on_x = _recede(form.f, direction, units.x, units.dual)
+    """The ray nearest to a direction of size one, the fall along it, and the doubt that this must exceed."""
+    steepest = max(units.dual, largest(form.f.cost * units.x))
+    dx, on_x = _recede(form.f, direction, units.x, steepest)
     image = form.K.apply(dx)
-    dz, on_z = _recede(form.h, image, units.z, units.dual)
+    dz, on_z = _recede(form.h, image, units.z, steepest)
     doubt = np.abs(image - dz) @ np.maximum(np.abs(near.y), units.dual / units.z)
     if form.P is not None:
         doubt += np.abs(form.P.apply(dx)) @ units.x * units.primal
-    return dx, -(on_x + on_z), REACH * doubt + 1e-11 * (abs(on_x) + abs(on_z) + np.abs(form.f.cost) @ np.abs(dx))
+    rounding = 1e-11 * (abs(on_x) + abs(on_z) + np.abs(form.f.cost) @ np.abs(dx))
+    return dx, -(on_x + on_z), REACH * doubt + rounding + LEAST * steepest
 
 
 def _support(function: Separable, start: Array, direction: Array, unit: Array, distance: float) -> tuple[Array, Array]:

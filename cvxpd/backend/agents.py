@@ -70,9 +70,9 @@ def solve_network(
         result = run.solve(parsed, warm_start, verbose, started, lambda value: sign * value, values_at)
         solved = result.outcome.agreement is not None
         local = dict(zip(agents, values_at(result.outcome.ending.candidate)[shared])) if solved else None
-        (cost,) = links.reduce([copies.write_back(result.solution)])
-        if result.pending is not None:
-            raise result.pending
+        (cost,) = links.reduce([copies.write_back(result.answer.solution)])
+        if result.answer.pending is not None:
+            raise result.answer.pending
     return replace(result.report, value=sign * cost, reductions=links.reductions, local=local)
 
 

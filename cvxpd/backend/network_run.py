@@ -1,18 +1,17 @@
 """A compiled problem run over a network: limits and callbacks that all ranks obey together, and the Report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solution import Solution
 
+from cvxpd.backend.answers import Answer, report_of, solution_of
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
-from cvxpd.backend.session import STATUSES
 from cvxpd.canon.audit import Audit
 from cvxpd.canon.variables import present_values
 from cvxpd.engine.driver import End
@@ -38,10 +37,8 @@ def default_weights(settings: Settings) -> str:
 @dataclass(frozen=True)
 class Result:
     outcome: NetworkOutcome
-    solution: Solution
+    answer: Answer
     report: Report
-    #: Ctrl-C or the callback's exception, to be raised once the solution has been written back.
-    pending: BaseException | None
 
 
 class NetworkRun:
@@ -78,25 +75,17 @@ class NetworkRun:
                 outcome = solve(self.network, self.gossip, options.settings, driver, start, settle)
         except Unfit as error:
             raise cp.SolverError(str(error)) from None
-        end, residuals, last = outcome.ending.end, outcome.ending.residuals, outcome.legs[-1]
-        if end is End.FAILED:
-            raise cp.SolverError(
-                "The iterates diverged. Check the scale of the data and any step sizes that you set, or try "
-                "algorithm='auto'."
-            )
-        solution = self.prepared.restore(self._solution(outcome))
-        story = [f"{leg.algorithm.name} ran in the {leg.metric} metric because {leg.reason}." for leg in outcome.legs]
-        report = Report(
-            status=solution.status,
-            value=float(solution.opt_val),
+        ending = replace(outcome.ending, candidate=self.network.parts(outcome.ending.candidate)[0])
+        x = ending.candidate.x
+        if outcome.agreement is not None:
+            x = outcome.agreement.x.copy()
+            x[self._places] = outcome.agreement.shared
+        solution = solution_of(self.prepared, ending, x, self.network.local_units.weights)
+        report = report_of(
+            solution,
+            ending,
+            outcome.legs,
             num_iters=driver.iterations,
-            form=last.form,
-            algorithm=last.algorithm.name,
-            metric=last.metric,
-            primal_residual=residuals.primal,
-            dual_residual=residuals.dual,
-            gap=residuals.gap,
-            message=" ".join([*story, f"The solve stopped because {end.value}."]),
             compile_time=compiled_at - started,
             solve_time=perf_counter() - compiled_at,
             history=monitor.history,
@@ -105,21 +94,7 @@ class NetworkRun:
             reductions=links.reductions,
         )
         if verbose:
-            print(
-                f"{report.status} after {report.num_iters} iterations and {report.rounds} rounds, because {end.value}"
-            )
-        return Result(outcome, solution, report, KeyboardInterrupt() if end is End.INTERRUPTED else driver.pending)
-
-    def _solution(self, outcome: NetworkOutcome) -> Solution:
-        compiled, sign = self.prepared.compiled, self.prepared.sign
-        point = self.network.parts(outcome.ending.candidate)[0]
-        status = STATUSES.get(outcome.ending.end, cp.USER_LIMIT)
-        if status == cp.UNBOUNDED:
-            return Solution(status, -sign * np.inf, {}, {}, {})
-        weights = self.network.units.weights[: point.u.size]
-        duals = compiled.duals(point, weights, certificate=status == cp.INFEASIBLE)
-        if outcome.agreement is None:
-            return Solution(status, sign * np.inf, {}, duals, {})
-        x = outcome.agreement.x.copy()
-        x[self._places] = outcome.agreement.shared
-        return Solution(status, sign * outcome.ending.residuals.objective, compiled.values(x), duals, {})
+            effort = f"{report.num_iters} iterations and {report.rounds} rounds"
+            print(f"{report.status} after {effort}, because {ending.end.value}")
+        pending = KeyboardInterrupt() if ending.end is End.INTERRUPTED else driver.pending
+        return Result(outcome, Answer(solution, pending), report)

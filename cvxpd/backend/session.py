@@ -1,7 +1,7 @@
 """One CVXPY problem across its solves: compile it, run the engine, and give the answer in CVXPY's terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -10,28 +10,21 @@ import numpy as np
 from cvxpy import settings as names
 from cvxpy.reductions.solution import Solution
 
+from cvxpd.backend.answers import Answer, report_of, solution_of
+from cvxpd.backend.graph_model import on_a_graph
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.audit import Audit
 from cvxpd.canon.variables import present_values
 from cvxpd.engine.driver import Driver, End
-from cvxpd.engine.report import Progress, Report
+from cvxpd.engine.report import Progress
 from cvxpd.engine.settings import Settings, Unfit
 from cvxpd.engine.solve import Outcome, solve
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import as_array
-
-STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT: cp.UNBOUNDED}
-
-
-@dataclass(frozen=True)
-class Answer:
-    solution: Solution
-    #: Ctrl-C or the callback's exception, to be raised once the solution has been written back.
-    pending: BaseException | None
 
 
 class Session:
@@ -51,6 +44,9 @@ class Session:
 
     def solve(self, options: Options, warm_start: bool, verbose: bool) -> Answer:
         prepared, started = self.prepared, perf_counter()
+        with np.errstate(all="ignore"):
+            if not prepared.gp and (model := on_a_graph(self.problem, options.settings)):
+                return model.solve(options, warm_start, verbose, started - self._compile_time)
         raised: list[BaseException] = []
         if options.callback is not None:
             options = replace(options, callback=_stopping_on_error(options.callback, raised))
@@ -59,18 +55,20 @@ class Session:
         driver = Driver(options.settings, monitor, started - self._compile_time)
         with np.errstate(all="ignore"):
             outcome, solution = self._run(options.settings, driver, warm_start)
-        report = self._report(solution, outcome, driver, monitor, perf_counter() - started)
-        solution.attr = {
-            names.SETUP_TIME: report.compile_time,
-            names.SOLVE_TIME: report.solve_time,
-            names.NUM_ITERS: report.num_iters,
-            names.EXTRA_STATS: report,
-        }
+        report = report_of(
+            solution,
+            outcome.ending,
+            outcome.legs,
+            num_iters=driver.iterations,
+            compile_time=self._compile_time,
+            solve_time=perf_counter() - started,
+            history=monitor.history if monitor else [],
+        )
         if verbose:
             print(f"{solution.status} after {report.num_iters} iterations, because {outcome.ending.end.value}")
         if outcome.ending.end is End.INTERRUPTED:
             raised.append(KeyboardInterrupt())
-        return Answer(solution, raised[0] if raised else None)
+        return Answer(solution, raised[0] if raised else None).reporting(report)
 
     def _run(self, settings: Settings, driver: Driver, warm_start: bool) -> tuple[Outcome, Solution]:
         """A run that is cut off may leave a factorisation half made, so only one that ends in order hands its on."""
@@ -82,13 +80,10 @@ class Session:
             outcome = solve(workspace, settings, driver, start, audit if audit.needed else None)
         except Unfit as error:
             raise cp.SolverError(str(error)) from None
-        end = outcome.ending.end
-        if end is End.FAILED:
-            raise cp.SolverError(
-                f"PDHOMOTOPY stopped because {end.value}. Check the scale of the data and any step sizes that "
-                "you set, or try algorithm='auto'."
-            )
-        solution = self.prepared.restore(self._solution(outcome, workspace, audit))
+        end, x = outcome.ending.end, outcome.ending.candidate.x
+        if compiled.model.domains and end not in (End.INFEASIBLE, End.DESCENT, End.FAILED):
+            x = audit.settled(x)[0]
+        solution = solution_of(self.prepared, outcome.ending, x, workspace.units.weights)
         self._written = {key: np.array(as_array(value)) for key, value in solution.primal_vars.items()}
         self._workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
         self._workspace.last = outcome.ending.candidate if solution.status in names.SOLUTION_PRESENT else None
@@ -101,38 +96,6 @@ class Session:
         if workspace.last is not None and untouched:
             return workspace.resumed()
         return workspace.point_near(self.prepared.start(values))
-
-    def _solution(self, outcome: Outcome, workspace: Workspace, audit: Audit) -> Solution:
-        compiled, sign = self.prepared.compiled, self.prepared.sign
-        status, point = STATUSES.get(outcome.ending.end, cp.USER_LIMIT), outcome.ending.candidate
-        if status == cp.UNBOUNDED:
-            return Solution(status, -sign * np.inf, {}, {}, {})
-        duals = compiled.duals(point, workspace.units.weights, certificate=status == cp.INFEASIBLE)
-        if status == cp.INFEASIBLE:
-            return Solution(status, sign * np.inf, {}, duals, {})
-        x = audit.settled(point.x)[0] if compiled.model.domains else point.x
-        return Solution(status, sign * outcome.ending.residuals.objective, compiled.values(x), duals, {})
-
-    def _report(
-        self, solution: Solution, outcome: Outcome, driver: Driver, monitor: Monitor | None, seconds: float
-    ) -> Report:
-        last, residuals = outcome.legs[-1], outcome.ending.residuals
-        story = [f"{leg.algorithm.name} ran in the {leg.metric} metric because {leg.reason}." for leg in outcome.legs]
-        return Report(
-            status=solution.status,
-            value=float(solution.opt_val),
-            num_iters=driver.iterations,
-            form=last.form,
-            algorithm=last.algorithm.name,
-            metric=last.metric,
-            primal_residual=residuals.primal,
-            dual_residual=residuals.dual,
-            gap=residuals.gap,
-            message=" ".join([*story, f"The solve stopped because {outcome.ending.end.value}."]),
-            compile_time=self._compile_time,
-            solve_time=seconds,
-            history=monitor.history if monitor else [],
-        )
 
 
 def _stopping_on_error(callback: Callable[[Progress], Any], raised: list[BaseException]) -> Callable[[Progress], Any]:

@@ -21,8 +21,8 @@ class Gossip:
         """G = L, or the G = A'A of the homotopy paper, whose constraint matrix A is L itself."""
         low, high = spectrum
         if squared:
-            return cls(lambda x: links.laplacian(links.disagreement(x)), low**2, high**2, "L^2")
-        return cls(links.disagreement, low, high, "L")
+            return cls(lambda x: links.laplacian(links.disagreement(x)), low**2, high**2, "the squared Laplacian")
+        return cls(links.disagreement, low, high, "the Laplacian")
 
     def accelerated(self, links: Links, degree: int | None) -> "Gossip":
         """The Chebyshev polynomial of this G. Only its first product meets what the agents have in common."""
@@ -38,4 +38,4 @@ class Gossip:
     @classmethod
     def exact(cls, links: Links) -> "Gossip":
         """The projector, by a sweep over a spanning tree."""
-        return cls(lambda x: x - links.mean(x), 1.0, 1.0, "the exact mean")
+        return cls(lambda x: x - links.mean(x), 1.0, 1.0, "sweeps over a spanning tree")

@@ -48,6 +48,10 @@ def solve(
     return outcome if answer.ending.end is End.OPTIMAL else replace(answer, legs=outcome.legs)
 
 
+def first_leg(network: NetworkForm, plain: Gossip, settings: Settings) -> Leg:
+    return next(_Solve(network, plain, settings).plan())[0]
+
+
 class _Solve:
     def __init__(self, network: NetworkForm, plain: Gossip, settings: Settings) -> None:
         self.network, self.form, self.links, self.settings = network, network.local, network.links, settings
@@ -64,7 +68,7 @@ class _Solve:
 
     def follow_plan(self, driver: Driver, start: Array, settle: Settle | None) -> NetworkOutcome:
         judge, legs, point = NetworkJudge(self.network, self.settings, settle), [], self.network.start(start)
-        for leg, stepping in self._plan():
+        for leg, stepping in self.plan():
             legs.append(leg)
             if driver.observer:
                 driver.observer.begin(leg)
@@ -79,12 +83,12 @@ class _Solve:
         agreement = judge.agreement(point)
         return NetworkOutcome(Ending(ending.end, point, agreement.residuals), tuple(legs), agreement)
 
-    def _plan(self) -> Iterator[tuple[Leg, bool]]:
+    def plan(self) -> Iterator[tuple[Leg, bool]]:
         """The legs to try in turn, and whether each takes the papers' steps."""
         form, forced = self.form, self.settings.algorithm
         smooth = not form.h.boxed.any() and all(block.function.lipschitz < inf for block in form.h.blocks)
         coupled, rough = self.links.reduce(maxima=[form.m or form.P is not None, not smooth])
-        patience, G = PATIENCE if self.adaptive else inf, f"with G as {self.gossip.description}"
+        patience, G = PATIENCE if self.adaptive else inf, f"and they gossip by {self.gossip.description}"
         if not coupled:
             reason = f"every agent's cost has a prox, {G}"
             yield Leg(forced or Homotopy(), self.metric, reason, patience), True

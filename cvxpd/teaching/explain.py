@@ -10,11 +10,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import ParameterError
 
+from cvxpd.backend.graph_model import on_a_graph
 from cvxpd.backend.options import parse
 from cvxpd.backend.preparation import Prepared
 from cvxpd.engine.dispatch import Leg, Traits, plan
 from cvxpd.engine.settings import Unfit
 from cvxpd.forms import Misfit
+from cvxpd.network.graph import Graph
 from cvxpd.teaching.advice import guarantee, hints
 from cvxpd.teaching.fates import Fate, Fates, Piece
 from cvxpd.teaching.page import Grid, Page
@@ -58,7 +60,8 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
         compiled = Prepared(problem, gp).compiled
         traits = Traits(compiled.form)
         try:
-            leg = next(plan(traits, settings))
+            model = None if gp else on_a_graph(problem, settings)
+            leg = model.first_leg() if model else next(plan(traits, settings))
         except Unfit as error:
             raise cp.SolverError(str(error)) from None
         fates = Fates(compiled)
@@ -74,6 +77,7 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
         *_rewritings(problem, gp, rewritten),
         ("separable", _separability(clashing, [] if rewritten else fates.contested_variables())),
         ("compact", "yes: X bounds every variable" if compact else "no: X leaves some variable unbounded"),
+        *([("network", _network(model.graph))] if model else []),
         ("algorithm", _choice(leg)),
         ("guarantee", guarantee(leg.algorithm, compact)),
     ]
@@ -118,6 +122,10 @@ def _separability(clashing: list[Piece], variables: list[cp.Variable]) -> str:
         else f"{who} has no cheap prox, given what else acts{where or ' there'}"
     )
     return f"no: {clash}. Splitting repairs that, at the price of more variables and equations."
+
+
+def _network(graph: Graph) -> str:
+    return f"{graph.size:,} agents and {graph.tails.size:,} edges: consensus is kept by exchanges between neighbours"
 
 
 def _choice(leg: Leg) -> str:

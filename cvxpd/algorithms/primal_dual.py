@@ -47,12 +47,16 @@ def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share:
 def douglas_rachford(
     prox: Callable[[Array], Array],
     project: Callable[[Array], Array],
+    x: Array,
     v: Array,
     relaxation: float,
     advance: Callable[[Array, Array], Array] = np.add,
 ) -> Iterator[tuple[Array, Array]]:
-    """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu."""
+    """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu.
+
+    It starts from a v and its prox x.
+    """
     while True:
+        v = advance(v, relaxation * (project(2 * x - v) - x))
         x = prox(v)
         yield x, v
-        v = advance(v, relaxation * (project(2 * x - v) - x))

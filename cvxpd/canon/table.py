@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from cvxpd.canon.constants import evaluate_dense
 from cvxpd.canon.model import Model
-from cvxpd.canon.tape import Kind, LargeProduct
-from cvxpd.linalg.arrays import Array
+from cvxpd.canon.tape import Kind, LargeProduct, Triplets
+from cvxpd.linalg.arrays import Array, join
 from cvxpd.linalg.mosaic import Mosaic, Tile
 from cvxpd.linalg.operators import Dense, Matrix, Product, Sparse, as_array
 
@@ -20,19 +20,22 @@ class Table:
     def __init__(self, model: Model) -> None:
         self.model = model
         kinds = model.tape.kinds()
-        rows = _substituted(model, kinds)
+        pieces, height = _substituted(model, kinds)
         #: Each column's number among those of its kind, with the products numbered on from the variables.
-        self.position = np.empty(kinds.size, np.int64)
+        self.position = np.empty(kinds.size, np.int32)
         counts = np.bincount(kinds, minlength=len(Kind))
-        self.n, self.variable_columns = int(counts[Kind.VARIABLE]), np.flatnonzero(kinds == Kind.VARIABLE)
+        self.n, self.variable_columns = int(counts[Kind.VARIABLE]), np.flatnonzero(kinds == Kind.VARIABLE.value)
         for kind in (Kind.VARIABLE, Kind.PRODUCT, Kind.ATOM, Kind.KNOWN):
-            self.position[kinds == kind] = np.arange(counts[kind]) + (self.n if kind == Kind.PRODUCT else 0)
-        entry_kinds, columns = kinds[rows.indices], self.position[rows.indices]
-        self.linear = _entries(rows, entry_kinds <= Kind.PRODUCT, columns, self.n + counts[Kind.PRODUCT])
-        self.linear.sort_indices()
-        self.atoms = _entries(rows, entry_kinds == Kind.ATOM, columns, counts[Kind.ATOM])
-        self.atoms.sort_indices()
-        self.known = _entries(rows, entry_kinds == Kind.KNOWN, columns, counts[Kind.KNOWN])
+            self.position[kinds == kind.value] = np.arange(counts[kind]) + (self.n if kind == Kind.PRODUCT else 0)
+        sorted_pieces = [(piece, kinds[piece.columns]) for piece in pieces]
+
+        def part(least: Kind, most: Kind) -> Matrix:
+            own = (piece.only((of >= least.value) & (of <= most.value)) for piece, of in sorted_pieces)
+            rows, columns, values = (join(list(arrays)) for arrays in zip(*own))
+            return Triplets(rows, self.position[columns], values).matrix(height, int(counts[least : most + 1].sum()))
+
+        self.linear = part(Kind.VARIABLE, Kind.PRODUCT)
+        self.atoms, self.known = part(Kind.ATOM, Kind.ATOM), part(Kind.KNOWN, Kind.KNOWN)
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
         self._inputs: dict[LargeProduct, Mosaic] = {}
 
@@ -52,7 +55,7 @@ class Table:
     def operator(self, rows: Matrix) -> Mosaic:
         """Rows over (x, products) as a matrix over x."""
         on_products = rows.indices >= self.n
-        sparse = _entries(rows, ~on_products, rows.indices, self.n)
+        sparse = _entries(rows, ~on_products, self.n)
         tiles = []
         if on_products.any():
             i, j, values = row_numbers(rows)[on_products], rows.indices[on_products], rows.data[on_products]
@@ -95,7 +98,7 @@ def tidied(sparse: Matrix, tiles: list[Tile]) -> Mosaic:
     if counts[full].sum() > 20_000 and full.sum() > 8:
         rows = np.flatnonzero(full)
         tiles = [*tiles, Tile(Dense(as_array(sparse[rows])), rows, np.arange(sparse.shape[1]))]
-        sparse = _entries(sparse, ~np.repeat(full, counts), sparse.indices, sparse.shape[1])
+        sparse = _entries(sparse, ~np.repeat(full, counts), sparse.shape[1])
     return Mosaic(sparse, tuple(tiles))
 
 
@@ -116,49 +119,46 @@ def row_numbers(matrix: Matrix) -> Array:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def _entries(matrix: Matrix, kept: Array, columns: Array, width: int) -> Matrix:
-    """The matrix of the kept entries, in renumbered columns."""
-    before = np.zeros(kept.size + 1, matrix.indptr.dtype)
-    np.cumsum(kept, out=before[1:])
-    pointers, own = before.take(matrix.indptr), columns[kept].astype(before.dtype)
-    return sp.csr_array((matrix.data[kept], own, pointers), shape=(matrix.shape[0], int(width)))
+def _entries(matrix: Matrix, kept: Array, width: int) -> Matrix:
+    """The matrix of the kept entries."""
+    parts = matrix.data, matrix.indices, matrix.indptr
+    if not kept.all():
+        before = np.zeros(kept.size + 1, matrix.indptr.dtype)
+        np.cumsum(kept, out=before[1:])
+        parts = matrix.data[kept], matrix.indices[kept], before.take(matrix.indptr)
+    return sp.csr_array(parts, shape=(matrix.shape[0], width))
 
 
-def _substituted(model: Model, kinds: Array) -> Matrix:
-    """The rows with no defined column left.
+def _substituted(model: Model, kinds: Array) -> tuple[list[Triplets], int]:
+    """The rows with no defined column left, in pieces, and their number.
 
     A long definition that many rows use, like the mean in x - mean(x), would fill the matrix. It becomes a
     variable with an equation instead, and `kinds` and the model change to say so.
     """
     tape = model.tape
-    rows = tape.rows.matrix((tape.height, tape.width))
-    definitions = tape.definitions.matrix((tape.width, tape.width))
-    lengths, step = np.diff(definitions.indptr), None
-    while (kinds[rows.indices] >= Kind.DEFINED).any():
-        uses = np.bincount(rows.indices, minlength=tape.width)
-        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + 20_000) & (kinds == Kind.DEFINED))
-        if shared.size:
-            kinds[shared], step = Kind.VARIABLE, None
-            model.equations.append(np.arange(rows.shape[0], rows.shape[0] + shared.size))
-            itself = sp.csr_array((np.ones(shared.size), shared, np.arange(shared.size + 1)), (shared.size, tape.width))
-            rows = sp.vstack([rows, definitions[shared] - itself], format="csr")
-        if step is None:
-            step = _one_step(definitions, kinds < Kind.DEFINED)
-        rows = rows @ step
-    return rows
-
-
-def _one_step(definitions: Matrix, final: Array) -> Matrix:
-    """The matrix that replaces each defined column by its definition and leaves the final ones alone."""
+    entries, height, final = tape.rows.triplets(), tape.height, []
+    # Only the defined columns get a row of definitions.
+    defined = np.flatnonzero(kinds >= Kind.DEFINED.value)
+    number = np.empty(tape.width, np.int32)
+    number[defined] = np.arange(defined.size)
+    own = tape.definitions.triplets()
+    definitions = own._replace(rows=number[own.rows]).matrix(defined.size, tape.width)
     lengths = np.diff(definitions.indptr)
-    kept, counts = np.repeat(~final, lengths), np.where(final, 1, lengths)
-    itself = np.repeat(final, counts)
-    columns, values = np.empty(itself.size, definitions.indices.dtype), np.ones(itself.size)
-    columns[itself], columns[~itself], values[~itself] = (
-        np.flatnonzero(final),
-        definitions.indices[kept],
-        definitions.data[kept],
-    )
-    return sp.csr_array(
-        (values, columns, np.concatenate([[0], np.cumsum(counts)]).astype(columns.dtype)), definitions.shape
-    )
+    while (pending := kinds[entries.columns] >= Kind.DEFINED.value).any():
+        uses = np.bincount(number[entries.columns[pending]], minlength=defined.size)
+        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + 20_000) & (kinds[defined] == Kind.DEFINED))
+        if shared.size:
+            kinds[defined[shared]] = Kind.VARIABLE
+            model.equations.append(new := np.arange(height, height + shared.size))
+            own, height = Triplets.of(definitions[shared]), height + shared.size
+            pieces = entries, own._replace(rows=new[own.rows]), (new, defined[shared], -np.ones(shared.size))
+            entries = Triplets(*map(np.concatenate, zip(*pieces)))
+            continue
+        final.append(entries.only(~pending))
+        own = entries.only(pending)
+        rows, compact = np.unique(own.rows, return_inverse=True)
+        own = Triplets.of(
+            Triplets(compact, number[own.columns], own.values).matrix(rows.size, defined.size) @ definitions
+        )
+        entries = own._replace(rows=rows[own.rows])
+    return [*final, entries], height

@@ -8,6 +8,7 @@ weighted sum of atoms, it ends as a row of weights on their columns.
 from dataclasses import dataclass
 from enum import IntEnum
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,6 +62,28 @@ class Quadratic:
     source: Expression
 
 
+class Triplets(NamedTuple):
+    """The entries of a sparse matrix. Those in one place add up."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Triplets":
+        entries = matrix.tocoo()
+        return cls(entries.row, entries.col, entries.data)
+
+    def only(self, marked: Array) -> "Triplets":
+        return Triplets(self.rows[marked], self.columns[marked], self.values[marked])
+
+    def matrix(self, height: int, width: int) -> Matrix:
+        matrix = sp.csr_array((self.values, (self.rows, self.columns)), shape=(height, width))
+        if not matrix.data.all():
+            matrix.eliminate_zeros()
+        return matrix
+
+
 class Entries:
     """The entries of a sparse matrix, collected in pieces."""
 
@@ -75,18 +98,18 @@ class Entries:
             else:
                 self._varied.append((rows, columns, values))
 
-    def matrix(self, shape: tuple[int, int]) -> Matrix:
+    def triplets(self) -> Triplets:
         pieces = self._uniform + self._varied
         if not pieces:
-            return sp.csr_array(shape)
-        rows, columns = (np.concatenate([piece[side] for piece in pieces], axis=None) for side in (0, 1))
+            return Triplets(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+        rows, columns = (
+            np.concatenate([piece[side] for piece in pieces], axis=None, dtype=np.int32) for side in (0, 1)
+        )
         sizes = np.array([piece[1].size for piece in self._uniform], int)
         repeated = np.repeat([piece[2] for piece in self._uniform], sizes)
         values = np.concatenate([repeated, *(piece[2] for piece in self._varied)], axis=None)
-        kind = np.int32 if max(*shape, values.size) < 2**31 else np.int64
-        matrix = sp.csr_array((values, (rows.astype(kind), columns.astype(kind))), shape=shape)
-        matrix.eliminate_zeros()
-        return matrix
+        entries = Triplets(rows, columns, values)
+        return entries if values.all() else entries.only(values != 0)
 
 
 class Tape:
@@ -161,8 +184,7 @@ class Tape:
 
     def _written_out(self, matrix: Matrix, affine: Affine) -> Affine:
         if sp.issparse(matrix):
-            entries = matrix.tocoo()
-            i, j, values = entries.row, entries.col, entries.data
+            i, j, values = Triplets.of(matrix)
         else:
             i, j = matrix.nonzero()
             values = matrix[i, j]

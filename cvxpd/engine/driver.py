@@ -145,7 +145,7 @@ class _Watch(Generic[Candidate]):
 
     def _schedule(self, error: float) -> None:
         """Test again when the present rate of progress would be most of the way there, but not too late."""
-        wait = longest = max(10.0, min(self.count / 8, 100))
+        wait = longest = max(10.0, min(self.count / 5, 100))
         if error < self._error < inf:
             wait = (self.count - self._tested) * log(error) / log(self._error / error)
         self._tested, self._error = self.count, error

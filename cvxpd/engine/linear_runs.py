@@ -50,9 +50,12 @@ def reweighted_primal_dual(metric: Exact, weights: Weights, start: Point, step_t
     for stage in count():
         _refactor(metric, weights)
         D, length = weights.values, max(shortest, done // (20 if polyhedral else 10))
+        if stage < 6 and length == SHORTEST_STAGE and not polyhedral:  # The first weights are only a guess.
+            length //= 2
         prox, settled = form.joint.prox(1 / D), np.zeros(D.size)
         advance = np.add if polyhedral else Anderson(D, min(length, MEMORY))
-        steps = douglas_rachford(prox, metric.project, point.u + point.subgradient / D, RELAXATION, advance)
+        v = point.u + point.subgradient / D
+        steps = douglas_rachford(prox, metric.project, prox(v) if point is start else point.u, v, RELAXATION, advance)
         averaged = length // 2 if polyhedral and length >= 2 * SHORTEST_STAGE else 0
         for left, (u, v) in zip(range(length, 0, -1), steps):
             if left <= averaged:
@@ -87,6 +90,8 @@ def restarted_primal_dual(metric: Metric, start: Point, settings: PrimalDual) ->
         for state in islice(anchored_primal_dual(metric, x, dual, 1 / (level + metric.lipschitz)), length):  # noqa: B007
             yield step
         level = _rebalanced(level, metric, state[0] - x, state[1] - dual)
+        if stage < 4:
+            metric.refit()
         (x, dual), done = state, done + length
 
 

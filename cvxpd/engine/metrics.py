@@ -30,8 +30,10 @@ class Proximal:
         """The minimiser of function(u) + sign * slope'u + mu/2 |u - centre|^2."""
         if mu != self._mu:
             self._mu, self._stiffness = mu, mu * self.weights
-            self._step = self._sign / self._stiffness
             self._prox = self.function.prox(1 / self._stiffness)
+            if self.weights.size > LONG and np.ptp(self.weights) == 0:  # A number is quicker to read.
+                self._stiffness = self._stiffness[0]
+            self._step = self._sign / self._stiffness
         self._v = _stepped(centre, self._step, slope)
         self.u = self._prox(self._v)
         return self.u
@@ -75,6 +77,9 @@ class Metric(ABC):
 
     def point(self) -> Point:
         return Point.of(self.primal.u, self.primal.subgradient(), self.form.n)
+
+    def refit(self) -> None:  # noqa: B027
+        """Between stages, a metric may learn from the last iterate."""
 
     def primal_distance(self, change: Array) -> float:
         return float(np.sqrt(change**2 @ self.primal.weights))
@@ -160,11 +165,27 @@ class Diagonal(_MatrixFree):
     name = "diagonal"
 
     def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
-        self.form, K = form, form.K
-        self.primal = Proximal(form.f, self._stiffened(weights[: form.n], adaptive))
-        steps = 1 / self.primal.weights
+        self.form, self._of_empty_rows = form, weights[form.n :]
+        self._fit(self._stiffened(weights[: form.n], adaptive))
+
+    def refit(self) -> None:
+        """Where every variable has a curved function, such as a logarithm, its curvature there is the best weight."""
+        f, x, weights = self.form.f, self.primal.u, self.primal.weights
+        curved = f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
+        if self.form.P is None and curved.all():
+            ratios, nudge = f.curvature.copy(), 1e-4 * x
+            for block in f.blocks:
+                bend = (block.gradient(x + nudge) - block.gradient(x)) / block.read(nudge)
+                block.write(ratios, block.read(ratios) + bend)
+            ratios /= weights
+            if ((ratios > 0) & (ratios < np.inf)).all():
+                self._fit(weights * np.clip(ratios / np.exp(np.log(ratios).mean()), 0.5, 2.0))
+
+    def _fit(self, weights: Array) -> None:
+        form, K, steps = self.form, self.form.K, 1 / weights
+        self.primal = Proximal(form.f, weights)
         loads = form.h.pool(K.row_squares(steps))
-        self._row_steps = form.h.tie(np.where(loads > 0, 1 / loads, weights[form.n :]))
+        self._row_steps = form.h.tie(np.where(loads > 0, 1 / loads, self._of_empty_rows))
         roots = np.sqrt(steps)
         gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
         self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0

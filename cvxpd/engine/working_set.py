@@ -14,10 +14,10 @@ from cvxpd.engine.units import Units
 from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.linalg.arrays import Array
 
-#: The first set's size, and the share of the columns beyond which a set saves too little.
-FIRST, MOST = 100, 0.4
+#: The most that a first set holds, and the share of the columns beyond which a set saves too little.
+FIRST, MOST = 100, 0.6
 #: A round ends when its own residual has fallen to this share of the whole problem's at its start.
-PROGRESS = 0.03
+PROGRESS = 0.1
 
 
 class Pricing:
@@ -66,7 +66,7 @@ def _choose(form: LinearForm, x: Array, violation: Array) -> Array:
     """The support, and about as many of the worst violators again. Entries of one group tie, and so go together."""
     support = _support(form, x)
     violation = np.where(support, 0.0, violation)
-    wanted = min(max(FIRST, int(support.sum())), form.n)
+    wanted = min(max(min(FIRST, form.n // 10), int(support.sum())), form.n)
     threshold = np.partition(violation, -wanted)[-wanted]
     chosen = support | ((violation >= threshold) & (violation > 0))
     return np.flatnonzero(chosen if chosen.any() else _support(form, np.arange(form.n) == 0))

@@ -21,8 +21,7 @@ CACHED = 12_000
 
 def positive_root(v: Array, c: Array | float) -> Array:
     """The positive z with z (z - v) = c, free of cancellation."""
-    larger = 0.5 * (np.abs(v) + np.sqrt(v * v + 4 * c))
-    return np.where(v > 0, larger, c / larger)
+    return np.maximum(v, 0) + c / (0.5 * (np.abs(v) + np.sqrt(v * v + 4 * c)))
 
 
 def omega(x: Array) -> Array:

@@ -99,7 +99,10 @@ class NegLogDet(_Congruent):
     name = "log-det"
 
     def value(self, z: Array) -> Array:
-        return -np.log(np.maximum(np.linalg.eigvalsh(unpack(z)), 0.0)).sum(axis=1)
+        try:
+            return -2 * np.log(np.linalg.cholesky(unpack(z)).diagonal(axis1=1, axis2=2)).sum(axis=1)
+        except np.linalg.LinAlgError:
+            return -np.log(np.maximum(np.linalg.eigvalsh(unpack(z)), 0.0)).sum(axis=1)
 
     def prox(self, v: Array, step: Array) -> Array:
         unit = np.sqrt(self.tie(step))

@@ -151,11 +151,12 @@ class SharedInverse:
         factor, failure = lapack.dpotrf(matrix, lower=True)
         if failure:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-        self._root = lapack.dtrtri(factor, lower=True)[0]
+        root = lapack.dtrtri(factor, lower=True)[0]
+        self._inverse = root.T @ root
 
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
         K = self._K
-        x = K.unfold(self._root.T @ (self._root @ K.fold(p + K.T.apply(self._weights * q))))
+        x = K.unfold(self._inverse @ K.fold(p + K.T.apply(self._weights * q)))
         return x, self._weights * (K.apply(x) - q)
 
 
@@ -221,7 +222,7 @@ def _shared_recipe(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> Recipe 
     if not (affordable(4 * side**2 + 2 * rows * side) and can_share(operator)):
         return None
     factor = LEVEL3_TICKS * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_TICKS
-    solve = 2 * K.ticks + side**2 * (2 * DENSE_TICKS + 4 * LEVEL3_TICKS * operator.copies)
+    solve = 2 * K.ticks + side**2 * (DENSE_TICKS + 2 * LEVEL3_TICKS * operator.copies)
     return Recipe(partial(SharedInverse, operator), factor, solve, operator)
 
 

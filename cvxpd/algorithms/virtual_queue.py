@@ -71,7 +71,7 @@ def accelerated_queue(
             new_G, step = problem.constraints(new), new - ahead
             new_w = np.maximum(0, Q + rho * new_G)
             bend, length = problem.bend(ahead, new, w) + (new_w - w) @ (new_G - G), problem.inner(step, step)
-            if bend <= 2 * alpha * length or not 0 < length < np.inf or alpha > 1e150:
+            if bend <= 2.000001 * alpha * length or not 0 < length < np.inf or alpha > 1e150:
                 break
             alpha = min(max(1.5 * alpha, 0.55 * bend / length), 100 * alpha) if np.isfinite(bend) else 100 * alpha
         yield Queued(new, w, Q, alpha)

@@ -10,7 +10,7 @@ Shape = tuple[int, ...]
 #: An array of column numbers, and one coefficient for all or an array of the same shape.
 Pick = tuple[Array, Array | float]
 #: The column whose value is one, so that a constant is a pick like any other.
-ONE = 0
+ONE = np.int32(0)
 
 
 class Affine:

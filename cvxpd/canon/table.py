@@ -88,11 +88,14 @@ class Table:
 
 
 def tidied(sparse: Matrix, tiles: list[Tile]) -> Mosaic:
-    """Many small tiles join the sparse part, and rows of that which are mostly full become one dense tile."""
-    if len(tiles) > MANY_TILES:
+    """Like tiles are stacked, many small ones join the sparse part, and its mostly full rows become a dense tile."""
+    if len(tiles) > MANY_TILES and not _stackable(tiles):
         small = [tile for tile in tiles if tile.operator.entries < SMALL_TILE]
         if small:
             sparse, tiles = Mosaic(sparse, tuple(small)).matrix(), [tile for tile in tiles if tile not in small]
+    if len(tiles) > 2 and _stackable(tiles):
+        rows, array = join([tile.rows for tile in tiles]), np.vstack([tile.matrix() for tile in tiles])
+        tiles = [Tile(Dense(array), rows, tiles[0].columns)]
     counts = np.diff(sparse.indptr)
     full = counts > max(0.3 * sparse.shape[1], 8)
     if counts[full].sum() > 20_000 and full.sum() > 8:
@@ -100,6 +103,13 @@ def tidied(sparse: Matrix, tiles: list[Tile]) -> Mosaic:
         tiles = [*tiles, Tile(Dense(as_array(sparse[rows])), rows, np.arange(sparse.shape[1]))]
         sparse = _entries(sparse, ~np.repeat(full, counts), sparse.shape[1])
     return Mosaic(sparse, tuple(tiles))
+
+
+def _stackable(tiles: list[Tile]) -> bool:
+    """Whether these are dense tiles of modest size, on the same columns and different rows."""
+    alike = all(isinstance(tile.operator, Dense) and np.array_equal(tile.columns, tiles[0].columns) for tile in tiles)
+    modest = all(tile.operator.entries < 10 * SMALL_TILE for tile in tiles)
+    return alike and modest and np.bincount(join([tile.rows for tile in tiles])).max() == 1
 
 
 def as_selection(matrix: Mosaic) -> tuple[Array | None, Array | None]:

@@ -131,13 +131,13 @@ class Tape:
         self._kinds.append(kind.value)
         self._counts.append(count)
         self.width += count
-        return np.arange(self.width - count, self.width).reshape(shape)
+        return np.arange(self.width - count, self.width, dtype=np.int32).reshape(shape)
 
     def record(self, affine: Affine) -> Array:
         """Give each entry a row of the final table, and return the rows' numbers."""
         count = prod(affine.shape)
         self.height += count
-        rows = np.arange(self.height - count, self.height).reshape(affine.shape)
+        rows = np.arange(self.height - count, self.height, dtype=np.int32).reshape(affine.shape)
         self.rows.add(rows, affine)
         return rows
 

@@ -51,6 +51,13 @@ class Traits:
             return misfit
 
     @cached_property
+    def only_smooth(self) -> bool:
+        """Whether there is nothing but a smooth objective that couples the variables."""
+        form = self.form
+        smooth = not form.h.boxed.any() and all(block.function.smooth for block in form.h.blocks)
+        return bool((form.m or form.P) and smooth and form.f.plain.all())
+
+    @cached_property
     def strongly_convex(self) -> bool:
         return self.form.P is None and bool((self.form.f.curvature > 0).all())
 
@@ -116,7 +123,10 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Leg]:
 def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
     form, reason = traits.form, "it takes any linear form"
     matrix_free = metric in ("auto", "diagonal")
-    if matrix_free and (why := _suits_queues(traits)):
+    if metric == "auto" and traits.only_smooth and traits.factor_cost <= DEAR:
+        yield Leg(VirtualQueue(), "exact", "the objective is smooth, and nothing constrains it", 100)
+        reason = "virtual_queue stalled"
+    elif matrix_free and (why := _suits_queues(traits)):
         yield _before_factoring(traits, VirtualQueue(), why, cheapness=3 if traits.screenable else 1)
         reason = "virtual_queue stalled"
     elif matrix_free and traits.strongly_convex and traits.factor_cost > DEAR:
@@ -155,10 +165,7 @@ def _suits_queues(traits: Traits) -> str | None:
     if isinstance(composite, Misfit):
         return None
     if not composite.count:
-        one_solve = (
-            form.K.entries > 100_000 and form.f.plain.all() and form.h.plain.all() and traits.factor_cost <= DEAR
-        )
-        return None if one_solve else "the objective is smooth plus separable, with no constraint beyond X"
+        return "the objective is smooth plus separable, with no constraint beyond X"
     factorable = form.P is not None and traits.factor_cost <= DEAR
     few = composite.parts and composite.count <= 50
     return "the few constraints are smooth plus separable" if few and not factorable else None
@@ -200,10 +207,12 @@ def _in_metric(
 
 
 def _forced_queues(traits: Traits, algorithm: VirtualQueue, metric: str) -> Leg:
+    if algorithm.adaptive and metric in ("auto", "exact") and traits.only_smooth and traits.factor_cost <= DEAR:
+        return Leg(algorithm, "exact", "it was asked for")
     if metric not in ("auto", "diagonal" if algorithm.adaptive else "scalar"):
         raise Unfit(
-            f"virtual_queue takes gradient steps and has no {metric} metric. Leave metric='auto', or use "
-            "algorithm='primal_dual' or 'homotopy'."
+            f"virtual_queue takes gradient steps and has no {metric} metric for this model. Leave "
+            "metric='auto', or use algorithm='primal_dual' or 'homotopy'."
         )
     misfit, reason = traits.composite, "it was asked for"
     if isinstance(misfit, Misfit):

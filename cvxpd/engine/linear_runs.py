@@ -45,12 +45,13 @@ def reweighted_primal_dual(metric: Exact, weights: Weights, start: Point, step_t
     """
     form, point, done = metric.form, start, 0
     polyhedral = all(block.function.polyhedral for block in form.joint.blocks)
-    shortest = max(SHORTEST_STAGE, int(0.7 * metric.recipe.factor_ticks / step_ticks))
+    factor_cost = metric.recipe.factor_ticks / step_ticks
+    shortest = max(SHORTEST_STAGE, int((0.7 if polyhedral else 1.3) * factor_cost))
     weights.adapt(point)
     for stage in count():
         _refactor(metric, weights)
         D, length = weights.values, max(shortest, done // (20 if polyhedral else 10))
-        if stage < 6 and length == SHORTEST_STAGE and not polyhedral:  # The first weights are only a guess.
+        if stage < 6 and not polyhedral and factor_cost < 3:  # The first weights are only a guess.
             length //= 2
         prox, settled = form.joint.prox(1 / D), np.zeros(D.size)
         advance = np.add if polyhedral else Anderson(D, min(length, MEMORY))

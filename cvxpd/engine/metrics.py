@@ -91,24 +91,24 @@ class Exact(Metric):
     name = "exact"
 
     def __init__(self, form: LinearForm, recipe: Recipe) -> None:
-        self.form, self.recipe, self._system = form, recipe, recipe.build()
+        self.form, self.recipe, self.system = form, recipe, recipe.build()
         self._factored: Array | None = None
 
     def reweigh(self, weights: Array) -> None:
         self.primal = Proximal(self.form.joint, weights)
-        self._factor(weights)
+        self.factor(weights)
 
-    def _factor(self, weights: Array) -> None:
+    def factor(self, weights: Array) -> None:
         if self._factored is None or not np.array_equal(weights, self._factored):
             self._factored = None
             self._on_x, self._give = weights[: self.form.n], 1 / weights[self.form.n :]
-            self._system.factor(self._on_x, self._give)
+            self.system.factor(self._on_x, self._give)
             self._factored = weights
 
     def project(self, u: Array) -> Array:
         """The point of the plane Au = b that minimises x'Px/2 plus half the squared distance to u."""
         n = self.form.n
-        x, y = self._system.solve(self._on_x * u[:n], u[n:] - self.form.offset)
+        x, y = self.system.solve(self._on_x * u[:n], u[n:] - self.form.offset)
         return np.concatenate([x, u[n:] + self._give * y])
 
     def enter(self, point: Point) -> tuple[Array, Array]:
@@ -120,7 +120,7 @@ class Exact(Metric):
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
         weights = step * self.primal.weights
         if self.form.P is not None:  # Without P, the projection does not depend on the common level.
-            self._factor(weights)
+            self.factor(weights)
         u = x + dual / weights
         return weights * (u - self.project(u))
 

@@ -6,80 +6,15 @@ from itertools import count, islice
 
 import numpy as np
 
-from cvxpd.algorithms.virtual_queue import Queued, accelerated_queue, virtual_queue
+from cvxpd.algorithms.virtual_queue import accelerated_queue, virtual_queue
 from cvxpd.engine.driver import Step
-from cvxpd.engine.metrics import Proximal
+from cvxpd.engine.lifted import Lifted, Preconditioned
+from cvxpd.engine.metrics import Exact
 from cvxpd.engine.settings import Unfit, VirtualQueue
 from cvxpd.engine.units import Units
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.spectrum import largest_eigenvalue
-
-
-class Lifted:
-    """The Composite of the algorithm, on vectors (x, Kx + offset, Px).
-
-    Momentum combines such vectors affinely, so each iteration multiplies by K, K' and P just once.
-    """
-
-    def __init__(self, form: CompositeForm, weights: Array) -> None:
-        self.form, self.weights = form, weights
-        n, m = form.linear.n, form.linear.m
-        self._x, self._z, self._Px = slice(n), slice(n, n + m), slice(n + m, None)
-        self._proximal = Proximal(form.linear.f, weights)
-        #: The largest curvature of the Lagrangian that `bend` has met.
-        self.sharpest = 0.0
-
-    def lift(self, x: Array) -> Array:
-        linear = self.form.linear
-        return np.concatenate([x, linear.rows(x), *([] if linear.P is None else [linear.P.apply(x)])])
-
-    def constraints(self, x: Array) -> Array:
-        return self.form.constraints(x[self._z])
-
-    def gradient(self, x: Array, w: Array) -> Array:
-        self._y = self.form.row_gradient(x[self._z], w)
-        gradient = self.form.linear.K.T.apply(self._y)
-        return gradient if self.form.linear.P is None else gradient + x[self._Px]
-
-    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
-        if self.form.penalties:
-            self._proximal = Proximal(self.form.nonsmooth(w), self.weights)
-        return self.lift(self._proximal(x[self._x], d, 2 * alpha))
-
-    def bend(self, x: Array, u: Array, w: Array) -> float:
-        """Called after `gradient(x, w)`."""
-        step = u - x
-        bend = (self.form.row_gradient(u[self._z], w) - self._y) @ step[self._z]
-        if self.form.linear.P is not None:
-            bend += step[self._x] @ step[self._Px]
-        if self.form.count:
-            self.sharpest = max(self.sharpest, bend / (self.inner(step, step) + 1e-300))
-        return float(bend)
-
-    def inner(self, a: Array, b: Array) -> float:
-        return float(a[self._x] @ (self.weights * b[self._x]))
-
-    def point(self, state: Queued, row_steps: Array) -> Point:
-        """The latest iterate as a point of the linear form. One prox of h makes y a true subgradient at z."""
-        x, z, g = state.x[self._x], state.x[self._z], self._proximal.subgradient()
-        y = self.form.row_gradient(z, state.w)
-        if not self.form.count:
-            return Point(x, z, g, y)
-        g = self.form.share_out(x, g, state.w, y)
-        v = z + row_steps * y
-        z = self.form.linear.h.prox(row_steps)(v)
-        return Point(x, z, g, (v - z) / row_steps)
-
-    def steepness(self, x: Array, row_norms: Array) -> Array:
-        """For each constraint, an estimate of its squared gradient norm at x, from the rows' squared norms."""
-        form, z = self.form, x[self._z]
-        squares = np.zeros(form.bound.size)
-        for part in form.parts:
-            block = part.block
-            slopes = block.gradient(z) if block.function.smooth else block.typical_slope()
-            squares += np.bincount(part.owner, (slopes**2 * block.read(row_norms)).sum(axis=0), squares.size)
-        return np.concatenate([squares, row_norms[form.capped], row_norms[form.floored]])
 
 
 def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: VirtualQueue) -> Iterator[Step[Point]]:
@@ -106,6 +41,15 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
             yield Step(partial(problem.point, state, row_steps), stage)
         x, Q, alpha, done = state.x, state.Q, state.alpha, done + (length or 0)
         stiffness = max(1.0, problem.sharpest)
+
+
+def preconditioned_descent(
+    form: CompositeForm, units: Units, start: Point, settings: VirtualQueue, metric: Exact
+) -> Iterator[Step[Point]]:
+    """With no constraint there are no queues, and in the exact metric the first step solves a least-squares problem."""
+    problem, nothing = Preconditioned(form, _jacobi_weights(form, units)[0], metric), np.zeros(0)
+    states = accelerated_queue(problem, problem.lift(start.x), nothing, nothing, settings.alpha or 0.5, care=0.0)
+    return (Step(partial(problem.point, state, nothing)) for state in states)
 
 
 def published_queues(form: CompositeForm, start: Point, settings: VirtualQueue) -> Iterator[Step[Point]]:

@@ -78,7 +78,9 @@ class Weights:
         self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), RANGE)
         own = self._own[self._where]
         change = _balance(self._pool(dual)[self._where], self._pool(primal)[self._where], OWN_STEP)
-        change *= np.exp((MEMORY - 1) * np.log(own))
+        # Weights that take a full step all change alike, which lets a factorisation be updated and not redone.
+        fading = np.exp((MEMORY - 1) * np.log(own))
+        change *= np.where((change > 1 / OWN_STEP) & (change < OWN_STEP), fading, 1.0)
         own = own * (change if damping == 1 else change**damping)
         self._own[self._where] = np.minimum(np.maximum(own, 1 / SPREAD), SPREAD)
         self.values = self._combine()

@@ -17,7 +17,6 @@ from cvxpd.engine.units import Units
 from cvxpd.engine.weights import Weights
 from cvxpd.engine.working_set import on_working_sets
 from cvxpd.forms import CompositeForm, LinearForm, Misfit, Point
-from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.linalg.arrays import Array
 
 
@@ -41,17 +40,20 @@ class Workspace:
 
     def point_near(self, x: Array) -> Point:
         """A starting point inside X."""
-        return self.form.at(self.form.f.prox(NEGLIGIBLE * self.units.x**2)(x))
+        return self.form.at(self.form.into_domain(x, self.units.x**2))
 
     def resumed(self) -> Point:
         """The last solve's answer, moved into X in case that has changed."""
         assert self.last is not None
-        return replace(self.last, x=self.point_near(self.last.x).x)
+        return replace(self.last, x=self.form.into_domain(self.last.x, self.units.x**2))
 
     def steps(self, leg: Leg, start: Point) -> Iterator[Step[Point]]:
         """Set-up happens at the first step, inside the driver, which then sees its failures and interruptions."""
         algorithm = leg.algorithm
-        if isinstance(algorithm, VirtualQueue):
+        if isinstance(algorithm, VirtualQueue) and leg.metric == "exact":
+            composite, metric = CompositeForm(self.form), self._exact_metric()
+            yield from queue_runs.preconditioned_descent(composite, self.units, start, algorithm, metric)
+        elif isinstance(algorithm, VirtualQueue):
             yield from self._queues(algorithm, start)
         elif leg.metric == "exact" and algorithm.adaptive:
             yield from self._reweighted(algorithm, start)
@@ -65,7 +67,9 @@ class Workspace:
             yield from primal_dual(self._metric(leg.metric, algorithm), start, algorithm)
 
     def _reweighted(self, algorithm: Algorithm, start: Point) -> Iterator[Step[Point]]:
-        metric, weights = self._exact_metric()
+        metric = self._exact_metric()
+        weights = self._weights = self._weights or Weights(self.form, self.units, metric.recipe.shared)
+        weights.restart()
         ticks = self.traits.prox_ticks + metric.recipe.solve_ticks
         if isinstance(algorithm, Homotopy):
             return linear_runs.reweighted_homotopy(metric, weights, start, algorithm, ticks)
@@ -77,22 +81,20 @@ class Workspace:
         """A metric with weights that stay: equilibrated ones, or for a published method ones of one."""
         form, adaptive = self.form, algorithm.adaptive
         if name == "exact":
-            metric, own = self._exact_metric()
-            metric.reweigh(own.even())
+            metric = self._exact_metric()
+            metric.reweigh(Weights(form, self.units, metric.recipe.shared).even())
             return metric
         weights = self.units.weights if adaptive else form.joint.tie(np.ones(form.n + form.m))
         if name == "chebyshev":
             return Polynomial(form, weights, adaptive, algorithm.degree)
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
 
-    def _exact_metric(self) -> tuple[Exact, Weights]:
+    def _exact_metric(self) -> Exact:
         recipe = self.traits.best_recipe
         assert recipe is not None
         self._exact = self._exact or Exact(self.form, recipe)
         self._exact.form = self.form
-        self._weights = self._weights or Weights(self.form, self.units, recipe.shared)
-        self._weights.restart()
-        return self._exact, self._weights
+        return self._exact
 
     def _queues(self, algorithm: VirtualQueue, start: Point) -> Iterator[Step[Point]]:
         composite = self.traits.composite

@@ -105,6 +105,10 @@ class LinearForm:
             rows += self.offset
         return rows
 
+    def into_domain(self, x: Array, steps: Array) -> Array:
+        """x projected onto X, with any steps that the prox of f accepts."""
+        return _domain(self.f).prox(steps)(x)
+
     def at(self, x: Array) -> Point:
         """A starting point with no multipliers."""
         return Point(x, self.rows(x), np.zeros(self.n), np.zeros(self.m))

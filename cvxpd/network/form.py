@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from cvxpd.engine.units import Units
 from cvxpd.forms import LinearForm, Point
-from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.mosaic import Mosaic
@@ -72,7 +71,7 @@ class NetworkForm:
         return Point(point.x, point.z[:m], point.g, point.y[:m]), point.z[m:].reshape(shape), point.y[m:].reshape(shape)
 
     def nearest_in_domain(self, x: Array) -> Array:
-        return self.local.f.prox(NEGLIGIBLE * self.units.x**2)(x)
+        return self.local.into_domain(x, self.units.x**2)
 
     def start(self, x: Array) -> Point:
         x = self.nearest_in_domain(x)

@@ -84,6 +84,22 @@ def test_the_published_methods_reach_the_answer(name, settings, metric):
     assert (report.algorithm, report.metric) == (settings.name, metric)
 
 
+@pytest.mark.parametrize("shape", [(60, 8), (8, 60)])
+@pytest.mark.parametrize("outputs", [(), (40,)])
+def test_least_squares_takes_a_step_or_two_however_it_is_conditioned(shape, outputs):
+    rng = np.random.default_rng(0)
+    A, b = (
+        np.vander(np.linspace(1, 3, shape[0]), 5) @ rng.normal(size=(5, shape[1])),
+        rng.normal(size=(shape[0], *outputs)),
+    )
+    x = cp.Variable((shape[1], *outputs))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + 1e-3 * cp.sum_squares(x)))
+    problem.solve(solver="PDHOMOTOPY")
+    best = np.linalg.solve(A.T @ A + 1e-3 * np.eye(shape[1]), A.T @ b)
+    assert problem.value == pytest.approx(np.sum((A @ best - b) ** 2) + 1e-3 * np.sum(best**2), rel=1e-6)
+    assert (problem.solver_stats.extra_stats.algorithm, problem.solver_stats.num_iters <= 11) == ("virtual_queue", True)
+
+
 @pytest.mark.parametrize("name", ["lasso", "group_lasso"])
 def test_working_sets_give_the_same_sparse_answer(name):
     screened, whole = (structured.build(name, 0, 0.8) for _ in range(2))

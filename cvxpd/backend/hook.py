@@ -6,6 +6,7 @@ two here, and one in `canon/fallback.py`.
 """
 
 import warnings
+import weakref
 from contextlib import suppress
 from functools import wraps
 from typing import TYPE_CHECKING, Any
@@ -44,6 +45,7 @@ class PDHomotopy(Solver):
         super().__init__()
         self._gp = gp
         self._session: Session | None = None
+        self._problem: weakref.ref[cp.Problem] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
         """A copy of a problem compiles afresh, since factorisations cannot be copied."""
@@ -65,8 +67,9 @@ class PDHomotopy(Solver):
         from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
 
         with one_thread():
-            if self._session is None or self._session.problem is not problem:
-                self._session = Session(problem, self._gp)
+            if self._session is None or self._problem is None or self._problem() is not problem:
+                # The problem owns this solver. A strong reference back would keep its data alive until a collection.
+                self._session, self._problem = Session(weakref.proxy(problem), self._gp), weakref.ref(problem)
             else:
                 self._session.refresh()
         return {"form": self._session.prepared.compiled.form, "session": self._session}, {}

@@ -48,7 +48,7 @@ class Traits:
         try:
             return CompositeForm(self.form)
         except Misfit as misfit:
-            return misfit
+            return misfit.with_traceback(None)  # Its frames would keep the data alive.
 
     @cached_property
     def only_smooth(self) -> bool:

@@ -23,7 +23,8 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
     weights, curved = _jacobi_weights(form, units)
     problem = Lifted(form, weights)
     x, Q, done = problem.lift(start.x), form.multipliers(start), 0
-    alpha = settings.alpha or (0.5 if curved or form.count else 1e-9)
+    # With no smooth part, one long step solves the problem. It may be very long only if a curvature takes it back.
+    alpha = settings.alpha or (0.5 if curved or form.count else 1e-9 if linear.f.curvature.all() else 1e-3)
     rho, row_steps = np.zeros(0), np.zeros(0)
     if form.count:
         row_norms = linear.h.pool(linear.K.row_squares(1 / weights))

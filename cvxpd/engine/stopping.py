@@ -40,10 +40,11 @@ class StoppingTest:
         """`audit` gives a further error for x, and is asked only about points that pass everything else."""
         self.form, self.units, self.audit = form, units, audit
         self.eps_abs, self.eps_rel = settings.eps_abs, settings.eps_rel
+        self._tolerance = (self.eps_abs + self.eps_rel) / 2 + 100 * ROUNDING
         self._constraints = as_slice(np.flatnonzero(form.constraint_rows))
         # A finite, non-smooth term constrains nothing. It is evaluated at Kx, so its residual shows in the gap.
         self._priced = form.h.covered(lambda block: block.function.finite and not block.function.smooth)
-        self._primal_floor = np.where(self._priced, np.inf, self.eps_abs * units.primal * units.z)
+        self._row_units = np.where(self._priced, np.inf, units.z)
         self._dual_floor = self.eps_abs * units.dual / units.x
 
     def __call__(self, point: Point) -> Residuals:
@@ -54,15 +55,18 @@ class StoppingTest:
         s = point.g + form.K.T.apply(point.y)
         if Px is not None:
             s += Px
-        primal, primal_error = self._primal(point, rows, np.abs(r))
+        # The data may overstate how large the solution is, and then the point itself says more.
+        extent = max(largest(point.x / self.units.x), largest(point.z / self.units.z))
+        extent = min(self.units.primal, max(extent, 1e-6 * self.units.primal))
+        primal, primal_error = self._primal(point, rows, np.abs(r), extent)
         dual, dual_error = self._dual(point, Px, np.abs(s))
-        objective, gap, gap_error = self._gap(point, rows, Px, r, s)
+        objective, gap, gap_error = self._gap(point, rows, Px, r, s, extent)
         error = largest(np.array([primal_error, dual_error, gap_error]))
         if error <= 1:
-            error = max(error, self._on_model(point, rows))
+            error = max(error, self._as_subgradient(point), self._on_model(point, rows))
         return Residuals(objective, primal, dual, gap, error if np.isfinite(error) else np.inf)
 
-    def _primal(self, point: Point, rows: Array, r: Array) -> tuple[float, float]:
+    def _primal(self, point: Point, rows: Array, r: Array, extent: float) -> tuple[float, float]:
         if not r.size:
             return 0.0, 0.0
         sides = np.maximum(np.abs(rows), np.abs(point.z))
@@ -70,7 +74,9 @@ class StoppingTest:
         own = self._constraints
         worst = largest(r[own])
         allowed = self.eps_abs + self.eps_rel * largest(sides[own]) + 100 * ROUNDING * largest(terms[own])
-        return worst, max(_ratio(worst, allowed), self._entrywise(r, self._primal_floor, terms))
+        return worst, max(
+            _ratio(worst, allowed), self._entrywise(r, (self.eps_abs * extent + 1e-300) * self._row_units, terms)
+        )
 
     def _dual(self, point: Point, Px: Array | None, s: Array) -> tuple[float, float]:
         terms = np.maximum(np.abs(point.g), np.abs(self.form.f.cost))
@@ -87,7 +93,9 @@ class StoppingTest:
     def _entrywise(self, residual: Array, floor: Array, terms: Array) -> float:
         return largest(residual / (floor + (self.eps_rel + ROUNDING) * terms + 1e-300))
 
-    def _gap(self, point: Point, rows: Array, Px: Array | None, r: Array, s: Array) -> tuple[float, float, float]:
+    def _gap(
+        self, point: Point, rows: Array, Px: Array | None, r: Array, s: Array, extent: float
+    ) -> tuple[float, float, float]:
         """The objective at x less the dual bound that (g, y) would give if s were zero, and the effect of s."""
         form, x = self.form, point.x
         on_x = form.f.value(x) + (0.0 if Px is None else x @ Px / 2)
@@ -96,17 +104,33 @@ class StoppingTest:
             at_rows = form.h.value(np.where(form.constraint_rows, point.z, rows))
         objective = on_x + at_rows + form.constant
         gap = abs(at_rows - at_z - point.y @ r) + abs(x @ s)
-        unit = self.units.primal * self.units.dual
+        unit = extent * self.units.dual
         noise = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + unit + np.abs(point.y) @ np.abs(rows))
         allowed = self.eps_abs * min(1.0, GAP_UNIT * unit) + self.eps_rel * abs(objective) + noise
         return float(objective), float(gap), _ratio(gap, allowed) if np.isfinite(objective) else np.inf
 
+    def _as_subgradient(self, point: Point) -> float:
+        """All else takes (g, y) for a subgradient, which a prox with an enormous step may have lost to rounding.
+
+        If it is one, the prox with a moderate step leads back to the point.
+        """
+        error = 0.0
+        for function, u, g, unit in (
+            (self.form.f, point.x, point.g, self.units.x),
+            (self.form.h, point.z, point.y, self.units.z),
+        ):
+            if function.blocks and (size := largest(u / unit)):
+                slope = max(largest(g * unit), largest(function.cost * unit), self.units.dual)
+                step = size / slope * unit**2
+                error = max(error, largest((function.prox(step)(u + step * g) - u) / unit) / (size * self._tolerance))
+        return error
+
     def _on_model(self, point: Point, rows: Array) -> float:
         """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""
-        tolerance, error = (self.eps_abs + self.eps_rel) / 2 + 100 * ROUNDING, 0.0
+        error = 0.0
         for blocks, u in ((self.form.f.blocks, point.x), (self.form.h.blocks, rows)):
             for block in (block for block in blocks if not block.function.finite):
-                error = max(error, largest(block.function.excess(block.argument(u))) / tolerance)
+                error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)
         return max(error, self.audit(point.x)) if self.audit and error <= 1 else error
 
 

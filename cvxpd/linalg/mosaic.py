@@ -94,7 +94,7 @@ class Mosaic(Operator):
 
     def _transpose(self) -> "Mosaic":
         transposed = Mosaic(self.sparse.array.T, tuple(tile.transposed() for tile in self.tiles))
-        transposed.T, transposed.sparse = self, self.sparse._transpose()
+        transposed.sparse = self.sparse._transpose()
         return transposed
 
     def equals(self, other: Operator) -> bool:

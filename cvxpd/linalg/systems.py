@@ -185,12 +185,15 @@ def direct_recipe(
     if P is None:
         recipes += [_cholesky_recipe(K.T, None, partial(RowCholesky, K)), _shared_recipe(K, can_share)]
     best = min(filter(None, recipes), key=lambda recipe: recipe.typical_ticks, default=None)
-    entries, side = K.entries + (P.entries // 2 if P else 0), sum(K.shape)
-    if (best and best.typical_ticks < _sparse_recipe(K, P, entries, 4 * entries).typical_ticks) or not affordable(
-        8 * entries
-    ):
+    entries = K.entries + (P.entries // 2 if P else 0)
+    dense = [tile.operator for own in filter(None, (K, P)) for tile in own.tiles if tile.operator.is_dense]
+    # The factor holds at least the matrix, and a dense block fills in its shorter side.
+    fill, operations = float(entries), 4.0 * entries + sum(block.entries * min(block.shape) / 3 for block in dense)
+    hopeful = best is None or _sparse_recipe(K, P, fill, operations).typical_ticks < best.typical_ticks
+    if not (hopeful and affordable(12 * entries)):
         return best
-    fill, operations = estimate_fill(lambda: upper_triangle(K, P), side, entries, thorough)
+    if thorough or sum(block.entries for block in dense) < 1e6:
+        fill, operations = estimate_fill(lambda: upper_triangle(K, P), sum(K.shape), entries, thorough)
     sparse = _sparse_recipe(K, P, fill, operations) if affordable(3 * fill) else None
     return min(filter(None, (best, sparse)), key=lambda recipe: recipe.typical_ticks, default=None)
 

@@ -1,5 +1,8 @@
 """Models built to draw a false status out of a stopping test or a certificate, and recovery from failures."""
 
+import gc
+import weakref
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -37,6 +40,29 @@ def test_one_huge_row_does_not_excuse_the_others(huge):
     assert problem.status == cp.OPTIMAL
     np.testing.assert_allclose(A[:5] @ x.value, b[:5], atol=1e-4)
     assert solved(cp.Minimize(0), A @ x == b, cp.sum(y) == huge, y >= 0).status == cp.INFEASIBLE
+
+
+def test_a_projection_from_very_far_away_is_not_trusted():
+    """A step this long leaves only rounding of the point, while the subgradient that it implies looks perfect."""
+    x, scales = cp.Variable(8), np.logspace(-3, 3, 8)
+    limit = cp.norm1(cp.multiply(scales, x) - b[:8]) <= 3
+    objective = cp.Minimize(1e-5 * (A[0] * scales) @ x)
+    best = 1e-5 * (A[0] @ b[:8] - 3 * np.abs(A[0]).max())
+    assert solved(objective, limit).value == pytest.approx(best, rel=1e-5)
+    reckless = solved(objective, limit, algorithm=cvxpd.VirtualQueue(alpha=1e-14), max_iter=30, warm_start=False)
+    assert reckless.status == cp.USER_LIMIT or reckless.value == pytest.approx(best, rel=1e-4)
+
+
+def test_a_solved_problem_frees_its_data_without_a_collection():
+    x = cp.Variable(8)
+    gc.disable()
+    try:
+        problem = solved(cp.Minimize(cp.norm1(A @ x - b)))
+        matrix = weakref.ref(problem.get_problem_data(cvxpd.PDHOMOTOPY)[0]["form"].K)
+        del problem
+        assert matrix() is None
+    finally:
+        gc.enable()
 
 
 def far_away(x):

@@ -123,6 +123,13 @@ def test_blas_gets_its_threads_back():
         assert threads() == before
 
 
+def test_a_large_dense_matrix_is_never_written_out_as_sparse(monkeypatch):
+    monkeypatch.setattr(Mosaic, "matrix", None)
+    array = np.broadcast_to(1.0, (2000, 20_000))
+    wide = Mosaic(empty(*array.shape), (Tile(Dense(array), np.arange(2000), np.arange(20_000)),))
+    assert direct_recipe(wide, None, thorough=True).build.func is RowCholesky
+
+
 def test_the_cost_model_factors_the_small_side_of_a_dense_matrix():
     tall = Mosaic(empty(2000, 50), (Tile(Dense(np.ones((2000, 50))), np.arange(2000), np.arange(50)),))
     assert isinstance(direct_recipe(tall, None, thorough=False).build(), Cholesky)

@@ -178,7 +178,11 @@ def test_degenerate_models(objective, constraints):
         (lambda: explained(-fit), DCPError, "DCP"),
         (lambda: explained(cp.ceil(x[0]), qcp=True), ValueError, "quasiconvex"),
         (lambda: explained(fit, algoritm="homotopy"), ValueError, "Did you mean 'algorithm'"),
-        (lambda: explained(fit + cp.norm1(x), algorithm="virtual_queue", metric="exact"), cp.SolverError, "no exact metric"),
+        (
+            lambda: explained(fit + cp.norm1(x), algorithm="virtual_queue", metric="exact"),
+            cp.SolverError,
+            "no exact metric",
+        ),
         (lambda: explained(cp.Parameter(nonneg=True, name="w") * fit), ParameterError, "Parameter w"),
         (lambda: explained(cp.Variable(integer=True)), cp.SolverError, "integer"),
     ],

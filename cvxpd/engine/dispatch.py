@@ -16,6 +16,9 @@ from cvxpd.linalg.systems import Recipe, direct_recipe
 DEAR = 100
 #: About how many factorisations a solve in the exact metric takes.
 FACTORISATIONS = 8
+#: Up to this many variables, a dense factorisation for every change of the active set is cheap.
+FEW = 600
+UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,16 @@ class Traits:
             return misfit.with_traceback(None)  # Its frames would keep the data alive.
 
     @cached_property
-    def only_smooth(self) -> bool:
-        """Whether there is nothing but a smooth objective that couples the variables."""
+    def has_exact_steps(self) -> bool:
+        """Whether a step of the virtual-queue method can use a bound on the whole Hessian."""
         form = self.form
-        smooth = not form.h.boxed.any() and all(block.function.smooth for block in form.h.blocks)
-        return bool((form.m or form.P) and smooth and form.f.plain.all())
+        if not form.only_smooth_rows:
+            return False
+        if form.f.plain.all():
+            return self.factor_cost <= DEAR
+        if not all(block.function.elementwise and block.function.polyhedral for block in form.f.blocks):
+            return False
+        return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_ticks > form.n**2 / 2
 
     @cached_property
     def strongly_convex(self) -> bool:
@@ -115,7 +123,9 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Leg]:
     if algorithm is None:
         yield from _automatic(traits, metric)
     elif isinstance(algorithm, VirtualQueue):
-        yield _forced_queues(traits, algorithm, metric)
+        if algorithm.adaptive and metric in ("auto", "exact") and traits.has_exact_steps:
+            yield Leg(algorithm, "exact", "it was asked for")
+        yield _forced_queues(traits, algorithm, "auto" if metric == "exact" and traits.has_exact_steps else metric)
     else:
         yield from _in_metric(traits, algorithm, metric, "it was asked for")
 
@@ -123,8 +133,8 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Leg]:
 def _automatic(traits: Traits, metric: str) -> Iterator[Leg]:
     form, reason = traits.form, "it takes any linear form"
     matrix_free = metric in ("auto", "diagonal")
-    if metric == "auto" and traits.only_smooth and traits.factor_cost <= DEAR:
-        yield Leg(VirtualQueue(), "exact", "the objective is smooth, and nothing constrains it", 100)
+    if metric == "auto" and traits.has_exact_steps:
+        yield Leg(VirtualQueue(), "exact", f"{UNCONSTRAINED}, and its Hessian is cheap to factor", 100)
         reason = "virtual_queue stalled"
     elif matrix_free and (why := _suits_queues(traits)):
         yield _before_factoring(traits, VirtualQueue(), why, cheapness=3 if traits.screenable else 1)
@@ -165,7 +175,7 @@ def _suits_queues(traits: Traits) -> str | None:
     if isinstance(composite, Misfit):
         return None
     if not composite.count:
-        return "the objective is smooth plus separable, with no constraint beyond X"
+        return UNCONSTRAINED
     factorable = form.P is not None and traits.factor_cost <= DEAR
     few = composite.parts and composite.count <= 50
     return "the few constraints are smooth plus separable" if few and not factorable else None
@@ -207,8 +217,6 @@ def _in_metric(
 
 
 def _forced_queues(traits: Traits, algorithm: VirtualQueue, metric: str) -> Leg:
-    if algorithm.adaptive and metric in ("auto", "exact") and traits.only_smooth and traits.factor_cost <= DEAR:
-        return Leg(algorithm, "exact", "it was asked for")
     if metric not in ("auto", "diagonal" if algorithm.adaptive else "scalar"):
         raise Unfit(
             f"virtual_queue takes gradient steps and has no {metric} metric for this model. Leave "

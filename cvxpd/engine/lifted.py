@@ -1,11 +1,15 @@
 """A composite form as the virtual-queue method sees it, in the diagonal or the exact metric."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxpd.algorithms.virtual_queue import Queued
 from cvxpd.engine.metrics import Exact, Proximal
 from cvxpd.forms import CompositeForm, Point
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.gram import weighted_gram
+
+MAX_PIVOTS, STRIDE = 60, 1e3
 
 
 class Lifted:
@@ -106,3 +110,54 @@ class Preconditioned(Lifted):
     def point(self, state: Queued, row_steps: Array) -> Point:
         x, z = state.x[self._x], state.x[self._z]
         return Point(x, z, self.form.linear.f.plain_gradient(x), self.form.row_gradient(z, state.w))
+
+
+class Pivoting(Lifted):
+    """For few variables with only bounds and kinks on them: a step minimises a quadratic bound on f exactly."""
+
+    def __init__(self, form: CompositeForm, hessian: Array) -> None:
+        super().__init__(form, hessian.diagonal())
+        self._hessian = hessian
+
+    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
+        """Block principal pivoting: guess which variables are held, solve for the others, and correct the guess."""
+        f, H, start = self.form.linear.f, self._hessian, x[self._x]
+        u, slope, fewest, chances = start, d, np.inf, 0
+        held, anchor, pull = np.ones(f.size, bool), start.copy(), np.zeros(f.size)
+        for pivot in range(MAX_PIVOTS):
+            # A short step only lets a held variable go, and a long one stops a free one at the kink that it crossed.
+            self._proximal = Proximal(f, np.where(held, STRIDE, 1 / STRIDE) * self.weights)
+            p = self._proximal(u, slope, 2 * alpha)
+            moves = np.abs(p - u) * np.where(held, STRIDE, 1.0) * self.weights**0.5
+            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(u) + np.abs(p)) * self.weights**0.5))
+            if pivot and not wrong.size:
+                return self.lift(p)
+            # Correcting all guesses at once can cycle. If their number stops falling, only the last is corrected.
+            fewest, chances = (wrong.size, 5) if wrong.size < fewest or not pivot else (fewest, chances - 1)
+            own = slice(None) if chances > 0 else wrong[-1:]
+            held[own], anchor[own], pull[own] = f.holds(p)[own], p[own], self._proximal.subgradient()[own]
+            u, free = anchor.copy(), np.flatnonzero(~held)
+            if free.size:
+                matrix = 2 * alpha * H.take(free, axis=0).take(free, axis=1)
+                matrix[np.diag_indices(free.size)] += f.curvature[free]
+                residual = (d + 2 * alpha * (H @ (u - start)) + pull)[free]
+                _, step, failure = lapack.dposv(matrix.T, residual, overwrite_a=True)
+                if failure:
+                    break
+                u[free] -= step
+            slope = d + 2 * alpha * (H @ (u - start))
+        raise np.linalg.LinAlgError("pivoting did not settle")
+
+    def inner(self, a: Array, b: Array) -> float:
+        return float(a[self._x] @ (self._hessian @ b[self._x]))
+
+
+def hessian_bound(form: CompositeForm) -> Array:
+    """A positive definite bound on the Hessian of the smooth objective, as an array."""
+    linear = form.linear
+    hessian = weighted_gram(linear.K, form.row_curvature(np.zeros(0), objective=1.0, unbounded=1.0))
+    if linear.P is not None:
+        hessian += linear.P.toarray()
+    diagonal = hessian.diagonal()
+    hessian[np.diag_indices(linear.n)] = np.where(diagonal > 0, (1 + 1e-11) * diagonal, 1e-11 * diagonal.max())
+    return hessian

@@ -8,8 +8,7 @@ import numpy as np
 
 from cvxpd.algorithms.virtual_queue import accelerated_queue, virtual_queue
 from cvxpd.engine.driver import Step
-from cvxpd.engine.lifted import Lifted, Preconditioned
-from cvxpd.engine.metrics import Exact
+from cvxpd.engine.lifted import Lifted
 from cvxpd.engine.settings import Unfit, VirtualQueue
 from cvxpd.engine.units import Units
 from cvxpd.forms import CompositeForm, Point
@@ -20,7 +19,7 @@ from cvxpd.linalg.spectrum import largest_eigenvalue
 def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: VirtualQueue) -> Iterator[Step[Point]]:
     """Stages of the accelerated method. Each scales the constraints anew, so that all bend the Lagrangian alike."""
     linear = form.linear
-    weights, curved = _jacobi_weights(form, units)
+    weights, curved = jacobi_weights(form, units)
     problem = Lifted(form, weights)
     x, Q, done = problem.lift(start.x), form.multipliers(start), 0
     # With no smooth part, one long step solves the problem. It may be very long only if a curvature takes it back.
@@ -44,11 +43,9 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
         stiffness = max(1.0, problem.sharpest)
 
 
-def preconditioned_descent(
-    form: CompositeForm, units: Units, start: Point, settings: VirtualQueue, metric: Exact
-) -> Iterator[Step[Point]]:
-    """With no constraint there are no queues, and in the exact metric the first step solves a least-squares problem."""
-    problem, nothing = Preconditioned(form, _jacobi_weights(form, units)[0], metric), np.zeros(0)
+def exact_descent(problem: Lifted, start: Point, settings: VirtualQueue) -> Iterator[Step[Point]]:
+    """With no constraint there are no queues, and in the exact metric the first step solves a quadratic problem."""
+    nothing = np.zeros(0)
     states = accelerated_queue(problem, problem.lift(start.x), nothing, nothing, settings.alpha or 0.5, care=0.0)
     return (Step(partial(problem.point, state, nothing)) for state in states)
 
@@ -85,7 +82,7 @@ def _curvature(problem: Lifted, of_rows: Array, with_P: bool) -> float:
     return largest_eigenvalue(hessian, roots.size, 40)
 
 
-def _jacobi_weights(form: CompositeForm, units: Units) -> tuple[Array, bool]:
+def jacobi_weights(form: CompositeForm, units: Units) -> tuple[Array, bool]:
     """The diagonal of the objective's Hessian where it has one, and the equilibrated weights elsewhere."""
     linear = form.linear
     diagonal = np.zeros(linear.n) if linear.P is None else np.abs(linear.P.diagonal())

@@ -1,14 +1,17 @@
 """Where the solution is sparse, iterate on the few columns that matter, and price the others now and then."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
 
 import numpy as np
 
+from cvxpd.engine.dispatch import Traits
 from cvxpd.engine.driver import Step
-from cvxpd.engine.queue_runs import adaptive_queues
+from cvxpd.engine.lifted import Pivoting, hessian_bound
+from cvxpd.engine.queue_runs import adaptive_queues, exact_descent
 from cvxpd.engine.settings import VirtualQueue
 from cvxpd.engine.units import Units
 from cvxpd.forms import CompositeForm, LinearForm, Point
@@ -49,13 +52,23 @@ def on_working_sets(form: CompositeForm, units: Units, start: Point) -> Iterator
             yield from adaptive_queues(form, units, point, VirtualQueue())
         part, own_units = linear.on_columns(columns), units.on_columns(columns)
         goal = PROGRESS * np.linalg.norm(residual * units.x)
-        steps = adaptive_queues(CompositeForm(part), own_units, replace(point, x=point.x[columns]), VirtualQueue())
+        exact = Traits(part).has_exact_steps
+        steps = _descent(CompositeForm(part), own_units, replace(point, x=point.x[columns]), exact)
         for t, step in enumerate(steps, start=1):
-            if t % 5 == 0 and (t >= 200 or np.linalg.norm(_residual(part, step.candidate()) * own_units.x) <= goal):
+            if (exact or t % 5 == 0) and (
+                t >= 200 or np.linalg.norm(_residual(part, step.candidate()) * own_units.x) <= goal
+            ):
                 break
             yield Step(partial(_extended, pricing, columns, step.candidate), stage, due=False)
         point, residual = pricing.extend(columns, step.candidate())
         yield Step(partial(replace, point), stage, due=True)
+
+
+def _descent(form: CompositeForm, units: Units, start: Point, exact: bool) -> Iterator[Step[Point]]:
+    if exact:
+        with suppress(np.linalg.LinAlgError):
+            yield from exact_descent(Pivoting(form, hessian_bound(form)), start, VirtualQueue())
+    yield from adaptive_queues(form, units, start, VirtualQueue())
 
 
 def _support(form: LinearForm, x: Array) -> Array:

@@ -10,6 +10,7 @@ from cvxpd.engine import linear_runs, queue_runs
 from cvxpd.engine.certificates import infeasibility, is_descent_ray
 from cvxpd.engine.dispatch import Leg, Traits
 from cvxpd.engine.driver import End, Step
+from cvxpd.engine.lifted import Lifted, Pivoting, Preconditioned, hessian_bound
 from cvxpd.engine.metrics import Diagonal, Exact, Metric, Polynomial, Scalar, Strong
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, VirtualQueue
 from cvxpd.engine.stopping import StoppingTest
@@ -28,10 +29,12 @@ class Workspace:
         self._exact: Exact | None = None
         self._weights: Weights | None = None
         self._scale: Array | None = None
+        self._hessian: Array | None = None
         if earlier is not None and (earlier.form.n, earlier.form.m) == (form.n, form.m):
             self.last = earlier.last
             if form.has_structure_of(earlier.form):
                 self._scale, self._exact, self._weights = earlier.units.scale, earlier._exact, earlier._weights
+                self._hessian = earlier._hessian
         self.traits = Traits(form, self._exact.recipe if self._exact else None)
 
     @cached_property
@@ -51,8 +54,7 @@ class Workspace:
         """Set-up happens at the first step, inside the driver, which then sees its failures and interruptions."""
         algorithm = leg.algorithm
         if isinstance(algorithm, VirtualQueue) and leg.metric == "exact":
-            composite, metric = CompositeForm(self.form), self._exact_metric()
-            yield from queue_runs.preconditioned_descent(composite, self.units, start, algorithm, metric)
+            yield from queue_runs.exact_descent(self._with_hessian(), start, algorithm)
         elif isinstance(algorithm, VirtualQueue):
             yield from self._queues(algorithm, start)
         elif leg.metric == "exact" and algorithm.adaptive:
@@ -65,6 +67,14 @@ class Workspace:
         elif isinstance(algorithm, PrimalDual):
             primal_dual = linear_runs.restarted_primal_dual if algorithm.adaptive else linear_runs.published_primal_dual
             yield from primal_dual(self._metric(leg.metric, algorithm), start, algorithm)
+
+    def _with_hessian(self) -> Lifted:
+        composite = CompositeForm(self.form)
+        if self.form.f.plain.all():
+            return Preconditioned(composite, queue_runs.jacobi_weights(composite, self.units)[0], self._exact_metric())
+        if self._hessian is None:
+            self._hessian = hessian_bound(composite)
+        return Pivoting(composite, self._hessian)
 
     def _reweighted(self, algorithm: Algorithm, start: Point) -> Iterator[Step[Point]]:
         metric = self._exact_metric()

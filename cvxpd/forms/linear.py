@@ -79,6 +79,12 @@ class LinearForm:
         return self.h.boxed | self.h.covered(lambda block: not block.function.finite)
 
     @cached_property
+    def only_smooth_rows(self) -> bool:
+        """Whether the rows and P make up a smooth objective, and there is one."""
+        smooth = not self.h.boxed.any() and all(block.function.smooth for block in self.h.blocks)
+        return smooth and bool(self.m or self.P)
+
+    @cached_property
     def compact(self) -> bool:
         """Whether the sets on x bound it, counting as a set a row that closes a simplex."""
         bounded = self.f.covered(lambda block: block.function.bounded)

@@ -84,6 +84,14 @@ class Separable:
         bounded = ((self.lower == 0) | (self.upper == 0)) & ~self.covered()
         return (kinked & (self.lower <= 0) & (self.upper >= 0)) | bounded
 
+    def holds(self, u: Array) -> Array:
+        """Marks the coordinates that are at a bound or a kink. The blocks must be elementwise."""
+        held = (u == self.lower) | (u == self.upper)
+        for block in self.blocks:
+            left, right = block.slopes(u)
+            held[block.where] |= (left < right).ravel()
+        return held
+
     def has_structure_of(self, other: "Separable") -> bool:
         """Whether steps that suit one suit the other."""
         mine, theirs = ([f.curvature, f.boxed, f.lower == f.upper] for f in (self, other))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.mosaic import Mosaic
 from cvxpd.linalg.operators import chunks
 
 #: An update cancels what it removes. Once the errors could have grown this much, the matrix is made afresh.
@@ -42,6 +43,14 @@ class Gram:
             _accumulate(matrix, self._array[rows], sign * change[rows], sign)
         self._peak = peak
         return True
+
+
+def weighted_gram(K: Mosaic, weights: Array) -> Array:
+    """K' diag(weights) K as a full array."""
+    (dense, sparse), lower = K.by_density(), np.zeros((K.shape[1],) * 2, order="F")
+    _accumulate(lower, dense, weights[K.dense_rows], 1.0)
+    gram = lower.T + np.tril(lower, -1)
+    return gram if sparse is None else gram + (sparse.T @ (sparse * weights[:, None])).toarray()
 
 
 def _accumulate(matrix: Array, array: Array, weights: Array, sign: float) -> None:

@@ -6,6 +6,7 @@ import pytest
 
 import cvxpd
 from benchmarks import reported, structured
+from cvxpd.engine import lifted
 
 SCALES = {
     "robust_pca": 0.2,
@@ -98,6 +99,28 @@ def test_least_squares_takes_a_step_or_two_however_it_is_conditioned(shape, outp
     best = np.linalg.solve(A.T @ A + 1e-3 * np.eye(shape[1]), A.T @ b)
     assert problem.value == pytest.approx(np.sum((A @ best - b) ** 2) + 1e-3 * np.sum(best**2), rel=1e-6)
     assert (problem.solver_stats.extra_stats.algorithm, problem.solver_stats.num_iters <= 11) == ("virtual_queue", True)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_pivoting_solves_a_bounded_elastic_net_in_one_step(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(80, 25)) + rng.normal(size=(80, 1)) * rng.normal(size=25)
+    x = cp.Variable(25, bounds=[-rng.random(25), rng.random(25)])
+    cost = cp.sum_squares(A @ x - 5 * rng.normal(size=80)) + seed * cp.sum_squares(x - 0.1) + 20 * cp.norm1(x)
+    problem = cp.Problem(cp.Minimize(cost))
+    best = problem.solve(solver="CLARABEL")
+    assert problem.solve(solver="PDHOMOTOPY", warm_start=False) == pytest.approx(best, rel=1e-7)
+    assert problem.solver_stats.num_iters == 1
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "virtual_queue"])
+@pytest.mark.parametrize(("name", "scale"), [("lasso", 0.7), ("sparse_logistic", 0.1)])
+def test_pivoting_that_does_not_settle_is_recovered_from(name, scale, algorithm, monkeypatch):
+    best = structured.build(name, 0, scale).solve(solver="PDHOMOTOPY")
+    monkeypatch.setattr(lifted, "MAX_PIVOTS", 1)
+    problem = structured.build(name, 0, scale)
+    assert problem.solve(solver="PDHOMOTOPY", algorithm=algorithm) == pytest.approx(best, rel=1e-5)
+    assert problem.status == cp.OPTIMAL
 
 
 @pytest.mark.parametrize("name", ["lasso", "group_lasso"])

@@ -12,6 +12,17 @@ import numpy as np
 from benchmarks import large, reported, structured
 from benchmarks.measure import OURS, PEERS, Result, fastest, measure
 
+#: The fastest peer with a usable answer, where that is not SCS. `--peers` searches anew, which takes half an hour.
+FASTEST = {
+    "median_regression": "CLARABEL",
+    "sparse_logistic": "CLARABEL",
+    "support_vector_machine": "CLARABEL",
+    "fused_signal": "CLARABEL",
+    "image_denoising": "CLARABEL",
+    "norm_constrained_portfolio": "CLARABEL",
+    "maximum_entropy": "ECOS",
+}
+
 
 def heading(*columns: str) -> None:
     print()
@@ -41,7 +52,9 @@ def race(arguments: argparse.Namespace) -> None:
     ratios = {}
     for name in structured.BUILDERS:
         ours = measure(f"structured.{name}", OURS, arguments.seed)
-        peer = best_peer(f"structured.{name}", ours.value, arguments.peers, arguments.seed)
+        peer = best_peer(
+            f"structured.{name}", ours.value, arguments.peers or [FASTEST.get(name, "SCS")], arguments.seed
+        )
         if ours.failure or peer.failure:
             sys.exit(f"{name} gives no comparison: {ours} against {peer}")
         ratios[name] = peer.seconds / ours.seconds
@@ -146,9 +159,10 @@ def scaling(arguments: argparse.Namespace) -> None:
 
 
 def large_peers(arguments: argparse.Namespace) -> None:
-    heading("Model", *arguments.peers)
+    peers = arguments.peers or PEERS
+    heading("Model", *peers)
     for name in large.BUILDERS:
-        results = (measure(f"large.{name}", peer, arguments.seed, limit=300) for peer in arguments.peers)
+        results = (measure(f"large.{name}", peer, arguments.seed, limit=300) for peer in peers)
         row([f"`{name}`", *map(summary, results)])
 
 
@@ -163,7 +177,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; all if none is named")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--peers", nargs="+", default=PEERS)
+    parser.add_argument("--peers", nargs="+", help=f"try each of these, such as {' '.join(PEERS)}")
     parser.add_argument("--chart", help="a picture file for the race's chart")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):

@@ -15,6 +15,7 @@ from cvxpd.backend.preparation import Prepared
 from cvxpd.engine.report import Report
 from cvxpd.forms import Point
 from cvxpd.linalg.operators import as_array
+from cvxpd.linalg.threads import one_thread
 from cvxpd.network.copies import Copies
 from cvxpd.network.graph import Graph
 from cvxpd.network.links import Links
@@ -50,7 +51,7 @@ def solve_network(
         **options: Those of `problem.solve(solver="PDHOMOTOPY")`.
     """
     started = perf_counter()
-    with Transport() if comm is None else MPITransport(comm) as transport, np.errstate(all="ignore"):
+    with Transport() if comm is None else MPITransport(comm) as transport, np.errstate(all="ignore"), one_thread():
         parsed = parse(options)
         weights, agents = _weights(weights, parsed), _by_node(agents)
         copies = Copies(agents, shared)

@@ -85,8 +85,9 @@ class Session:
             x = audit.settled(x)[0]
         solution = solution_of(self.prepared, outcome.ending, x, workspace.units.weights)
         self._written = {key: np.array(as_array(value)) for key, value in solution.primal_vars.items()}
-        self._workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
-        self._workspace.last = outcome.ending.candidate if solution.status in names.SOLUTION_PRESENT else None
+        if solution.status in names.SOLUTION_PRESENT:  # Weights that have chased a certificate are no use to anyone.
+            self._workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
+            self._workspace.last = outcome.ending.candidate
         return outcome, solution
 
     def _start(self, workspace: Workspace) -> Point:

@@ -63,4 +63,6 @@ def _follow_plan(
         if best.residuals.error < WORTH_RESUMING:
             start = best.candidate
     assert best is not None
+    if ending.end is End.OPTIMAL and workspace.form.aimless:
+        best = replace(best, candidate=best.candidate.without_multipliers())
     return Outcome(replace(best, end=ending.end), tuple(legs))

@@ -27,6 +27,9 @@ class Point:
     def of(cls, u: Array, subgradient: Array, n: int) -> "Point":
         return cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
 
+    def without_multipliers(self) -> "Point":
+        return Point(self.x, self.z, np.zeros(self.x.size), np.zeros(self.z.size))
+
     @property
     def u(self) -> Array:
         return np.concatenate([self.x, self.z])
@@ -77,6 +80,13 @@ class LinearForm:
     def constraint_rows(self) -> Array:
         """Marks the rows on which h can be infinite."""
         return self.h.boxed | self.h.covered(lambda block: not block.function.finite)
+
+    @cached_property
+    def aimless(self) -> bool:
+        """Whether the objective is constant, so that any feasible point is optimal with no multipliers."""
+        functions = self.f, self.h
+        sets = all(block.function.is_set for function in functions for block in function.blocks)
+        return sets and self.P is None and not any(function.curved or function.cost.any() for function in functions)
 
     @cached_property
     def only_smooth_rows(self) -> bool:

@@ -65,6 +65,18 @@ def test_a_solved_problem_frees_its_data_without_a_collection():
         gc.enable()
 
 
+def test_a_feasibility_problem_has_multipliers_of_zero():
+    x = cp.Variable(8)
+    problem = solved(cp.Minimize(3), A @ x <= np.abs(b), cp.sum(x) == 0.1, cp.norm(x) <= 1)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, 3)
+    assert not any(np.any(constraint.dual_value) for constraint in problem.constraints)
+
+
+def test_a_narrow_contradiction_among_large_numbers_is_found():
+    x = cp.Variable(2)
+    assert solved(cp.Minimize(0), cp.sum(x) >= 1e6 + 1, x[0] <= 5e5, x[1] <= 5e5).status == cp.INFEASIBLE
+
+
 def far_away(x):
     return cp.Minimize(x[-1]), x[0] >= 1, x[1:] >= 300 * x[:-1]
 

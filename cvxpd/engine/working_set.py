@@ -8,11 +8,11 @@ from itertools import count
 
 import numpy as np
 
-from cvxpd.engine.dispatch import Traits
 from cvxpd.engine.driver import Step
 from cvxpd.engine.lifted import Pivoting, hessian_bound
 from cvxpd.engine.queue_runs import adaptive_queues, exact_descent
 from cvxpd.engine.settings import VirtualQueue
+from cvxpd.engine.traits import Traits
 from cvxpd.engine.units import Units
 from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.linalg.arrays import Array

@@ -8,12 +8,13 @@ import numpy as np
 
 from cvxpd.engine import linear_runs, queue_runs
 from cvxpd.engine.certificates import infeasibility, is_descent_ray
-from cvxpd.engine.dispatch import Leg, Traits
+from cvxpd.engine.dispatch import Leg
 from cvxpd.engine.driver import End, Step
 from cvxpd.engine.lifted import Lifted, Pivoting, Preconditioned, hessian_bound
 from cvxpd.engine.metrics import Diagonal, Exact, Metric, Polynomial, Scalar, Strong
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, VirtualQueue
 from cvxpd.engine.stopping import StoppingTest
+from cvxpd.engine.traits import Traits
 from cvxpd.engine.units import Units
 from cvxpd.engine.weights import Weights
 from cvxpd.engine.working_set import on_working_sets

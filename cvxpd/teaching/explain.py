@@ -13,8 +13,9 @@ from cvxpy.error import ParameterError
 from cvxpd.backend.graph_model import on_a_graph
 from cvxpd.backend.options import parse
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.dispatch import Leg, Traits, plan
+from cvxpd.engine.dispatch import Leg, plan
 from cvxpd.engine.settings import Unfit
+from cvxpd.engine.traits import Traits
 from cvxpd.forms import Misfit
 from cvxpd.network.graph import Graph
 from cvxpd.teaching.advice import guarantee, hints

@@ -85,9 +85,9 @@ def algorithms(arguments: argparse.Namespace) -> None:
     for model in structured.BUILDERS:
         cells = [f"`{model}`"]
         for name in names:
-            result = measure(f"structured.{model}", OURS, arguments.seed, algorithm=name, time_limit=5)
+            result = measure(f"structured.{model}", OURS, arguments.seed, algorithm=name, time_limit=2)
             cells.append(
-                "over 5"
+                "over 2"
                 if result.failure == "user_limit"
                 else result.failure or f"{seconds(result.seconds)} ({result.iterations})"
             )

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -47,7 +48,7 @@ def measure(model: str, solver: str, seed: int = 0, scale: float = 1.0, limit: f
         return Result(solver, f"no answer in {limit:g} s")
     if done.returncode:
         memory = done.returncode < 0 or any(sign in done.stderr for sign in ("MemoryError", "alloc"))
-        return Result(solver, "out of memory" if memory else "refused or failed")
+        return Result(solver, "out of memory or crashed" if memory else "refused or failed")
     return Result(**json.loads(done.stdout.splitlines()[-1]))
 
 
@@ -63,11 +64,12 @@ def builder(model: str, seed: int, scale: float) -> Callable[[], cp.Problem]:
 
 
 def relative_violation(problem: cp.Problem) -> float:
-    worst = 0.0
+    """The worst violation over the size of the constraints' sides, leaving out bounds that stand for infinity."""
+    worst, size = 0.0, 0.0
     for constraint in problem.constraints:
         sides = np.abs(np.concatenate([np.ravel(side.value) for side in constraint.args]))
-        worst = max(worst, np.max(constraint.violation()) / (1 + sides[sides < 1e11].max(initial=0)))
-    return worst
+        worst, size = max(worst, np.max(constraint.violation())), sides[sides < 1e11].max(initial=size)
+    return worst / (1 + size)
 
 
 def _measure_here(model: str, solver: str, seed: int, scale: float, options: dict[str, Any]) -> Result:
@@ -80,7 +82,8 @@ def _measure_here(model: str, solver: str, seed: int, scale: float, options: dic
         started = perf_counter()
         problem.solve(solver=solver, **options)
         times.append(perf_counter() - started)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # getrusage would count the parent's peak as well.
+    megabytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     failure = "" if problem.status in (cp.OPTIMAL, cp.INFEASIBLE) else problem.status
     if problem.status == cp.OPTIMAL and not relative_violation(problem) <= 1e-4:
         failure = "violates a constraint"

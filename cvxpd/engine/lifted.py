@@ -129,7 +129,7 @@ class Pivoting(Lifted):
             self._proximal = Proximal(f, np.where(held, STRIDE, 1 / STRIDE) * self.weights)
             p = self._proximal(u, slope, 2 * alpha)
             moves = np.abs(p - u) * np.where(held, STRIDE, 1.0) * self.weights**0.5
-            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(u) + np.abs(p)) * self.weights**0.5))
+            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(start) + np.abs(u) + np.abs(p)) * self.weights**0.5))
             if pivot and not wrong.size:
                 return self.lift(p)
             # Correcting all guesses at once can cycle. If their number stops falling, only the last is corrected.

@@ -30,3 +30,14 @@ def test_l1_logistic_regression_on_raw_breast_cancer_matches_clarabel(penalty):
     ours = problem.solve(solver=cvxpd.PDHOMOTOPY, max_iter=1000)
     assert problem.status == cp.OPTIMAL
     assert ours == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-4)
+
+
+def test_a_warm_start_reaches_an_answer_of_zero_on_its_kink_in_one_step():
+    X, y = load_diabetes(return_X_y=True)
+    y = y - y.mean()
+    w, penalty = cp.Variable(X.shape[1]), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ w - y) / 2 + penalty * cp.norm1(w)))
+    for penalty.value in np.abs(X.T @ y).max() * np.array([1e-3, 1.0]):
+        problem.solve(solver=cvxpd.PDHOMOTOPY)
+    assert (problem.status, problem.solver_stats.num_iters) == (cp.OPTIMAL, 1)
+    np.testing.assert_allclose(w.value, 0, atol=1e-6)

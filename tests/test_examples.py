@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 #: For each script of the gallery, what must hold of the numbers that it prints.
 CLAIMS = {
-    "sparse_regression": lambda cold, warm: warm < cold,
+    "sparse_regression": lambda cold, warm, default: default < warm < cold,
     "classification": lambda accuracy, used, pixels: accuracy > 88 and used < 0.6 * pixels,
     "denoising": lambda noisy, denoised: denoised > noisy + 5,
     "portfolio": lambda best, leverage, loosest: best < 0.8 * loosest,

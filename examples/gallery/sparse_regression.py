@@ -22,14 +22,19 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
 
     penalties = np.abs(A.T @ b).max() * np.geomspace(1, 1e-3, 15 if small else 80)
     left, right = axes
-    for start in ("cold", "warm"):
+    runs = {
+        "diagonal metric, cold starts": {"metric": "diagonal", "warm_start": False},
+        "diagonal metric, warm starts": {"metric": "diagonal"},
+        "defaults": {},
+    }
+    for name, options in runs.items():
         path, iterations = [], []
         for penalty.value in penalties:
-            problem.solve(solver=cvxpd.PDHOMOTOPY, warm_start=start == "warm")
+            problem.solve(solver=cvxpd.PDHOMOTOPY, **options)
             path.append(weights.value)
             iterations.append(problem.solver_stats.num_iters)
-        print(f"{start} starts: {sum(iterations)} iterations")
-        right.semilogx(penalties, np.cumsum(iterations), label=f"{start} starts")
+        print(f"{name}: {sum(iterations)} iterations")
+        right.semilogx(penalties, np.cumsum(iterations), label=name)
 
     left.semilogx(penalties, path, label=data.feature_names)
     left.set(title="Features enter as the penalty falls", ylabel="weight")

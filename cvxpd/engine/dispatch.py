@@ -106,9 +106,11 @@ def _in_metric(
     traits: Traits, algorithm: Algorithm, metric: str, reason: str, factor_now: bool = False
 ) -> Iterator[Leg]:
     form = traits.form
-    if getattr(algorithm, "degree", None) and metric not in ("auto", "chebyshev"):
-        raise Unfit(f"A degree belongs to the Chebyshev metric, but metric={metric!r} was asked for. Drop one of them.")
     if getattr(algorithm, "degree", None):
+        if metric not in ("auto", "chebyshev"):
+            raise Unfit(
+                f"A degree belongs to the Chebyshev metric, but metric={metric!r} was asked for. Drop one of them."
+            )
         metric = "chebyshev"
     if isinstance(algorithm, Homotopy) and form.P is not None:
         if metric not in ("auto", "exact"):
@@ -133,7 +135,8 @@ def _in_metric(
 
 
 def _forced_queues(traits: Traits, algorithm: VirtualQueue, metric: str) -> Leg:
-    if metric not in ("auto", "diagonal" if algorithm.adaptive else "scalar"):
+    own_metric = "diagonal" if algorithm.adaptive else "scalar"
+    if metric not in ("auto", own_metric):
         raise Unfit(
             f"virtual_queue takes gradient steps and has no {metric} metric for this model. Leave "
             "metric='auto', or use algorithm='primal_dual' or 'homotopy'."
@@ -143,4 +146,4 @@ def _forced_queues(traits: Traits, algorithm: VirtualQueue, metric: str) -> Leg:
         if traits.form.h.covered(lambda block: block.function.is_cone)[np.ravel(misfit.rows)].any():
             raise Unfit(f"virtual_queue cannot run this model: {misfit}. Use algorithm='primal_dual' or 'homotopy'.")
         reason += f", and the model is split because {misfit}"
-    return Leg(algorithm, "diagonal" if algorithm.adaptive else "scalar", reason)
+    return Leg(algorithm, own_metric, reason)

@@ -6,8 +6,8 @@ The names in `__all__` are public. Everything in the subpackages is not, and may
 import importlib as _importlib
 import typing as _typing
 
-from cvxpd.backend.hook import PDHOMOTOPY
-from cvxpd.backend.hook import register as _register
+from cvxpd.backend.name import PDHOMOTOPY
+from cvxpd.backend.registration import register as _register
 from cvxpd.engine.report import Progress, Report
 from cvxpd.engine.settings import Homotopy, PrimalDual, VirtualQueue
 

@@ -13,7 +13,7 @@ import numpy as np
 from cvxpy.error import DCPError, DGPError, DQCPError, ParameterError
 
 import cvxpd.backend.session  # noqa: F401  Loaded now, so that no row is charged for it.
-from cvxpd.backend.hook import PDHOMOTOPY
+from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.backend.options import parse
 from cvxpd.engine.report import Report
 from cvxpd.engine.settings import NAMED, Algorithm

@@ -1,7 +1,7 @@
 """The one loop that owns limits, stopping and progress. Algorithms only hand it their iterates."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf, log
 from time import perf_counter
@@ -14,6 +14,8 @@ from cvxpd.engine.settings import Settings
 from cvxpd.engine.stopping import Residuals
 
 Candidate = TypeVar("Candidate")
+#: At the default tolerance, a point with this error has no digit right, and one with a larger error is no worse.
+MEANINGLESS = 3e4
 
 
 class End(Enum):
@@ -96,7 +98,9 @@ class Driver:
             end = End.INTERRUPTED
         except np.linalg.LinAlgError:
             end = End.FAILED
-        return Ending(end, watch.best, watch.best_residuals or judge.residuals(watch.best))
+        # A starting point comes from no prox, so its multipliers prove nothing, however small their residual is.
+        residuals = watch.best_residuals or replace(judge.residuals(start), dual=inf, gap=inf, error=inf)
+        return Ending(end, watch.best, residuals)
 
     def _look(self, step: Step[Candidate], watch: "_Watch[Candidate]") -> End | None:
         watch.count += 1
@@ -110,6 +114,11 @@ class Driver:
             due, limit = True, End.CALLBACK
         verdict = watch.test(candidate, residuals) if due else None
         return limit if limit and verdict in (None, End.STALLED) else verdict
+
+
+def supersedes(error: float, earlier: float) -> bool:
+    """Whether a later point is the better answer. Errors level off far from the solution, so age breaks near-ties."""
+    return error <= 3 * earlier or (earlier >= MEANINGLESS and error < inf)
 
 
 class _Watch(Generic[Candidate]):
@@ -128,7 +137,7 @@ class _Watch(Generic[Candidate]):
         if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:
             return End.FAILED
         self._least = min(self._least, residuals.error)
-        if residuals.error <= 3 * self._least:  # Errors level off far from the solution, so age breaks near-ties.
+        if supersedes(residuals.error, self._least):
             self.best, self.best_residuals = candidate, residuals
         if residuals.error <= 1:
             return End.OPTIMAL

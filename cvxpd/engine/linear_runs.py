@@ -56,7 +56,8 @@ def reweighted_primal_dual(metric: Exact, weights: Weights, start: Point, step_t
         prox, settled = form.joint.prox(1 / D), np.zeros(D.size)
         advance = np.add if polyhedral else Anderson(D, min(length, MEMORY))
         v = point.u + point.subgradient / D
-        steps = douglas_rachford(prox, metric.project, prox(v) if point is start else point.u, v, RELAXATION, advance)
+        u = prox(v) if point is start else point.u
+        steps = douglas_rachford(prox, metric.projector(point), u, v, RELAXATION, advance)
         averaged = length // 2 if polyhedral and length >= 2 * SHORTEST_STAGE else 0
         for left, (u, v) in zip(range(length, 0, -1), steps):
             if left <= averaged:

@@ -5,6 +5,7 @@ test needs.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -110,6 +111,18 @@ class Exact(Metric):
         n = self.form.n
         x, y = self.system.solve(self._on_x * u[:n], u[n:] - self.form.offset)
         return np.concatenate([x, u[n:] + self._give * y])
+
+    def projector(self, near: Point) -> Callable[[Array], Array]:
+        """`project`, by solving for the change from a point. Rounding errors then shrink with its residuals."""
+        form, n = self.form, self.form.n
+        slope = form.K.T.apply(near.y) + (0.0 if form.P is None else form.P.apply(near.x))
+        rows = form.rows(near.x) - self._give * near.y
+
+        def project(u: Array) -> Array:
+            dx, dy = self.system.solve(self._on_x * (u[:n] - near.x) - slope, u[n:] - rows)
+            return np.concatenate([near.x + dx, u[n:] + self._give * (near.y + dy)])
+
+        return project
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         return point.u, -point.subgradient

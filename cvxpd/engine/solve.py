@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpd.engine.dispatch import Leg, plan
-from cvxpd.engine.driver import Driver, End, Ending
+from cvxpd.engine.driver import Driver, End, Ending, supersedes
 from cvxpd.engine.settings import Settings
 from cvxpd.engine.workspace import FormJudge, Workspace
 from cvxpd.forms import Point
@@ -56,7 +56,7 @@ def _follow_plan(
         if ending.end is End.STALLED and leg.longer and (left := leg.longer() - driver.iterations + before) > 0:
             ending = driver.run(steps, judge, ending.candidate, left)
         decided = ending.end in (End.OPTIMAL, End.INFEASIBLE, End.DESCENT)
-        if decided or best is None or ending.residuals.error <= best.residuals.error:
+        if decided or best is None or supersedes(ending.residuals.error, best.residuals.error):
             best = ending
         if ending.end not in (End.STALLED, End.FAILED):
             break

@@ -17,6 +17,8 @@ MEMORY = 0.95
 BAND = 10.0
 #: Equations are held this much more stiffly than the level, and free variables this much more loosely.
 RIGID = 1e5
+#: The relative accuracy of an iterate, below which movement means nothing.
+NOISE = 1e-14
 #: After this many stages the changes shrink, so that their sum is finite and the convergence proof applies.
 LIVELY_STAGES = 200
 
@@ -74,6 +76,9 @@ class Weights:
         self._stages += 1
         damping = min(1.0, (LIVELY_STAGES / self._stages) ** 2)
         primal, dual = self.values * (u - last[0]) ** 2, (y - last[1]) ** 2 / self.values
+        # Each side is found only to a share of the other. Taking that noise for movement would make it grow.
+        noise = NOISE**2 * (self.values * u * u + y * y / self.values)
+        primal, dual = primal + noise, dual + noise
         change = _balance(dual.sum(), primal.sum(), LEVEL_STEP) * self._pull(u, y)
         self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), RANGE)
         own = self._own[self._where]

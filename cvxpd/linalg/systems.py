@@ -52,7 +52,7 @@ class SparseLDL:
     def __init__(self, K: Mosaic, P: Mosaic | None) -> None:
         self._upper = upper_triangle(K, P)
         self._diagonal = self._upper.indptr[1:] - 1
-        self._base = self._upper.data[self._diagonal] - 1
+        self._base = self._upper.data[self._diagonal]
         self._solver = None
 
     def factor(self, h: Array, e: Array) -> None:
@@ -161,10 +161,10 @@ class SharedInverse:
 
 
 def upper_triangle(K: Mosaic, P: Mosaic | None) -> sp.csc_matrix:
-    """The upper triangle of [[P, K'], [K, 0]] plus the identity, which holds a place for every diagonal entry."""
+    """The upper triangle of [[P, K'], [K, 0]], with every diagonal entry stored even if it is zero."""
     (m, n), entries = K.shape, K.matrix().tocoo()
     everything = np.arange(n + m)
-    rows, columns, values = [entries.col, everything], [entries.row + n, everything], [entries.data, np.ones(n + m)]
+    rows, columns, values = [entries.col, everything], [entries.row + n, everything], [entries.data, np.zeros(n + m)]
     if P is not None:
         entries = P.matrix().tocoo()
         upper = entries.row <= entries.col

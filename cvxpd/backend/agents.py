@@ -16,7 +16,7 @@ from cvxpd.engine.report import Report
 from cvxpd.forms import Point
 from cvxpd.linalg.operators import as_array
 from cvxpd.linalg.threads import one_thread
-from cvxpd.network.copies import Copies
+from cvxpd.network.copies import Copies, signature
 from cvxpd.network.graph import Graph
 from cvxpd.network.links import Links
 from cvxpd.network.transport import MPITransport, Transport
@@ -52,11 +52,13 @@ def solve_network(
     """
     started = perf_counter()
     with Transport() if comm is None else MPITransport(comm) as transport, np.errstate(all="ignore"), one_thread():
-        parsed = parse(options)
-        weights, agents = _weights(weights, parsed), _by_node(agents)
-        copies = Copies(agents, shared)
+        with transport.interrupts.allowed():
+            parsed = parse(options)
+            weights, agents = _weights(weights, parsed), _by_node(agents)
+            copies = Copies(agents, shared)
         links = _join(transport, graph, copies, weights, parsed)
-        prepared = _compile(copies)
+        with transport.interrupts.allowed():
+            prepared = _compile(copies)
         run = NetworkRun(
             prepared, lambda values: [values[copy] for copy in copies.variables], links, len(agents), weights
         )
@@ -95,18 +97,24 @@ def _by_node(agents: Mapping[Any, cp.Problem] | Sequence[cp.Problem]) -> dict[Ha
 
 def _join(transport: Transport, graph: Any, copies: Copies, weights: str, options: Options) -> Links:
     """Learn who holds which agent, and check that all ranks were asked the same."""
-    holdings = transport.everyone(list(copies.agents))
+    asked = {f"{name} of the shared variable": value for name, value in signature(copies.shared).items()}
+    asked["options"] = options.settings, weights
+    holdings, requests = zip(*transport.everyone((list(copies.agents), asked)))
+    for rank, request in enumerate(requests[1:], start=1):
+        for name in asked:
+            if request.get(name) != requests[0].get(name):
+                raise _mismatch(rank, name)
     if not any(holdings):
         raise ValueError("There are no agents. Pass a dict from each node of the graph to its cp.Problem.")
     own = Graph.read(graph, lone=next(held[0] for held in holdings if held))
-    asked = {"options": (options.settings, weights), "shape of the shared variable": copies.shared.shape}
-    common, first = transport.broadcast((own, asked))
-    if common is not own:
-        asked["graph"], first["graph"] = own.labelled_edges(), common.labelled_edges()
-    for name in asked:
-        if asked[name] != first[name]:
-            raise ValueError(f"Ranks 0 and {transport.rank} differ in the {name}. All ranks must pass the same.")
+    common = transport.broadcast(own)
+    if common is not own and own.labelled_edges() != common.labelled_edges():
+        raise _mismatch(transport.rank, "graph")
     return Links(common.weighted(weights), holdings, transport)
+
+
+def _mismatch(rank: int, name: str) -> ValueError:
+    return ValueError(f"Ranks 0 and {rank} differ in the {name}. All ranks must pass the same.")
 
 
 def _compile(copies: Copies) -> Prepared:

@@ -49,8 +49,9 @@ class NetworkRun:
         self.prepared, self.links, form = prepared, links, prepared.compiled.form
         self._places = places(copies_in(prepared.values_at(form.at(np.arange(1.0, form.n + 1)))))
         self.network = NetworkForm(form, self._places[:agents], links)
-        spectrum = links.transport.broadcast(extreme_eigenvalues(links.graph) if links.transport.rank == 0 else None)
-        self.gossip = Gossip.plain(links, spectrum, squared=weights == "metropolis_squared")
+        with links.transport.interrupts.allowed():
+            spectrum = extreme_eigenvalues(links.graph) if links.transport.rank == 0 else None
+        self.gossip = Gossip.plain(links, links.transport.broadcast(spectrum), squared=weights == "metropolis_squared")
 
     def solve(
         self,
@@ -71,10 +72,12 @@ class NetworkRun:
         audit = Audit(self.prepared.compiled, options.settings.eps_abs, options.settings.eps_rel)
         settle = audit.settled if audit.needed else None
         try:
-            with transport.holding_interrupts(), one_thread():
+            with transport.interrupts.allowed(at_once=transport.size == 1), one_thread():
                 outcome = solve(self.network, self.gossip, options.settings, driver, start, settle)
         except Unfit as error:
             raise cp.SolverError(str(error)) from None
+        if driver.pending is not None and outcome.ending.end is End.FAILED:
+            raise driver.pending
         ending = replace(outcome.ending, candidate=self.network.parts(outcome.ending.candidate)[0])
         x = ending.candidate.x
         if outcome.agreement is not None:

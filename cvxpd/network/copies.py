@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
+from hashlib import sha256
 from typing import Any
 
 import cvxpy as cp
@@ -54,6 +55,19 @@ def places(values: list[Any]) -> Array:
     numbers = np.abs(np.hstack([entries.real, entries.imag])).round().astype(int)
     distinct, columns = np.unique(numbers[0], return_index=True)
     return numbers[:, np.sort(columns[distinct > 0])] - 1
+
+
+def signature(shared: cp.Variable) -> dict[str, Hashable]:
+    """All that gives the variable its layout and its meaning, however it was spelled, and short enough to send."""
+    flags = {f"attribute {name}": bool(value) for name, value in shared.attributes.items() if name != "bounds"}
+    pattern = None if shared.sparse_idx is None else _digest(np.array(shared.sparse_idx))
+    sides = (bound.value if isinstance(bound, cp.Expression) else bound for bound in shared.bounds or (-np.inf, np.inf))
+    bounds = tuple(_digest(np.broadcast_to(as_array(side), shared.shape)) for side in sides)
+    return {"shape": shared.shape, **flags, "sparsity pattern": pattern, "bounds": bounds}
+
+
+def _digest(values: Array) -> bytes:
+    return sha256((values.astype(float) + 0.0).tobytes()).digest()  # The sum turns -0.0 into 0.0.
 
 
 def _copied(problem: cp.Problem, shared: cp.Variable) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:

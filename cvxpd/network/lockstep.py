@@ -22,14 +22,19 @@ class Lockstep(Driver):
         self.wants_all = bool(recording or calling)
         #: What this rank's callback raised. It stops the solve in order, and is for the caller to raise afterwards.
         self.pending: BaseException | None = None
+        self._stopped = False
 
     def limit_reached(self) -> End | None:
         end, transport = super().limit_reached(), self._links.transport
-        if transport.size == 1 or end is End.ITERATIONS:
+        interrupted, late = transport.interrupts.raised is not None, end is End.TIME
+        if end is End.ITERATIONS:
             return end
-        if self.iterations % POLL:
-            return None
-        interrupted, late = self._links.reduce(maxima=[transport.interrupted, end is End.TIME])
+        if self._stopped:
+            return End.CALLBACK
+        if transport.size > 1:
+            if self.iterations % POLL:
+                return None
+            interrupted, late = map(bool, self._links.reduce(maxima=[interrupted, late]))
         return End.INTERRUPTED if interrupted else End.TIME if late else None
 
     def begin(self, leg: Leg) -> None:
@@ -42,4 +47,5 @@ class Lockstep(Driver):
             stop = self._inner(iteration, step, candidate, residuals)
         except (Exception, KeyboardInterrupt) as error:
             stop, self.pending = True, error
-        return self._links.anywhere(stop)
+        self._stopped = self._links.anywhere(stop)
+        return self._stopped

@@ -1,25 +1,74 @@
 """How much memory a factorisation may take."""
 
 import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+#: The files that limit a control group's memory, by the type of its file system.
+_LIMIT_FILES = {"cgroup": ["memory.limit_in_bytes"], "cgroup2": ["memory.max", "memory.high"]}
 
 
-@cache
 def memory_budget() -> float:
-    """In bytes: a quarter of the machine's or the container's memory, or of 8 GB if neither is known."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=8e9) / 4
+    """In bytes: a quarter of the tightest limit. It is read afresh each time, since a limit can be set at any time."""
+    return max(min([_machine_memory(), *_cgroup_limits(), *_room_under_rlimits()]), 0) / 4
 
 
 def affordable(numbers: float) -> bool:
     """Whether so many floating-point numbers fit in the budget. Small counts need no look at the machine."""
     return numbers < 1e6 or 8 * numbers <= memory_budget()
+
+
+def _machine_memory() -> float:
+    """8 GB if it is not known."""
+    with suppress(AttributeError, ValueError, OSError):
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            return pages * os.sysconf("SC_PAGE_SIZE")
+    return 8e9
+
+
+def _room_under_rlimits() -> Iterator[int]:
+    """The limits on the address space and on data, less what the process has mapped already."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    kilobytes = {words[0]: words[1] for words in map(str.split, _lines(_PROCESS / "status")) if len(words) == 3}
+    for kind, used in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit - 1024 * int(kilobytes.get(used, 0))
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of the process's control groups, and of all the groups above them."""
+    groups = {}
+    for line in _lines(_PROCESS / "cgroup"):
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for kind, root, mount in _cgroup_mounts():
+        group = groups.get(kind, PurePosixPath(root))
+        steps = group.relative_to(root).parts if group.is_relative_to(root) else ()
+        for depth in range(len(steps) + 1):
+            for name in _LIMIT_FILES[kind]:
+                yield from map(int, filter(str.isdecimal, _lines(mount.joinpath(*steps[:depth], name))))
+
+
+def _cgroup_mounts() -> set[tuple[str, str, Path]]:
+    """The type, the top group and the folder of each hierarchy. A container may be shown only its own branch."""
+    mounts = {("cgroup2", "/", _CGROUPS), ("cgroup", "/", _CGROUPS / "memory")}
+    for line in _lines(_PROCESS / "mountinfo"):
+        place, _, system = line.partition(" - ")
+        if (kind := system.partition(" ")[0]) in _LIMIT_FILES:
+            root, folder = place.split()[3:5]
+            mounts.add((kind, root, Path(folder)))
+    return mounts
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="replace").splitlines()
+    except OSError:
+        return []

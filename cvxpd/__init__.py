@@ -7,7 +7,6 @@ import importlib as _importlib
 import typing as _typing
 
 from cvxpd.backend.name import PDHOMOTOPY
-from cvxpd.backend.registration import register as _register
 from cvxpd.engine.report import Progress, Report
 from cvxpd.engine.settings import Homotopy, PrimalDual, VirtualQueue
 
@@ -50,6 +49,20 @@ def __getattr__(name: str) -> _typing.Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _register() -> None:
+    """The version is checked first, since in another series even an import from CVXPY's insides may fail."""
+    import cvxpy
+
+    if cvxpy.__version__.split(".")[:2] != ["1", "9"]:
+        raise ImportError(
+            f"cvxpd needs CVXPY 1.9, whose private functions it hooks into, but CVXPY {cvxpy.__version__} is "
+            'installed. Run: pip install "cvxpy==1.9.*"'
+        )
+    from cvxpd.backend.registration import register
+
+    register()
 
 
 _register()

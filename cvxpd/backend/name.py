@@ -2,7 +2,16 @@
 
 from typing import Any
 
-PDHOMOTOPY = "PDHOMOTOPY"
+
+class _Name(str):
+    """Pickled as a reference to `cvxpd.PDHOMOTOPY`, so a process that receives it imports cvxpd and has the solver."""
+
+    def __reduce__(self) -> str:
+        return "PDHOMOTOPY"
+
+
+PDHOMOTOPY: str = _Name("PDHOMOTOPY")
+PDHOMOTOPY.__module__ = "cvxpd"
 
 
 def is_ours(solver: Any) -> bool:

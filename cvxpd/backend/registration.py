@@ -4,12 +4,14 @@ CVXPY has no plug-in point that sees the expression tree, so `register` wraps th
 solving chain, and answers for this one solver name alone. Every use of CVXPY's private names is marked "Private".
 """
 
+import sys
 from functools import wraps
+from types import ModuleType
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.error import DPPError
-from cvxpy.reductions.solvers import bisection, defines
+from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
 
 from cvxpd.backend.hook import PDHomotopy
@@ -25,13 +27,26 @@ class _Listing(PDHomotopy):
 
 
 def register() -> None:
-    needed = (cp.Problem, "_construct_chain"), (bisection, "_solve"), (defines, "SOLVER_MAP_CONIC")
-    if not all(hasattr(owner, name) for owner, name in needed):
-        raise ImportError(f"cvxpd cannot hook into CVXPY {cp.__version__}. Install a version in the 1.9 series.")
     if PDHOMOTOPY not in defines.SOLVER_MAP_CONIC:
         _answer_for_chains()
         guard_bisection()
         defines.SOLVER_MAP_CONIC[PDHOMOTOPY] = _Listing()
+        _join_lists()
+
+
+def _join_lists() -> None:
+    """CVXPY lists its solvers once, at import, and some libraries copy that list under the same name at theirs.
+
+    A worker process imports such a library to unpickle its task, before it comes to the solver's name.
+    """
+    installed = defines.INSTALLED_SOLVERS.copy()
+    for module in list(sys.modules.values()):
+        if issubclass(type(module), ModuleType):  # Neither this nor the next line wakes a module that loads lazily.
+            names = object.__getattribute__(module, "__dict__").get("INSTALLED_SOLVERS")
+            if type(names) is list and names == installed:
+                names.append(PDHOMOTOPY)
+    defines.CONIC_SOLVERS.append(PDHOMOTOPY)
+    defines.INSTALLED_CONIC_SOLVERS.append(PDHOMOTOPY)
 
 
 def _answer_for_chains() -> None:

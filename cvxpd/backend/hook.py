@@ -58,7 +58,7 @@ class PDHomotopy(Solver):
                 # The problem owns this solver. A strong reference back would keep its data alive until a collection.
                 self._session, self._problem = Session(weakref.proxy(problem), self._gp), weakref.ref(problem)
             else:
-                self._session.refresh()
+                self._session = self._session.refreshed()
         return {"form": self._session.prepared.compiled.form, "session": self._session}, {}
 
     def solve_via_data(

@@ -1,6 +1,7 @@
 """What comes before reading a problem: checking its grammar, and CVXPY's reductions to a real DCP problem."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,21 +13,24 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxpd.canon.compiled import Compiled
-from cvxpd.canon.constants import ComplexData
+from cvxpd.canon.constants import ComplexData, Snapshot
+from cvxpd.canon.pinning import pinned
 from cvxpd.canon.tree import warm_caches
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
 
 
 class _Reduced(NamedTuple):
-    """Replaced as a whole, so that an error or Ctrl-C in compilation leaves the earlier one intact."""
-
     compiled: Compiled
     chain: Chain
     inverse: list[Any]
+    #: The bounds that the reductions have built in, as logarithms.
+    bounds: Snapshot
 
 
 class Prepared:
+    """A problem with its data as it was at one moment."""
+
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
         self.problem, self.gp = problem, gp
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -40,15 +44,16 @@ class Prepared:
     def compiled(self) -> Compiled:
         return self._reduced.compiled
 
-    def refresh(self) -> None:
-        """Follow the Parameters, doing no more than their changes call for."""
-        compiled, chain, _ = self._reduced
-        if any(isinstance(reduction, EvalParams) for reduction in chain.reductions):
-            self._reduced = self._reduce(compiled.form)
-            return
+    def refreshed(self) -> "Prepared":
+        """With the Parameters and bounds as they are now, doing no more than their changes call for."""
+        new, (compiled, chain, _, bounds) = copy(self), self._reduced
+        if any(isinstance(reduction, EvalParams) for reduction in chain.reductions) or bounds.renewed()[1]:
+            new._reduced = self._reduce(compiled.form)
+            return new
         for reduction in chain.reductions:
             reduction.update_parameters(self.problem)
-        self._reduced = self._reduced._replace(compiled=compiled.refreshed())
+        new._reduced = self._reduced._replace(compiled=compiled.refreshed())
+        return new
 
     def start(self, values: Mapping[int, Array]) -> Array:
         """The x for these values of the user's variables, which are given by id."""
@@ -84,16 +89,25 @@ class Prepared:
             raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
 
     def _through(self, reductions: list[Any], earlier: LinearForm | None) -> _Reduced:
-        """CVXPY's reductions can follow Parameters only in a DPP problem. Otherwise their values go in first."""
-        if reductions and self.problem.parameters() and not self.problem.is_dpp("dgp" if self.gp else "dcp"):
+        """The values of Parameters that the reductions cannot follow go in first."""
+        if reductions and not self._can_be_followed():
             reductions = [EvalParams(), *reductions]
         chain = Chain(reductions=reductions)
-        reduced, inverse = chain.apply(self.problem)
+        reduced, inverse = chain.apply(pinned(self.problem, self.gp) if reductions else self.problem)
         if reductions:
             warm_caches(reduced)
         for reduction in reductions:
             reduction.update_parameters(self.problem)
-        return _Reduced(Compiled(reduced, earlier), chain, inverse)
+        bounds = Snapshot()
+        for variable in self.problem.variables() if self.gp else ():
+            bounds.bounds(variable)
+        return _Reduced(Compiled(reduced, earlier), chain, inverse, bounds)
+
+    def _can_be_followed(self) -> bool:
+        """CVXPY's reductions follow Parameters only in a DPP problem, and pass over a subclass of Parameter."""
+        parameters = self.problem.parameters()
+        plain = all(type(parameter) is cp.Parameter for parameter in parameters)
+        return not parameters or (plain and self.problem.is_dpp("dgp" if self.gp else "dcp"))
 
 
 def _check_grammar(problem: cp.Problem, gp: bool) -> None:

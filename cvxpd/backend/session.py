@@ -1,7 +1,8 @@
 """One CVXPY problem across its solves: compile it, run the engine, and give the answer in CVXPY's terms."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
@@ -11,7 +12,7 @@ from cvxpy import settings as names
 from cvxpy.reductions.solution import Solution
 
 from cvxpd.backend.answers import Answer, report_of, solution_of
-from cvxpd.backend.graph_model import on_a_graph
+from cvxpd.backend.graph_model import Consensus, GraphModel, uses_graph
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
@@ -27,25 +28,39 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import as_array
 
 
+@dataclass
+class _WarmStart:
+    """What one solve of a problem leaves for the next."""
+
+    workspace: Workspace | None = None
+    #: What the variables were given, by id. Any other value is the user's own.
+    written: dict[int, Array] = field(default_factory=dict)
+
+
 class Session:
+    """It solves the problem as it was when the session was made."""
+
     def __init__(self, problem: cp.Problem, gp: bool) -> None:
         started = perf_counter()
         self.problem, self.prepared = problem, Prepared(problem, gp)
+        self._consensus = None if gp else Consensus.found_in(problem)
         self._compile_time = perf_counter() - started
-        self._workspace: Workspace | None = None
-        #: What the last solve gave the variables, by id. Any other value is the user's own.
-        self._written: dict[int, Array] = {}
+        self._warm = _WarmStart()
 
-    def refresh(self) -> None:
-        started = perf_counter()
+    def refreshed(self) -> "Session":
+        """A session for the problem as it is now, which shares this one's warm start."""
+        new, started = copy(self), perf_counter()
         with np.errstate(all="ignore"):
-            self.prepared.refresh()
-        self._compile_time = perf_counter() - started
+            new.prepared = self.prepared.refreshed()
+            new._consensus = self._consensus and self._consensus.refreshed()
+        new._compile_time = perf_counter() - started
+        return new
 
     def solve(self, options: Options, warm_start: bool, verbose: bool) -> Answer:
         prepared, started = self.prepared, perf_counter()
-        with np.errstate(all="ignore"):
-            if not prepared.gp and (model := on_a_graph(self.problem, options.settings)):
+        if self._consensus and uses_graph(options.settings):
+            with np.errstate(all="ignore"):
+                model = GraphModel(self._consensus, options.settings)
                 return model.solve(options, warm_start, verbose, started - self._compile_time)
         raised: list[BaseException] = []
         if options.callback is not None:
@@ -72,8 +87,8 @@ class Session:
 
     def _run(self, settings: Settings, driver: Driver, warm_start: bool) -> tuple[Outcome, Solution]:
         """A run that is cut off may leave a factorisation half made, so only one that ends in order hands its on."""
-        compiled = self.prepared.compiled
-        workspace, self._workspace = Workspace(compiled.form, self._workspace if warm_start else None), None
+        compiled, warm = self.prepared.compiled, self._warm
+        workspace, warm.workspace = Workspace(compiled.form, warm.workspace if warm_start else None), None
         start = self._start(workspace) if warm_start else workspace.point_near(np.zeros(compiled.form.n))
         audit = Audit(compiled, settings.eps_abs, settings.eps_rel)
         try:
@@ -81,19 +96,20 @@ class Session:
         except Unfit as error:
             raise cp.SolverError(str(error)) from None
         end, x = outcome.ending.end, outcome.ending.candidate.x
+        compiled.check_curvature(x)
         if compiled.model.domains and end not in (End.INFEASIBLE, End.DESCENT, End.FAILED):
             x = audit.settled(x)[0]
         solution = solution_of(self.prepared, outcome.ending, x, workspace.units.weights)
-        self._written = {key: np.array(as_array(value)) for key, value in solution.primal_vars.items()}
+        warm.written = {key: np.array(as_array(value)) for key, value in solution.primal_vars.items()}
         if solution.status in names.SOLUTION_PRESENT:  # Weights that have chased a certificate are no use to anyone.
-            self._workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
-            self._workspace.last = outcome.ending.candidate
+            warm.workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
+            warm.workspace.last = outcome.ending.candidate
         return outcome, solution
 
     def _start(self, workspace: Workspace) -> Point:
         """The last solve's point with its multipliers, unless the variables have been given other values since."""
         values = present_values(self.problem)
-        untouched = all(np.array_equal(value, self._written.get(key, np.nan)) for key, value in values.items())
+        untouched = all(np.array_equal(value, self._warm.written.get(key, np.nan)) for key, value in values.items())
         if workspace.last is not None and untouched:
             return workspace.resumed()
         return workspace.point_near(self.prepared.start(values))

@@ -2,25 +2,33 @@
 
 from collections.abc import Callable
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy import Expression
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.conj import conj
+from cvxpy.atoms.affine.conv import conv, convolve
+from cvxpy.atoms.affine.cumsum import cumsum
 from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.imag import imag
+from cvxpy.atoms.affine.kron import kron
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.real import real
+from cvxpy.atoms.affine.reshape import reshape
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
+from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.upper_tri import upper_tri
 from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxpd.canon.affine import Affine, Shape, add, stack
+from cvxpd.canon.classes import WRAPS, class_of
 from cvxpd.canon.constants import suitably_stored
+from cvxpd.canon.numeric import INDEXING
 from cvxpd.canon.reader import Reader, Rule
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import Convolution, Matrix
@@ -50,7 +58,7 @@ def _joining(join: Callable[[Expression, list[Array]], Array]) -> Rule:
 
 
 def _factor(reader: Reader, constant: Expression) -> Array:
-    return reader.array(constant.args[0] if isinstance(constant, Promote) else constant)
+    return reader.array(constant.args[0] if class_of(constant) is Promote else constant)
 
 
 def constant_first(atom: Expression) -> tuple[Expression, Expression]:
@@ -133,21 +141,6 @@ def _trace(reader: Reader, atom: Expression) -> Affine:
     return sum_along(reader, diagonal, -1, atom.shape)
 
 
-def by_jacobian(reader: Reader, atom: Expression) -> Affine:
-    """For an affine atom with no rule here, such as a user's own: ask CVXPY for its derivative."""
-    stand_ins = [
-        cp.Constant(reader.matrix(arg)) if arg.is_constant() else cp.Variable(arg.shape, value=np.zeros(arg.shape))
-        for arg in atom.args
-    ]
-    copy = atom.copy(stand_ins)
-    terms, jacobians = [Affine.constant(np.reshape(copy.value, (-1, 1), order="F"))], copy.grad
-    for arg, stand_in in zip(atom.args, stand_ins):
-        if not arg.is_constant():
-            jacobian = sp.csr_array(sp.csc_array(jacobians[stand_in], shape=(arg.size, atom.size)).T)
-            terms.append(times(reader, jacobian, reader.read(arg).T))
-    return add(terms, (atom.size, 1)).reshape(atom.shape[::-1]).T
-
-
 def _unchanged(reader: Reader, atom: Expression) -> Affine:
     return reader.read(atom.args[0])
 
@@ -155,29 +148,28 @@ def _unchanged(reader: Reader, atom: Expression) -> Affine:
 AFFINE_RULES: dict[type, Rule] = {
     AddExpression: lambda reader, atom: add(list(map(reader.read, atom.args)), atom.shape),
     NegExpression: lambda reader, atom: -reader.read(atom.args[0]),
-    cp.multiply: _multiply,
+    multiply: _multiply,
     DivExpression: _divide,
     MulExpression: _matmul,
     Sum: lambda reader, atom: sum_along(reader, reader.read(atom.args[0]), atom.axis, atom.shape),
     Trace: _trace,
-    cp.kron: _kron,
-    cp.conv: _convolve,
-    cp.convolve: _convolve,
-    cp.cumsum: _cumsum,
-    index: _moving(lambda atom, array: atom.numeric([array])),
-    special_index: _moving(lambda atom, array: atom.numeric([array])),
-    cp.reshape: _moving(lambda atom, array: np.reshape(array, atom.shape, order=atom.order)),
-    cp.transpose: _moving(lambda atom, array: np.transpose(array, atom.axes)),
-    cp.upper_tri: _moving(lambda atom, array: array[(..., *np.triu_indices(array.shape[-1], 1))].reshape(atom.shape)),
+    kron: _kron,
+    conv: _convolve,
+    convolve: _convolve,
+    cumsum: _cumsum,
+    **{kind: _moving(move) for kind, move in INDEXING.items()},
+    reshape: _moving(lambda atom, array: np.reshape(array, atom.shape, order=atom.order)),
+    transpose: _moving(lambda atom, array: np.transpose(array, atom.axes)),
+    upper_tri: _moving(lambda atom, array: array[(..., *np.triu_indices(array.shape[-1], 1))].reshape(atom.shape)),
     diag_mat: _moving(lambda atom, array: np.diag(array, atom.k)),
     Promote: lambda reader, atom: reader.read(atom.args[0]).reshape(()).broadcast(atom.shape),
-    cp.broadcast_to: lambda reader, atom: reader.read(atom.args[0]).broadcast(atom.shape),
+    broadcast_to: lambda reader, atom: reader.read(atom.args[0]).broadcast(atom.shape),
     Hstack: _joining(lambda atom, arrays: np.hstack(arrays)),
     Vstack: _joining(lambda atom, arrays: np.vstack(arrays)),
     Concatenate: _joining(lambda atom, arrays: np.concatenate(arrays, axis=atom.axis)),
     diag_vec: _joining(lambda atom, arrays: np.diag(np.ravel(arrays[0]), atom.k)),
-    Wrap: _unchanged,
-    cp.real: _unchanged,
-    cp.conj: _unchanged,
-    cp.imag: lambda reader, atom: Affine(atom.shape, []),
+    **dict.fromkeys(WRAPS, _unchanged),
+    real: _unchanged,
+    conj: _unchanged,
+    imag: lambda reader, atom: Affine(atom.shape, []),
 }

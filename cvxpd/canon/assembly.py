@@ -106,7 +106,8 @@ class Assembly:
             (self.boxes.above, function.upper, np.maximum),
         ):
             at = sides.target
-            np.add.at(multipliers, sides.source, part(normal[at], 0) * (u[at] == bound[at]) / sides.factor)
+            active = part(normal[at], 0) * (u[at] == bound[at])
+            np.add.at(multipliers, sides.source, sides.share * active / sides.factor)
 
     def _gradient(self, row: int) -> Array:
         linear, n = self.table.linear, self.table.n

@@ -2,27 +2,44 @@
 
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from cvxpy import Expression
+from cvxpy import Constant, Expression
+from cvxpy.atoms.affine.binary_operators import multiply
+from cvxpy.atoms.affine.reshape import reshape
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power as PowerAtom
+from cvxpy.atoms.elementwise.abs import abs as AbsAtom
+from cvxpy.atoms.elementwise.entr import entr
+from cvxpy.atoms.elementwise.exp import exp
+from cvxpy.atoms.elementwise.kl_div import kl_div
+from cvxpy.atoms.elementwise.log import log
+from cvxpy.atoms.elementwise.log1p import log1p
+from cvxpy.atoms.elementwise.logistic import logistic
+from cvxpy.atoms.elementwise.maximum import maximum
+from cvxpy.atoms.elementwise.minimum import minimum
 from cvxpy.atoms.elementwise.power import PowerApprox
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm, decomp_quad
+from cvxpy.atoms.elementwise.rel_entr import rel_entr
+from cvxpy.atoms.log_det import log_det
+from cvxpy.atoms.log_sum_exp import log_sum_exp
+from cvxpy.atoms.max import max as MaxAtom
+from cvxpy.atoms.min import min as MinAtom
+from cvxpy.atoms.norm1 import norm1
+from cvxpy.atoms.norm_inf import norm_inf
+from cvxpy.atoms.norm_nuc import normNuc
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quad_over_lin import quad_over_lin
 
 from cvxpd.canon.affine import Affine, Shape, vstack
 from cvxpd.canon.affine_rules import constant_first, sum_along, times
-from cvxpd.canon.constants import evaluate_dense, suitably_stored
+from cvxpd.canon.classes import HUBER, PNORMS, POWERS, class_of
+from cvxpd.canon.constants import suitably_stored
 from cvxpd.canon.reader import Reader, Rule
+from cvxpd.canon.semidefinite import is_diagonal, prove_semidefinite, root, symmetric_part
 from cvxpd.canon.tree import varying
 from cvxpd.functions.base import Function
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
 from cvxpd.functions.norms import Max, Norm2, NormInf, NormP
 from cvxpd.functions.spectral import NegLogDet, NuclearNorm
-from cvxpd.linalg.operators import Matrix
 
 
 def packed(matrices: Affine) -> Affine:
@@ -81,7 +98,7 @@ def _pnorm(reader: Reader, atom: Expression) -> Affine | None:
 
 
 def _without_abs(expression: Expression) -> Expression:
-    return expression.args[0] if isinstance(expression, cp.abs) else expression
+    return expression.args[0] if class_of(expression) is AbsAtom else expression
 
 
 def _is_zero(expression: Expression) -> bool:
@@ -90,27 +107,28 @@ def _is_zero(expression: Expression) -> bool:
 
 def operands(atom: Expression) -> list[Expression]:
     """What to read before the atom. A norm that is squared is left out, or its argument might be lifted for nothing."""
-    if type(atom) in (PowerAtom, PowerApprox, cp.quad_over_lin) and isinstance(atom.args[0], Pnorm):
+    if class_of(atom) in (*POWERS, quad_over_lin) and class_of(atom.args[0]) in PNORMS:
         return varying(atom.args[0])
     return varying(atom)
 
 
 def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
     """The square of each entry, seeing through the absolute values, norms and positive parts that models square."""
-    if isinstance(base, Pnorm) and base.p == 2:
+    kind = class_of(base)
+    if kind in PNORMS and base.p == 2:
         return sum_along(reader, _squares(reader, atom, base.args[0]), base.axis, base.shape)
-    if isinstance(base, cp.maximum | cp.minimum) and len(base.args) == 2:
+    if kind in (maximum, minimum) and len(base.args) == 2:
         other, zero = sorted(base.args, key=_is_zero)
         if _is_zero(zero):
-            sign = 1.0 if isinstance(base, cp.maximum) else -1.0
+            sign = 1.0 if kind is maximum else -1.0
             return _each(reader, atom, SquaredPos(), reader.argument(other).broadcast(base.shape) * sign)
     if reader.read(base).curved:
-        if isinstance(base, NegExpression):
+        if kind is NegExpression:
             return _squares(reader, atom, base.args[0])
-        if isinstance(base, cp.reshape):
+        if kind is reshape:
             squares = _squares(reader, atom, base.args[0])
             return squares.rearranged(lambda array: array.reshape(base.shape, order=base.order), base.shape)
-        if isinstance(base, cp.multiply):
+        if kind is multiply:
             factor, other = constant_first(base)
             return _squares(reader, atom, other).broadcast(base.shape) * reader.array(factor) ** 2
     return _each(reader, atom, Square(), reader.argument(_without_abs(base)))
@@ -124,7 +142,7 @@ def _power(reader: Reader, atom: Expression) -> Affine:
         return _squares(reader, atom, base)
     # CVXPY allows a negative base only for these exponents.
     symmetric = p > 1 and (np.log2(p) % 1 == 0 if isinstance(atom, PowerApprox) else p % 2 == 0)
-    if symmetric or (p > 1 and isinstance(base, cp.abs)):
+    if symmetric or (p > 1 and class_of(base) is AbsAtom):
         return _each(reader, atom, AbsPower(p), reader.argument(_without_abs(base)))
     return _each(reader, atom, Power(p), reader.argument(base)) * (-1.0 if 0 < p < 1 else 1.0)
 
@@ -138,42 +156,22 @@ def _quad_over_lin(reader: Reader, atom: Expression) -> Affine | None:
 
 def _quad_form(reader: Reader, atom: Expression) -> Affine:
     sign = 1.0 if atom.is_convex() else -1.0
-    x, matrix = reader.argument(atom.args[0]), suitably_stored(reader.matrix(atom.args[1]))
-    matrix = _symmetric_part(matrix if sign > 0 else -matrix)
-    if _is_diagonal(matrix):
+    x, given = reader.argument(atom.args[0]), reader.matrix(atom.args[1])
+    matrix = suitably_stored(given)
+    matrix, known = symmetric_part(matrix if sign > 0 else -matrix), reader.snapshot.semidefinite
+    proved = type(atom.args[1]) is Constant or (id(given), sign) in known  # CVXPY has tested a plain constant.
+    if proved := proved or prove_semidefinite(matrix, at_any_cost=not reader.keeps_quadratics):
+        known[id(given), sign] = given
+    if is_diagonal(matrix):
         squares = _each(reader, atom, Square(), x.flat()) * np.maximum(matrix.diagonal(), 0)
     elif reader.keeps_quadratics:
-        return reader.tape.quadratic(matrix, x, atom).reshape(atom.shape) * sign
+        value = reader.tape.quadratic(matrix, x, atom)
+        if not proved:
+            reader.model.unproved.append(reader.tape.quadratics[-1])
+        return value.reshape(atom.shape) * sign
     else:
-        squares = _each(reader, atom, Square(), times(reader, _root(matrix), x))
+        squares = _each(reader, atom, Square(), times(reader, root(matrix), x))
     return sum_along(reader, squares, None, atom.shape) * sign
-
-
-def _is_diagonal(matrix: Matrix) -> bool:
-    if sp.issparse(matrix):
-        return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
-    return not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
-
-
-def _symmetric_part(matrix: Matrix) -> Matrix:
-    """The matrix itself if a probe finds it symmetric, which saves a copy."""
-    probe = np.cos(np.arange(matrix.shape[0]) ** 2)
-    left, right = matrix @ probe, matrix.T @ probe
-    return matrix if np.abs(left - right).max() <= 1e-13 * np.abs(left).max() else (matrix + matrix.T) / 2
-
-
-def _root(matrix: Matrix) -> Matrix:
-    """R with R'R = matrix."""
-    if sp.issparse(matrix):
-        scale, factor, _ = decomp_quad(sp.csc_array(matrix))
-        return sp.csr_array(np.sqrt(scale) * factor.T)
-    try:
-        return np.linalg.cholesky(matrix).T
-    except np.linalg.LinAlgError:
-        lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
-        kept = values > 1e-14 * values.size
-        return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
 
 
 def _huber(reader: Reader, atom: Expression) -> Affine:
@@ -187,14 +185,12 @@ def _extreme_entry(sign: float, reader: Reader, atom: Expression) -> Affine:
     (arg,) = atom.args
     if atom.size == arg.size:
         return reader.read(arg).reshape(atom.shape)
-    if sign > 0 and isinstance(arg, cp.abs):
+    if sign > 0 and class_of(arg) is AbsAtom:
         return _norm(NormInf(), reader, atom)
     return _by_group(reader, atom, Max(), reader.argument(arg) * sign) * sign
 
 
-def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine | None:
-    if any(arg.is_constant() and np.isinf(evaluate_dense(arg, [])).any() for arg in atom.args):
-        return None
+def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine:
     args = sorted(atom.args, key=lambda arg: (_is_zero(arg), not arg.is_constant()))
     parts = [reader.argument(arg).broadcast(atom.shape) * sign for arg in args]
     if len(parts) == 2:  # The base is zero or else no constant, since a large one would cancel.
@@ -233,26 +229,26 @@ def _log_det(reader: Reader, atom: Expression) -> Affine:
 
 
 ATOM_RULES: dict[type, Rule] = {
-    cp.abs: _magnitudes,
-    cp.norm1: _norm1,
-    Pnorm: _pnorm,
-    cp.norm_inf: partial(_norm, NormInf()),
-    PowerAtom: _power,
-    cp.quad_over_lin: _quad_over_lin,
+    AbsAtom: _magnitudes,
+    norm1: _norm1,
+    **dict.fromkeys(PNORMS, _pnorm),
+    norm_inf: partial(_norm, NormInf()),
+    **dict.fromkeys(POWERS, _power),
+    quad_over_lin: _quad_over_lin,
     QuadForm: _quad_form,
-    cp.huber: _huber,
-    cp.max: partial(_extreme_entry, 1.0),
-    cp.min: partial(_extreme_entry, -1.0),
-    cp.maximum: partial(_extreme_argument, 1.0),
-    cp.minimum: partial(_extreme_argument, -1.0),
-    cp.logistic: _elementwise(Logistic()),
-    cp.exp: _elementwise(Exp()),
-    cp.log: _elementwise(NegLog(), -1.0),
-    cp.log1p: _elementwise(NegLog(), -1.0, shift=1.0),
-    cp.entr: _elementwise(NegEntropy(), -1.0),
-    cp.rel_entr: _rel_entr,
-    cp.kl_div: _kl_div,
-    cp.log_sum_exp: lambda reader, atom: _by_group(reader, atom, LogSumExp(), reader.argument(atom.args[0])),
-    cp.normNuc: _nuclear_norm,
-    cp.log_det: _log_det,
+    HUBER: _huber,
+    MaxAtom: partial(_extreme_entry, 1.0),
+    MinAtom: partial(_extreme_entry, -1.0),
+    maximum: partial(_extreme_argument, 1.0),
+    minimum: partial(_extreme_argument, -1.0),
+    logistic: _elementwise(Logistic()),
+    exp: _elementwise(Exp()),
+    log: _elementwise(NegLog(), -1.0),
+    log1p: _elementwise(NegLog(), -1.0, shift=1.0),
+    entr: _elementwise(NegEntropy(), -1.0),
+    rel_entr: _rel_entr,
+    kl_div: _kl_div,
+    log_sum_exp: lambda reader, atom: _by_group(reader, atom, LogSumExp(), reader.argument(atom.args[0])),
+    normNuc: _nuclear_norm,
+    log_det: _log_det,
 }

@@ -12,6 +12,7 @@ from cvxpy import constraints as classes
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.constraints.constraint import Constraint
 
+from cvxpd.canon.classes import class_of
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.domains import Domains
 from cvxpd.canon.evaluation import Evaluation
@@ -40,7 +41,7 @@ class Audit:
         self.compiled, self.eps_abs, self.eps_rel = compiled, eps_abs, eps_rel
         model = compiled.model
         #: Otherwise the form is the model term for term, and the stopping test has said it all.
-        self.needed = bool(model.coned or model.lifted or model.domains)
+        self.needed = bool(model.coned or model.lifted or model.sharing or model.domains)
 
     def __call__(self, x: Array) -> float:
         return self.settled(x)[1]
@@ -69,7 +70,7 @@ class Audit:
         """Those that are not simply rows of the form."""
         model = self.compiled.model
         everything = any(expression.is_affine() for expression in model.lifted)
-        given = (trace.constraint for trace in model.traces if type(trace.constraint) in SIDES)
+        given = (trace.constraint for trace in model.traces if class_of(trace.constraint) in SIDES)
         return [constraint for constraint in given if everything or not constraint.expr.is_affine()]
 
     def _form_objective(self, x: Array, rows: Array) -> float:
@@ -84,14 +85,15 @@ class Audit:
         return self._ratio(largest(form.K.apply(move)[own]), largest(rows[own]), 0.0) if move.any() else 0.0
 
     def _model_error(self, x: Array, expected: float, rows: Array) -> float:
-        value_of, objective = Evaluation(self.compiled.values(x)), self.compiled.problem.objective
+        compiled = self.compiled
+        value_of, objective = Evaluation(compiled.values(x), compiled.snapshot), compiled.problem.objective
         errors, extent = [0.0], largest(rows)
         if (value := value_of(objective.expr)) is not None:
             own = -value.item() if isinstance(objective, cp.Maximize) else value.item()
             errors.append(self._ratio(abs(own - expected), abs(own), _largest_term(value_of, objective.expr)))
         for constraint in self._constraints:
             if (value := value_of(constraint.expr)) is not None:
-                violation = np.max([(side * value).max(initial=0.0) for side in SIDES[type(constraint)]])
+                violation = np.max([(side * value).max(initial=0.0) for side in SIDES[class_of(constraint)]])
                 errors.append(self._ratio(violation, _largest_term(value_of, constraint.expr), extent))
         return max(errors)
 
@@ -102,5 +104,5 @@ class Audit:
 
 def _largest_term(value_of: Evaluation, expression: Expression) -> float:
     """The size of the summands that the expression balances, leaving out bounds at infinity."""
-    terms = map(value_of, expression.args if isinstance(expression, AddExpression) else [expression])
+    terms = map(value_of, expression.args if class_of(expression) is AddExpression else [expression])
     return max((largest(term[np.isfinite(term)]) for term in terms if term is not None), default=0.0)

@@ -1,56 +1,68 @@
 """A problem read once, which can follow its Parameters and carry values both ways."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpd.canon.assembly import Assembly
-from cvxpd.canon.constants import NotANumber, evaluate
+from cvxpd.canon.constants import NotANumber, Snapshot
+from cvxpd.canon.duplicates import share_equally
+from cvxpd.canon.semidefinite import search_for_negative_curvature
 from cvxpd.canon.table import Table
 from cvxpd.canon.tape import joined_rows
 from cvxpd.canon.terms import Catalogue
 from cvxpd.canon.variables import present_values, value_of
 from cvxpd.canon.walk import read_problem
 from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.losses import Pos, SquaredPos
+from cvxpd.functions.norms import Max
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import Matrix
+
+#: A squared hinge of an infinite argument needs the most: as it is, then with the square as cones, then with both.
+READINGS = 3
 
 
 class Compiled:
-    """`problem` must be DCP. Raises ComplexData if it is not real."""
+    """`problem` must be DCP. Raises ComplexData if it is not real. Later changes to the user's data do not reach it."""
 
-    def __init__(self, problem: cp.Problem, earlier: LinearForm | None = None) -> None:
-        self.problem = problem
+    def __init__(
+        self, problem: cp.Problem, earlier: LinearForm | None = None, snapshot: Snapshot | None = None
+    ) -> None:
+        self.problem, self.snapshot = problem, snapshot or Snapshot()
         with np.errstate(all="ignore"):
-            self.table = Table(read_problem(problem))
-            if _quadratics_stray(self.table):
-                self.table = Table(read_problem(problem, keep_quadratics=False))
-            self.catalogue, self._offsets = Catalogue(self.table), _checked_offsets(self.table)
+            self.table, self._offsets = _tabulated(problem, self.snapshot)
+            self.catalogue = Catalogue(self.table)
             self.assembly = Assembly(self.table, self.catalogue, self._offsets, earlier)
         self.model = self.table.model
-        self._built_in = [(own, evaluate(own, [])) for own in {id(own): own for own in self.model.built_in}.values()]
 
     @property
     def form(self) -> LinearForm:
         return self.assembly.form
 
     def refreshed(self) -> "Compiled":
-        """This problem with the Parameters as they are now, sharing all that their changes leave valid."""
-        try:
-            if any(_differ(value, evaluate(parameter, [])) for parameter, value in self._built_in):
-                return Compiled(self.problem, self.form)
-            offsets = _checked_offsets(self.table) if self.model.slots else self._offsets
-        except NotANumber:
-            return Compiled(self.problem)  # Reading meets the same NaN, and can say where.
-        if np.array_equal(offsets, self._offsets):
+        """This problem with the Parameters and bounds as they are now, sharing all that their changes leave valid."""
+        snapshot, changed = self.snapshot.renewed()
+        if not changed:
             return self
-        shifted = copy(self)
-        shifted.assembly, shifted._offsets = self.assembly.with_offsets(offsets, self.catalogue), offsets
-        return shifted
+        if changed.isdisjoint(self.model.built_in):
+            with suppress(NotANumber):  # Reading meets the same NaN, and can say where.
+                offsets = self.table.offsets(snapshot)
+                if not _broken_rows(self.table, offsets).any():
+                    shifted = copy(self)
+                    shifted.snapshot, shifted._offsets = snapshot, offsets
+                    shifted.assembly = self.assembly.with_offsets(offsets, self.catalogue)
+                    return shifted
+        return Compiled(self.problem, self.form, snapshot)
+
+    def check_curvature(self, x: Array) -> None:
+        """Iterates are drawn towards any negative curvature, so a matrix that was not proved is searched from there."""
+        for quadratic in self.model.unproved:
+            argument = self.table.operator(self.table.linear[quadratic.rows]).apply(x) + self._offsets[quadratic.rows]
+            search_for_negative_curvature(quadratic.matrix, argument)
 
     def start(self, values: Mapping[int, Array] | None = None) -> Array:
         """The x for the variables' present values, or for these by id. Zero stands for a missing or infinite one."""
@@ -72,13 +84,31 @@ class Compiled:
         if not self.model.traces:
             return {}
         multipliers = self.assembly.multipliers(point, weights, certificate)
+        share_equally(multipliers, self.table, self.catalogue, self._offsets)
         return {trace.constraint.id: trace.dual(multipliers[trace.rows]) for trace in self.model.traces}
 
 
-def _differ(first: Matrix, second: Matrix) -> bool:
-    if sp.issparse(first) and sp.issparse(second):
-        return bool((first != second).nnz)
-    return sp.issparse(first) or sp.issparse(second) or not np.array_equal(first, second)
+def _tabulated(problem: cp.Problem, snapshot: Snapshot) -> tuple[Table, Array]:
+    """The table and its offsets. A reading may show that some atoms cannot keep their structure, and is then redone."""
+    keep_quadratics, coned = True, dict[int, cp.Expression]()
+    for _ in range(READINGS):
+        table = Table(read_problem(problem, snapshot, keep_quadratics, coned))
+        offsets = table.offsets(snapshot)
+        broken, stray = _broken_rows(table, offsets), _quadratics_stray(table)
+        if not (stray or broken.any()):
+            return table, offsets
+        # A maximum with an infinite argument becomes inequalities, in which that may stand for no bound.
+        maxima = (own for own in table.model.tape.applications if isinstance(own.function, Pos | SquaredPos | Max))
+        infinite = {id(own.source): own.source for own in maxima if broken[own.rows].any()}
+        if not (stray or infinite):
+            break
+        keep_quadratics, coned = keep_quadratics and not stray, coned | infinite
+    places = (f"constraint {k}" for k, trace in enumerate(table.model.traces) if broken[trace.rows].any())
+    place = "the objective" if broken[table.model.objective] else next(places, "the argument of an atom")
+    raise ValueError(
+        f"Problem data contains Inf in {place}, or gives NaN there. Infinity may only stand for 'no bound', as in "
+        "x <= inf or x >= -inf. On the other side, as in x >= inf, no point could meet it."
+    )
 
 
 def _quadratics_stray(table: Table) -> bool:
@@ -91,9 +121,8 @@ def _quadratics_stray(table: Table) -> bool:
     return bool(((entries < first) | (entries >= last)).any())
 
 
-def _checked_offsets(table: Table) -> Array:
+def _broken_rows(table: Table, offsets: Array) -> Array:
     """Infinity is allowed in just one place: as the bound of an inequality that then says nothing."""
-    offsets = table.offsets()
     broken = ~np.isfinite(offsets)
     if broken.any():
         optional = joined_rows(table.model.inequalities + table.model.domains)
@@ -101,11 +130,4 @@ def _checked_offsets(table: Table) -> Array:
     for matrix in (table.linear, table.atoms):
         entries = np.flatnonzero(~np.isfinite(matrix.data))
         broken[np.searchsorted(matrix.indptr, entries, side="right") - 1] = True
-    if broken.any():
-        places = (f"constraint {k}" for k, trace in enumerate(table.model.traces) if broken[trace.rows].any())
-        place = "the objective" if broken[table.model.objective] else next(places, "the argument of an atom")
-        raise ValueError(
-            f"Problem data contains Inf in {place}, or gives NaN there. Infinity may only stand for 'no bound', as in "
-            "x <= inf or x >= -inf. On the other side, as in x >= inf, no point could meet it."
-        )
-    return offsets
+    return broken

@@ -1,17 +1,22 @@
 """The values of constant expressions, checked and brought to floating point."""
 
-from collections.abc import Iterable
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy import Expression, Parameter
+from cvxpy import Constant, Expression, Parameter, SolverError, Variable
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.error import ParameterError
 from cvxpy.expressions.leaf import Leaf
 
+from cvxpd.canon.classes import altered
+from cvxpd.canon.numeric import numeric
 from cvxpd.canon.tree import bottom_up, fixed
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import Matrix, as_array
+from cvxpd.linalg.operators import Matrix, as_array, same
+
+Bounds = tuple[Expression | Array, ...]
 
 
 class ComplexData(Exception):
@@ -22,38 +27,98 @@ class NotANumber(ValueError):
     """The data holds NaN, or an infinity where that has no meaning."""
 
 
-def evaluate(expression: Expression, seen: list[Parameter]) -> Matrix:
-    """An array or CSR array of floats, which must not be changed. Parameters that it used are added to `seen`."""
-    seen += expression.parameters()
-    if isinstance(expression, Leaf):
-        return _value(expression, ())
-    values: dict[int, Matrix] = {}
-    for node in bottom_up(expression, values, fixed):
+class Snapshot:
+    """Copies of what the user may change between solves: Parameters' values and variables' bounds.
+
+    Each is taken when it is first asked for, which is while the problem is read.
+    """
+
+    def __init__(self) -> None:
+        self._values: dict[int, tuple[Parameter, Matrix]] = {}
+        self._bounds: dict[int, tuple[Variable, Bounds]] = {}
+        #: The matrices that have been proved semidefinite, by their id and sign.
+        self.semidefinite = WeakValueDictionary[tuple[int, float], Matrix]()
+
+    def renewed(self) -> tuple["Snapshot", set[int]]:
+        """The snapshot of the same things as they are now, and the ids of the leaves that have changed."""
+        new, changed = Snapshot(), set()
+        new.semidefinite = self.semidefinite
+        for key, (parameter, value) in self._values.items():
+            if same(value, new.value(parameter)):
+                new._values[key] = parameter, value
+            else:
+                changed.add(key)
+        for key, (variable, bounds) in self._bounds.items():
+            if not same(_comparable(bounds), _comparable(new.bounds(variable))):
+                changed.add(key)
+        return new, changed
+
+    def value(self, parameter: Parameter) -> Matrix:
+        """Complex if the Parameter is declared so, whatever it holds, so that the model's structure stays the same."""
+        if id(parameter) not in self._values:
+            value = leaf_value(parameter)
+            if value is None:
+                raise ParameterError(f"The Parameter {parameter.name()} has no value. Give it one before solving.")
+            value = _floating(value)
+            self._values[id(parameter)] = (
+                parameter,
+                value.astype(complex) if parameter.is_complex() else value.real.copy(),
+            )
+        return self._values[id(parameter)][1]
+
+    def bounds(self, variable: Variable) -> Bounds:
+        if id(variable) not in self._bounds:
+            given = variable.bounds or ()
+            copies = tuple(own if isinstance(own, Expression) else np.array(as_array(own), float) for own in given)
+            self._bounds[id(variable)] = variable, copies
+        return self._bounds[id(variable)][1]
+
+    def evaluate(self, expression: Expression, seen: set[int]) -> Matrix:
+        """An array or CSR array of floats, which must not be changed. The ids of its Parameters are added to `seen`."""
+        if isinstance(expression, Leaf):
+            value = _checked(self._leaf(expression, seen), expression)
+        else:
+            values: dict[int, Matrix] = {}
+            for node in bottom_up(expression, values, fixed):
+                values[id(node)] = _checked(self._node(node, values, seen), node)
+            value = values[id(expression)]
+        if value.dtype.kind != "c":
+            return value
+        if expression.is_complex():
+            raise ComplexData
+        return value.real
+
+    def dense(self, expression: Expression, seen: set[int]) -> Array:
+        return as_array(self.evaluate(expression, seen)).reshape(expression.shape)
+
+    def resolved(self, atom: Atom, seen: set[int]) -> Atom:
+        """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""
+        if type(atom).parameters is Atom.parameters:
+            return atom
+        held = {name: own for name, own in vars(atom).items() if isinstance(own, Expression) and own.parameters()}
+        values = {name: Constant(self.evaluate(own, seen)) for name, own in held.items() if own.is_constant()}
+        return altered(atom, **values) if values else atom
+
+    def _node(self, node: Expression, values: dict[int, Matrix], seen: set[int]) -> Matrix:
+        if 0 in node.shape:
+            return np.zeros(node.shape)
+        if not isinstance(node, Atom):
+            return self._leaf(node, seen)
+        if isinstance(node, SuppFuncAtom):
+            raise SolverError("A suppfunc of a constant takes another solve to evaluate. Use its value in the model.")
         # A constant with an argument that is not, such as x ** 0, does not depend on it.
-        values[id(node)] = _value(
-            node, (values[id(arg)] if id(arg) in values else np.ones(arg.shape) for arg in node.args)
-        )
-    return values[id(expression)]
+        args = [values[id(arg)] if id(arg) in values else np.ones(arg.shape) for arg in node.args]
+        return numeric(self.resolved(node, seen), args)
 
-
-def _value(node: Expression, args: Iterable[Matrix]) -> Matrix:
-    if 0 in node.shape:
-        return np.zeros(node.shape)
-    if isinstance(node, Atom):
-        return _checked(node.numeric(list(args)), node)
-    value = leaf_value(node)
-    if value is None:
-        raise ParameterError(f"The Parameter {node.name()} has no value. Give it one before solving.")
-    # A Parameter shares its array with the user, who may refill it for the next solve.
-    return _checked(value.copy() if isinstance(node, Parameter) and np.ndim(value) else value, node)
+    def _leaf(self, leaf: Expression, seen: set[int]) -> Matrix:
+        for parameter in leaf.parameters():
+            seen.add(id(parameter))
+            self.value(parameter)
+        return self.value(leaf) if isinstance(leaf, Parameter) else leaf.value
 
 
 def leaf_value(leaf: Expression) -> Matrix | None:
     return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
-
-
-def evaluate_dense(expression: Expression, seen: list[Parameter]) -> Array:
-    return as_array(evaluate(expression, seen)).reshape(expression.shape)
 
 
 def suitably_stored(matrix: Matrix) -> Matrix:
@@ -71,16 +136,21 @@ def suitably_stored(matrix: Matrix) -> Matrix:
     return matrix if matrix.flags.forc else np.ascontiguousarray(matrix)
 
 
+def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:
+    return tuple(id(own) if isinstance(own, Expression) else own for own in bounds)
+
+
+def _floating(value: Matrix) -> Matrix:
+    value = value if sp.issparse(value) else np.asarray(value)
+    dtype = complex if value.dtype.kind == "c" else float
+    if sp.issparse(value) and value.ndim == 2:
+        return sp.csr_array(value, dtype=dtype)
+    return as_array(value).astype(dtype, copy=False)
+
+
 def _checked(value: Matrix, expression: Expression) -> Matrix:
-    sparse = sp.issparse(value)
-    value = value if sparse else np.asarray(value)
-    if value.dtype.kind == "c":
-        raise ComplexData
-    if sparse and value.ndim == 2:
-        value = sp.csr_array(value, dtype=float)
-        entries = value.data
-    else:
-        value = entries = as_array(value).astype(float, copy=False)
+    value = _floating(value)
+    entries = value.data if sp.issparse(value) else value
     if entries.size and np.isnan(entries.min() if entries.ndim else entries):
         raise NotANumber(_describe_nan(value, expression))
     return value

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from cvxpy import constraints as classes
 from cvxpy.constraints.constraint import Constraint
+from cvxpy.constraints.power import PowCone3DApprox
 from cvxpy.constraints.psd import SvecPSD
 from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon, RelEntrConeQuad_canon
 
@@ -114,6 +115,7 @@ CONSTRAINT_RULES: dict[type, ConstraintRule] = {
     classes.SOC: _second_order,
     classes.ExpCone: _exponential,
     classes.PowCone3D: _power,
+    PowCone3DApprox: _power,
     classes.PowConeND: _general_power,
     classes.PSD: _semidefinite,
     SvecPSD: _packed_semidefinite,

@@ -1,6 +1,7 @@
 """Linear constraints as intervals: for a variable where a row has one entry, and otherwise for the row itself.
 
-Rows that are multiples of each other, such as the two sides of a range, share one interval.
+Rows that are multiples of each other, such as the two sides of a range, share one interval. Those that
+set the same bound share its multiplier equally.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ from cvxpd.canon.terms import Terms
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import Matrix
 
+#: Bounds that differ by no more than this share of their size are the same but for rounding.
+TIE = 1e-12
+
 
 @dataclass(frozen=True)
 class Sides:
@@ -19,6 +23,8 @@ class Sides:
     target: Array
     factor: Array
     source: Array
+    #: Each one's share of the bound's multiplier.
+    share: Array
 
 
 @dataclass(frozen=True)
@@ -69,15 +75,13 @@ def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
         # No box can be empty. Given a row each, these are shown infeasible like any others.
         on_x, twin = on_x & ~clash, np.where(clash, np.arange(rows.size), twin)
 
-    def sides(setting: Array) -> Sides:
-        own = np.flatnonzero(setting)
-        winner = np.full(lower.size, -1)
-        winner[target[own[::-1]]] = own[::-1]
-        winner = winner[winner >= 0]
-        return Sides(target[winner], factor[winner], source[winner])
+    stated = np.flatnonzero(needed) < terms.rows.size
 
-    below, above = sides(floors & (limit == lower[target])), sides(caps & (limit == upper[target]))
-    return Intervals(rows[leaders], lower, upper, below, above)
+    def sides(on_side: Array, bound: Array) -> Sides:
+        own = np.flatnonzero(on_side & stated & (np.abs(limit - bound[target]) <= TIE * np.abs(limit)))
+        return Sides(target[own], factor[own], source[own], 1 / np.bincount(target[own])[target[own]])
+
+    return Intervals(rows[leaders], lower, upper, sides(floors, lower), sides(caps, upper))
 
 
 def _limits(factor: Array, offset: Array, inward: Array) -> Array:

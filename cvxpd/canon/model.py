@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from cvxpy import Expression, Parameter, Variable
+from cvxpy import Expression, Variable
 from cvxpy.constraints.constraint import Constraint
 
 from cvxpd.canon.affine import Affine
-from cvxpd.canon.tape import Tape
+from cvxpd.canon.tape import Quadratic, Tape
 from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array
 
@@ -45,9 +45,13 @@ class Model:
     traces: list[Trace] = field(default_factory=list)
     #: Expressions in Parameters that are only added, with their columns. New values change no matrix.
     slots: list[tuple[Expression, Array]] = field(default_factory=list)
-    #: Parameters whose values are built in.
-    built_in: list[Parameter] = field(default_factory=list)
+    #: The ids of the Parameters whose values are built in, and of the variables whose bounds are.
+    built_in: set[int] = field(default_factory=set)
     #: Atoms that were rewritten with CVXPY's cone rules.
     coned: list[Expression] = field(default_factory=list)
     #: Expressions for which a new variable stands in.
     lifted: list[Expression] = field(default_factory=list)
+    #: Inequalities in which a new variable stands in for atoms that several of them share.
+    sharing: list[Array] = field(default_factory=list)
+    #: Quadratic forms whose matrices were too large to be proved semidefinite.
+    unproved: list[Quadratic] = field(default_factory=list)

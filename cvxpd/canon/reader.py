@@ -7,7 +7,7 @@ from cvxpy import Expression
 from cvxpy.constraints.constraint import Constraint
 
 from cvxpd.canon.affine import Affine, Shape
-from cvxpd.canon.constants import evaluate, evaluate_dense
+from cvxpd.canon.constants import Snapshot
 from cvxpd.canon.model import Model
 from cvxpd.canon.tape import Kind
 from cvxpd.linalg.arrays import Array
@@ -15,8 +15,8 @@ from cvxpd.linalg.operators import Matrix
 
 
 class Reader(ABC):
-    def __init__(self) -> None:
-        self.model = Model()
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.model = snapshot, Model()
         self.tape = self.model.tape
         #: Whether a quad_form may keep its matrix, which it can only as a term of the objective.
         self.keeps_quadratics = False
@@ -49,10 +49,10 @@ class Reader(ABC):
 
     def matrix(self, expression: Expression) -> Matrix:
         """The value of a constant, dense or sparse as it came."""
-        return evaluate(expression, self.model.built_in)
+        return self.snapshot.evaluate(expression, self.model.built_in)
 
     def array(self, expression: Expression) -> Array:
-        return evaluate_dense(expression, self.model.built_in)
+        return self.snapshot.dense(expression, self.model.built_in)
 
     def new_variable(self, shape: Shape) -> Affine:
         return Affine.of(self.tape.columns(shape, Kind.VARIABLE))

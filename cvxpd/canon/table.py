@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.canon.constants import evaluate_dense
+from cvxpd.canon.constants import Snapshot
 from cvxpd.canon.model import Model
+from cvxpd.canon.substitution import substituted
 from cvxpd.canon.tape import Kind, LargeProduct, Triplets
 from cvxpd.linalg.arrays import Array, join
 from cvxpd.linalg.mosaic import Mosaic, Tile
@@ -19,8 +20,7 @@ class Table:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        kinds = model.tape.kinds()
-        pieces, height = _substituted(model, kinds)
+        pieces, height, kinds = substituted(model)
         #: Each column's number among those of its kind, with the products numbered on from the variables.
         self.position = np.empty(kinds.size, np.int32)
         counts = np.bincount(kinds, minlength=len(Kind))
@@ -39,11 +39,11 @@ class Table:
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
         self._inputs: dict[LargeProduct, Mosaic] = {}
 
-    def offsets(self) -> Array:
-        """Each row's value where the variables and atoms are zero, with the Parameters as they are now."""
+    def offsets(self, snapshot: Snapshot) -> Array:
+        """Each row's value where the variables and atoms are zero."""
         known = np.ones(self.known.shape[1])
         for expression, columns in self.model.slots:
-            known[self.position[columns]] = evaluate_dense(expression, [])
+            known[self.position[columns]] = snapshot.dense(expression, set())
         offsets, products = self.known @ known, np.zeros(self.linear.shape[1])
         shifted = False
         for product, start in zip(self.model.tape.products, self._starts):
@@ -137,38 +137,3 @@ def _entries(matrix: Matrix, kept: Array, width: int) -> Matrix:
         np.cumsum(kept, out=before[1:])
         parts = matrix.data[kept], matrix.indices[kept], before.take(matrix.indptr)
     return sp.csr_array(parts, shape=(matrix.shape[0], width))
-
-
-def _substituted(model: Model, kinds: Array) -> tuple[list[Triplets], int]:
-    """The rows with no defined column left, in pieces, and their number.
-
-    A long definition that many rows use, like the mean in x - mean(x), would fill the matrix. It becomes a
-    variable with an equation instead, and `kinds` and the model change to say so.
-    """
-    tape = model.tape
-    entries, height, final = tape.rows.triplets(), tape.height, []
-    # Only the defined columns get a row of definitions.
-    defined = np.flatnonzero(kinds >= Kind.DEFINED.value)
-    number = np.empty(tape.width, np.int32)
-    number[defined] = np.arange(defined.size)
-    own = tape.definitions.triplets()
-    definitions = own._replace(rows=number[own.rows]).matrix(defined.size, tape.width)
-    lengths = np.diff(definitions.indptr)
-    while (pending := kinds[entries.columns] >= Kind.DEFINED.value).any():
-        uses = np.bincount(number[entries.columns[pending]], minlength=defined.size)
-        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + 20_000) & (kinds[defined] == Kind.DEFINED))
-        if shared.size:
-            kinds[defined[shared]] = Kind.VARIABLE
-            model.equations.append(new := np.arange(height, height + shared.size))
-            own, height = Triplets.of(definitions[shared]), height + shared.size
-            pieces = entries, own._replace(rows=new[own.rows]), (new, defined[shared], -np.ones(shared.size))
-            entries = Triplets(*map(np.concatenate, zip(*pieces)))
-            continue
-        final.append(entries.only(~pending))
-        own = entries.only(pending)
-        rows, compact = np.unique(own.rows, return_inverse=True)
-        own = Triplets.of(
-            Triplets(compact, number[own.columns], own.values).matrix(rows.size, defined.size) @ definitions
-        )
-        entries = own._replace(rows=rows[own.rows])
-    return [*final, entries], height

@@ -46,18 +46,18 @@ def impose_attributes(reader: Reader, variable: Variable, affine: Affine) -> Non
     if (attributes["PSD"] or attributes["NSD"]) and variable.size:
         in_cone(reader, PSDCone(variable.shape[-1]), packed(affine if attributes["PSD"] else -affine))
     if attributes["bounds"] is not None:
-        lower, upper = (_bound(reader, bound, variable) for bound in variable.bounds)
+        lower, upper = (_bound(reader, bound, variable) for bound in reader.snapshot.bounds(variable))
+        reader.model.built_in.add(id(variable))
         reader.at_most_zero(lower - affine)
         reader.at_most_zero(affine - upper)
 
 
-def _bound(reader: Reader, bound: Expression | Matrix, variable: Variable) -> Affine:
+def _bound(reader: Reader, bound: Expression | Array, variable: Variable) -> Affine:
     if isinstance(bound, Expression):
         return reader.read(bound)
-    values = np.asarray(as_array(bound), float)
-    if np.isnan(values).any():
+    if np.isnan(bound).any():
         raise NotANumber(f"NaN in the bounds of the variable {variable.name()}")
-    return Affine.constant(values)
+    return Affine.constant(bound)
 
 
 def present_values(problem: Problem) -> dict[int, Array]:

@@ -1,20 +1,21 @@
 """The walk over a problem's expression trees. It meets each node once, and does not recurse on depth."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Container
 
 import cvxpy as cp
 from cvxpy import Expression
-from cvxpy.constraints.constraint import Constraint
+from cvxpy.constraints import Constraint, Equality, Inequality
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxpd.canon.affine import Affine
 from cvxpd.canon.affine_rules import AFFINE_RULES
 from cvxpd.canon.atom_rules import ATOM_RULES, operands
-from cvxpd.canon.constants import NotANumber, evaluate_dense
+from cvxpd.canon.classes import altered, class_of
+from cvxpd.canon.constants import NotANumber, Snapshot
 from cvxpd.canon.constraint_rules import CONSTRAINT_RULES
-from cvxpd.canon.fallback import as_cones
+from cvxpd.canon.fallback import by_cvxpy
 from cvxpd.canon.model import Model, Trace
 from cvxpd.canon.reader import Reader
 from cvxpd.canon.tape import Kind
@@ -22,12 +23,14 @@ from cvxpd.canon.tree import bottom_up
 from cvxpd.canon.variables import declare, impose_attributes
 
 RULES = AFFINE_RULES | ATOM_RULES
-Found = TypeVar("Found")
 
 
-def read_problem(problem: cp.Problem, keep_quadratics: bool = True) -> Model:
-    """The problem, which must be DCP and real, as a minimisation over the rows of a tape."""
-    walk = Walk()
+def read_problem(problem: cp.Problem, snapshot: Snapshot, keep_quadratics: bool, coned: Container[int]) -> Model:
+    """The problem, which must be DCP and real, as a minimisation over the rows of a tape.
+
+    The atoms whose ids are in `coned` are left to CVXPY's cone rules.
+    """
+    walk = Walk(snapshot, coned)
     model, place = walk.model, "the objective"
     model.variables = [(variable, walk.read(variable)) for variable in problem.variables()]
     try:
@@ -46,8 +49,9 @@ def read_problem(problem: cp.Problem, keep_quadratics: bool = True) -> Model:
 
 
 class Walk(Reader):
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, snapshot: Snapshot, coned: Container[int]) -> None:
+        super().__init__(snapshot)
+        self._coned = coned
         self.declared: list[tuple[cp.Variable, Affine]] = []
         # Each entry holds its expression too, so that the id cannot be used again.
         self._read: dict[int, tuple[Affine, Expression]] = {}
@@ -75,16 +79,25 @@ class Walk(Reader):
         return int(self.tape.record(-affine if isinstance(objective, cp.Maximize) else affine))
 
     def trace(self, constraint: Constraint) -> Trace:
-        if rule := _inherited(CONSTRAINT_RULES, constraint):
-            return rule(self, constraint)
+        kind = class_of(constraint)
+        if kind in CONSTRAINT_RULES:
+            return CONSTRAINT_RULES[kind](self, constraint)
+        if kind in CANON_METHODS:
+            first, others = CANON_METHODS[kind](constraint, constraint.args, solver_context=None)
+            for other in others:
+                self.impose(other)
+            return self.trace(altered(first, constr_id=constraint.id))
+        for relation in (Inequality, Equality):  # To CVXPY any subclass of these relates its two arguments.
+            if isinstance(constraint, relation):
+                return self.trace(relation(*constraint.args, constr_id=constraint.id))
         raise cp.SolverError(
             f"PDHOMOTOPY solves continuous convex problems, and has no rule for {type(constraint).__name__} "
             "constraints. If the constraint is discrete, use a mixed-integer solver such as HIGHS or SCIP."
         )
 
     def _constant(self, expression: Expression) -> Affine:
-        parameters: list[cp.Parameter] = []
-        values = evaluate_dense(expression, parameters)
+        parameters: set[int] = set()
+        values = self.snapshot.dense(expression, parameters)
         if not parameters:
             return Affine.constant(values)
         columns = self.tape.columns(expression.shape, Kind.KNOWN)
@@ -92,8 +105,8 @@ class Walk(Reader):
         return Affine.of(columns)
 
     def _node(self, node: Expression) -> Affine:
-        rule = _inherited(RULES, node)
-        if rule is not None and (affine := rule(self, node)) is not None:
+        rule = RULES.get(class_of(node))
+        if rule is not None and id(node) not in self._coned and (affine := rule(self, node)) is not None:
             return affine
         if isinstance(node, cp.Variable):
             if node.id not in self._variables:
@@ -104,17 +117,9 @@ class Walk(Reader):
             return self._subject_to(cp.Constant(0), node.args)
         if isinstance(node, PartialProblem):
             return self._subject_to(node.args[0].objective.expr, node.args[0].constraints)
-        return as_cones(self, node)
+        return by_cvxpy(self, node)
 
     def _subject_to(self, value: Expression, constraints: list[Constraint]) -> Affine:
         for constraint in constraints:
             self.impose(constraint)
         return self.read(value)
-
-
-def _inherited(rules: Mapping[type, Found], subject: object) -> Found | None:
-    """The rule for the subject's class, or else for the nearest class that it derives from."""
-    for kind in type(subject).__mro__:
-        if kind in rules:
-            return rules[kind]
-    return None

@@ -10,14 +10,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import Expression
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import Constraint
 
+from cvxpd.canon.classes import class_of
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.placement import Seat
 from cvxpd.canon.tape import joined_rows
-from cvxpd.canon.walk import bottom_up
+from cvxpd.canon.tree import bottom_up
 from cvxpd.linalg.arrays import Array
 from cvxpd.teaching.spelling import limits_of, unwrapped
 
@@ -120,6 +121,7 @@ class Fates:
         fates[(self._picked[terms.rows] >= 0) & ~np.isin(terms.rows, self.compiled.assembly.boxes.rows)] = Fate.BOUND
         filled = np.diff(terms.linear.indptr)[terms.rows] > 0
         np.bitwise_or.at(self._of_constraints, terms.sources[filled], fates[filled])
+        self._of_constraints[joined_rows(self.model.sharing)] |= Fate.LIFTED
 
     def _marks_of(self, seat: Seat) -> tuple[Array, Array]:
         """The marks that a seat belongs to, and a row of them for each of its groups."""
@@ -202,7 +204,7 @@ def summands(objective: Expression) -> Iterator[Expression]:
         seen.add(id(term))
         while not inner.label and (factor := _scaled(inner)) is not None:
             inner = factor
-        if isinstance(inner, AddExpression) and not inner.is_affine() and (inner is objective or not inner.label):
+        if class_of(inner) is AddExpression and not inner.is_affine() and (inner is objective or not inner.label):
             stack += reversed(inner.args)
         else:
             yield term
@@ -210,9 +212,9 @@ def summands(objective: Expression) -> Iterator[Expression]:
 
 def _scaled(node: Expression) -> Expression | None:
     """The expression of which this one is a scalar multiple."""
-    if isinstance(node, NegExpression | DivExpression):
+    if class_of(node) in (NegExpression, DivExpression):
         return unwrapped(node.args[0])
-    if isinstance(node, cp.multiply) and node.size == 1:
+    if class_of(node) is multiply and node.size == 1:
         return unwrapped(node.args[node.args[0].is_constant()])
     return None
 

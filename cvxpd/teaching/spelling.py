@@ -6,17 +6,18 @@ from typing import Any
 import cvxpy as cp
 from cvxpy import Expression
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.reshape import reshape
+from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import PSD, Constraint, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.expressions.leaf import Leaf
+
+from cvxpd.canon.classes import HUBER, PNORMS, POWERS, WRAPS, class_of
 
 LONGEST, DEEPEST, MOST_ARGUMENTS = 72, 8, 4
 RELATIONS = {
@@ -27,6 +28,7 @@ RELATIONS = {
     Zero: "{} == 0",
     PSD: "{} >> 0",
 }
+PRODUCTS = {MulExpression: "@", multiply: "*", DivExpression: "/"}
 #: The attributes that constrain a variable.
 LIMITS = ("nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "bounds")
 #: Atoms whose class is not named as the function that users call.
@@ -57,9 +59,9 @@ def limits_of(variable: cp.Variable) -> list[str]:
 
 
 def atom_name(atom: Expression) -> str:
-    if isinstance(atom, Pnorm):
+    if class_of(atom) in PNORMS:
         return "norm2" if atom.p == 2 else "pnorm"
-    name = type(atom).__name__.removesuffix("Approx")
+    name = "huber" if class_of(atom) is HUBER else type(atom).__name__.removesuffix("Approx")
     return CALLED.get(name, name.lower())
 
 
@@ -72,7 +74,7 @@ def listed(names: Sequence[str], total: int) -> str:
 def unwrapped(node: Expression) -> Expression:
     """The node without the atoms that CVXPY puts in by itself."""
     while not node.label and (
-        isinstance(node, Promote | broadcast_to | Wrap) or (isinstance(node, cp.reshape) and node.size == 1)
+        class_of(node) in (Promote, broadcast_to, *WRAPS) or (class_of(node) is reshape and node.size == 1)
     ):
         node = node.args[0]
     return node
@@ -80,7 +82,7 @@ def unwrapped(node: Expression) -> Expression:
 
 def _constraint(constraint: Constraint, depth: int) -> str:
     sides = [_expression(arg, depth) for arg in constraint.args]
-    relation = RELATIONS.get(type(constraint))
+    relation = RELATIONS.get(class_of(constraint))
     text = relation.format(*sides) if relation else f"{type(constraint).__name__}({', '.join(sides)})"
     return f"{constraint.label}: {text}" if constraint.label else text
 
@@ -95,25 +97,25 @@ def _expression(node: Expression, depth: int) -> str:
         return f"{atom_name(node)}(...)"
     if depth <= 0:
         return "..."
-    if isinstance(node, AddExpression):
+    kind = class_of(node)
+    if kind is AddExpression:
         parts = [part for part in _several(node.args, depth) if part != "0"] or ["0"]
         return parts[0] + "".join(f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in parts[1:])
-    if isinstance(node, NegExpression):
+    if kind is NegExpression:
         return "-" + _operand(node.args[0], depth)
-    if isinstance(node, MulExpression | DivExpression):
-        sign = "/" if isinstance(node, DivExpression) else "*" if isinstance(node, cp.multiply) else "@"
-        return f"{_operand(node.args[0], depth - 1)} {sign} {_operand(node.args[1], depth - 1, tight=True)}"
-    if isinstance(node, index | special_index):
-        key = ", ".join(map(_slice, node.key, node.args[0].shape)) if isinstance(node, index) else "..."
+    if kind in PRODUCTS:
+        return f"{_operand(node.args[0], depth - 1)} {PRODUCTS[kind]} {_operand(node.args[1], depth - 1, tight=True)}"
+    if kind in (index, special_index):
+        key = ", ".join(map(_slice, node.key, node.args[0].shape)) if kind is index else "..."
         return f"{_operand(node.args[0], depth - 1, tight=True)}[{key.removesuffix(', :')}]"
-    if isinstance(node, cp.transpose) and node.ndim <= 2:
+    if kind is transpose and node.ndim <= 2:
         return f"{_operand(node.args[0], depth - 1, tight=True)}.T"
     return _call(node, depth)
 
 
 def _call(atom: Atom, depth: int) -> str:
     name, args = atom_name(atom), _several(atom.args, depth)
-    if isinstance(atom, Power | Pnorm) and name != "norm2":
+    if class_of(atom) in POWERS + PNORMS and name != "norm2":
         args.append(_expression(atom.p, 1) if isinstance(atom.p, Expression) else f"{float(atom.p):g}")
     shorthands = {("quad_over_lin", "1"): "sum_squares", ("power", "2"): "square", ("maximum", "0"): "pos"}
     if (name, *args[1:]) in shorthands:
@@ -132,7 +134,7 @@ def _several(args: Sequence[Expression], depth: int) -> list[str]:
 def _operand(node: Expression, depth: int, tight: bool = False) -> str:
     """A sum needs brackets, and in a `tight` place so does a product."""
     text, node = _expression(node, depth), unwrapped(node)
-    loose = isinstance(node, AddExpression) or (tight and isinstance(node, MulExpression | DivExpression))
+    loose = class_of(node) is AddExpression or (tight and class_of(node) in PRODUCTS)
     return f"({text})" if loose and not node.label and text != "..." else text
 
 

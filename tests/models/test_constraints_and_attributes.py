@@ -83,7 +83,9 @@ def test_every_continuous_constraint_class_has_a_rule():
     def family(kind):
         return {kind}.union(*map(family, kind.__subclasses__()))
 
-    lacking = {kind.__name__ for kind in family(cp.Constraint) if not issubclass(kind, tuple(CONSTRAINT_RULES))}
+    lacking = {
+        kind.__name__ for kind in family(cp.Constraint) - set(CONSTRAINT_RULES) if kind.__module__.startswith("cvxpy.")
+    }
     assert lacking == {"Constraint", "Cone", "FiniteSet"}
 
 

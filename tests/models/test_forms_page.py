@@ -11,15 +11,17 @@ NOTES = {
     "Power": ("power", "square; sqrt; inv_pos", ""),
     "quad_over_lin": ("quad_over_lin", "sum_squares; var", "a divisor that is not a positive constant"),
     "QuadForm": ("quad_form", "", ""),
-    "maximum": ("maximum", "pos; scalene", "an infinite constant as an argument"),
-    "minimum": ("minimum", "neg", "an infinite constant as an argument"),
+    "max": ("max", "", "an infinite argument"),
+    "min": ("min", "", "an infinite argument"),
+    "maximum": ("maximum", "pos; scalene", "an infinite argument"),
+    "minimum": ("minimum", "neg", "an infinite argument"),
     "normNuc": ("normNuc", "norm(X, 'nuc')", "a batch of matrices"),
 }
 
 
 def table():
     rows = []
-    for kind in ATOM_RULES:
+    for kind in (kind for kind in ATOM_RULES if not kind.__name__.endswith("Approx")):
         name, others, exception = NOTES.get(kind.__name__, (kind.__name__, "", ""))
         spellings = ", ".join(f"`{other}`" for other in others.split("; ") if other)
         rows.append(f"| `{name}` | {spellings} | {exception} |")

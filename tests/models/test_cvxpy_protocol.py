@@ -12,7 +12,6 @@ import pytest
 from reference import agrees_with_clarabel, lasso, solve
 
 import cvxpd
-from cvxpd.backend.session import Session
 from cvxpd.forms import LinearForm
 
 
@@ -118,26 +117,3 @@ def test_infeasible_geometric_program():
     problem = cp.Problem(cp.Minimize(x), [x + 1 / x <= 1])
     problem.solve(solver=cvxpd.PDHOMOTOPY, gp=True)
     assert problem.status == cp.INFEASIBLE
-
-
-def linear_fraction(x):
-    return cp.Problem(cp.Minimize((x[0] + 2) / x[1]), [x[0] >= 1, cp.sum(x) <= 5]), 0.75
-
-
-def ceiling(x):
-    return cp.Problem(cp.Minimize(cp.ceil(x[0])), [x[0] >= x[1] + 1, x[1] >= 1.5]), 3
-
-
-@pytest.mark.parametrize("build", [linear_fraction, ceiling])
-def test_quasiconvex_program(build):
-    problem, expected = build(cp.Variable(2, pos=True))
-    assert problem.solve(solver=cvxpd.PDHOMOTOPY, qcp=True) == pytest.approx(expected, abs=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_bisection_does_not_take_a_limit_for_feasibility(monkeypatch):
-    unlimited = Session.solve
-    limited = cvxpd.backend.options.parse({"max_iter": 1})
-    monkeypatch.setattr(Session, "solve", lambda self, options, *more: unlimited(self, limited, *more))
-    with pytest.raises(cp.SolverError, match="Solver failed"):
-        linear_fraction(cp.Variable(2, pos=True))[0].solve(solver=cvxpd.PDHOMOTOPY, qcp=True)

@@ -1,0 +1,259 @@
+"""The search over the levels of a quasiconvex objective, which is minimised here whatever the user's sense.
+
+A query maximises the margin by which a point lies inside a level set. Its point may lower the upper bound, and a
+negative margin raises the lower one. Asking just below the best value is Dinkelbach's method, which for one ratio
+converges superlinearly. Whenever that is slow, every other query bisects.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from math import inf, isfinite
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
+
+from cvxpd.backend.level_sets import SIGN_GAP, STEPS, LevelSet, range_of
+from cvxpd.backend.queries import Queries, Reply, Stop, Values
+
+#: The queries' tolerances as shares of the user's. Each is tried if the one before cannot tell a margin from zero.
+TIGHTER = (1e-1, 1e-3, 1e-5)
+#: The largest margin that is sought, as a multiple of the objective. More takes longer steps, on worse scaled queries.
+REACH = 100.0
+#: The iterations for a query at first. They are multiplied by four whenever a query gets nowhere with them.
+BUDGET = 2000
+#: The iterations for a query that only adds digits to a tiny optimum, when the user's tolerances are already met.
+REFINING = 300
+#: A smaller objective is taken for a rounded zero, which sets no scale.
+ROUNDING = 1e-14
+#: An objective that has grown by this factor with no certificate is given up on.
+RUNAWAY = 1e30
+#: A margin has a sign if it is this many times the query's duality gap.
+CLEAR = 3.0
+HEADER = f"{'query':>6}{'level':>15}{'margin':>11}{'best':>15}{'bound':>15}{'iterations':>12}"
+
+
+@dataclass(frozen=True)
+class Search:
+    """CVXPY's own arguments for a bisection."""
+
+    low: float | None = None
+    high: float | None = None
+    max_iters: float = inf
+    max_iters_interval_search: float = 100
+
+
+class Bisection:
+    def __init__(self, queries: Queries, search: Search, verbose: bool) -> None:
+        self.queries, self.search, self.verbose, problem = queries, search, verbose, queries.problem
+        self.side = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        self._settings, self._objective = queries.options.settings, problem.objective.expr
+        #: The best feasible point, its value, and a level that no point is below.
+        self.best: Reply | None = None
+        self._floor = float(np.nextafter(min(self.side * end for end in range_of(self._objective)), -inf))
+        self.upper, self.lower, self.asked = inf, self._floor, 0
+        self._eps = max(self._settings.eps_abs, self._settings.eps_rel)
+        self._stepped = bool(STEPS & set(problem.atoms()))
+        #: The scale to which eps_abs applies: the largest objective so far, up to one, so that tiny optima get digits.
+        self._unit, self._budget, self._capped = 0.0, BUDGET, 0
+        self._feasible = LevelSet()
+        for constraint in problem.constraints:
+            if not constraint.is_dcp():
+                self._feasible.require(constraint)
+        # The user's constraints keep their numbers, for the sake of error messages.
+        self._convex = [c if c.is_dcp() else cp.Constant(0) <= 0 for c in problem.constraints]
+
+    def run(self) -> tuple[str, str]:
+        """The status and the reason for it. Raises Stop if there is no verdict."""
+        convex, depth = self.queries.problem.objective.is_dcp(), cp.Variable(bounds=[0, 1])
+        domain = LevelSet(depth=depth)
+        if not convex:
+            domain.below(self._objective, self.side, inf)
+        for denominator in self._feasible.unsigned + domain.unsigned:
+            self._check_positive(denominator)
+        query = self._pose(self.side * self._objective if convex else -depth, domain)
+        reply = self._solve(query, TIGHTER[0], inf)
+        if reply.report.status == cp.INFEASIBLE:
+            return cp.INFEASIBLE, "a certificate shows that no point is feasible"
+        if reply.report.status == cp.USER_LIMIT:
+            self.queries.check_limits()
+            raise Stop("no feasible point was found")
+        if convex:
+            self.best = reply
+            return reply.report.status, "the objective is convex, so one query settled it"
+        self._offer(reply, reply.point)
+        return self._narrow()
+
+    def _narrow(self) -> tuple[str, str]:
+        levels, first = self._levels(), self.upper
+        while self.upper - self.lower > self._tolerance(self._unit or 1) or self.upper == -inf:
+            if self.upper == -inf or (self._capped == 2 and self._has_ray()):
+                return cp.UNBOUNDED, "the objective improves without end"
+            if self.upper < -RUNAWAY * max(1, abs(first)):
+                raise Stop("the objective kept improving, so the problem may be unbounded")
+            try:
+                self._ask(next(levels))
+            except Stop:
+                if not self._settled:
+                    raise
+                break
+        return cp.OPTIMAL, "the best value is within the tolerances of a level that no point reaches"
+
+    @property
+    def _settled(self) -> bool:
+        return self.upper - self.lower <= self._tolerance(1)
+
+    def _tolerance(self, unit: float) -> float:
+        size = abs(self.upper) if isfinite(self.upper) else 1.0
+        return max(self._settings.eps_abs * unit + self._settings.eps_rel * size, ROUNDING * size, 1e-150)
+
+    def _levels(self) -> Iterator[float]:
+        hints = sorted(self.side * end for end in (self.search.low, self.search.high) if end is not None)
+        for power in count():
+            if self.best is not None:
+                break
+            if power > np.log10(RUNAWAY) / 3:
+                raise Stop("no feasible point was found at which the objective is finite")
+            yield hints.pop() if hints else 1e3**power
+        gain, stride = inf, 1.0
+        while True:
+            upper, lower, budget, tolerance = self.upper, self.lower, self._budget, self._tolerance(self._unit or 1)
+            yield upper - tolerance / 2
+            if self.lower == lower and self.upper > upper - tolerance / 4:
+                if self._settled or (self._unit == 1 and self._budget == budget):
+                    raise Stop("a level next to the best value could not be decided")
+                self._unit = 1.0
+            gain, earlier = upper - self.upper, gain
+            if gain > earlier / 2 and not self._capped:
+                hints = [hint for hint in hints if self.lower < hint < self.upper]
+                stride *= 2
+                far = self.upper - stride * max(gain, abs(self.upper) / 2)
+                yield hints.pop(0) if hints else max(far, (self.lower + self.upper) / 2)
+
+    def _ask(self, level: float) -> None:
+        """The margin is in units in which eps is one tolerance of the objective."""
+        bracketed = isfinite(self.upper - self.lower)
+        if self.asked >= self.search.max_iters + self.search.max_iters_interval_search * (self.best is None):
+            raise Stop("max_iters levels were tried")
+        if not bracketed and self.asked >= self.search.max_iters_interval_search:
+            raise Stop("max_iters_interval_search levels gave no bracket, so the problem may be unbounded")
+        margin = cp.Variable(bounds=[None, REACH])
+        inside = self._level_set(level, self._tolerance(self._unit or 1), LevelSet(margin, self._eps))
+        if inside.empty:
+            self.lower = max(self.lower, level)
+            return
+        self.asked += 1
+        query, found = self._pose(-margin, inside), np.nan
+        for tighter in TIGHTER:
+            try:
+                reply = self._solve(query, tighter, REFINING if self._settled else self._budget)
+            except cp.SolverError:
+                if self._settings.algorithm is not None or self._settings.metric != "auto":
+                    raise
+                break
+            found = -reply.report.value
+            if self._learn(level, reply, tighter):
+                break
+        self._capped = self._capped + 1 if found > REACH / 2 else 0
+        if self.verbose:
+            best, bound = self.side * self.upper, self.side * self.lower
+            row = f"{self.asked:6}{self.side * level:15.6e}{found:11.2e}{best:15.6e}{bound:15.6e}"
+            print(f"{HEADER}\n" * (self.asked == 1) + f"{row}{self.queries.iterations:12}", flush=True)
+
+    def _learn(self, level: float, reply: Reply, tighter: float) -> bool:
+        """Move the bounds. False if a more accurate solve might tell more."""
+        report, margin, upper = reply.report, -reply.report.value, self.upper
+        noise, tolerance = tighter * self._eps + CLEAR * report.gap, self._tolerance(self._unit or 1)
+        empty = report.status == cp.INFEASIBLE or (report.status == cp.OPTIMAL and margin < -noise)
+        if empty:
+            self.lower = max(self.lower, level)
+        if reply.point and (report.status == cp.OPTIMAL or self._violation(reply.point) <= self._slack(reply.point)):
+            # A value far below a level that was barely met comes from a residual, as where a ratio is near 0 / 0.
+            trusted = margin > noise or (self._stepped and not empty)
+            self._offer(reply, reply.point, -inf if trusted else level - tolerance * (not empty))
+            if not empty and self.upper > level:
+                for point in self._near(reply.point):
+                    self._offer(reply, point, -inf if trusted else level - tolerance)
+        gained = self.upper <= level or self.upper < upper - tolerance / 4
+        if report.status == cp.USER_LIMIT and not gained:
+            self._budget *= 4
+        return empty or gained or report.status != cp.OPTIMAL
+
+    def _near(self, point: Values) -> Iterator[Values]:
+        """In place of a point that rounding has left on the wrong side of a step, or of the edge of the domain."""
+        rounded = {key: np.round(value, 8) for key, value in point.items()}
+        if self._stepped and self._violation(rounded) <= min(self._violation(point), self._slack(point)):
+            yield rounded
+        if self.best is not None and not isfinite(self.queries.value_at(point)):
+            best = self.best.point
+            for share in (0.5, 1e-3, 1e-6):
+                yield {key: value + share * (best[key] - value) for key, value in point.items()}
+
+    def _offer(self, reply: Reply, point: Values, plausible: float = -inf) -> None:
+        """Keep the point if it is the best. One that is too good to be true must meet every constraint exactly."""
+        value = self.side * self.queries.value_at(point)
+        if not value <= self.upper or value == inf:
+            return
+        if value <= max(plausible, self.lower) and (self.best is None or self._violation(point) > 0):
+            return
+        if value == -inf and plausible > -inf:
+            return
+        if value <= self.lower:
+            self.lower = self._floor
+        self.best, self.upper = Reply(reply.report, point), value
+        self._unit = min(1.0, max(self._unit, abs(value) * (abs(value) > ROUNDING)))
+
+    def _violation(self, point: Values) -> float:
+        """Infinity if there is a cone whose residual CVXPY would work out with another solver."""
+        constraints = self.queries.problem.constraints
+        if not all(isinstance(c, Inequality | Equality | NonNeg | Zero | PSD | SOC) for c in constraints):
+            return inf
+        self.queries.load(point)
+        try:
+            worst = np.max([0.0, *(np.max(constraint.violation(), initial=0) for constraint in constraints)])
+        except (np.linalg.LinAlgError, ValueError):
+            return inf
+        return inf if np.isnan(worst) else float(worst)
+
+    def _slack(self, point: Values) -> float:
+        """The violation that is allowed at a point that no query has vouched for."""
+        return TIGHTER[0] * self._eps * min(1.0, max(np.abs(value).max(initial=0) for value in point.values()))
+
+    def _has_ray(self) -> bool:
+        margin = cp.Variable()
+        falling = self._level_set(-inf, 1.0, LevelSet(margin, ray=True))
+        if falling.empty:
+            return False
+        return self.queries.solve(self._pose(-margin, falling), TIGHTER[0], BUDGET).report.status == cp.UNBOUNDED
+
+    def _check_positive(self, denominator: cp.Expression) -> None:
+        """CVXPY's grammar has 1 / x decreasing whatever the sign of x, which holds only if x cannot cross zero."""
+        margin = cp.Variable(bounds=[None, 1])
+        negative = LevelSet(margin)
+        if denominator.is_quasiconvex():
+            negative.below(denominator, 1, -SIGN_GAP)
+            report = self.queries.solve(self.queries.pose(-margin, self._convex + negative.constraints), 0.1).report
+            if negative.empty or report.status != cp.OPTIMAL or report.value > 0:
+                return
+        raise cp.error.DQCPError(f"The denominator {denominator} may be negative. Constrain it, or declare its sign.")
+
+    def _level_set(self, level: float, width: float, inside: LevelSet) -> LevelSet:
+        if self.best is not None:
+            self.queries.load(self.best.point)
+        inside.below(self._objective, self.side, level, width)
+        return inside
+
+    def _pose(self, objective: cp.Expression, inside: LevelSet) -> cp.Problem:
+        impossible = [cp.Constant(1) <= 0] * (self._feasible.empty or inside.empty)
+        return self.queries.pose(objective, self._convex + self._feasible.constraints + inside.constraints + impossible)
+
+    def _solve(self, query: cp.Problem, tighter: float, budget: float) -> Reply:
+        """Next to a step, a residual that is small for the data may still be enough to change a value."""
+        reply = self.queries.solve(query, tighter, budget)
+        for share in TIGHTER:
+            rough = reply.report.status == cp.OPTIMAL and reply.report.primal_residual > SIGN_GAP / 2
+            if share < tighter and self._stepped and rough:
+                finer = self.queries.solve(query, share, min(budget, self._budget))
+                reply = reply if finer.report.status == cp.USER_LIMIT else finer
+        return reply

@@ -1,0 +1,139 @@
+"""The convex solves of one quasiconvex problem, which share its limits, its history and its callback."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpd.backend.history import History
+from cvxpd.backend.name import PDHOMOTOPY
+from cvxpd.backend.options import Options
+from cvxpd.engine.report import Progress, Report
+from cvxpd.linalg.operators import as_array
+
+#: The values of the user's variables, by id.
+Values = Mapping[int, Any]
+
+
+class Stop(Exception):
+    """Ends the search with no verdict. The text completes the sentence "The solve stopped because ..."."""
+
+
+class Reply(NamedTuple):
+    report: Report
+    #: Empty if the query is infeasible or unbounded.
+    point: Values
+
+
+class Queries:
+    """They are posed in the user's own variables and constraints, whose state `borrowing` puts back."""
+
+    def __init__(self, problem: cp.Problem, options: Options) -> None:
+        self.problem, self.options, self.started = problem, options, perf_counter()
+        self.iterations, self.compile_time, self.history = 0, 0.0, History()
+        self.last: Reply | None = None
+        #: Ctrl-C or the callback's exception, to be raised once the best point has been written back.
+        self.pending: BaseException | None = None
+        self._variables = problem.variables()
+        duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+        self._states = [(leaf, leaf._value) for leaf in self._variables + duals]  # Private.
+        self._halted, self._first_stage, self._next_stage = "", 0, 0
+        #: Has every variable take part in every query, so that it gets a value that fits its attributes.
+        self._zero = sum(0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in self._variables)
+
+    @contextmanager
+    def borrowing(self) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.filterwarnings("ignore", "Solution may be inaccurate|Reading from a sparse")
+                yield
+        finally:
+            self._restore()
+
+    def pose(self, objective: Any, constraints: list[cp.Constraint]) -> cp.Problem:
+        """Minimise this objective."""
+        return cp.Problem(cp.Minimize(objective + self._zero), constraints)
+
+    def load(self, point: Values) -> None:
+        for variable in self._variables:
+            variable.save_value(point.get(variable.id))
+
+    def value_at(self, point: Values) -> float:
+        """The user's objective as CVXPY evaluates it, or NaN outside its domain."""
+        self.load(point)
+        try:
+            return float(np.real(self.problem.objective.value))
+        except (np.linalg.LinAlgError, ValueError):
+            return np.nan
+
+    def solve(self, query: cp.Problem, tighter: float, budget: float = np.inf) -> Reply:
+        """From the variables' values, with the tolerances times `tighter`. Raises Stop if a limit has been reached."""
+        settings, watched = self.options.settings, self.options.history or self.options.callback
+        self.check_limits()
+        self._first_stage, before = self._next_stage, query.solver_stats
+        try:
+            query.solve(
+                solver=PDHOMOTOPY,
+                algorithm=settings.algorithm,
+                metric=settings.metric,
+                eps_abs=tighter * settings.eps_abs,
+                eps_rel=tighter * settings.eps_rel,
+                max_iter=min(budget, settings.max_iter - self.iterations),
+                time_limit=max(self._time_left(), 1e-9),
+                callback=self._watch if watched else None,
+            )
+        except KeyboardInterrupt as interrupt:
+            if query.solver_stats is before:
+                raise
+            self.pending, self._halted = interrupt, "it was interrupted"
+        report = query.solver_stats.extra_stats
+        self.iterations += report.num_iters
+        self.compile_time += report.compile_time
+        present = report.status in cp.settings.SOLUTION_PRESENT
+        self.last = Reply(report, {v.id: np.array(as_array(v.value)) for v in self._variables if present})
+        return self.last
+
+    def check_limits(self) -> None:
+        if self._halted:
+            raise Stop(self._halted)
+        if self.iterations >= self.options.settings.max_iter:
+            raise Stop("the iteration limit was reached")
+        if self.last and self._time_left() <= 0:  # The first query always runs, so that there is a point to return.
+            raise Stop("the time limit was reached")
+
+    def _time_left(self) -> float:
+        return self.started + self.options.settings.time_limit - perf_counter()
+
+    def _restore(self) -> None:
+        for leaf, value in self._states:
+            leaf._value = value  # Private.
+
+    def _watch(self, progress: Progress) -> bool:
+        """Pass on a query's iterate as one of the user's problem."""
+        point = {v.id: np.array(as_array(progress.value_of(v))) for v in self._variables}
+        progress = replace(
+            progress,
+            iteration=self.iterations + progress.iteration,
+            seconds=perf_counter() - self.started,
+            objective=self.value_at(point),
+            stage=self._first_stage + progress.stage,
+            _iterate={(v.id, v.name()): point[v.id] for v in self._variables},
+        )
+        self._restore()
+        self._next_stage = progress.stage + 1
+        if self.options.iterates:
+            self.history.add(progress, sum(value.nbytes + 200 for value in point.values()))
+        elif self.options.history:
+            self.history.add(replace(progress, _iterate=None))
+        try:
+            answer = self.options.callback and self.options.callback(progress)
+        except Exception as error:
+            self.pending, answer = error, True
+        if answer is True or answer is np.True_:
+            self._halted = "the callback asked to stop"
+        return bool(self._halted)

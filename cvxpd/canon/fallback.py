@@ -7,6 +7,7 @@ from cvxpy import Expression, settings
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from cvxpy.atoms.perspective import perspective
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.sum_largest import sum_largest
 from cvxpy.constraints import Inequality
 from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
@@ -52,7 +53,8 @@ def _as_cones(reader: Reader, atom: Expression) -> Affine:
     kind, layout = class_of(atom), None
     # For a long geometric mean CVXPY takes seconds to build a tower of second-order cones. One power cone is the same.
     rewrite = CANON_METHODS[GeoMean if kind is GeoMeanApprox and len(atom.w) > 8 else kind]
-    args = [_plain(reader, arg) for arg in atom.args]
+    # The rule for sum_largest makes a starting point from its argument's value, which fails for a fractional count.
+    args = [_plain(reader, arg, hide=kind is sum_largest) for arg in atom.args]
     reader.model.coned.append(atom)
     if kind is perspective:
         _check_quadratic_forms(reader, atom.f)
@@ -67,11 +69,11 @@ def _as_cones(reader: Reader, atom: Expression) -> Affine:
     return affine.reshape(atom.shape) if replacement.size == atom.size else affine.broadcast(atom.shape)
 
 
-def _plain(reader: Reader, arg: Expression) -> Expression:
-    """The argument as CVXPY's rules expect it: a plain constant, or affine."""
+def _plain(reader: Reader, arg: Expression, hide: bool) -> Expression:
+    """The argument as CVXPY's rules expect it: a plain constant, or affine. A hidden one has no value."""
     if arg.is_constant():
         return cp.Constant(reader.array(arg))
-    if arg.is_affine():
+    if arg.is_affine() and not hide:
         return arg
     stand_in = cp.Variable(arg.shape)
     reader.define(stand_in, reader.argument(arg))

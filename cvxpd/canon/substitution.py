@@ -72,10 +72,10 @@ class _Substitution:
         found = [np.flatnonzero(self.kinds[piece.columns] == kind.value) for piece in pieces]
         found = [own[self.is_inequality[piece.rows[own]]] for piece, own in zip(pieces, found)]
         keys = [2 * piece.columns[own].astype(np.intp) + (piece.values[own] < 0) for piece, own in zip(pieces, found)]
-        distinct, uses = np.unique(np.concatenate(keys), return_counts=True)
-        if not (uses > 1).any():
+        uses = np.bincount(np.concatenate(keys))
+        if not (shared := np.flatnonzero(uses > 1)).size:
             return None
-        shared = distinct[(uses - 1) * self._sizes(distinct // 2, kind) >= COPIED_ROWS]
+        shared = shared[(uses[shared] - 1) * self._sizes(shared // 2, kind) >= COPIED_ROWS]
         if not shared.size:
             return None
         bounds = self.model.tape.columns(shared.shape, Kind.VARIABLE)

@@ -1,18 +1,30 @@
 """Seeded random DCP models, each also in other units, and a check of an answer against Clarabel and the KKT conditions.
 
-python tests/engine/random_models.py 0 5000
+Every third model also has atoms of constants and Parameters, and is solved again after those have changed.
+Every tenth seed stands for a quasiconvex model instead.
+
+python tests/engine/random_models.py FIRST LAST
 """
 
 import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import random_quasiconvex
 import scipy.sparse as sp
 
 import cvxpd
+
+sys.path.append(str(Path(__file__).parents[1] / "models"))
+from atom_table import ATOMS
+from data_arguments import KINDS, ON_DATA, Argument, value_of
+
+#: CVXPY calls a solver to evaluate the others.
+DRAWN = [name for name in ATOMS if not name.startswith(("suppfunc", "partial_opt"))]
 
 
 def _as_matrix(v):
@@ -70,8 +82,44 @@ class Model:
     factors: list
 
 
-def build(seed, rescaled=False):
-    """A model around a point that is strictly feasible, unless the seed makes it infeasible on purpose."""
+def draw_arguments(seed):
+    """Data for three atoms. Successive seeds go through the whole table, and then again with other kinds of data."""
+    if seed % 3 != 2:
+        return []
+    rng, numbers = np.random.default_rng([seed, 2]), range(seed - 2, seed + 1)
+    kinds = (KINDS[(number // len(DRAWN) + number % len(DRAWN)) % len(KINDS)] for number in numbers)
+    return [Argument(DRAWN[number % len(DRAWN)], kind, rng) for number, kind in zip(numbers, kinds)]
+
+
+def _with_data(argument, step, rng, as_numbers):
+    """A convex term and limits that hold strictly where `step`, a vector, is zero."""
+    atom, shape = ATOMS[argument.name][1], argument.pattern.shape
+
+    def spread(shape):
+        return cp.reshape(step[rng.integers(step.size, size=int(np.prod(shape)))], shape, order="F")
+
+    role = rng.integers(6)
+    if role > 3 or argument.name not in ON_DATA:  # The data is a part of an argument that varies.
+        data = argument.numbers if as_numbers else argument.leaf
+        moved = spread(shape) / 9
+        value = atom((data + moved if role % 2 else cp.multiply(data, 1 + moved)) + ~argument.pattern)
+        return cp.sum(value if value.is_convex() else -value) / value.size, [(cp.abs(step) - 2, "<=")]
+    value = cp.Constant(value_of(argument.name, argument.numbers)) if as_numbers else atom(argument.leaf)
+    weights, moved = rng.uniform(0.5, 1, value.shape), spread(value.shape)
+    if role == 0:
+        return cp.sum(cp.abs(moved - cp.multiply(weights, value))) / value.size, []
+    if role == 1:
+        return cp.sum_squares(cp.multiply(value, moved) - weights) / value.size, []
+    if role == 2:
+        return cp.sum(cp.huber(moved - cp.sum(cp.multiply(weights, value)) / value.size)) / value.size, []
+    return 0, [(moved - cp.abs(value) - weights / 9, "<=")]
+
+
+def build(seed, rescaled=False, arguments=(), as_numbers=False):
+    """A model around a point that is strictly feasible, unless the seed makes it infeasible on purpose.
+
+    `as_numbers` puts plain arrays in place of the arguments and of the atoms of them.
+    """
     rng, scales = np.random.default_rng(seed), np.random.default_rng([seed, 1])
 
     def factor(spread, size=None):
@@ -121,6 +169,9 @@ def build(seed, rescaled=False):
     if rng.random() < 0.1:
         direction = rng.standard_normal(n)
         limits += [(cp.norm(x - inside) - 1, "<="), (1.3 - direction / np.linalg.norm(direction) @ (x - inside), "<=")]
+    for argument in arguments:
+        term, own = _with_data(argument, x - inside, rng, as_numbers)
+        objective, limits = objective + term, limits + own
     factors = [float(factor(3)) for _ in limits]
     relations = {"<=": lambda e: e <= 0, "==": lambda e: e == 0, ">>": lambda e: e >> 0}
     constraints = [relations[relation](own * side) for (side, relation), own in zip(limits, factors)]
@@ -129,38 +180,60 @@ def build(seed, rescaled=False):
 
 
 def _reference(problem):
+    for (
+        variable
+    ) in problem.variables():  # CVXPY's rule for sum_largest fails on a fractional count if there are values.
+        variable.value = None
     try:
         problem.solve(solver="CLARABEL")
-    except cp.SolverError:
+    except (cp.SolverError, AssertionError):  # The second is CVXPY's refusal to evaluate a perspective at scale zero.
         return None
     return problem.status if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) else None
 
 
 def check(seed, **options):
     """ "agrees", "no reference", "unsolved", or else what is wrong."""
-    plain, model = build(seed), build(seed, rescaled=seed % 2 == 1)
+    if seed % 10 == 9:
+        return random_quasiconvex.check(seed // 10, **options)
+    arguments, rng = draw_arguments(seed), np.random.default_rng([seed, 3])
+    model = build(seed, seed % 2 == 1, arguments)
+    verdict = _check_solve(build(seed, False, arguments, as_numbers=True), model, options)
+    for argument in arguments:
+        if verdict == "agrees" and isinstance(argument.leaf, cp.Parameter):
+            argument.change(rng)
+            verdict = _check_solve(build(seed, False, arguments, as_numbers=True), model, options)
+    return verdict
+
+
+def _check_solve(plain, model, options):
     expected = _reference(plain.problem)
     if expected is None or (expected == cp.OPTIMAL and np.abs(plain.x.value).max() > 1e3):
         return "no reference"  # Clarabel gave up, or calls optimal an infimum that is not attained.
     best = plain.problem.value
-    model.problem.solve(solver=cvxpd.PDHOMOTOPY, **{"max_iter": 5000, **options})
-    if model.problem.status == cp.USER_LIMIT:
+    # Not `solve`, which ends with CVXPY's own evaluation of the objective. That fails on many atoms of sparse data.
+    data, chain, inverse = model.problem.get_problem_data(cvxpd.PDHOMOTOPY)
+    answer = chain.solve_via_data(model.problem, data, warm_start=True, solver_opts={"max_iter": 5000, **options})
+    answer = chain.invert(answer, inverse)
+    if answer.status == cp.USER_LIMIT:
         return "unsolved"
-    if model.problem.status != expected:
-        return f"status {model.problem.status}, not {expected}"
-    return _check_answer(plain, model, best) if expected == cp.OPTIMAL else "agrees"
+    if answer.status != expected:
+        return f"status {answer.status}, not {expected}"
+    return _check_answer(plain, model, answer, best) if expected == cp.OPTIMAL else "agrees"
 
 
-def _check_answer(plain, model, best):
+def _check_answer(plain, model, answer, best):
     slack = 1e-3 * (1 + abs(best))
-    if not abs(model.problem.value / model.worth - best) <= 0.2 * slack:
-        return f"value {model.problem.value / model.worth}, not {best}"
-    plain.x.value = point = model.x.value * model.units
+    for own, theirs in zip(plain.problem.variables(), model.problem.variables(), strict=True):
+        own.value = answer.primal_vars[theirs.id] * (model.units if own is plain.x else 1)
+    point = plain.x.value
+    for value in (plain.problem.objective.value, answer.opt_val / model.worth):
+        if not abs(value - best) <= 0.2 * slack:
+            return f"value {value}, not {best}"
     lagrangian = plain.problem.objective.expr
     for own, theirs, factor in zip(plain.problem.constraints, model.problem.constraints, model.factors):
         if not np.max(own.violation()) <= 2e-4 * (1 + np.abs(point).max()):
             return f"violation {np.max(own.violation())}"
-        dual = np.asarray(theirs.dual_value) * factor / model.worth
+        dual = np.asarray(answer.dual_vars[theirs.id]) * factor / model.worth
         if isinstance(own, cp.constraints.PSD):
             least, dual = np.linalg.eigvalsh(dual)[0], -dual
         else:

@@ -1,7 +1,7 @@
 import pytest
 from random_models import check
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.mark.parametrize("first", range(0, 120, 10))

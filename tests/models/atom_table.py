@@ -236,6 +236,13 @@ OTHERS = {
     "partial_optimize": (VECTOR, distance_to_box),
 }
 
+# Early releases of CVXPY 1.9 lack these two.
+for table, name in (AFFINE, "mean (3, 4) axis=-1"), (OTHERS, "geo_mean along an axis"):
+    try:
+        table[name][1](cp.Variable(MATRIX))
+    except (TypeError, UserWarning):
+        del table[name]
+
 ATOMS = AFFINE | STRUCTURED | OTHERS
 
 #: Atom classes that no continuous DCP model can apply to a variable.

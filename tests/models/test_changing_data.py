@@ -131,7 +131,7 @@ def test_real_parameter_may_be_stored_as_complex():
 
 def test_callback_parameter_is_followed_in_a_complex_model():
     x, source = cp.Variable(complex=True), [1.0]
-    problem = cp.Problem(cp.Minimize(cp.abs(x - cp.CallbackParam(lambda: source[0], complex=True))))
+    problem = cp.Problem(cp.Minimize(cp.abs(x - cp.CallbackParam(lambda: np.array(source[0]), complex=True))))
     for source[0] in (1.0, 2j):
         solve(problem)
         assert x.value == pytest.approx(source[0], abs=1e-4)
@@ -174,3 +174,9 @@ def test_infinity_with_no_meaning_is_refused_until_it_goes():
         solve(problem)
     p.value = np.full(3, 2.0)
     assert solve(problem).value == pytest.approx(6, abs=1e-3)
+
+
+def test_conditional_value_at_risk_is_read_again_once_its_argument_has_a_value():
+    agrees_with_constants(
+        lambda p, x: (cp.Minimize(cp.cvar(A @ x, 0.4) + p * cp.sum_squares(x - 1)), []), cp.Parameter(pos=True), [1, 2]
+    )

@@ -16,6 +16,7 @@ from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
 
 from cvxpd.backend.level_sets import SIGN_GAP, STEPS, LevelSet, range_of
 from cvxpd.backend.queries import Queries, Reply, Stop, Values
+from cvxpd.engine.report import Report
 
 #: The queries' tolerances as shares of the user's. Each is tried if the one before cannot tell a margin from zero.
 TIGHTER = (1e-1, 1e-3, 1e-5)
@@ -28,7 +29,9 @@ REFINING = 300
 #: A smaller objective is taken for a rounded zero, which sets no scale.
 ROUNDING = 1e-14
 #: An objective that has grown by this factor with no certificate is given up on.
-RUNAWAY = 1e30
+RUNAWAY = 1e20
+#: This many times further out than a cold start led, rounding can freeze a warm start. A cold one must then agree.
+FAR = 1e4
 #: A margin has a sign if it is this many times the query's duality gap.
 CLEAR = 3.0
 HEADER = f"{'query':>6}{'level':>15}{'margin':>11}{'best':>15}{'bound':>15}{'iterations':>12}"
@@ -56,7 +59,9 @@ class Bisection:
         self._eps = max(self._settings.eps_abs, self._settings.eps_rel)
         self._stepped = bool(STEPS & set(problem.atoms()))
         #: The scale to which eps_abs applies: the largest objective so far, up to one, so that tiny optima get digits.
-        self._unit, self._budget, self._capped = 0.0, BUDGET, 0
+        self._unit = 0.0
+        #: `_capped` counts the queries in a row whose margin reached its limit.
+        self._budget, self._capped, self._first_extent = BUDGET, 0, 0.0
         self._feasible = LevelSet()
         for constraint in problem.constraints:
             if not constraint.is_dcp():
@@ -73,6 +78,7 @@ class Bisection:
         for denominator in self._feasible.unsigned + domain.unsigned:
             self._check_positive(denominator)
         query = self._pose(self.side * self._objective if convex else -depth, domain)
+        cold = all(variable.value is None for variable in self.queries.problem.variables())
         reply = self._solve(query, TIGHTER[0], inf)
         if reply.report.status == cp.INFEASIBLE:
             return cp.INFEASIBLE, "a certificate shows that no point is feasible"
@@ -82,6 +88,7 @@ class Bisection:
         if convex:
             self.best = reply
             return reply.report.status, "the objective is convex, so one query settled it"
+        self._first_extent = _extent(reply.point) if cold else 0.0
         self._offer(reply, reply.point)
         return self._narrow()
 
@@ -132,40 +139,58 @@ class Bisection:
                 yield hints.pop(0) if hints else max(far, (self.lower + self.upper) / 2)
 
     def _ask(self, level: float) -> None:
-        """The margin is in units in which eps is one tolerance of the objective."""
         bracketed = isfinite(self.upper - self.lower)
         if self.asked >= self.search.max_iters + self.search.max_iters_interval_search * (self.best is None):
             raise Stop("max_iters levels were tried")
         if not bracketed and self.asked >= self.search.max_iters_interval_search:
             raise Stop("max_iters_interval_search levels gave no bracket, so the problem may be unbounded")
-        margin = cp.Variable(bounds=[None, REACH])
-        inside = self._level_set(level, self._tolerance(self._unit or 1), LevelSet(margin, self._eps))
-        if inside.empty:
+        query, found = self._query(level, self.best.point if self.best else None), np.nan
+        if query is None:
             self.lower = max(self.lower, level)
             return
         self.asked += 1
-        query, found = self._pose(-margin, inside), np.nan
         for tighter in TIGHTER:
             try:
                 reply = self._solve(query, tighter, REFINING if self._settled else self._budget)
-            except cp.SolverError:
+                found = -reply.report.value
+                if self._learn(level, query, reply, tighter):
+                    break
+            except cp.SolverError:  # Divergence decides nothing, but a method that the user chose may not fit.
                 if self._settings.algorithm is not None or self._settings.metric != "auto":
                     raise
                 break
-            found = -reply.report.value
-            if self._learn(level, reply, tighter):
-                break
+            if found < -REACH * reply.report.gap:  # Negative, but slight beside the best point's denominators.
+                query = self._query(level, reply.point) or query
         self._capped = self._capped + 1 if found > REACH / 2 else 0
         if self.verbose:
             best, bound = self.side * self.upper, self.side * self.lower
             row = f"{self.asked:6}{self.side * level:15.6e}{found:11.2e}{best:15.6e}{bound:15.6e}"
             print(f"{HEADER}\n" * (self.asked == 1) + f"{row}{self.queries.iterations:12}", flush=True)
 
-    def _learn(self, level: float, reply: Reply, tighter: float) -> bool:
+    def _query(self, level: float, start: Values | None) -> cp.Problem | None:
+        """Its margin is in units in which eps is one tolerance of the objective. None if the set is plainly empty."""
+        if start is not None:
+            self.queries.load(start)
+        margin = cp.Variable(bounds=[-REACH, REACH])
+        inside = LevelSet(margin, self._eps)
+        inside.below(self._objective, self.side, level, self._tolerance(self._unit or 1))
+        return None if inside.empty else self._pose(-margin, inside)
+
+    def _shows_empty(self, report: Report, tighter: float) -> bool:
+        if report.status == cp.INFEASIBLE:  # But for `length`, the best point is in the set with some margin.
+            return self.best is None or cp.length in self._objective.atoms()
+        return report.status == cp.OPTIMAL and report.value > tighter * self._eps + CLEAR * report.gap
+
+    def _learn(self, level: float, query: cp.Problem, reply: Reply, tighter: float) -> bool:
         """Move the bounds. False if a more accurate solve might tell more."""
         report, margin, upper = reply.report, -reply.report.value, self.upper
         noise, tolerance = tighter * self._eps + CLEAR * report.gap, self._tolerance(self._unit or 1)
-        empty = report.status == cp.INFEASIBLE or (report.status == cp.OPTIMAL and margin < -noise)
+        empty = self._shows_empty(report, tighter)
+        if empty and reply.point and _extent(reply.point) > FAR * max(1.0, self._first_extent):
+            self.queries.load({})
+            again = self.queries.solve(cp.Problem(query.objective, query.constraints), tighter, self._budget)
+            if not self._shows_empty(again.report, tighter) or again.report.value > 2 * report.value:
+                return True
         if empty:
             self.lower = max(self.lower, level)
         if reply.point and (report.status == cp.OPTIMAL or self._violation(reply.point) <= self._slack(reply.point)):
@@ -218,14 +243,17 @@ class Bisection:
 
     def _slack(self, point: Values) -> float:
         """The violation that is allowed at a point that no query has vouched for."""
-        return TIGHTER[0] * self._eps * min(1.0, max(np.abs(value).max(initial=0) for value in point.values()))
+        return TIGHTER[0] * self._eps * min(1.0, _extent(point))
 
     def _has_ray(self) -> bool:
-        margin = cp.Variable()
-        falling = self._level_set(-inf, 1.0, LevelSet(margin, ray=True))
-        if falling.empty:
+        if self.best is None:
             return False
-        return self.queries.solve(self._pose(-margin, falling), TIGHTER[0], BUDGET).report.status == cp.UNBOUNDED
+        self.queries.load(self.best.point)
+        margin = cp.Variable()
+        falling = LevelSet(margin, ray=True)
+        falling.below(self._objective, self.side, -inf)
+        query = self._pose(-margin, falling)
+        return not falling.empty and self.queries.solve(query, TIGHTER[0], BUDGET).report.status == cp.UNBOUNDED
 
     def _check_positive(self, denominator: cp.Expression) -> None:
         """CVXPY's grammar has 1 / x decreasing whatever the sign of x, which holds only if x cannot cross zero."""
@@ -237,12 +265,6 @@ class Bisection:
             if negative.empty or report.status != cp.OPTIMAL or report.value > 0:
                 return
         raise cp.error.DQCPError(f"The denominator {denominator} may be negative. Constrain it, or declare its sign.")
-
-    def _level_set(self, level: float, width: float, inside: LevelSet) -> LevelSet:
-        if self.best is not None:
-            self.queries.load(self.best.point)
-        inside.below(self._objective, self.side, level, width)
-        return inside
 
     def _pose(self, objective: cp.Expression, inside: LevelSet) -> cp.Problem:
         impossible = [cp.Constant(1) <= 0] * (self._feasible.empty or inside.empty)
@@ -257,3 +279,7 @@ class Bisection:
                 finer = self.queries.solve(query, share, min(budget, self._budget))
                 reply = reply if finer.report.status == cp.USER_LIMIT else finer
         return reply
+
+
+def _extent(point: Values) -> float:
+    return max(float(np.abs(value).max(initial=0)) for value in point.values())

@@ -176,12 +176,29 @@ class LevelSet:
                 self._inside(factor >= 0)
             return
         sizes = [1.0 if self._margin is None else _size(factor) for factor in factors]
-        u, v, mean = (cp.Variable(expr.size) for _ in range(3))
+        # The mean is infinitely steep at zero, so there the margin is taken from the factors.
+        vanishing = self._margin is not None and not self._ray and expr.value is not None
+        vanishing = vanishing and np.any(np.abs(expr.value) < level.width)
+        if vanishing:
+            sizes = [np.where(size**2 > level.width, size, 1.0) for size in sizes]
+        scale = sizes[0] * sizes[1]
+        u, v, mean = (cp.Variable(expr.shape) for _ in range(3))
         for own, factor, size in zip((u, v), factors, sizes):
-            self.constraints.append(cp.reshape(own, expr.shape, order="F") <= cp.multiply(1 / size, factor))
-        self.constraints.append(cp.SOC(u + v, cp.vstack([2 * mean, u - v]), axis=0))
-        root = cp.multiply(np.sqrt(sizes[0] * sizes[1]), cp.reshape(mean, expr.shape, order="F"))
-        self._ratio(root, None, level.through(lambda bound: np.sign(bound) * np.sqrt(np.abs(bound)), -1))
+            room = cp.multiply(1 / size, factor) - own
+            if vanishing:
+                self._ratio(room, None, Level(-1, np.where(level.bound < np.inf, 0.0, np.inf), level.width / scale))
+            else:
+                self.constraints.append(room >= 0)
+        if self._ray:
+            self.constraints += [u >= 0.5, v >= 0.5, u + v >= self._margin]
+            return
+        total, *legs = (cp.vec(part, order="F") for part in (u + v, 2 * mean, u - v))
+        self.constraints.append(cp.SOC(total, cp.vstack(legs), axis=0))
+        level = level.through(lambda bound: np.sign(bound) * np.sqrt(np.abs(bound) / scale), -1)
+        if vanishing:
+            self.constraints.append(mean >= np.maximum(-level.bound, 0))
+        else:
+            self._ratio(mean, None, level)
 
     def _rounded(self, expr: cp.Expression, level: Level) -> None:
         closed = (type(expr) is cp.ceil) == (level.side > 0)
@@ -191,7 +208,7 @@ class LevelSet:
     def _sign(self, expr: cp.Expression, level: Level) -> None:
         self.empty |= bool(level.bound < -1)
         bound = np.where(level.bound >= 1, np.inf, 0.0 if level.side > 0 else -SIGN_GAP)
-        self._add(expr.args[0], Level(level.side, bound, np.array(STEP_GAP)))
+        self._add(expr.args[0], Level(level.side, bound, np.array(SIGN_GAP)))
 
     def _length(self, expr: cp.Expression, level: Level) -> None:
         entries = cp.vec(expr.args[0], order="F")

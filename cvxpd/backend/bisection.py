@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from math import inf, isfinite
+from sys import float_info
 
 import cvxpy as cp
 import numpy as np
@@ -132,7 +133,7 @@ class Bisection:
                     raise Stop("a level next to the best value could not be decided")
                 self._unit = 1.0
             gain, earlier = upper - self.upper, gain
-            if gain > earlier / 2 and not self._capped:
+            if gain > earlier / 2 and (isfinite(self.lower) or not self._capped):
                 hints = [hint for hint in hints if self.lower < hint < self.upper]
                 stride *= 2
                 far = self.upper - stride * max(gain, abs(self.upper) / 2)
@@ -195,11 +196,12 @@ class Bisection:
             self.lower = max(self.lower, level)
         if reply.point and (report.status == cp.OPTIMAL or self._violation(reply.point) <= self._slack(reply.point)):
             # A value far below a level that was barely met comes from a residual, as where a ratio is near 0 / 0.
-            trusted = margin > noise or (self._stepped and not empty)
-            self._offer(reply, reply.point, -inf if trusted else level - tolerance * (not empty))
+            plausible = level if empty else -float_info.max if self._stepped else level - tolerance
+            plausible = -inf if margin > noise else plausible
+            self._offer(reply, reply.point, plausible)
             if not empty and self.upper > level:
                 for point in self._near(reply.point):
-                    self._offer(reply, point, -inf if trusted else level - tolerance)
+                    self._offer(reply, point, plausible)
         gained = self.upper <= level or self.upper < upper - tolerance / 4
         if report.status == cp.USER_LIMIT and not gained:
             self._budget *= 4
@@ -264,7 +266,7 @@ class Bisection:
             report = self.queries.solve(self.queries.pose(-margin, self._convex + negative.constraints), 0.1).report
             if negative.empty or report.status != cp.OPTIMAL or report.value > 0:
                 return
-        raise cp.error.DQCPError(f"The denominator {denominator} may be negative. Constrain it, or declare its sign.")
+        raise cp.error.DQCPError(f"The denominator {denominator} may be negative. Declare its sign, or bound it below.")
 
     def _pose(self, objective: cp.Expression, inside: LevelSet) -> cp.Problem:
         impossible = [cp.Constant(1) <= 0] * (self._feasible.empty or inside.empty)

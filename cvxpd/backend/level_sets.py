@@ -178,7 +178,7 @@ class LevelSet:
         sizes = [1.0 if self._margin is None else _size(factor) for factor in factors]
         # The mean is infinitely steep at zero, so there the margin is taken from the factors.
         vanishing = self._margin is not None and not self._ray and expr.value is not None
-        vanishing = vanishing and np.any(np.abs(expr.value) < level.width)
+        vanishing = vanishing and bool(np.any(np.abs(expr.value) < level.width))
         if vanishing:
             sizes = [np.where(size**2 > level.width, size, 1.0) for size in sizes]
         scale = sizes[0] * sizes[1]

@@ -95,7 +95,8 @@ class Queries:
         self.iterations += report.num_iters
         self.compile_time += report.compile_time
         present = report.status in cp.settings.SOLUTION_PRESENT
-        self.last = Reply(report, {v.id: np.array(as_array(v.value)) for v in self._variables if present})
+        # Adding zero clears the sign of -0.0, which would turn a ratio's infinity round.
+        self.last = Reply(report, {v.id: np.array(as_array(v.value) + 0.0) for v in self._variables if present})
         return self.last
 
     def check_limits(self) -> None:

@@ -256,3 +256,18 @@ def test_cvxpys_bisect_does_not_take_a_limit_for_feasibility(monkeypatch):
     monkeypatch.setattr(quasiconvex, "QUERY_ITERATIONS", 1)
     with pytest.raises(cp.SolverError, match="Solver failed"):
         bisect(reduced, solver=cvxpd.PDHOMOTOPY)
+
+
+def test_a_staircase_is_bisected():
+    x = cp.Variable(200)
+    problem = cp.Problem(MIN(cp.length(x)), [x[:60] >= 1, cp.sum(x) == 500])
+    x.value = np.ones(200)
+    assert solve(problem, max_iters=25) == 60 and problem.status == cp.OPTIMAL
+
+
+@limited
+def test_a_start_far_out_is_not_taken_for_an_optimum():
+    problem = model(TRAPS["unbounded with no ray"][0])
+    problem.variables()[0].value = np.array([1e10, 1])
+    solve(problem, max_iter=1500)
+    assert problem.status == cp.USER_LIMIT

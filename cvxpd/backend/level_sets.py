@@ -17,7 +17,9 @@ from cvxpd.linalg.operators import as_array
 
 #: How far past an integer the open end of a step of `ceil` or `floor` lies. CVXPY rounds away anything below 5e-5.
 STEP_GAP = 6e-5
-#: The same for `sign`, which CVXPY does not round. A smaller gap takes more accurate solves to tell from zero.
+#: How far past its integer a margin is measured at the closed end, so that a point on the integer has some.
+STEP_GRACE = 4e-5
+#: The gap for `sign`, which CVXPY does not round. A smaller gap takes more accurate solves to tell from zero.
 SIGN_GAP = 1e-6
 STEPS = {cp.ceil, cp.floor, cp.sign, cp.length}
 
@@ -202,7 +204,9 @@ class LevelSet:
 
     def _rounded(self, expr: cp.Expression, level: Level) -> None:
         closed = (type(expr) is cp.ceil) == (level.side > 0)
-        bound = np.floor(level.bound) + (0.0 if closed else 1 - STEP_GAP)
+        rounds = expr.numeric([np.array(level.side * STEP_GRACE)]) == 0  # CVXPY 1.9.0 does not round for `floor`.
+        grace = STEP_GRACE if rounds and self._margin is not None else 0.0
+        bound = np.floor(level.bound) + (grace if closed else 1 - STEP_GAP)
         self._add(expr.args[0], Level(level.side, bound, np.maximum(level.width, STEP_GAP)))
 
     def _sign(self, expr: cp.Expression, level: Level) -> None:

@@ -74,7 +74,8 @@ class Draw:
         return Term(-(one * other), lambda t: np.sqrt(-t) - cp.geo_mean(cp.hstack([one, other])) if t < 0 else -1)
 
     def rounded(self):
-        inner = self.convex() if self.rng.random() < 0.5 else 3 * self.affine()
+        # Off zero, since a least value on a step leaves the answer to CVXPY's rounding.
+        inner = self.convex() + 0.3 if self.rng.random() < 0.5 else 3 * self.affine()
         return [
             Term(cp.ceil(inner), lambda t: inner - np.floor(t)),
             Term(cp.floor(inner + 0.5), lambda t: inner - np.floor(t) - 0.5),

@@ -54,6 +54,7 @@ OPTIMA = {
     "most ceil on a step": (lambda x, p: (MAX(cp.ceil(cp.sum(x))), x[0] + 2 * x[1] <= 9, 2 * x[0] + x[1] <= 12), 7),
     "least floor on a step": (lambda x, p: (MIN(cp.floor(cp.sum(x))), cp.norm(x - [5, 3]) <= 2**0.5), 6),
     "most floor on a step": (lambda x, p: (MAX(cp.floor(cp.sum(x))), x[0] + 2 * x[1] <= 9, 2 * x[0] + x[1] <= 12), 7),
+    "a ratio beside a step": (lambda x, p: (MIN(cp.maximum(cp.ceil(x[0]), 9 / p[0])), x >= 2, p <= 4), 2.25),
     "huge ceil": (lambda x, p: (MAX(cp.ceil(cp.sum(x))), x <= 1e7 + 0.25), 2e7 + 1),
     "sign at zero": (lambda x, p: (MIN(cp.sign(p[0])), p <= 1), -1),
     "sign never positive": (lambda x, p: (MAX(cp.sign(cp.sum(x))), x[0] + 2 * x[1] <= 3, 2 * x[0] + x[1] <= -3), -1),
@@ -134,10 +135,10 @@ def test_no_false_status(build, value):
 
 
 def test_parameters_are_followed():
-    x, a, weight = cp.Variable(2), cp.Parameter(2, value=np.ones(2)), cp.Parameter(nonneg=True, value=1)
-    problem = cp.Problem(MIN(weight * cp.dist_ratio(x, a, np.zeros(2))), [x <= 0.8])
+    x, most, weight = cp.Variable(2), cp.Parameter(value=0.8), cp.Parameter(nonneg=True, value=1)
+    problem = cp.Problem(MIN(weight * cp.dist_ratio(x, np.ones(2), np.zeros(2))), [x <= most])
     assert solve(problem) == pytest.approx(0.25, rel=1e-4)
-    a.value, weight.value = np.full(2, 1.2), 3
+    most.value, weight.value = 2 / 3, 3
     assert solve(problem) == pytest.approx(1.5, rel=1e-4)
     weight.value = 0
     assert solve(problem) == 0 and problem.status == cp.OPTIMAL
@@ -241,8 +242,8 @@ def test_solver_path_and_positional_arguments():
 
 
 def test_other_solvers_are_untouched():
-    problem, _ = fraction()
-    assert problem.solve(solver=cp.CLARABEL, qcp=True) == pytest.approx((2 * np.e) ** -0.5, rel=1e-4)
+    problem = model(OPTIMA["least ceil"][0])
+    assert problem.solve(solver=cp.CLARABEL, qcp=True) == 4
     assert problem.solver_stats is None
     with warnings.catch_warnings(record=True, action="always") as caught:
         model(lambda x, p: (MIN(cp.norm(x - 1) + cp.sum(p)), x <= p)).solve(solver=cp.SCS, max_iters=1)

@@ -11,8 +11,8 @@ from cvxpd.engine.report import Progress, Report
 from cvxpd.engine.settings import Homotopy, PrimalDual, VirtualQueue
 
 if _typing.TYPE_CHECKING:
-    from cvxpd.backend.agents import solve_network
-    from cvxpd.network.consensus import consensus
+    from cvxpd.backend.network.agents import solve_network
+    from cvxpd.backend.network.consensus import consensus
     from cvxpd.teaching.compare import compare
     from cvxpd.teaching.explain import explain
     from cvxpd.teaching.plot import plot
@@ -34,10 +34,10 @@ __all__ = [
 #: These load on first use, so that `import cvxpd` costs next to nothing.
 _LAZY = {
     "compare": "cvxpd.teaching.compare",
-    "consensus": "cvxpd.network.consensus",
+    "consensus": "cvxpd.backend.network.consensus",
     "explain": "cvxpd.teaching.explain",
     "plot": "cvxpd.teaching.plot",
-    "solve_network": "cvxpd.backend.agents",
+    "solve_network": "cvxpd.backend.network.agents",
 }
 
 

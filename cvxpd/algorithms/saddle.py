@@ -12,13 +12,9 @@ class Saddle(Protocol):
     the methods only take linear combinations of it.
     """
 
-    @property
-    def norm(self) -> float:
-        """A bound on the norm of G = A'MA."""
-
-    @property
-    def lipschitz(self) -> float:
-        """L_f, the Lipschitz constant of the gradient of f."""
+    #: A bound on the norm of G = A'MA, and L_f, the Lipschitz constant of the gradient of f.
+    norm: float
+    lipschitz: float
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
         """The minimiser of g(x) + <grad f(centre) + A'lambda, x> + mu/2 |x - centre|^2."""

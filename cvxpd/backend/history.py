@@ -1,6 +1,10 @@
 """The records of a solve, thinned out as they come so that their memory stays bounded."""
 
-from cvxpd.engine.report import Progress
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpd.engine.report import Iterate, Progress
 
 MOST_RECORDS, FEWEST_RECORDS = 2000, 8
 #: What the iterates of one history may take together.
@@ -21,8 +25,9 @@ class History:
     def records(self) -> list[Progress]:
         return [progress for progress, _ in self._records]
 
-    def add(self, progress: Progress, size: int = 0) -> None:
-        """`size` is that of the record's iterate, in bytes."""
+    def add(self, progress: Progress, iterate: Iterate | None = None) -> None:
+        progress = replace(progress, _iterate=iterate)
+        size = sum(8 * np.size(value) + 200 for value in (iterate or {}).values())
         records = self._records
         opens_stage = not records or progress.stage != records[-1][0].stage
         if len(records) > 1 and not self._keeps(*records[-1]):

@@ -12,8 +12,7 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.constraints import PSD, Inequality
 
-from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import as_array
+from cvxpd.linalg.arrays import Array, as_array
 
 #: How far past an integer the open end of a step of `ceil` or `floor` lies. CVXPY rounds away anything below 5e-5.
 STEP_GAP = 6e-5

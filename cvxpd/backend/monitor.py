@@ -11,10 +11,10 @@ import numpy as np
 
 from cvxpd.backend.history import History
 from cvxpd.backend.options import Options
-from cvxpd.engine.dispatch import Leg
-from cvxpd.engine.driver import Step
+from cvxpd.engine.driver.stopping import Residuals
+from cvxpd.engine.methods.base import Step
+from cvxpd.engine.methods.planner import Attempt
 from cvxpd.engine.report import Iterate, Progress
-from cvxpd.engine.stopping import Residuals
 
 HEADER = f"{'iteration':>10}{'objective':>15}{'primal':>11}{'dual':>11}{'gap':>11}{'stage':>7}{'seconds':>10}"
 #: The log gets a row whenever the iterations have doubled or this many seconds have passed.
@@ -31,10 +31,10 @@ class Monitor:
         self, options: Options, verbose: bool, as_seen: Callable[[float], float], values: Callable[[Any], dict]
     ) -> None:
         self.options, self.verbose, self.as_seen, self.values = options, verbose, as_seen, values
-        self._history, self._started = History(), perf_counter()
+        self._history, self.started = History(), perf_counter()
         self._algorithm, self._first_stage = "", 0
         self._latest: Progress | None = None
-        self._logged_iteration, self._logged_at = 0, self._started
+        self._logged_iteration, self._logged_at = 0, self.started
 
     @property
     def history(self) -> list[Progress]:
@@ -42,23 +42,26 @@ class Monitor:
 
     @property
     def wants_all(self) -> bool:
-        """The log asks for an extra look when it falls silent, but not on a network, whose ranks must look together."""
+        """The log asks for an extra look when it falls silent."""
         if self.options.history or self.options.callback is not None:
             return True
-        return self._latest is not None and self._latest.rounds is None and self._log_is_silent()
+        return self._latest is not None and self._log_is_silent()
 
-    def begin(self, leg: Leg) -> None:
-        self._algorithm = leg.algorithm.name
+    def begin(self, attempt: Attempt) -> None:
+        self._algorithm = attempt.method.algorithm.name
         self._first_stage = self._latest.stage + 1 if self._latest else 0
         if self.verbose:
-            method = f"{self._algorithm} on the {leg.form} form, in the {leg.metric} metric, because {leg.reason}"
-            print(fill(method, len(HEADER)), HEADER, sep="\n", flush=True)
+            form, metric = attempt.method.form, attempt.method.metric
+            opening = f"{self._algorithm} on the {form} form, in the {metric} metric, because {attempt.reason}"
+            print(fill(opening, len(HEADER)), HEADER, sep="\n", flush=True)
             self._logged_iteration = 0
 
     def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
+        if not (self.verbose or self.options.history or self.options.callback):
+            return False
         progress = self._latest = Progress(
             iteration=iteration,
-            seconds=perf_counter() - self._started,
+            seconds=perf_counter() - self.started,
             objective=self.as_seen(residuals.objective),
             primal_residual=residuals.primal,
             dual_residual=residuals.dual,
@@ -68,19 +71,16 @@ class Monitor:
             smoothing=step.smoothing,
             rounds=step.rounds,
         )
-        if self.options.iterates:
-            iterate = self._iterate(candidate)
-            progress = replace(progress, _iterate=iterate)
-            self._history.add(progress, sum(8 * np.size(value) + 200 for value in iterate.values()))
-        elif self.options.history:
-            self._history.add(progress)
+        iterate = self._iterate(candidate) if self.options.iterates else None
+        if self.options.history:
+            self._history.add(progress, iterate)
         if self.verbose:
             self._log(progress, last=residuals.error <= 1 or iteration == self.options.settings.max_iter)
         if self.options.callback is None:
             return False
-        if not self.options.iterates:
-            progress = replace(progress, _iterate=_Deferred(partial(self._iterate, candidate)))
-        answer = self.options.callback(progress)
+        answer = self.options.callback(
+            replace(progress, _iterate=iterate or _Deferred(partial(self._iterate, candidate)))
+        )
         return answer is True or answer is np.True_  # Not whatever a one-line callback happens to return.
 
     def _iterate(self, candidate: object) -> Iterate:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from cvxpd.engine.methods.table import named
 from cvxpd.engine.report import Progress
-from cvxpd.engine.settings import METRICS, NAMED, Algorithm, Settings
+from cvxpd.engine.settings import METRICS, Algorithm, Settings
 
 NAMES = ("algorithm", "metric", "eps", "eps_abs", "eps_rel", "max_iter", "time_limit", "history", "callback")
 #: SCS's names for the same options.
@@ -62,12 +63,12 @@ def _algorithm_and_metric(algorithm: Any, metric: Any) -> tuple[Algorithm | None
     metric = _choice("metric", metric, METRICS)
     if isinstance(algorithm, Algorithm):
         return algorithm, metric
-    if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
+    if isinstance(algorithm, type):
         raise ValueError(f"algorithm must be an instance: write cvxpd.{algorithm.__name__}() with the brackets.")
-    name = _choice("algorithm", algorithm, ("auto", *NAMED))
+    name = _choice("algorithm", algorithm, ("auto", *named()))
     if name == "auto":
         return None, metric
-    settings, implied = NAMED[name]
+    settings, implied = named()[name]
     if implied != "auto" and metric not in ("auto", implied):
         raise ValueError(f"algorithm={name!r} is primal_dual in the {implied} metric, so metric cannot be {metric!r}.")
     return settings, metric if implied == "auto" else implied

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,19 +13,11 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxpd.canon.compiled import Compiled
-from cvxpd.canon.constants import ComplexData, Snapshot
-from cvxpd.canon.pinning import pinned
-from cvxpd.canon.tree import warm_caches
+from cvxpd.canon.reading.constants import ComplexData, Snapshot
+from cvxpd.canon.reading.pinning import pinned
+from cvxpd.canon.reading.tree import warm_caches
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
-
-
-class _Reduced(NamedTuple):
-    compiled: Compiled
-    chain: Chain
-    inverse: list[Any]
-    #: The bounds that the reductions have built in, as logarithms.
-    bounds: Snapshot
 
 
 class Prepared:
@@ -35,29 +27,25 @@ class Prepared:
         self.problem, self.gp = problem, gp
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         try:
-            self._reduced = self._reduce(None)
+            self._reduce(None)
         except RecursionError:
             warm_caches(problem, gp)
-            self._reduced = self._reduce(None)
-
-    @property
-    def compiled(self) -> Compiled:
-        return self._reduced.compiled
+            self._reduce(None)
 
     def refreshed(self) -> "Prepared":
         """With the Parameters and bounds as they are now, doing no more than their changes call for."""
-        new, (compiled, chain, _, bounds) = copy(self), self._reduced
-        if any(isinstance(reduction, EvalParams) for reduction in chain.reductions) or bounds.renewed()[1]:
-            new._reduced = self._reduce(compiled.form)
+        new, reductions = copy(self), self._chain.reductions
+        if any(isinstance(reduction, EvalParams) for reduction in reductions) or self._log_bounds.renewed()[1]:
+            new._reduce(self.compiled.form)
             return new
-        for reduction in chain.reductions:
+        for reduction in reductions:
             reduction.update_parameters(self.problem)
-        new._reduced = self._reduced._replace(compiled=compiled.refreshed())
+        new.compiled = self.compiled.refreshed()
         return new
 
     def start(self, values: Mapping[int, Array]) -> Array:
         """The x for these values of the user's variables, which are given by id."""
-        for reduction in self._reduced.chain.reductions:
+        for reduction in self._chain.reductions:
             if isinstance(reduction, Complex2Real):
                 values = reduction.var_backward(values)
             elif isinstance(reduction, Dgp2Dcp):
@@ -66,7 +54,7 @@ class Prepared:
 
     def restore(self, solution: Solution) -> Solution:
         """A solution of the compiled problem as one of the user's."""
-        return self._reduced.chain.invert(solution, self._reduced.inverse)
+        return self._chain.invert(solution, self._inverse)
 
     def values_at(self, point: Point) -> dict[cp.Variable, Array]:
         """The values that the user's variables would get from this point."""
@@ -77,7 +65,7 @@ class Prepared:
         """The form's objective as the user's."""
         return float(np.exp(self.sign * objective)) if self.gp else self.sign * objective
 
-    def _reduce(self, earlier: LinearForm | None) -> _Reduced:
+    def _reduce(self, earlier: LinearForm | None) -> None:
         _check_grammar(self.problem, self.gp)
         try:
             return self._through([Dgp2Dcp()] if self.gp else [], earlier)
@@ -88,20 +76,19 @@ class Prepared:
         except ComplexData:
             raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
 
-    def _through(self, reductions: list[Any], earlier: LinearForm | None) -> _Reduced:
+    def _through(self, reductions: list[Any], earlier: LinearForm | None) -> None:
         """The values of Parameters that the reductions cannot follow go in first."""
         if reductions and not self._can_be_followed():
             reductions = [EvalParams(), *reductions]
-        chain = Chain(reductions=reductions)
-        reduced, inverse = chain.apply(pinned(self.problem, self.gp) if reductions else self.problem)
+        self._chain = Chain(reductions=reductions)
+        reduced, self._inverse = self._chain.apply(pinned(self.problem, self.gp) if reductions else self.problem)
         if reductions:
             warm_caches(reduced)
         for reduction in reductions:
             reduction.update_parameters(self.problem)
-        bounds = Snapshot()
-        for variable in self.problem.variables() if self.gp else ():
-            bounds.bounds(variable)
-        return _Reduced(Compiled(reduced, earlier), chain, inverse, bounds)
+        self.compiled, self._log_bounds = Compiled(reduced, earlier), Snapshot()
+        for variable in self.problem.variables() if self.gp else ():  # The reduction has built their logarithms in.
+            self._log_bounds.bounds(variable)
 
     def _can_be_followed(self) -> bool:
         """CVXPY's reductions follow Parameters only in a DPP problem, and pass over a subclass of Parameter."""

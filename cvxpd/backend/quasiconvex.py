@@ -15,12 +15,7 @@ from cvxpd.backend.name import is_ours
 QUERY_ITERATIONS = 3000
 
 
-def guard_bisection() -> None:
-    _answer_for_qcp()
-    _guard_bisect()
-
-
-def _answer_for_qcp() -> None:
+def answer_for_qcp() -> None:
     """CVXPY's bisection passes no options on and asks what may be undecidable, so this solver's name has its own."""
     solve = cp.Problem._solve  # Private.
 
@@ -45,7 +40,7 @@ def _needs_bisection(problem: cp.Problem) -> bool:
     return not problem.is_dcp() and problem.is_dqcp() and all(p.value is not None for p in problem.parameters())
 
 
-def _guard_bisect() -> None:
+def guard_bisect() -> None:
     """Called directly, `cp.bisect` would take `user_limit` for a feasible level. It is told of a failure."""
     ask = bisection._solve  # Private, as is the status below.
 

@@ -92,4 +92,4 @@ def _solution(bisection: Bisection, status: str, reason: str) -> Solution:
         solve_time=perf_counter() - queries.started - queries.compile_time,
         history=queries.history.records(),
     )
-    return Answer(Solution(status, value, dict(point), {}, {}), None).reporting(report).solution
+    return Answer(Solution(status, value, dict(point), {}, {}), report).solution

@@ -14,7 +14,7 @@ from cvxpd.backend.history import History
 from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.backend.options import Options
 from cvxpd.engine.report import Progress, Report
-from cvxpd.linalg.operators import as_array
+from cvxpd.linalg.arrays import as_array
 
 #: The values of the user's variables, by id.
 Values = Mapping[int, Any]
@@ -123,14 +123,12 @@ class Queries:
             seconds=perf_counter() - self.started,
             objective=self.value_at(point),
             stage=self._first_stage + progress.stage,
-            _iterate={(v.id, v.name()): point[v.id] for v in self._variables},
+            _iterate=(iterate := {(v.id, v.name()): point[v.id] for v in self._variables}),
         )
         self._restore()
         self._next_stage = progress.stage + 1
-        if self.options.iterates:
-            self.history.add(progress, sum(value.nbytes + 200 for value in point.values()))
-        elif self.options.history:
-            self.history.add(replace(progress, _iterate=None))
+        if self.options.history:
+            self.history.add(progress, iterate if self.options.iterates else None)
         try:
             answer = self.options.callback and self.options.callback(progress)
         except Exception as error:

@@ -16,7 +16,7 @@ from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
 
 from cvxpd.backend.hook import PDHomotopy
 from cvxpd.backend.name import PDHOMOTOPY, is_ours
-from cvxpd.backend.quasiconvex import guard_bisection
+from cvxpd.backend.quasiconvex import answer_for_qcp, guard_bisect
 
 
 class _Listing(PDHomotopy):
@@ -29,7 +29,8 @@ class _Listing(PDHomotopy):
 def register() -> None:
     if PDHOMOTOPY not in defines.SOLVER_MAP_CONIC:
         _answer_for_chains()
-        guard_bisection()
+        answer_for_qcp()
+        guard_bisect()
         defines.SOLVER_MAP_CONIC[PDHOMOTOPY] = _Listing()
         _join_lists()
 

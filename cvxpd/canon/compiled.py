@@ -8,15 +8,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpd.canon.assembly import Assembly
-from cvxpd.canon.constants import NotANumber, Snapshot
-from cvxpd.canon.duplicates import share_equally
-from cvxpd.canon.semidefinite import search_for_negative_curvature
-from cvxpd.canon.table import Table
-from cvxpd.canon.tape import joined_rows
-from cvxpd.canon.terms import Catalogue
-from cvxpd.canon.variables import present_values, value_of
-from cvxpd.canon.walk import read_problem
+from cvxpd.canon.reading.constants import NotANumber, Snapshot
+from cvxpd.canon.reading.semidefinite import search_for_negative_curvature
+from cvxpd.canon.reading.tape import joined_rows
+from cvxpd.canon.reading.variables import present_values, value_of
+from cvxpd.canon.reading.walk import read_problem
+from cvxpd.canon.shaping.assembly import Assembly
+from cvxpd.canon.shaping.duplicates import share_equally
+from cvxpd.canon.shaping.table import Table
+from cvxpd.canon.shaping.terms import Catalogue
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.losses import Pos, SquaredPos
 from cvxpd.functions.norms import Max

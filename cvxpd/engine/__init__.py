@@ -1,1 +1,1 @@
-"""Runs an algorithm on a form: dispatch, metrics, weights, the driver, the stopping test and certificates."""
+"""Solves a form. Pickles name `report` and `settings`, which must therefore stay where they are."""

@@ -9,7 +9,7 @@ import numpy as np
 METRICS = ("auto", "scalar", "diagonal", "chebyshev", "exact")
 
 
-class Unfit(Exception):
+class Unsupported(Exception):
     """The chosen algorithm or metric cannot run this model. The message says why, and what would."""
 
 
@@ -74,18 +74,9 @@ class VirtualQueue(Algorithm):
     beta: float | None = None
 
 
-#: For each name that `algorithm=` accepts besides "auto": the settings, and the metric that it implies.
-NAMED: dict[str, tuple[Algorithm, str]] = {
-    "homotopy": (Homotopy(), "auto"),
-    "virtual_queue": (VirtualQueue(), "auto"),
-    "primal_dual": (PrimalDual(), "auto"),
-    "chebyshev": (PrimalDual(), "chebyshev"),
-}
-
-
 @dataclass(frozen=True)
 class Settings:
-    #: None leaves the choice to the dispatcher.
+    #: None leaves the choice to the planner.
     algorithm: Algorithm | None = None
     metric: str = "auto"
     eps_abs: float = 1e-5

@@ -1,6 +1,6 @@
 """The composite form: minimise f(x) + f~(x) over X, subject to g(x) + g~(x) <= 0, with f and g smooth."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from cvxpd.functions.sublevel import Sublevel
 from cvxpd.linalg.arrays import Array
 
 
-class Misfit(Exception):
+class NotSeparable(Exception):
     """The model is not separable in the composite form. `rows` are those of the term at fault."""
 
     def __init__(self, reason: str, rows: Array) -> None:
@@ -42,7 +42,7 @@ class Penalty:
 
 
 class CompositeForm:
-    """A linear form read as a composite one. Raises Misfit if it is not separable.
+    """A linear form read as a composite one. Raises NotSeparable if it is not separable.
 
     The smooth f is P and the objective's rows, and f~ and X are the linear form's function of x. The constraints
     G are the non-linear ones first, then the rows' upper bounds, then their lower bounds.
@@ -67,7 +67,7 @@ class CompositeForm:
         self.smooth_parts = [part for part in self.parts if part.block.function.smooth]
         self._hosts = list(linear.f.blocks)
         self.penalties = [
-            penalty for part in self.parts if not part.block.function.smooth for penalty in self._seat(part)
+            penalty for part in self.parts if not part.block.function.smooth for penalty in self._host(part)
         ]
 
     def constraints(self, z: Array) -> Array:
@@ -102,6 +102,11 @@ class CompositeForm:
             block.write(curvature, np.where(factor > 0, factor * bound, 0.0))
         return curvature
 
+    def hessian(self, of_rows: Array, roots: Array, with_P: bool = True) -> Callable[[Array], Array]:
+        """The product with K' diag(of_rows) K + P, scaled on both sides by `roots`."""
+        K, P = self.linear.K, self.linear.P if with_P else None
+        return lambda v: roots * (K.T.apply(of_rows * K.apply(roots * v)) + (0.0 if P is None else P.apply(roots * v)))
+
     def multipliers(self, point: Point) -> Array:
         """The w that explains the point's y best."""
         along, squares = np.zeros((2, self.bound.size))
@@ -133,7 +138,7 @@ class CompositeForm:
             np.subtract.at(rest, host.index[:, penalty.groups], share)
         return rest
 
-    def _seat(self, part: Part) -> Iterator[Penalty]:
+    def _host(self, part: Part) -> Iterator[Penalty]:
         """Find each group of a non-smooth part a block of f~: an identical one, or a new one on free coordinates."""
         block, f = part.block, self.linear.f
         on_x, gain = self._on_variables(block)
@@ -149,13 +154,15 @@ class CompositeForm:
                     break
                 self._hosts.append(replace(new, weight=np.full(firsts.size, NEGLIGIBLE)))
             groups = self._hosts[host].matching_groups(on_x, f.size)
-            seated = waiting & (groups >= 0)
-            if seated.any():
-                yield Penalty(Part(block.only(seated), part.owner[seated]), host, groups[seated], gain[:, seated])
-            waiting &= ~seated
+            hosted = waiting & (groups >= 0)
+            if hosted.any():
+                yield Penalty(Part(block.only(hosted), part.owner[hosted]), host, groups[hosted], gain[:, hosted])
+            waiting &= ~hosted
             if not waiting.any():
                 return
-        raise Misfit(f"{block.function.name} shares its variables with another non-smooth term or set", block.index)
+        raise NotSeparable(
+            f"{block.function.name} shares its variables with another non-smooth term or set", block.index
+        )
 
     def _on_variables(self, block: Block) -> tuple[Block, Array]:
         """A block on rows that each pick one variable, as a block on those variables."""
@@ -164,7 +171,7 @@ class CompositeForm:
         for tile in K.tiles:
             picks[tile.rows] = False
         if not picks[block.index].all():
-            raise Misfit(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
+            raise NotSeparable(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
         entry = sparse.indptr[block.index]
         gain, scale = sparse.data[entry], 1.0 if block.scale is None else block.scale
         shift = block.argument(self.linear.offset)
@@ -181,4 +188,4 @@ def _as_constraints(block: Block) -> tuple[list[tuple[Block, Array]], Array]:
         members = [replace(member, index=block.index[member.index, 0]) for member in function.members]
         return list(zip(members, function.owners)), function.bound
     fault = "is a cone" if function.is_set else "is not smooth"
-    raise Misfit(f"{function.name} {fault}, and its argument is not a plain variable of its own", block.index)
+    raise NotSeparable(f"{function.name} {fault}, and its argument is not a plain variable of its own", block.index)

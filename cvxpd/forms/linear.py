@@ -82,7 +82,7 @@ class LinearForm:
         return self.h.boxed | self.h.covered(lambda block: not block.function.finite)
 
     @cached_property
-    def aimless(self) -> bool:
+    def is_feasibility_problem(self) -> bool:
         """Whether the objective is constant, so that any feasible point is optimal with no multipliers."""
         functions = self.f, self.h
         sets = all(block.function.is_set for function in functions for block in function.blocks)

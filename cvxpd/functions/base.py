@@ -12,7 +12,7 @@ class Function(ABC):
     """A closed convex function, applied to many groups of entries at once.
 
     Arguments have shape (entries in a group, groups). No method changes its arguments, and `prox` returns a new
-    array. Functions without array data are frozen dataclasses, so that equal ones merge into one block.
+    array. Equal functions merge into one block, so those with numbers as their data are frozen dataclasses.
     """
 
     name: ClassVar[str]
@@ -35,6 +35,15 @@ class Function(ABC):
     is_cone: ClassVar[bool] = False
     #: Bounded below, with bounded sublevel sets.
     coercive: ClassVar[bool] = False
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (type(self) is type(other) and not vars(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     @property
     def bounded(self) -> bool:

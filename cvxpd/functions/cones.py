@@ -18,7 +18,6 @@ from cvxpd.linalg.arrays import Array
 REACH = 80.0
 
 
-@dataclass(frozen=True)
 class SecondOrderCone(Cone):
     """|x|_2 <= t for each group (t, x)."""
 
@@ -37,7 +36,6 @@ class SecondOrderCone(Cone):
         return np.maximum(length - t, 0.0) / np.maximum(np.maximum(length, np.abs(t)), 1.0)
 
 
-@dataclass(frozen=True)
 class ExponentialCone(Cone):
     """The closure of y exp(x / y) <= z with y > 0, for each group (x, y, z)."""
 

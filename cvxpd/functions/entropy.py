@@ -1,7 +1,5 @@
 """Logarithms, entropies and their conjugates."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import entr, rel_entr
 
@@ -10,7 +8,6 @@ from cvxpd.functions.roots import MAX_ITERATIONS, exponential_root, newton, omeg
 from cvxpd.linalg.arrays import Array
 
 
-@dataclass(frozen=True)
 class NegLog(Function):
     """-log z."""
 
@@ -28,7 +25,6 @@ class NegLog(Function):
         return np.where(z <= 0, -np.inf, -1 / z)
 
 
-@dataclass(frozen=True)
 class NegEntropy(Function):
     """z log z."""
 
@@ -46,7 +42,6 @@ class NegEntropy(Function):
         return 1 + np.log(np.maximum(z, 0.0))
 
 
-@dataclass(frozen=True)
 class RelativeEntropy(Function):
     """x log(x / y) for each group (x, y)."""
 
@@ -82,7 +77,6 @@ class RelativeEntropy(Function):
         return np.where(origin, 0.0, np.maximum(np.where(y_cancels, (x, x / ratio), (y * ratio, y)), 0.0))
 
 
-@dataclass(frozen=True)
 class LogSumExp(Function):
     """log(sum(exp(z)))."""
 

@@ -10,7 +10,6 @@ from cvxpd.functions.roots import exponential_root, newton, power_root
 from cvxpd.linalg.arrays import Array
 
 
-@dataclass(frozen=True)
 class Linear(Function):
     """z."""
 
@@ -29,7 +28,6 @@ class Linear(Function):
         return np.ones(z.shape)
 
 
-@dataclass(frozen=True)
 class Square(Function):
     """z^2."""
 
@@ -47,7 +45,6 @@ class Square(Function):
         return 2 * z
 
 
-@dataclass(frozen=True)
 class Abs(Function):
     """|z|."""
 
@@ -64,7 +61,6 @@ class Abs(Function):
         return np.where(z > 0, 1.0, -1.0), np.where(z < 0, -1.0, 1.0)
 
 
-@dataclass(frozen=True)
 class Pos(Function):
     """max(z, 0)."""
 
@@ -81,7 +77,6 @@ class Pos(Function):
         return np.heaviside(z, 0.0), np.heaviside(z, 1.0)
 
 
-@dataclass(frozen=True)
 class Huber(Function):
     """z^2 where |z| <= 1, and 2 |z| - 1 elsewhere."""
 
@@ -102,7 +97,6 @@ class Huber(Function):
         return 2 * np.minimum(np.maximum(z, -1.0), 1.0)
 
 
-@dataclass(frozen=True)
 class SquaredPos(Function):
     """max(z, 0)^2."""
 
@@ -120,7 +114,6 @@ class SquaredPos(Function):
         return 2 * np.maximum(z, 0.0)
 
 
-@dataclass(frozen=True)
 class Logistic(Function):
     """log(1 + exp(z))."""
 
@@ -149,7 +142,6 @@ class Logistic(Function):
         return expit(z)
 
 
-@dataclass(frozen=True)
 class Exp(Function):
     """exp(z)."""
 

@@ -18,7 +18,6 @@ def lengths(z: Array) -> Array:
     return np.sqrt(squares, out=squares)
 
 
-@dataclass(frozen=True)
 class Norm2(Function):
     """|z|_2."""
 
@@ -72,7 +71,6 @@ def _norms(z: Array, p: float) -> Array:
     return peak * ((sizes / peak) ** p).sum(axis=0) ** (1 / p)
 
 
-@dataclass(frozen=True)
 class Ball(Set):
     """|z|_2 <= 1."""
 
@@ -115,7 +113,6 @@ class NormInBall(Function):
         return np.maximum(lengths(z) / np.maximum(self.radius, TINY) - 1, 0.0)
 
 
-@dataclass(frozen=True)
 class Max(Function):
     """The largest entry of z."""
 
@@ -129,7 +126,6 @@ class Max(Function):
         return np.minimum(v, _water_level(v, step))
 
 
-@dataclass(frozen=True)
 class NormInf(Function):
     """The largest entry of |z|."""
 

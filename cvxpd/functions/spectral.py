@@ -70,7 +70,6 @@ class _Congruent(Function):
         return roots.take(triangle.rows, axis=0) * roots.take(triangle.cols, axis=0)
 
 
-@dataclass(frozen=True)
 class PSDCone(_Congruent, Cone):
     """Z is positive semidefinite."""
 
@@ -92,7 +91,6 @@ class PSDCone(_Congruent, Cone):
         return np.maximum(-np.linalg.eigvalsh(matrices)[:, 0], 0.0) / np.abs(matrices).max(axis=(1, 2), initial=1.0)
 
 
-@dataclass(frozen=True)
 class NegLogDet(_Congruent):
     """-log det Z."""
 

@@ -44,10 +44,6 @@ class Sublevel(Set):
         """The multiplier of each constraint in the projection of v."""
         return self._project(v, step)[1]
 
-    def totals(self, z: Array) -> Array:
-        """The left side of each constraint at a flat vector."""
-        return self._sum([member.values(z) for member in self.members], self.owners)
-
     def excess(self, z: Array) -> Array:
         gap, size = self._violation([member.values(z.ravel()) for member in self.members], self.owners)
         size = np.maximum(size, np.where(self.bound == 0, 1.0, TINY))

@@ -3,12 +3,18 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from cvxpd.linalg.jit import LONG, compiled_above
 
 Array = NDArray[Any]
 Index = Array | slice
+Matrix = Any  # A NumPy array or a SciPy CSR array.
+
+
+def as_array(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
 def largest(values: Array) -> float:

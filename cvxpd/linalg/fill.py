@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.jit import compiled_above
 from cvxpd.linalg.memory import memory_budget
-from cvxpd.linalg.operators import Matrix
 
 #: With fewer entries than the first, any fill is cheap. Up to the second it is taken to be slight, as it is in most
 #: real models, unless the envelope needs more than the third in operations.

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.linalg.arrays import Array, Index, as_slice
-from cvxpd.linalg.operators import CALL_TICKS, Dense, Matrix, Operator, Sparse, as_array, same
+from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
+from cvxpd.linalg.operators import CALL_COST, Dense, Operator, Sparse, same
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Mosaic(Operator):
         self.sparse, self.tiles = Sparse(sparse), tiles
         self.shape = sparse.shape
         self.entries = sparse.nnz + sum(tile.operator.entries for tile in tiles)
-        self.ticks = self.sparse.ticks + sum(tile.operator.ticks + CALL_TICKS for tile in tiles)
+        self.cost = self.sparse.cost + sum(tile.operator.cost + CALL_COST for tile in tiles)
 
     def apply(self, x: Array) -> Array:
         y = self.sparse.apply(x) if self.sparse.entries else np.zeros(self.shape[0])

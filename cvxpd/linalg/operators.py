@@ -9,15 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.stencil import Stencil
 from cvxpd.linalg.threads import threads_for
 
-Matrix = Any  # A NumPy array or a SciPy CSR array.
-
-#: Costs are counted in ticks, about a nanosecond each on a current core. Plans rest on these counts and never on
+#: Costs are in nanoseconds on a current core. They are counted from operations and never read from
 #: a clock, so that a solve takes the same path every time.
-DENSE_TICKS, SPARSE_TICKS, CALL_TICKS = 0.2, 1.0, 3000.0
+DENSE_COST, SPARSE_COST, CALL_COST = 0.2, 1.0, 3000.0
 #: Entries of a dense matrix that are worked on at a time, to stay in the cache and make no large copy.
 CHUNK = 60_000
 
@@ -29,7 +27,7 @@ class Operator(ABC):
     #: The number of entries that `matrix` would hold.
     entries: int
     #: The cost of one product.
-    ticks: float
+    cost: float
     #: Whether `matrix` is a NumPy array.
     is_dense: bool = False
     #: The attributes that define the map.
@@ -68,10 +66,10 @@ class Dense(Operator):
     def __init__(self, array: Array) -> None:
         self.array = array
         self.shape, self.entries = (array.shape[0], array.shape[1]), array.size
-        self.ticks = CALL_TICKS + DENSE_TICKS * array.size
+        self.cost = CALL_COST + DENSE_COST * array.size
 
     def apply(self, x: Array) -> Array:
-        with threads_for(self.ticks):
+        with threads_for(self.cost):
             return self.array @ x
 
     def row_squares(self, weights: Array) -> Array:
@@ -94,7 +92,7 @@ class Sparse(Operator):
         """`original` is the operator that this one is the transpose of."""
         self.array = array
         self.shape, self.entries = array.shape, array.nnz
-        self.ticks = 2 * CALL_TICKS + SPARSE_TICKS * (array.nnz + max(array.shape))
+        self.cost = 2 * CALL_COST + SPARSE_COST * (array.nnz + max(array.shape))
         self._original, self._products = original, 0
 
     @cached_property
@@ -130,7 +128,7 @@ class Kronecker(Operator):
         self.factor, self.copies, self.to_rows = factor, copies, to_rows
         self.shape = (factor.shape[0] * copies, factor.shape[1] * copies)
         self.entries = copies * (factor.nnz if sp.issparse(factor) else factor.size)
-        self.ticks = 2 * CALL_TICKS + self.entries * (0.5 if sp.issparse(factor) else 0.06) + sum(self.shape)
+        self.cost = 2 * CALL_COST + self.entries * (0.5 if sp.issparse(factor) else 0.06) + sum(self.shape)
 
     def fold(self, x: Array) -> Array:
         """A view of `x` with one column for each copy of the factor."""
@@ -172,7 +170,7 @@ class Convolution(Operator):
         self.entries = length * kernel.size
         self._padded = next_fast_len(full, real=True)
         self._spectrum = self._spectrum_of(kernel)
-        self.ticks = 8 * CALL_TICKS + 25 * self._padded
+        self.cost = 8 * CALL_COST + 25 * self._padded
 
     def _spectrum_of(self, kernel: Array) -> Array:
         spectrum = np.fft.rfft(kernel, self._padded)
@@ -209,7 +207,7 @@ class Product(Operator):
         self.is_dense = any(factor.is_dense for factor in factors)
         per_row = prod(factor.entries / max(factor.shape[0], 1) for factor in factors)
         self.entries = int(self.shape[0] * (self.shape[1] if self.is_dense else min(per_row, self.shape[1])))
-        self.ticks = sum(factor.ticks for factor in factors)
+        self.cost = sum(factor.cost for factor in factors)
 
     def apply(self, x: Array) -> Array:
         return reduce(lambda x, factor: factor.apply(x), reversed(self.factors), x)
@@ -238,10 +236,6 @@ def same(first: Any, second: Any) -> bool:
 
 def as_operator(matrix: Matrix) -> Operator:
     return Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)
-
-
-def as_array(matrix: Matrix) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
 def chunks(array: Array, entries: int = CHUNK) -> Iterator[slice]:

@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, as_array
 from cvxpd.linalg.fill import estimate_fill
 from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.memory import affordable
 from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.operators import CALL_TICKS, DENSE_TICKS, Kronecker, as_array
+from cvxpd.linalg.operators import CALL_COST, DENSE_COST, Kronecker
 from cvxpd.linalg.threads import threads_for
 
-LEVEL3_TICKS = 0.025  # For one floating-point operation of a matrix-matrix product.
+LEVEL3_COST = 0.025  # For one floating-point operation of a matrix-matrix product.
 
 
 class System(Protocol):
@@ -32,18 +32,18 @@ class System(Protocol):
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """A way to solve the system, and what it would cost in ticks."""
+class FactorisationPlan:
+    """A way to solve the system, and what it would cost."""
 
     build: Callable[[], System]
-    factor_ticks: float
-    solve_ticks: float
+    factor_cost: float
+    solve_cost: float
     #: Set if the copies of a Kronecker factor must all have the same diagonals.
     shared: Kronecker | None = None
 
     @property
-    def typical_ticks(self) -> float:
-        return 6 * self.factor_ticks + 150 * self.solve_ticks
+    def typical_cost(self) -> float:
+        return 6 * self.factor_cost + 150 * self.solve_cost
 
 
 class SparseLDL:
@@ -101,7 +101,7 @@ class Cholesky:
         if self._sparse is not None:
             entries = (self._sparse.T @ (self._sparse * self._weights[:, None])).tocoo()
             matrix[entries.row, entries.col] += entries.data
-        with threads_for(LEVEL3_TICKS * 64 * matrix.size):  # Blocked routines meet after each panel.
+        with threads_for(LEVEL3_COST * 64 * matrix.size):  # Blocked routines meet after each panel.
             self._gram.add_to(matrix, self._weights[self._K.dense_rows])
             failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)[1]
         if failure:
@@ -174,28 +174,28 @@ def upper_triangle(K: Mosaic, P: Mosaic | None) -> sp.csc_matrix:
     return sp.csc_matrix((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (n + m, n + m))
 
 
-def direct_recipe(
+def plan_factorisation(
     K: Mosaic, P: Mosaic | None, thorough: bool, can_share: Callable[[Kronecker], bool] = lambda operator: False
-) -> Recipe | None:
+) -> FactorisationPlan | None:
     """The cheapest factorisation that fits in memory. Only a `thorough` search orders a large sparse matrix.
 
     `can_share` says whether all copies of a Kronecker factor could be given the same diagonals.
     """
-    recipes = [_cholesky_recipe(K, P, partial(Cholesky, K, P))]
+    plans = [_cholesky_plan(K, P, partial(Cholesky, K, P))]
     if P is None:
-        recipes += [_cholesky_recipe(K.T, None, partial(RowCholesky, K)), _shared_recipe(K, can_share)]
-    best = min(filter(None, recipes), key=lambda recipe: recipe.typical_ticks, default=None)
+        plans += [_cholesky_plan(K.T, None, partial(RowCholesky, K)), _shared_plan(K, can_share)]
+    best = min(filter(None, plans), key=lambda plan: plan.typical_cost, default=None)
     entries = K.entries + (P.entries // 2 if P else 0)
     dense = [tile.operator for own in filter(None, (K, P)) for tile in own.tiles if tile.operator.is_dense]
     # The factor holds at least the matrix, and a dense block fills in its shorter side.
     fill, operations = float(entries), 4.0 * entries + sum(block.entries * min(block.shape) / 3 for block in dense)
-    hopeful = best is None or _sparse_recipe(K, P, fill, operations).typical_ticks < best.typical_ticks
+    hopeful = best is None or _sparse_plan(K, P, fill, operations).typical_cost < best.typical_cost
     if not (hopeful and affordable(12 * entries)):
         return best
     if thorough or sum(block.entries for block in dense) < 1e6:
         fill, operations = estimate_fill(lambda: upper_triangle(K, P), sum(K.shape), entries, thorough)
-    sparse = _sparse_recipe(K, P, fill, operations) if affordable(3 * fill) else None
-    return min(filter(None, (best, sparse)), key=lambda recipe: recipe.typical_ticks, default=None)
+    sparse = _sparse_plan(K, P, fill, operations) if affordable(3 * fill) else None
+    return min(filter(None, (best, sparse)), key=lambda plan: plan.typical_cost, default=None)
 
 
 def _coupled_columns(K: Mosaic, P: Mosaic | None) -> Array:
@@ -203,18 +203,18 @@ def _coupled_columns(K: Mosaic, P: Mosaic | None) -> Array:
     return crowded if P is None else crowded | (P.row_squares(np.ones(P.shape[0])) > 0)
 
 
-def _cholesky_recipe(K: Mosaic, P: Mosaic | None, build: Callable[[], System]) -> Recipe | None:
+def _cholesky_plan(K: Mosaic, P: Mosaic | None, build: Callable[[], System]) -> FactorisationPlan | None:
     side, dense_rows = int(_coupled_columns(K, P).sum()), K.dense_rows.size
     if not affordable(4 * side**2 + dense_rows * side):
         return None
     sparse = np.delete(K.row_counts, K.dense_rows)
-    factor = LEVEL3_TICKS * (dense_rows * side**2 + side**3 / 3) + dense_rows * side + 2 * side**2 + 20 * CALL_TICKS
+    factor = LEVEL3_COST * (dense_rows * side**2 + side**3 / 3) + dense_rows * side + 2 * side**2 + 20 * CALL_COST
     if sparse.any():
-        factor += 100 * CALL_TICKS + 10 * sparse @ (2 + sparse)
-    return Recipe(build, factor, 2 * K.ticks + 2 * DENSE_TICKS * side**2 + 5 * CALL_TICKS)
+        factor += 100 * CALL_COST + 10 * sparse @ (2 + sparse)
+    return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST)
 
 
-def _shared_recipe(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> Recipe | None:
+def _shared_plan(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> FactorisationPlan | None:
     if K.sparse.entries or len(K.tiles) != 1:
         return None
     tile, operator = K.tiles[0], K.tiles[0].operator
@@ -224,12 +224,12 @@ def _shared_recipe(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> Recipe 
     rows, side = operator.factor.shape
     if not (affordable(4 * side**2 + 2 * rows * side) and can_share(operator)):
         return None
-    factor = LEVEL3_TICKS * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_TICKS
-    solve = 2 * K.ticks + side**2 * (DENSE_TICKS + 2 * LEVEL3_TICKS * operator.copies)
-    return Recipe(partial(SharedInverse, operator), factor, solve, operator)
+    factor = LEVEL3_COST * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_COST
+    solve = 2 * K.cost + side**2 * (DENSE_COST + 2 * LEVEL3_COST * operator.copies)
+    return FactorisationPlan(partial(SharedInverse, operator), factor, solve, operator)
 
 
-def _sparse_recipe(K: Mosaic, P: Mosaic | None, fill: float, operations: float) -> Recipe:
+def _sparse_plan(K: Mosaic, P: Mosaic | None, fill: float, operations: float) -> FactorisationPlan:
     side = sum(K.shape)
-    factor = 20 * CALL_TICKS + 0.7 * operations + 10 * fill + 30 * side
-    return Recipe(partial(SparseLDL, K, P), factor, 2 * CALL_TICKS + 2 * fill + 12 * side)
+    factor = 20 * CALL_COST + 0.7 * operations + 10 * fill + 30 * side
+    return FactorisationPlan(partial(SparseLDL, K, P), factor, 2 * CALL_COST + 2 * fill + 12 * side)

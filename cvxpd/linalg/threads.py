@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from threading import Lock
 from typing import Any
 
-#: Threads pay if they can work for this many ticks between the times that they must wait for each other.
+#: Threads pay if they can work for this many nanoseconds between the times that they must wait for each other.
 LONG_CALL = 5e6
 
 
@@ -52,6 +52,6 @@ def one_thread() -> AbstractContextManager[None]:
     return _POOLS.counting(1, 0)
 
 
-def threads_for(ticks: float) -> AbstractContextManager[None]:
+def threads_for(cost: float) -> AbstractContextManager[None]:
     """Inside `one_thread`, give the threads back for work that comes in pieces of this cost, if that is long."""
-    return _POOLS.counting(0, 1) if ticks > LONG_CALL else nullcontext()
+    return _POOLS.counting(0, 1) if cost > LONG_CALL else nullcontext()

@@ -1,1 +1,1 @@
-"""Agents that talk only to their neighbours: graphs, gossip, the in-process and MPI transports."""
+"""How agents talk to their neighbours: graphs, links, gossip and the transport between ranks."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.network.graph import Graph, some
@@ -116,7 +115,7 @@ def _owners(graph: Graph, holdings: Sequence[Sequence[Hashable]], rank: int) -> 
 def _rank_tree(graph: Graph, owner: Array, transport: Transport) -> tuple[int, list[int]]:
     """This rank's parent and children in a tree of ranks that share edges. Ranks with no agents hang on its root."""
     joined = sp.csr_array((graph.weights, (owner[graph.tails], owner[graph.heads])), shape=(transport.size,) * 2)
-    parents = csgraph.breadth_first_order(joined, owner[0], directed=False)[1]
+    parents = sp.csgraph.breadth_first_order(joined, owner[0], directed=False)[1]
     parents[parents < 0] = owner[0]
     parents[owner[0]] = -1
     return int(parents[transport.rank]), np.flatnonzero(parents == transport.rank).tolist()

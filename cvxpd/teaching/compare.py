@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, is_dataclass
 from textwrap import shorten
 from time import perf_counter
 from typing import Any
@@ -15,8 +15,9 @@ from cvxpy.error import DCPError, DGPError, DQCPError, ParameterError
 import cvxpd.backend.session  # noqa: F401  Loaded now, so that no row is charged for it.
 from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.backend.options import parse
+from cvxpd.engine.methods.table import named
 from cvxpd.engine.report import Report
-from cvxpd.engine.settings import NAMED, Algorithm
+from cvxpd.engine.settings import Algorithm
 from cvxpd.teaching.page import Grid, Page
 
 Entry = str | Algorithm | tuple[str | Algorithm, Mapping[str, Any]]
@@ -92,7 +93,7 @@ def _is_pair(entry: Any) -> bool:
 def _as_run(entry: Any) -> tuple[str, dict[str, Any]]:
     """An entry's label, and its arguments to `solve`."""
     name, options = entry if _is_pair(entry) else (entry, {})
-    if isinstance(name, Algorithm) or (isinstance(name, str) and name.lower() in ("auto", *NAMED)):
+    if isinstance(name, Algorithm) or (isinstance(name, str) and name.lower() in ("auto", *named())):
         label, arguments = _brief(name), {"solver": PDHOMOTOPY, "algorithm": name, **options}
     elif isinstance(name, str):
         label, arguments = name.upper(), {**options, "solver": name.upper()}
@@ -103,12 +104,12 @@ def _as_run(entry: Any) -> tuple[str, dict[str, Any]]:
         )
     if arguments["solver"] == PDHOMOTOPY:
         parse({key: value for key, value in arguments.items() if key not in ("solver", *GENERAL)})
-    named = (f"{key}={_brief(value)}" for key, value in options.items() if key not in WATCHING)
-    return ", ".join([label, *named]), arguments
+    shown = (f"{key}={_brief(value)}" for key, value in options.items() if key not in WATCHING)
+    return ", ".join([label, *shown]), arguments
 
 
 def _brief(value: Any) -> str:
-    if not isinstance(value, Algorithm):
+    if not is_dataclass(value):
         return str(value)
     changed = (own.name for own in fields(value) if getattr(value, own.name) != own.default)
     return f"{type(value).__name__}({', '.join(f'{name}={getattr(value, name)}' for name in changed)})"

@@ -10,22 +10,27 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import ParameterError
 
-from cvxpd.backend.graph_model import on_a_graph
+from cvxpd.backend.answers import as_solver_error
+from cvxpd.backend.network.graph_model import Consensus, GraphModel, uses_graph
 from cvxpd.backend.options import parse
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.dispatch import Leg, plan
-from cvxpd.engine.settings import Unfit
-from cvxpd.engine.traits import Traits
-from cvxpd.forms import Misfit
+from cvxpd.engine.methods.planner import Attempt, plan
+from cvxpd.engine.methods.traits import Traits
+from cvxpd.forms import NotSeparable
 from cvxpd.network.graph import Graph
-from cvxpd.teaching.advice import guarantee, hints
-from cvxpd.teaching.fates import Fate, Fates, Piece
 from cvxpd.teaching.page import Grid, Page
 from cvxpd.teaching.roles import ORDER, STATEMENTS, role_of
-from cvxpd.teaching.spelling import listed, spell, spell_attributes
+from cvxpd.teaching.spelling import atom_name, listed, spell, spell_attributes
+from cvxpd.teaching.usage import Piece, Usage, Usages
 
 #: Of a long list, this many entries are named. A model with no more than FEW_PIECES is shown whole.
 NAMED, FEW_PIECES = 3, 16
+#: For atoms that fall back to cones, what often says the same and does not.
+INSTEAD = {
+    "geo_mean": "To maximise geo_mean(x) alone, maximise sum(log(x)): the maximiser is the same.",
+    "pnorm": "To maximise pnorm(x, p) alone for 0 < p < 1, maximise sum(power(x, p)): the maximiser is the same.",
+}
+MANY_PIECES = 200
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,49 +62,47 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
     for parameter in problem.parameters():
         if parameter.value is None:
             raise ParameterError(f"The form depends on the data. Give the Parameter {parameter.name()} a value.")
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), as_solver_error():
         compiled = Prepared(problem, gp).compiled
         traits = Traits(compiled.form)
-        try:
-            model = None if gp else on_a_graph(problem, settings)
-            leg = model.first_leg() if model else next(plan(traits, settings))
-        except Unfit as error:
-            raise cp.SolverError(str(error)) from None
-        fates = Fates(compiled)
+        consensus = Consensus.found_in(problem) if uses_graph(settings) and not gp else None
+        model = consensus and GraphModel(consensus, settings)
+        attempt = next(plan(model.traits if model else traits, settings))
+        usages = Usages(compiled)
 
     rewritten = compiled.problem is not problem
-    pieces = _as_written(problem, list(fates.pieces())) if rewritten else list(fates.pieces())
-    split = leg.form == "linear" or isinstance(traits.composite, Misfit)
-    clashing = [piece for piece in pieces if split and piece.fate & Fate.CLASH]
+    pieces = _as_written(problem, list(usages.pieces())) if rewritten else list(usages.pieces())
+    split = attempt.method.form == "linear" or isinstance(traits.composite, NotSeparable)
+    clashing = [piece for piece in pieces if split and piece.usage & Usage.CLASH]
     compact, form = compiled.form.compact, compiled.form
     summary = [
-        ("form", f"{leg.form}: {STATEMENTS[leg.form]}"),
+        ("form", f"{attempt.method.form}: {STATEMENTS[attempt.method.form]}"),
         ("size", f"{form.n:,} entries in x, and {form.m:,} in the affine rows Kx + c"),
         *_rewritings(problem, gp, rewritten),
-        ("separable", _separability(clashing, [] if rewritten else fates.contested_variables())),
+        ("separable", _separability(clashing, [] if rewritten else usages.contested_variables())),
         ("compact", "yes: X bounds every variable" if compact else "no: X leaves some variable unbounded"),
         *([("network", _network(model.graph))] if model else []),
-        ("algorithm", _choice(leg)),
-        ("guarantee", guarantee(leg.algorithm, compact)),
+        ("algorithm", _choice(attempt)),
+        ("guarantee", attempt.method.guarantee(traits)),
     ]
     page = (
         Grid(summary),
-        Grid(list(_role_rows(pieces, leg.form, split)), ("role", "term or constraint", "how"), code=[1]),
-        Grid([("hint", hint) for hint in hints(pieces, [] if rewritten else compiled.model.coned)]),
+        Grid(list(_role_rows(pieces, attempt.method.form, split)), ("role", "term or constraint", "how"), code=[1]),
+        Grid([("hint", hint) for hint in _hints(pieces, [] if rewritten else compiled.model.coned)]),
     )
-    return Explanation(leg.form, leg.algorithm.name, not clashing, compact, page)
+    return Explanation(attempt.method.form, attempt.method.algorithm.name, not clashing, compact, page)
 
 
 def _as_written(problem: cp.Problem, pieces: list[Piece]) -> list[Piece]:
     """CVXPY's reductions keep the ids of constraints, but nothing by which to tell the objective's terms apart."""
-    fate = reduce(or_, (piece.fate for piece in pieces if piece.in_objective), Fate(0))
+    usage = reduce(or_, (piece.usage for piece in pieces if piece.in_objective), Usage(0))
     written = {own.id: own for own in (*problem.constraints, *problem.variables())}
     others = (
         replace(own, subject=written.get(own.subject.id, own.subject))
         for own in pieces
-        if not own.in_objective and (own.subject.id in written or own.fate & Fate.CLASH)
+        if not own.in_objective and (own.subject.id in written or own.usage & Usage.CLASH)
     )
-    return [Piece(problem.objective.expr, True, fate), *others]
+    return [Piece(problem.objective.expr, True, usage), *others]
 
 
 def _rewritings(problem: cp.Problem, gp: bool, rewritten: bool) -> Iterator[tuple[str, str]]:
@@ -113,7 +116,7 @@ def _rewritings(problem: cp.Problem, gp: bool, rewritten: bool) -> Iterator[tupl
 def _separability(clashing: list[Piece], variables: list[cp.Variable]) -> str:
     if not clashing:
         return "yes: no non-smooth terms or sets clash on the same variables"
-    firsts = {(piece.functions, piece.fate): piece for piece in reversed(clashing)}.values()
+    firsts = {(piece.functions, piece.usage): piece for piece in reversed(clashing)}.values()
     named = clashing if len(clashing) <= NAMED else sorted(firsts, key=clashing.index)[:NAMED]
     who = listed([_name(piece) for piece in named], len(clashing))
     where = f" on {listed([spell(own) for own in variables[:NAMED]], len(variables))}" if variables else ""
@@ -129,16 +132,16 @@ def _network(graph: Graph) -> str:
     return f"{graph.size:,} agents and {graph.tails.size:,} edges: consensus is kept by exchanges between neighbours"
 
 
-def _choice(leg: Leg) -> str:
-    handover = " If it stalls, another method or metric takes over." if leg.patience < np.inf else ""
-    return f"{leg.algorithm.name} in the {leg.metric} metric, because {leg.reason}.{handover}"
+def _choice(attempt: Attempt) -> str:
+    handover = " If it stalls, another method or metric takes over." if attempt.budget < np.inf else ""
+    return f"{attempt.method}, because {attempt.reason}.{handover}"
 
 
 def _role_rows(pieces: list[Piece], form: str, split: bool) -> Iterator[tuple[str, str, str]]:
     """A row for each piece, or in a large model for the first few of each kind."""
     kinds: dict[tuple, list[Piece]] = {}
     for piece in pieces:
-        kinds.setdefault((piece.in_objective, piece.fate, piece.functions), []).append(piece)
+        kinds.setdefault((piece.in_objective, piece.usage, piece.functions), []).append(piece)
     groups = [(*role_of(alike[0], form, split), alike) for alike in kinds.values()]
     groups.sort(key=lambda group: ORDER.index(group[0][0]))
     shown = FEW_PIECES if len(pieces) <= FEW_PIECES else NAMED if len(groups) <= FEW_PIECES // NAMED else 1
@@ -155,3 +158,14 @@ def _role_rows(pieces: list[Piece], form: str, split: bool) -> Iterator[tuple[st
 def _name(piece: Piece) -> str:
     is_attribute = isinstance(piece.subject, cp.Variable) and not piece.in_objective
     return spell_attributes(piece.subject) if is_attribute else spell(piece.subject)
+
+
+def _hints(pieces: Sequence[Piece], coned: Sequence[cp.Expression]) -> Iterator[str]:
+    if len(pieces) > MANY_PIECES:
+        yield (
+            f"The model has {len(pieces):,} separate terms and constraints. Written on whole arrays, with axis= in "
+            "place of Python loops, it would be built and compiled much faster."
+        )
+    if names := sorted({atom_name(atom) for atom in coned}):
+        fallback = f"{listed(names[:4], len(names))} fell back to cones, which add variables and slow the solve."
+        yield " ".join([fallback, *(INSTEAD[name] for name in names if name in INSTEAD)])

@@ -17,7 +17,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import PSD, Constraint, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.expressions.leaf import Leaf
 
-from cvxpd.canon.classes import HUBER, PNORMS, POWERS, WRAPS, class_of
+from cvxpd.canon.reading.classes import HUBER, PNORMS, POWERS, WRAPS, class_of
 
 LONGEST, DEEPEST, MOST_ARGUMENTS = 72, 8, 4
 RELATIONS = {

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxpd
-from cvxpd.engine import traits
+from cvxpd.engine.methods import traits
 from cvxpd.linalg import systems
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -139,7 +139,7 @@ def test_a_failed_factorisation_is_recovered_from(failures, metric, monkeypatch)
 
 
 def test_without_memory_for_a_factorisation_the_solve_is_matrix_free(monkeypatch):
-    monkeypatch.setattr(traits, "direct_recipe", lambda *arguments: None)
+    monkeypatch.setattr(traits, "plan_factorisation", lambda *arguments: None)
     objective, best = regression()
     problem = solved(objective, warm_start=False, max_iter=20_000)
     assert (problem.solver_stats.extra_stats.metric, problem.value) == ("diagonal", pytest.approx(best, rel=1e-4))

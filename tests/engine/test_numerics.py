@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxpd
-from cvxpd.engine import driver
+from cvxpd.engine.driver import loop as driver
 from cvxpd.linalg.mosaic import Mosaic
 from cvxpd.linalg.systems import SparseLDL
 

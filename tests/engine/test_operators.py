@@ -4,14 +4,15 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from cvxpd.linalg import memory
+from cvxpd.linalg.arrays import as_array
 from cvxpd.linalg.equilibration import equilibrate
 from cvxpd.linalg.fill import estimate_fill
 from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.mosaic import Mosaic, Tile, empty
-from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse, as_array
+from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
 from cvxpd.linalg.stencil import Stencil
-from cvxpd.linalg.systems import Cholesky, RowCholesky, SharedInverse, SparseLDL, direct_recipe, upper_triangle
+from cvxpd.linalg.systems import Cholesky, RowCholesky, SharedInverse, SparseLDL, plan_factorisation, upper_triangle
 from cvxpd.linalg.threads import one_thread, threads_for
 
 rng = np.random.default_rng(0)
@@ -127,15 +128,15 @@ def test_a_large_dense_matrix_is_never_written_out_as_sparse(monkeypatch):
     monkeypatch.setattr(Mosaic, "matrix", None)
     array = np.broadcast_to(1.0, (2000, 20_000))
     wide = Mosaic(empty(*array.shape), (Tile(Dense(array), np.arange(2000), np.arange(20_000)),))
-    assert direct_recipe(wide, None, thorough=True).build.func is RowCholesky
+    assert plan_factorisation(wide, None, thorough=True).build.func is RowCholesky
 
 
 def test_the_cost_model_factors_the_small_side_of_a_dense_matrix():
     tall = Mosaic(empty(2000, 50), (Tile(Dense(np.ones((2000, 50))), np.arange(2000), np.arange(50)),))
-    assert isinstance(direct_recipe(tall, None, thorough=False).build(), Cholesky)
-    assert isinstance(direct_recipe(tall.T, None, thorough=False).build(), RowCholesky)
+    assert isinstance(plan_factorisation(tall, None, thorough=False).build(), Cholesky)
+    assert isinstance(plan_factorisation(tall.T, None, thorough=False).build(), RowCholesky)
     chain = Mosaic(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(49_999, 50_000), format="csr"))
-    assert isinstance(direct_recipe(chain, None, thorough=False).build(), SparseLDL)
+    assert isinstance(plan_factorisation(chain, None, thorough=False).build(), SparseLDL)
 
 
 @pytest.mark.parametrize("pattern", ["grid", "random"])
@@ -153,9 +154,9 @@ def test_the_estimated_fill_is_near_the_real_one(pattern):
 
 def test_no_factorisation_is_offered_beyond_the_memory_budget(monkeypatch):
     K = Mosaic(sp.random_array((5000, 10_000), density=0.001, rng=0, format="csr"))
-    assert direct_recipe(K, None, thorough=True) is not None
+    assert plan_factorisation(K, None, thorough=True) is not None
     monkeypatch.setattr(memory, "memory_budget", lambda: 1e7)
-    assert direct_recipe(K, None, thorough=True) is None
+    assert plan_factorisation(K, None, thorough=True) is None
 
 
 def test_equilibration_undoes_the_units_of_rows_and_columns():

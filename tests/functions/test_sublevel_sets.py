@@ -28,6 +28,12 @@ def evaluations(monkeypatch):
     return sizes
 
 
+def left_sides(limit, z):
+    """The left side of each constraint."""
+    members = zip(limit.members, limit.owners)
+    return sum(np.bincount(owner, member.values(z), limit.bound.size) for member, owner in members)
+
+
 def sums(function, bound, size=20):
     """For each bound, the function summed over its own `size` entries."""
     bound = np.atleast_1d(bound).astype(float)
@@ -89,12 +95,12 @@ def test_projection_and_multipliers_agree_with_clarabel():
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     assert_allclose(limit.prox(v, step).ravel(), x.value, atol=1e-5)
     assert_allclose(limit.multipliers(v, step), [float(c.dual_value) for c in constraints], atol=1e-4)
-    assert_allclose(limit.totals(x.value), [c.args[0].value for c in constraints])
+    assert_allclose(left_sides(limit, x.value), [c.args[0].value for c in constraints])
 
 
 def test_an_l1_ball_needs_no_search(evaluations):
     limit, (v, step) = sums(Abs(), 3), draw(20)
-    assert_allclose(limit.totals(limit.prox(v, step).ravel()), 3)
+    assert_allclose(left_sides(limit, limit.prox(v, step).ravel()), 3)
     assert not evaluations
 
 
@@ -106,7 +112,7 @@ def test_warm_starts_need_few_evaluations(function, evaluations):
     evaluations.clear()
     for k in range(50):
         z = limit.prox(v + 0.1 * 0.7**k * direction, step)
-        assert_allclose(limit.totals(z.ravel()), 3, rtol=1e-10)
+        assert_allclose(left_sides(limit, z.ravel()), 3, rtol=1e-10)
     assert len(evaluations) <= 4 * 50
 
 
@@ -121,8 +127,8 @@ def test_distant_points_need_few_evaluations(function, distance, evaluations):
 def test_solved_constraints_are_not_evaluated_again(evaluations):
     bound = np.random.default_rng(0).uniform(0.1, 10, 5000)
     limit, (v, step) = sums(Abs(), bound, size=3), draw(15000)
-    totals = limit.totals(limit.prox(v, step).ravel())
-    assert_allclose(totals, np.minimum(bound, limit.totals(v.ravel())), rtol=1e-11)
+    totals = left_sides(limit, limit.prox(v, step).ravel())
+    assert_allclose(totals, np.minimum(bound, left_sides(limit, v.ravel())), rtol=1e-11)
     assert sum(evaluations) <= 6 * bound.size and len(evaluations) <= 30
 
 
@@ -168,7 +174,7 @@ def test_slack_constraint_projects_on_the_domain(evaluations):
 def test_infinite_values_are_left_behind():
     limit, (v, step) = sums(Exp(), 3), draw(20)
     assert limit.excess(1000 * v) == np.inf
-    assert_allclose(limit.totals(limit.prox(1000 * v, step).ravel()), 3, rtol=1e-10)
+    assert_allclose(left_sides(limit, limit.prox(1000 * v, step).ravel()), 3, rtol=1e-10)
 
 
 def test_nan_is_passed_on_and_not_remembered():

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from cvxpy import constraints as classes
 from reference import agrees_with_clarabel, solve
 
-from cvxpd.canon.constraint_rules import CONSTRAINT_RULES
+from cvxpd.canon.reading.constraint_rules import CONSTRAINT_RULES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning", "ignore:Reading from")
 

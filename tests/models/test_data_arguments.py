@@ -8,7 +8,7 @@ from atom_table import ATOMS
 from data_arguments import KINDS, ON_DATA, Argument, value_of
 from reference import form_of, solve
 
-from cvxpd.canon.constants import Snapshot
+from cvxpd.canon.reading.constants import Snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cvxpd.canon.atom_rules import ATOM_RULES
+from cvxpd.canon.reading.atom_rules import ATOM_RULES
 
 #: By the name of CVXPY's class: the name that users type, the functions built on it, and where the rule declines.
 NOTES = {

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from reference import form_of, solve
 
-from cvxpd.canon.walk import Walk
+from cvxpd.canon.reading.walk import Walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::PendingDeprecationWarning")
 

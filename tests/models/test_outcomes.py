@@ -8,8 +8,8 @@ from reference import lasso, solve
 from cvxpd.backend import session
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon import compiled
-from cvxpd.canon.audit import Audit
-from cvxpd.engine.metrics import Exact
+from cvxpd.canon.checking.audit import Audit
+from cvxpd.engine.metrics.exact import Exact
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*being approximated")
 

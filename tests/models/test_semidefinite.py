@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nsd_wrap
 from reference import solve
 
-from cvxpd.canon import semidefinite
+from cvxpd.canon.reading import semidefinite
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from reference import form_of, lasso, solve
 
 from cvxpd.canon import compiled
-from cvxpd.engine.metrics import Exact
+from cvxpd.engine.metrics.exact import Exact
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:Reading from")
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxpd.network.graph import Graph
-from cvxpd.network.spectrum import SMALL_GRAPH, extreme_eigenvalues
+from cvxpd.network.graph import SMALL_GRAPH, Graph, extreme_eigenvalues
 
 PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 

@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from test_mpi import MPIEXEC, mpiexec
 
 import cvxpd
-from cvxpd.backend import agents as entry
-from cvxpd.network.judge import NetworkJudge
-from cvxpd.network.transport import MPITransport
+from cvxpd.backend.network import agents as entry
+from cvxpd.backend.network.mpi import MPITransport
+from cvxpd.engine.driver.network_judge import NetworkJudge
 
 needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec: pip install mpi4py mpich")
 

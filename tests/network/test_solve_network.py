@@ -7,7 +7,7 @@ import pytest
 from agent_models import MODELS, build, centralised, chain
 
 import cvxpd
-from cvxpd.linalg.operators import as_array
+from cvxpd.linalg.arrays import as_array
 
 
 def median_of(points, graph, **options):

@@ -94,7 +94,7 @@ def test_thinning_keeps_the_ends_and_the_stages():
 def test_memory_is_bounded_whatever_the_stages(stage_length, size, room):
     kept = history.History()
     for iteration in range(1, 5002):
-        kept.add(record(iteration, iteration // stage_length), size)
+        kept.add(record(iteration, iteration // stage_length), {(0, "x"): np.broadcast_to(0.0, size // 8)})
     records = kept.records()
     assert 2 < len(records) <= room
     assert (records[0].iteration, records[-1].iteration) == (1, 5001)

@@ -1,0 +1,1 @@
+"""The front end of networks: `solve_network`, `consensus` and MPI."""

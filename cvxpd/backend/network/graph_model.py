@@ -1,0 +1,67 @@
+"""A problem with a `cvxpd.consensus` constraint, solved as a network whose agents are the rows of one variable."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpd.backend.answers import Answer
+from cvxpd.backend.monitor import Monitor
+from cvxpd.backend.network.consensus import incidence
+from cvxpd.backend.network.run import NetworkRun, default_weights
+from cvxpd.backend.options import Options
+from cvxpd.backend.preparation import Prepared
+from cvxpd.engine.methods.planner import variants
+from cvxpd.engine.settings import Settings
+from cvxpd.network.graph import pseudo_inverse
+from cvxpd.network.links import Links
+from cvxpd.network.transport import Transport
+
+#: Attributes that tie entries in different rows together, or give the rows different entries.
+STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """A problem's consensus constraint, and all the rest of it."""
+
+    constraint: cp.Constraint
+    rest: Prepared
+
+    @classmethod
+    def found_in(cls, problem: cp.Problem) -> "Consensus | None":
+        for constraint in problem.constraints:
+            X = getattr(constraint, "consensus", [None])[0]
+            if isinstance(X, cp.Variable) and X.is_real() and not any(X.attributes[name] for name in STRUCTURED):
+                rest = cp.Problem(problem.objective, [own for own in problem.constraints if own is not constraint])
+                if any(variable is X for variable in rest.variables()):
+                    return cls(constraint, Prepared(rest))
+        return None
+
+    def refreshed(self) -> "Consensus":
+        return replace(self, rest=self.rest.refreshed())
+
+
+class GraphModel:
+    def __init__(self, consensus: Consensus, settings: Settings) -> None:
+        self.constraint = consensus.constraint
+        X, self.graph = self.constraint.consensus
+        weights, prepared = default_weights(settings), consensus.rest
+        links = Links(self.graph.weighted(weights), [self.graph.nodes], Transport())
+        self._run = NetworkRun(prepared, lambda values: values[X], links, self.graph.size, weights)
+        self._X, self.traits = X, self._run.workspace.traits
+
+    def solve(self, options: Options, warm_start: bool, verbose: bool, started: float) -> Answer:
+        run, prepared = self._run, self._run.prepared
+        answer, ending = run.solve(Monitor(options, verbose, prepared.as_seen, prepared.values_at), warm_start, started)
+        point, _, nu = run.network.parts(ending.candidate)
+        if answer.report.status != cp.UNBOUNDED:  # The shortest multiplier with B'lambda = nu.
+            dual = incidence(self.graph) @ (pseudo_inverse(self.graph)(nu) if self.graph.size > 1 else nu)
+            answer.solution.dual_vars[self.constraint.id] = np.reshape(dual, self.constraint.shape)
+        local = dict(zip(self.graph.nodes, prepared.values_at(point)[self._X])) if ending.agreement else None
+        return replace(answer, report=replace(answer.report, local=local))
+
+
+def uses_graph(settings: Settings) -> bool:
+    networked = settings.algorithm is None or bool(variants(settings.algorithm, networked=True))
+    return networked and settings.metric not in ("exact", "diagonal")

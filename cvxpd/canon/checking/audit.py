@@ -1,0 +1,108 @@
+"""The last word on `optimal` belongs to the model as the user wrote it.
+
+Where new variables stand in for parts of it, small residuals of the form need not be small errors of the model.
+"""
+
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import Expression
+from cvxpy import constraints as classes
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.constraints.constraint import Constraint
+
+from cvxpd.canon.checking.domains import Domains
+from cvxpd.canon.checking.evaluation import Evaluation
+from cvxpd.canon.compiled import Compiled
+from cvxpd.canon.reading.classes import class_of
+from cvxpd.forms.linear import NEGLIGIBLE
+from cvxpd.linalg.arrays import Array, largest
+
+#: How far into the domains a point is moved, as shares of the tolerance, until it passes. More than rounding is
+#: needed where an atom is infinite on the edge, as x^2 / y is at y = 0 unless x is exactly zero too.
+DEPTHS = 0.0, 1e-5, 1e-3, 1e-1
+#: No tolerance is taken below this share of the numbers involved.
+NOISE = 1e-11
+#: For each class of constraint, the signs with which its expression must be at most zero.
+SIDES = {
+    classes.Inequality: (1,),
+    classes.NonPos: (1,),
+    classes.NonNeg: (-1,),
+    classes.Equality: (1, -1),
+    classes.Zero: (1, -1),
+}
+
+
+class Audit:
+    """Errors are ratios to their tolerances, so that at most one passes."""
+
+    def __init__(self, compiled: Compiled, eps_abs: float, eps_rel: float) -> None:
+        self.compiled, self.eps_abs, self.eps_rel = compiled, eps_abs, eps_rel
+        model = compiled.model
+        #: Otherwise the form is the model term for term, and the stopping test has said it all.
+        self.needed = bool(model.coned or model.lifted or model.sharing or model.domains)
+
+    def __call__(self, x: Array) -> float:
+        return self.settled(x)[1]
+
+    def settled(self, x: Array) -> tuple[Array, float]:
+        """The point to give the user for x, which is x unless that is outside a domain, and its error."""
+        form = self.compiled.form
+        rows = form.rows(x)
+        objective = self._form_objective(x, rows)
+        tried: list[tuple[Array, float]] = []
+        for depth in DEPTHS:
+            point = self._domains.entered(x, depth * max(self.eps_abs, self.eps_rel))
+            if tried and point is tried[-1][0]:
+                continue
+            tried.append((point, max(self._model_error(point, objective, rows), self._drift(point - x, rows))))
+            if tried[-1][1] <= 1:
+                break
+        return min(tried, key=lambda attempt: attempt[1])
+
+    @cached_property
+    def _domains(self) -> Domains:
+        return Domains(self.compiled.assembly)
+
+    @cached_property
+    def _constraints(self) -> list[Constraint]:
+        """Those that are not simply rows of the form."""
+        model = self.compiled.model
+        everything = any(expression.is_affine() for expression in model.lifted)
+        given = (trace.constraint for trace in model.traces if class_of(trace.constraint) in SIDES)
+        return [constraint for constraint in given if everything or not constraint.expr.is_affine()]
+
+    def _form_objective(self, x: Array, rows: Array) -> float:
+        form = self.compiled.form
+        z = form.h.prox(NEGLIGIBLE / form.h.tie(np.ones(form.m)))(rows)
+        return form.f.value(x) + form.h.value(z) + form.constant + (0.0 if form.P is None else x @ form.P.apply(x) / 2)
+
+    def _drift(self, move: Array, rows: Array) -> float:
+        """What a move does to the rows that are constraints."""
+        form = self.compiled.form
+        own = form.constraint_rows
+        return self._ratio(largest(form.K.apply(move)[own]), largest(rows[own]), 0.0) if move.any() else 0.0
+
+    def _model_error(self, x: Array, expected: float, rows: Array) -> float:
+        compiled = self.compiled
+        value_of, objective = Evaluation(compiled.values(x), compiled.snapshot), compiled.problem.objective
+        errors, extent = [0.0], largest(rows)
+        if (value := value_of(objective.expr)) is not None:
+            own = -value.item() if isinstance(objective, cp.Maximize) else value.item()
+            errors.append(self._ratio(abs(own - expected), abs(own), _largest_term(value_of, objective.expr)))
+        for constraint in self._constraints:
+            if (value := value_of(constraint.expr)) is not None:
+                violation = np.max([(side * value).max(initial=0.0) for side in SIDES[class_of(constraint)]])
+                errors.append(self._ratio(violation, _largest_term(value_of, constraint.expr), extent))
+        return max(errors)
+
+    def _ratio(self, error: float, size: float, extent: float) -> float:
+        allowed = self.eps_abs + self.eps_rel * size + NOISE * max(size, extent) + 1e-300
+        return float(error / allowed) if np.isfinite(error) else np.inf
+
+
+def _largest_term(value_of: Evaluation, expression: Expression) -> float:
+    """The size of the summands that the expression balances, leaving out bounds at infinity."""
+    terms = map(value_of, expression.args if class_of(expression) is AddExpression else [expression])
+    return max((largest(term[np.isfinite(term)]) for term in terms if term is not None), default=0.0)

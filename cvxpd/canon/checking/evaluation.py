@@ -1,0 +1,68 @@
+"""The user's expressions at given values of the variables, computed as CVXPY would but leaving the variables alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import Expression
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.perspective import perspective
+from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.atoms.von_neumann_entr import von_neumann_entr
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from cvxpd.canon.reading.classes import class_of
+from cvxpd.canon.reading.constants import Snapshot
+from cvxpd.canon.reading.numeric import numeric
+from cvxpd.canon.reading.tree import bottom_up
+from cvxpd.linalg.arrays import Array, as_array
+
+#: CVXPY evaluates the first two by calling a solver. The others it solves by a quadrature, but evaluates exactly.
+OPAQUE = SuppFuncAtom, PartialProblem, von_neumann_entr, quantum_rel_entr
+
+
+class Evaluation:
+    def __init__(self, variables: Mapping[int, Any], snapshot: Snapshot) -> None:
+        """`variables` holds each variable's value by its id."""
+        self._variables, self._snapshot = variables, snapshot
+        self._values: dict[int, Any] = {}
+
+    def __call__(self, expression: Expression) -> Array | None:
+        """None if the expression holds an opaque atom. Outside a domain the value is NaN or infinite."""
+        for node in bottom_up(expression, self._values):
+            self._values[id(node)] = self._node(node)
+        value = self._values[id(expression)]
+        return None if value is None else as_array(value)
+
+    def _node(self, node: Expression) -> Any:
+        if isinstance(node, OPAQUE):
+            return None
+        if isinstance(node, indicator):
+            return np.zeros(())
+        if node.is_constant():
+            return self._snapshot.evaluate(node, set())
+        if not isinstance(node, Atom):
+            value = self._variables[node.id]
+            return sp.csr_array(value) if sp.issparse(value) else value
+        if class_of(node) is perspective:
+            return self._perspective(node)
+        args = [
+            self._snapshot.evaluate(arg, set()) if arg.is_constant() else self._values[id(arg)] for arg in node.args
+        ]
+        if any(arg is None for arg in args):
+            return None
+        try:
+            return numeric(self._snapshot.resolved(node, set()), args)
+        except (np.linalg.LinAlgError, ValueError):  # The matrix functions refuse what is outside their domains.
+            return np.full(node.shape, np.nan)
+
+    def _perspective(self, node: Expression) -> Array | None:
+        """CVXPY's own evaluation writes to the variables, and takes a scale near zero for zero."""
+        scale = self._variables[node.args[0].id].item()
+        if np.isclose(scale, 0):
+            return None
+        value = Evaluation({own.id: self._variables[own.id] / scale for own in node.args[1:]}, self._snapshot)(node.f)
+        return None if value is None else scale * value

@@ -1,0 +1,1 @@
+"""First, read the tree: a rule for each atom and constraint writes it on a tape."""

@@ -1,0 +1,254 @@
+"""One rule for each non-linear atom that keeps its structure. A concave atom is minus a convex function."""
+
+from functools import partial
+
+import numpy as np
+from cvxpy import Constant, Expression
+from cvxpy.atoms.affine.binary_operators import multiply
+from cvxpy.atoms.affine.reshape import reshape
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.abs import abs as AbsAtom
+from cvxpy.atoms.elementwise.entr import entr
+from cvxpy.atoms.elementwise.exp import exp
+from cvxpy.atoms.elementwise.kl_div import kl_div
+from cvxpy.atoms.elementwise.log import log
+from cvxpy.atoms.elementwise.log1p import log1p
+from cvxpy.atoms.elementwise.logistic import logistic
+from cvxpy.atoms.elementwise.maximum import maximum
+from cvxpy.atoms.elementwise.minimum import minimum
+from cvxpy.atoms.elementwise.power import PowerApprox
+from cvxpy.atoms.elementwise.rel_entr import rel_entr
+from cvxpy.atoms.log_det import log_det
+from cvxpy.atoms.log_sum_exp import log_sum_exp
+from cvxpy.atoms.max import max as MaxAtom
+from cvxpy.atoms.min import min as MinAtom
+from cvxpy.atoms.norm1 import norm1
+from cvxpy.atoms.norm_inf import norm_inf
+from cvxpy.atoms.norm_nuc import normNuc
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quad_over_lin import quad_over_lin
+
+from cvxpd.canon.reading.affine import Affine, Shape, vstack
+from cvxpd.canon.reading.affine_rules import constant_first, sum_along, times
+from cvxpd.canon.reading.classes import HUBER, PNORMS, POWERS, class_of
+from cvxpd.canon.reading.constants import suitably_stored
+from cvxpd.canon.reading.reader import Reader, Rule
+from cvxpd.canon.reading.semidefinite import is_diagonal, prove_semidefinite, root, symmetric_part
+from cvxpd.canon.reading.tree import varying
+from cvxpd.functions.base import Function
+from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
+from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
+from cvxpd.functions.norms import Max, Norm2, NormInf, NormP
+from cvxpd.functions.spectral import NegLogDet, NuclearNorm
+
+
+def packed(matrices: Affine) -> Affine:
+    """The symmetric parts of a stack of matrices, as the groups that the spectral functions take."""
+    side = matrices.shape[-1]
+    i, j = np.triu_indices(side)
+    shape = (i.size, int(np.prod(matrices.shape[:-2])))
+    upper = matrices.rearranged(lambda array: array.reshape(-1, side, side)[:, i, j].T, shape)
+    lower = matrices.rearranged(lambda array: array.reshape(-1, side, side)[:, j, i].T, shape)
+    return (upper + lower) * np.where(i == j, 0.5, np.sqrt(0.5))[:, None]
+
+
+def _each(reader: Reader, atom: Expression, function: Function, argument: Affine) -> Affine:
+    if not function.finite:
+        _keep_nonnegative(reader, argument)
+    return reader.tape.apply(function, argument, argument.shape, atom)
+
+
+def _keep_nonnegative(reader: Reader, argument: Affine) -> None:
+    """Where a domain is a bound on a variable, say so, and it will hold exactly wherever the function ends up."""
+    reader.model.domains.append(reader.tape.record(-argument))
+
+
+def _elementwise(function: Function, sign: float = 1.0, shift: float = 0.0) -> Rule:
+    def rule(reader: Reader, atom: Expression) -> Affine:
+        argument = reader.argument(atom.args[0])
+        argument = argument + Affine.constant(np.array(shift)) if shift else argument
+        return _each(reader, atom, function, argument) * sign
+
+    return rule
+
+
+def _by_group(reader: Reader, atom: Expression, function: Function, argument: Affine) -> Affine:
+    return reader.tape.apply(function, argument.grouped(atom.axis), atom.shape, atom)
+
+
+def _magnitudes(reader: Reader, atom: Expression) -> Affine:
+    (arg,) = atom.args
+    if reader.read(arg).curved and arg.is_nonneg():
+        return reader.read(arg)
+    return _each(reader, atom, Abs(), reader.argument(arg))
+
+
+def _norm1(reader: Reader, atom: Expression) -> Affine:
+    return sum_along(reader, _magnitudes(reader, atom), atom.axis, atom.shape)
+
+
+def _norm(function: Function, reader: Reader, atom: Expression) -> Affine:
+    if atom.size == atom.args[0].size:
+        return _magnitudes(reader, atom).reshape(atom.shape)
+    return _by_group(reader, atom, function, reader.argument(_without_abs(atom.args[0])))
+
+
+def _pnorm(reader: Reader, atom: Expression) -> Affine | None:
+    return _norm(Norm2() if atom.p == 2 else NormP(float(atom.p)), reader, atom) if atom.p > 1 else None
+
+
+def _without_abs(expression: Expression) -> Expression:
+    return expression.args[0] if class_of(expression) is AbsAtom else expression
+
+
+def _is_zero(expression: Expression) -> bool:
+    return expression.is_constant() and expression.is_zero() and not expression.parameters()
+
+
+def operands(atom: Expression) -> list[Expression]:
+    """What to read before the atom. A norm that is squared is left out, or its argument might be lifted for nothing."""
+    if class_of(atom) in (*POWERS, quad_over_lin) and class_of(atom.args[0]) in PNORMS:
+        return varying(atom.args[0])
+    return varying(atom)
+
+
+def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
+    """The square of each entry, seeing through the absolute values, norms and positive parts that models square."""
+    kind = class_of(base)
+    if kind in PNORMS and base.p == 2:
+        return sum_along(reader, _squares(reader, atom, base.args[0]), base.axis, base.shape)
+    if kind in (maximum, minimum) and len(base.args) == 2:
+        other, zero = sorted(base.args, key=_is_zero)
+        if _is_zero(zero):
+            sign = 1.0 if kind is maximum else -1.0
+            return _each(reader, atom, SquaredPos(), reader.argument(other).broadcast(base.shape) * sign)
+    if reader.read(base).curved:
+        if kind is NegExpression:
+            return _squares(reader, atom, base.args[0])
+        if kind is reshape:
+            squares = _squares(reader, atom, base.args[0])
+            return squares.rearranged(lambda array: array.reshape(base.shape, order=base.order), base.shape)
+        if kind is multiply:
+            factor, other = constant_first(base)
+            return _squares(reader, atom, other).broadcast(base.shape) * reader.array(factor) ** 2
+    return _each(reader, atom, Square(), reader.argument(_without_abs(base)))
+
+
+def _power(reader: Reader, atom: Expression) -> Affine:
+    (base,), p = atom.args, float(reader.array(atom.p).item())
+    if p in (0, 1):
+        return reader.read(base) if p else Affine.constant(np.ones(atom.shape))
+    if p == 2:
+        return _squares(reader, atom, base)
+    # CVXPY allows a negative base only for these exponents.
+    symmetric = p > 1 and (np.log2(p) % 1 == 0 if isinstance(atom, PowerApprox) else p % 2 == 0)
+    if symmetric or (p > 1 and class_of(base) is AbsAtom):
+        return _each(reader, atom, AbsPower(p), reader.argument(_without_abs(base)))
+    return _each(reader, atom, Power(p), reader.argument(base)) * (-1.0 if 0 < p < 1 else 1.0)
+
+
+def _quad_over_lin(reader: Reader, atom: Expression) -> Affine | None:
+    top, bottom = atom.args
+    if not bottom.is_constant() or not (divisor := float(reader.array(bottom).item())) > 0:
+        return None
+    return sum_along(reader, _squares(reader, atom, top), atom.axis, atom.shape) * (1 / divisor)
+
+
+def _quad_form(reader: Reader, atom: Expression) -> Affine:
+    sign = 1.0 if atom.is_convex() else -1.0
+    x, given = reader.argument(atom.args[0]), reader.matrix(atom.args[1])
+    matrix = suitably_stored(given)
+    matrix, known = symmetric_part(matrix if sign > 0 else -matrix), reader.snapshot.semidefinite
+    proved = type(atom.args[1]) is Constant or (id(given), sign) in known  # CVXPY has tested a plain constant.
+    if proved := proved or prove_semidefinite(matrix, at_any_cost=not reader.keeps_quadratics):
+        known[id(given), sign] = given
+    if is_diagonal(matrix):
+        squares = _each(reader, atom, Square(), x.flat()) * np.maximum(matrix.diagonal(), 0)
+    elif reader.keeps_quadratics:
+        value = reader.tape.quadratic(matrix, x, atom)
+        if not proved:
+            reader.model.unproved.append(reader.tape.quadratics[-1])
+        return value.reshape(atom.shape) * sign
+    else:
+        squares = _each(reader, atom, Square(), times(reader, root(matrix), x))
+    return sum_along(reader, squares, None, atom.shape) * sign
+
+
+def _huber(reader: Reader, atom: Expression) -> Affine:
+    threshold = float(reader.array(atom.M).item())
+    if threshold in (0, np.inf):
+        return _squares(reader, atom, atom.args[0]) * float(threshold > 0)
+    return _each(reader, atom, Huber(), reader.argument(atom.args[0]) * (1 / threshold)) * threshold**2
+
+
+def _extreme_entry(sign: float, reader: Reader, atom: Expression) -> Affine:
+    (arg,) = atom.args
+    if atom.size == arg.size:
+        return reader.read(arg).reshape(atom.shape)
+    if sign > 0 and class_of(arg) is AbsAtom:
+        return _norm(NormInf(), reader, atom)
+    return _by_group(reader, atom, Max(), reader.argument(arg) * sign) * sign
+
+
+def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine:
+    args = sorted(atom.args, key=lambda arg: (_is_zero(arg), not arg.is_constant()))
+    parts = [reader.argument(arg).broadcast(atom.shape) * sign for arg in args]
+    if len(parts) == 2:  # The base is zero or else no constant, since a large one would cancel.
+        other, base = parts
+        return (base + _each(reader, atom, Pos(), other - base)) * sign
+    return reader.tape.apply(Max(), vstack([part.flat() for part in parts]), atom.shape, atom) * sign
+
+
+def _rel_entr(reader: Reader, atom: Expression) -> Affine:
+    left, right = atom.args
+    shape: Shape = atom.shape
+    if right.is_constant() and ((y := reader.array(right)) > 0).all():
+        return _each(reader, atom, NegEntropy(), reader.argument(left).broadcast(shape) * np.asarray(1 / y)) * y
+    if left.is_constant() and ((x := reader.array(left)) >= 0).all():
+        reference = np.where(x > 0, x, 1.0)
+        return _each(reader, atom, NegLog(), reader.argument(right).broadcast(shape) * np.asarray(1 / reference)) * x
+    pair = vstack([reader.argument(arg).broadcast(shape).flat() for arg in atom.args])
+    _keep_nonnegative(reader, pair)
+    return reader.tape.apply(RelativeEntropy(), pair, shape, atom)
+
+
+def _kl_div(reader: Reader, atom: Expression) -> Affine:
+    return _rel_entr(reader, atom) - reader.read(atom.args[0]) + reader.read(atom.args[1])
+
+
+def _nuclear_norm(reader: Reader, atom: Expression) -> Affine | None:
+    (matrix,) = atom.args
+    if matrix.ndim != 2:
+        return None
+    return reader.tape.apply(NuclearNorm(*matrix.shape), reader.argument(matrix).grouped(None), (), atom)
+
+
+def _log_det(reader: Reader, atom: Expression) -> Affine:
+    matrix = reader.argument(atom.args[0])
+    return -reader.tape.apply(NegLogDet(matrix.shape[-1]), packed(matrix), atom.shape, atom)
+
+
+ATOM_RULES: dict[type, Rule] = {
+    AbsAtom: _magnitudes,
+    norm1: _norm1,
+    **dict.fromkeys(PNORMS, _pnorm),
+    norm_inf: partial(_norm, NormInf()),
+    **dict.fromkeys(POWERS, _power),
+    quad_over_lin: _quad_over_lin,
+    QuadForm: _quad_form,
+    HUBER: _huber,
+    MaxAtom: partial(_extreme_entry, 1.0),
+    MinAtom: partial(_extreme_entry, -1.0),
+    maximum: partial(_extreme_argument, 1.0),
+    minimum: partial(_extreme_argument, -1.0),
+    logistic: _elementwise(Logistic()),
+    exp: _elementwise(Exp()),
+    log: _elementwise(NegLog(), -1.0),
+    log1p: _elementwise(NegLog(), -1.0, shift=1.0),
+    entr: _elementwise(NegEntropy(), -1.0),
+    rel_entr: _rel_entr,
+    kl_div: _kl_div,
+    log_sum_exp: lambda reader, atom: _by_group(reader, atom, LogSumExp(), reader.argument(atom.args[0])),
+    normNuc: _nuclear_norm,
+    log_det: _log_det,
+}

@@ -1,0 +1,172 @@
+"""The values of constant expressions, checked and brought to floating point."""
+
+from weakref import WeakValueDictionary
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import Constant, Expression, Parameter, SolverError, Variable
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.error import ParameterError
+from cvxpy.expressions.leaf import Leaf
+
+from cvxpd.canon.reading.classes import altered
+from cvxpd.canon.reading.numeric import numeric
+from cvxpd.canon.reading.tree import bottom_up, fixed
+from cvxpd.linalg.arrays import Array, Matrix, as_array
+from cvxpd.linalg.operators import same
+
+Bounds = tuple[Expression | Array, ...]
+
+
+class ComplexData(Exception):
+    """The model has to be made real before it can be read."""
+
+
+class NotANumber(ValueError):
+    """The data holds NaN, or an infinity where that has no meaning."""
+
+
+class Snapshot:
+    """Copies of what the user may change between solves: Parameters' values and variables' bounds.
+
+    Each is taken when it is first asked for, which is while the problem is read.
+    """
+
+    def __init__(self) -> None:
+        self._values: dict[int, tuple[Parameter, Matrix]] = {}
+        self._bounds: dict[int, tuple[Variable, Bounds]] = {}
+        #: The matrices that have been proved semidefinite, by their id and sign.
+        self.semidefinite = WeakValueDictionary[tuple[int, float], Matrix]()
+
+    def renewed(self) -> tuple["Snapshot", set[int]]:
+        """The snapshot of the same things as they are now, and the ids of the leaves that have changed."""
+        new, changed = Snapshot(), set()
+        new.semidefinite = self.semidefinite
+        for key, (parameter, value) in self._values.items():
+            if same(value, new.value(parameter)):
+                new._values[key] = parameter, value
+            else:
+                changed.add(key)
+        for key, (variable, bounds) in self._bounds.items():
+            if not same(_comparable(bounds), _comparable(new.bounds(variable))):
+                changed.add(key)
+        return new, changed
+
+    def value(self, parameter: Parameter) -> Matrix:
+        """Complex if the Parameter is declared so, whatever it holds, so that the model's structure stays the same."""
+        if id(parameter) not in self._values:
+            value = leaf_value(parameter)
+            if value is None:
+                raise ParameterError(f"The Parameter {parameter.name()} has no value. Give it one before solving.")
+            value = _floating(value)
+            self._values[id(parameter)] = (
+                parameter,
+                value.astype(complex) if parameter.is_complex() else value.real.copy(),
+            )
+        return self._values[id(parameter)][1]
+
+    def bounds(self, variable: Variable) -> Bounds:
+        if id(variable) not in self._bounds:
+            given = variable.bounds or ()
+            copies = tuple(own if isinstance(own, Expression) else np.array(as_array(own), float) for own in given)
+            self._bounds[id(variable)] = variable, copies
+        return self._bounds[id(variable)][1]
+
+    def evaluate(self, expression: Expression, seen: set[int]) -> Matrix:
+        """An array or CSR array of floats, which must not be changed. The ids of its Parameters are added to `seen`."""
+        if isinstance(expression, Leaf):
+            value = _checked(self._leaf(expression, seen), expression)
+        else:
+            values: dict[int, Matrix] = {}
+            for node in bottom_up(expression, values, fixed):
+                values[id(node)] = _checked(self._node(node, values, seen), node)
+            value = values[id(expression)]
+        if value.dtype.kind != "c":
+            return value
+        if expression.is_complex():
+            raise ComplexData
+        return value.real
+
+    def dense(self, expression: Expression, seen: set[int]) -> Array:
+        return as_array(self.evaluate(expression, seen)).reshape(expression.shape)
+
+    def resolved(self, atom: Atom, seen: set[int]) -> Atom:
+        """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""
+        if type(atom).parameters is Atom.parameters:
+            return atom
+        held = {name: own for name, own in vars(atom).items() if isinstance(own, Expression) and own.parameters()}
+        values = {name: Constant(self.evaluate(own, seen)) for name, own in held.items() if own.is_constant()}
+        return altered(atom, **values) if values else atom
+
+    def _node(self, node: Expression, values: dict[int, Matrix], seen: set[int]) -> Matrix:
+        if 0 in node.shape:
+            return np.zeros(node.shape)
+        if not isinstance(node, Atom):
+            return self._leaf(node, seen)
+        if isinstance(node, SuppFuncAtom):
+            raise SolverError("A suppfunc of a constant takes another solve to evaluate. Use its value in the model.")
+        # A constant with an argument that is not, such as x ** 0, does not depend on it.
+        args = [values[id(arg)] if id(arg) in values else np.ones(arg.shape) for arg in node.args]
+        return numeric(self.resolved(node, seen), args)
+
+    def _leaf(self, leaf: Expression, seen: set[int]) -> Matrix:
+        for parameter in leaf.parameters():
+            seen.add(id(parameter))
+            self.value(parameter)
+        return self.value(leaf) if isinstance(leaf, Parameter) else leaf.value
+
+
+def leaf_value(leaf: Expression) -> Matrix | None:
+    return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+
+
+def suitably_stored(matrix: Matrix) -> Matrix:
+    """A matrix of coefficients, dense or sparse according to what it holds, whichever way it came."""
+    if not np.isfinite(matrix @ np.ones(matrix.shape[1])).all():
+        raise NotANumber(f"Inf in a matrix of shape {matrix.shape}")
+    size = matrix.shape[0] * matrix.shape[1]
+    if sp.issparse(matrix):
+        return matrix.toarray() if matrix.nnz > 0.3 * size else matrix
+    if size < 1000:
+        return matrix
+    sample = matrix[:: 1 + len(matrix) // 16]
+    if np.count_nonzero(sample) < 0.1 * sample.size and np.count_nonzero(matrix) < 0.1 * size:
+        return sp.csr_array(matrix)
+    return matrix if matrix.flags.forc else np.ascontiguousarray(matrix)
+
+
+def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:
+    return tuple(id(own) if isinstance(own, Expression) else own for own in bounds)
+
+
+def _floating(value: Matrix) -> Matrix:
+    value = value if sp.issparse(value) else np.asarray(value)
+    dtype = complex if value.dtype.kind == "c" else float
+    if sp.issparse(value) and value.ndim == 2:
+        return sp.csr_array(value, dtype=dtype)
+    return as_array(value).astype(dtype, copy=False)
+
+
+def _checked(value: Matrix, expression: Expression) -> Matrix:
+    value = _floating(value)
+    entries = value.data if sp.issparse(value) else value
+    if entries.size and np.isnan(entries.min() if entries.ndim else entries):
+        raise NotANumber(_describe_nan(value, expression))
+    return value
+
+
+def _describe_nan(value: Matrix, expression: Expression) -> str:
+    if isinstance(expression, Parameter):
+        what = f"the Parameter {expression.name()}"
+    else:
+        what = "a constant" if isinstance(expression, Leaf) else f"the value of {type(expression).__name__}(...)"
+    if not value.ndim:
+        return f"NaN as {what}"
+    if sp.issparse(value):
+        entries = value.tocoo()
+        places = np.column_stack(entries.coords)[np.isnan(entries.data)]
+    else:
+        places = np.argwhere(np.isnan(value))
+    more = f" and {len(places) - 1} more" if len(places) > 1 else ""
+    return f"NaN at index {places[0].tolist()}{more} of {what} of shape {value.shape}"

@@ -1,0 +1,57 @@
+"""A model after the walk: a tape, and what is asked of its rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cvxpy import Expression, Variable
+from cvxpy.constraints.constraint import Constraint
+
+from cvxpd.canon.reading.affine import Affine
+from cvxpd.canon.reading.tape import Quadratic, Tape
+from cvxpd.functions.base import Function
+from cvxpd.linalg.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """Each column of the rows lies in the cone."""
+
+    cone: Function
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The rows that one of the user's constraints became, and how their multipliers make up its dual value."""
+
+    constraint: Constraint
+    rows: Array
+    dual: Callable[[Array], Any]
+
+
+@dataclass
+class Model:
+    tape: Tape = field(default_factory=Tape)
+    #: The row to minimise.
+    objective: int = 0
+    #: Rows that must be at most zero, and rows that must be zero.
+    inequalities: list[Array] = field(default_factory=list)
+    equations: list[Array] = field(default_factory=list)
+    #: Rows that are at most zero throughout the atoms' domains, to be imposed where they are plain bounds.
+    domains: list[Array] = field(default_factory=list)
+    memberships: list[Membership] = field(default_factory=list)
+    variables: list[tuple[Variable, Affine]] = field(default_factory=list)
+    traces: list[Trace] = field(default_factory=list)
+    #: Expressions in Parameters that are only added, with their columns. New values change no matrix.
+    slots: list[tuple[Expression, Array]] = field(default_factory=list)
+    #: The ids of the Parameters whose values are built in, and of the variables whose bounds are.
+    built_in: set[int] = field(default_factory=set)
+    #: Atoms that were rewritten with CVXPY's cone rules.
+    coned: list[Expression] = field(default_factory=list)
+    #: Expressions for which a new variable stands in.
+    lifted: list[Expression] = field(default_factory=list)
+    #: Inequalities in which a new variable stands in for atoms that several of them share.
+    sharing: list[Array] = field(default_factory=list)
+    #: Quadratic forms whose matrices were too large to be proved semidefinite.
+    unproved: list[Quadratic] = field(default_factory=list)

@@ -1,0 +1,69 @@
+"""What a rule may ask for while the tree is being read."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from cvxpy import Expression
+from cvxpy.constraints.constraint import Constraint
+
+from cvxpd.canon.reading.affine import Affine, Shape
+from cvxpd.canon.reading.constants import Snapshot
+from cvxpd.canon.reading.model import Model, Trace
+from cvxpd.canon.reading.tape import Kind
+from cvxpd.linalg.arrays import Array, Matrix
+
+
+class Reader(ABC):
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.model = snapshot, Model()
+        self.tape = self.model.tape
+        #: Whether a quad_form may keep its matrix, which it can only as a term of the objective.
+        self.keeps_quadratics = False
+        self._bounds: dict[int, Affine] = {}
+
+    @abstractmethod
+    def read(self, expression: Expression) -> Affine:
+        """The expression in the tape's columns."""
+
+    @abstractmethod
+    def define(self, expression: Expression, affine: Affine) -> None:
+        """From now on, read the expression as this."""
+
+    @abstractmethod
+    def impose(self, constraint: Constraint) -> Trace: ...
+
+    def argument(self, expression: Expression) -> Affine:
+        """The expression with no atoms in it: a new variable bounds a convex one above and a concave one below.
+
+        That is sound as the argument of an atom, because DCP has made sure that the atom is monotone in it.
+        """
+        affine = self.read(expression)
+        if not affine.curved or expression.is_affine():
+            return affine
+        if id(expression) not in self._bounds:
+            bound = self._bounds[id(expression)] = self.new_variable(expression.shape)
+            self.at_most_zero(affine - bound if expression.is_convex() else bound - affine)
+            self.model.lifted.append(expression)
+        return self._bounds[id(expression)]
+
+    def matrix(self, expression: Expression) -> Matrix:
+        """The value of a constant, dense or sparse as it came."""
+        return self.snapshot.evaluate(expression, self.model.built_in)
+
+    def array(self, expression: Expression) -> Array:
+        return self.snapshot.dense(expression, self.model.built_in)
+
+    def new_variable(self, shape: Shape) -> Affine:
+        return Affine.of(self.tape.columns(shape, Kind.VARIABLE))
+
+    def at_most_zero(self, affine: Affine) -> Array:
+        self.model.inequalities.append(rows := self.tape.record(affine))
+        return rows
+
+    def equal_to_zero(self, affine: Affine) -> Array:
+        self.model.equations.append(rows := self.tape.record(affine))
+        return rows
+
+
+#: A rule gives an atom's value in the tape's columns, or None to leave the atom to CVXPY's cone rule.
+Rule = Callable[[Reader, Expression], Affine | None]

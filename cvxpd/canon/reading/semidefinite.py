@@ -1,0 +1,97 @@
+"""The matrix of a quad_form, which may be semidefinite only by the user's word, as with `psd_wrap`."""
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.quad_form import decomp_quad
+from scipy.linalg import lapack
+
+from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.fill import estimate_fill
+from cvxpd.linalg.spectrum import ritz_range
+
+#: Curvature is put down to rounding if the matrix is semidefinite once each diagonal entry has grown by ROUNDING of
+#: itself, times the root of the side, and by FLOOR of the largest. That allows for data in single precision.
+ROUNDING, FLOOR = 1e-6, 1e-10
+#: A factorisation settles the question. Up to this many operations, dense or sparse, it costs about what searches do.
+DENSE_FLOPS, SPARSE_FLOPS = 2e10, 1e8
+LANCZOS_STEPS = 30
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    if sp.issparse(matrix):
+        return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+    return not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+
+
+def symmetric_part(matrix: Matrix) -> Matrix:
+    """The matrix itself if a probe finds it symmetric, which saves a copy."""
+    probe = np.cos(np.arange(matrix.shape[0]) ** 2)
+    left, right = matrix @ probe, matrix.T @ probe
+    return matrix if np.abs(left - right).max() <= 1e-13 * np.abs(left).max() else (matrix + matrix.T) / 2
+
+
+def root(matrix: Matrix) -> Matrix:
+    """R with R'R = matrix."""
+    if sp.issparse(matrix):
+        scale, factor, _ = decomp_quad(sp.csc_array(matrix))
+        return sp.csr_array(np.sqrt(scale) * factor.T)
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
+        kept = values > 1e-14 * values.size
+        return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
+
+
+def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:
+    """Raises if the symmetric matrix shows negative curvature. False if it was only searched, for want of time."""
+    side, diagonal = matrix.shape[0], _raised_diagonal(matrix)
+    _require((diagonal >= 0).all())
+    if is_diagonal(matrix):
+        return True
+    if sp.issparse(matrix):
+        if (abs(matrix).sum(axis=1) - np.abs(matrix.diagonal()) <= diagonal).all():  # Gershgorin's discs.
+            return True
+        upper = sp.csc_array(sp.triu(matrix, 1) + sp.diags_array(diagonal))
+        if at_any_cost or estimate_fill(lambda: upper, side, upper.nnz, thorough=False)[1] <= SPARSE_FLOPS:
+            _require(diagonal.all() and _has_positive_pivots(upper))
+            return True
+    elif at_any_cost or side**3 / 3 <= DENSE_FLOPS:
+        raised = np.array(matrix.T if matrix.flags.c_contiguous else matrix, order="F")
+        np.fill_diagonal(raised, diagonal)
+        _require(lapack.dpotrf(raised, lower=True, clean=False, overwrite_a=True)[1] == 0)
+        return True
+    search_for_negative_curvature(matrix, np.random.default_rng(0).standard_normal(side) / np.sqrt(diagonal))
+    return False
+
+
+def search_for_negative_curvature(matrix: Matrix, start: Array) -> None:
+    """Lanczos steps from `start`, in the units in which the diagonal is one. Raises if they find any."""
+    diagonal = _raised_diagonal(matrix)
+    _require(diagonal.all())
+    lengths, rise = np.sqrt(diagonal), 1 - matrix.diagonal() / diagonal
+    start = start * lengths / (np.abs(start * lengths).max() or 1.0)
+    _require(ritz_range(lambda v: matrix @ (v / lengths) / lengths + rise * v, start, LANCZOS_STEPS)[0] >= 0)
+
+
+def _raised_diagonal(matrix: Matrix) -> Array:
+    diagonal = matrix.diagonal()
+    return diagonal * (1 + ROUNDING * np.sqrt(diagonal.size)) + FLOOR * np.abs(diagonal).max()
+
+
+def _has_positive_pivots(upper: Matrix) -> bool:
+    import qdldl
+
+    try:
+        return bool((qdldl.Solver(sp.csc_matrix(upper), upper=True).factors()[1] > 0).all())
+    except (RuntimeError, ValueError):  # A pivot of zero.
+        return False
+
+
+def _require(semidefinite: bool | np.bool_) -> None:
+    if not semidefinite:
+        raise ValueError(
+            "The matrix of a quad_form is declared semidefinite, as by psd_wrap, nsd_wrap or assume_PSD, but has an "
+            "eigenvalue of the wrong sign, so the problem is not convex. If that is noise, set it to zero."
+        )

@@ -1,0 +1,45 @@
+"""Curved inequalities that say the same thing, such as the mirrored entries of square(X) <= 1 for a symmetric X.
+
+Each has a set of its own, so the solver may split their multiplier in any way. Rows are compared by a 64-bit hash.
+"""
+
+import numpy as np
+
+from cvxpd.canon.reading.tape import joined_rows
+from cvxpd.canon.shaping.table import Table
+from cvxpd.canon.shaping.terms import Catalogue
+from cvxpd.functions.losses import Abs, AbsPower, Huber, Square
+from cvxpd.functions.norms import Norm2, NormInf, NormP
+from cvxpd.linalg.arrays import Array
+
+#: The functions that do not depend on the signs of their arguments.
+EVEN = Abs, AbsPower, Huber, Square, Norm2, NormInf, NormP
+
+
+def share_equally(multipliers: Array, table: Table, catalogue: Catalogue, offsets: Array) -> None:
+    """Give each of the duplicates the mean of their multipliers, in place."""
+    rows = joined_rows(table.model.inequalities)
+    rows = rows[np.diff(table.atoms.indptr)[rows] > 0]
+    if rows.size < 2:
+        return
+    slopes = table.linear @ np.random.default_rng(0).uniform(1, 2, table.linear.shape[1])
+    of_atoms = np.zeros(table.atoms.shape[1], np.uint64)
+    for number, (function, groups) in enumerate(catalogue.kinds):
+        slope, offset = slopes[groups], offsets[groups]
+        sign = np.sign(np.where(slope, slope, offset)) if isinstance(function, EVEN) else 1.0
+        places = _hash(np.array([number + 1], np.uint64), np.arange(len(groups))[:, None])
+        entries = _hash(_hash(places, sign * slope), sign * offset)
+        of_atoms[catalogue.kind == number] = entries.sum(axis=0)[catalogue.group[catalogue.kind == number]]
+    atoms = table.atoms[rows]
+    sums = np.add.reduceat(_hash(of_atoms[atoms.indices], atoms.data), atoms.indptr[:-1])
+    keys = _hash(_hash(sums, slopes[rows]), offsets[rows])
+    _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    multipliers[rows] = (np.bincount(group, multipliers[rows]) / counts)[group]
+
+
+def _hash(state: Array, values: Array) -> Array:
+    """The state with these numbers mixed in, by the finaliser of SplitMix64."""
+    bits: Array = state ^ (values + 0.0).view(np.uint64)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits

@@ -1,0 +1,259 @@
+"""The separability check: which terms can sit on the variables themselves, and which get rows of their own.
+
+A term sits on x if each entry of its argument is one variable, and no earlier term has taken that variable. Any
+other term h(Kx + c) is split: it moves to new coordinates z, tied to x by z = Kx + c.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpd.canon.shaping.intervals import Intervals
+from cvxpd.canon.shaping.table import unless_ones
+from cvxpd.canon.shaping.terms import Summand, Term, Terms
+from cvxpd.forms.linear import NEGLIGIBLE
+from cvxpd.functions.block import Block
+from cvxpd.functions.losses import Abs, Square
+from cvxpd.functions.norms import Ball, Norm2, NormInBall
+from cvxpd.functions.separable import Separable
+from cvxpd.functions.sublevel import Sublevel
+from cvxpd.functions.variation import COMPILED_LENGTH, TotalVariation
+from cvxpd.linalg.arrays import Array, join
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedTerm:
+    """Where a term went. The block is over u = (x, z), and is None for a quadratic or a constant."""
+
+    term: Term
+    block: Block | None
+    on_x: bool
+
+
+class Placement:
+    def __init__(self, terms: Terms, boxes: Intervals, n: int) -> None:
+        self.n, self.terms, self.boxes = n, terms, boxes
+        linear = terms.linear
+        self._counts = np.diff(linear.indptr)
+        first = np.minimum(linear.indptr[:-1], linear.nnz - 1)
+        self._column, self._lead = (part[first] if linear.nnz else first for part in (linear.indices, linear.data))
+        self._picks = (self._counts == 1) & (self._column < n)
+        self._boxed = (boxes.lower[:n] > -np.inf) | (boxes.upper[:n] < np.inf)
+        self._taken, self._reserved = np.zeros(n, bool), np.zeros(n, bool)
+
+        self.placed: list[PlacedTerm] = []
+        #: Each sublevel set, its block over u, and the inequalities that it holds.
+        self.sublevels: list[tuple[Sublevel, Block, Array]] = []
+        self.constant = 0.0
+        self._curvature: Array = np.zeros(n)
+        self._centre: Array = np.zeros(n)
+        self._on_x: list[Block] = []
+        self._on_z: list[Block] = []
+        self._rows = [boxes.rows]
+        self._gains: list[Array] = [np.ones(boxes.rows.size)]
+        self._row_curvature: list[Array] = [np.zeros(boxes.rows.size)]
+        self._height = boxes.rows.size
+        self._place_all()
+
+    def _place_all(self) -> None:
+        """Domains and cones come first, so that they hold exactly. Smooth terms lose least by being split."""
+        objective = [term for term in map(self._without_constants, self.terms.objective) if term.weight.size]
+        balls = [term for term in self.terms.sets if isinstance(term.function, Ball)]
+        cones = [term for term in self.terms.sets if term not in balls]
+        squares = [term for term in objective if isinstance(term.function, Square)]
+        others = [term for term in objective if term not in squares]
+        for term in squares:
+            self._place_squares(term)
+        left = [self._place_on_x(term) for term in [term for term in others if not term.function.finite] + cones]
+        left += [self._place_on_x(term) for term in others if term.function.finite and not term.function.smooth]
+        self._place_sublevels()
+        left += [self._place_on_x(self._merge_into_norms(term)) for term in balls]
+        left += [self._place_on_x(term) for term in others if term.function.smooth]
+        left = [term for term in left if term.weight.size]
+        for term in map(self._in_order, left):
+            if not self._place_chain(term, alone=len(left) == 1 and not self._height):
+                self.placed.append(PlacedTerm(term, self._split(term).moved(self.n), False))
+
+    def rows(self) -> tuple[Array, Array]:
+        """The table's row behind each z, and its factor."""
+        return join(self._rows, int), join(self._gains)
+
+    def functions(self, cost: Array) -> tuple[Separable, Separable]:
+        n, lower, upper = self.n, self.boxes.lower, self.boxes.upper
+        f = Separable(cost, self._curvature, self._centre, lower[:n], upper[:n], tuple(self._on_x))
+        unbounded, zeros = np.full(self._height - self.boxes.rows.size, np.inf), np.zeros(self._height)
+        lower, upper = np.concatenate([lower[n:], -unbounded]), np.concatenate([upper[n:], unbounded])
+        return f, Separable(zeros, join(self._row_curvature), zeros, lower, upper, tuple(self._on_z))
+
+    def _without_constants(self, term: Term) -> Term:
+        constant = (self._counts[term.rows] == 0).all(axis=0) & term.function.finite
+        if constant.any():
+            self.constant += term.weight[constant] @ term.function.value(self.terms.offsets[term.rows[:, constant]])
+        return term.only(~constant)
+
+    def _as_block(self, term: Term) -> Block:
+        """A term whose rows each pick one variable, as a block on the variables."""
+        scale, shift = self._lead[term.rows], self.terms.offsets[term.rows]
+        if term.gain is not None:
+            scale, shift = term.gain * scale, term.gain * shift
+        index = self._column[term.rows].astype(np.intp)
+        order = Block(term.function, index, term.weight).order
+        scale, shift = np.asarray(scale, order=order), np.asarray(shift, order=order)
+        return Block(term.function, index, term.weight, unless_ones(scale), shift if shift.any() else None)
+
+    def _place_squares(self, term: Term) -> None:
+        picks = self._picks[term.rows[0]]
+        if picks.any():
+            own = term.only(picks)
+            rows = own.rows[0]
+            column, curvature = self._column[rows], 2 * own.weight * self._lead[rows] ** 2
+            centre = -self.terms.offsets[rows] / self._lead[rows]
+            self._curvature = np.bincount(column, curvature, self.n)
+            self._centre = np.bincount(column, curvature * centre / self._curvature[column], self.n)
+            self.constant += curvature @ (centre - self._centre[column]) ** 2 / 2
+            self.placed.append(PlacedTerm(own, None, True))
+        if not picks.all():
+            own = term.only(~picks)
+            self._add_rows(own, 2 * own.weight)
+            self.placed.append(PlacedTerm(own, None, False))
+
+    def _place_on_x(self, term: Term) -> Term:
+        """Put on x the groups that fit there, and return the others."""
+        fits = self._picks[term.rows].all(axis=0)
+        if not fits.any():
+            return term
+        candidates, block = np.flatnonzero(fits), self._as_block(term.only(fits))
+        free = self._free(block)
+        wins = np.zeros(free.size, bool)
+        wins[free] = self._first_claims(block.index[:, free]).all(axis=0)
+        if not wins.any():
+            return term
+        on_x = np.zeros(fits.size, bool)
+        on_x[candidates[wins]] = True
+        host = self._as_block(term.only(on_x)) if not wins.all() else block
+        if not (wins.all() or term.function.is_set):  # Repeats of a group add their weight to it.
+            twin = host.matching_groups(block, self.n)
+            host = replace(host, weight=np.bincount(twin[twin >= 0], block.weight[twin >= 0]))
+            on_x[candidates[twin >= 0]] = True
+        if host.function.tied and self._curvature[host.index].any():
+            host = replace(host, uniform=True)
+        self._taken[host.index] = True
+        self._on_x.append(host)
+        self.placed.append(PlacedTerm(term.only(on_x), host, True))
+        return term.only(~on_x)
+
+    def _free(self, block: Block) -> Array:
+        """Marks the groups whose prox would still be cheap, given what is on their variables already."""
+        function, index = block.function, block.index
+        free = np.asarray(~self._taken[index].any(axis=0))
+        if not function.elementwise:
+            free &= ~(self._boxed | self._reserved)[index].any(axis=0)
+        elif not function.finite:  # The bounds must leave a point of the domain, if only its edge.
+            lower, upper = self.boxes.lower[: self.n], self.boxes.upper[: self.n]
+            top = np.maximum(block.argument(lower), block.argument(upper))
+            free &= np.isfinite(function.value(np.minimum(top, 1)))
+        if function.tied:
+            bend = self._curvature[index] / (1.0 if block.scale is None else block.scale**2)
+            free &= np.ptp(bend, axis=0) <= 1e-14 * bend[0]
+        return free
+
+    def _first_claims(self, columns: Array) -> Array:
+        """Marks the entries that are the first to name their variable, going group by group."""
+        order = np.arange(columns.size).reshape(columns.shape[::-1]).T
+        first = np.empty(self.n, int)
+        first[columns.T.ravel()[::-1]] = np.arange(columns.size)[::-1]
+        return first[columns] == order
+
+    def _merge_into_norms(self, balls: Term) -> Term:
+        """A ball and a norm around the same centre have a joint prox."""
+        picks = self._picks[balls.rows].all(axis=0)
+        gain = np.ones(balls.rows.shape) if balls.gain is None else balls.gain
+        round_ones = np.flatnonzero(picks & (np.ptp(gain, axis=0) == 0))
+        for number, host in enumerate(self._on_x):
+            if isinstance(host.function, Norm2) and round_ones.size:
+                own = balls.only(round_ones)
+                twin = host.matching_groups(self._as_block(replace(own, function=Norm2(), gain=None)), self.n)
+                merged = np.flatnonzero(twin >= 0)[np.unique(twin[twin >= 0], return_index=True)[1]]
+                if merged.size == host.weight.size:
+                    radius = 1 / gain[0, round_ones[merged]]
+                    self._on_x[number] = replace(host, function=NormInBall(radius))
+                    self.placed.append(PlacedTerm(own.only(merged), self._on_x[number], True))
+                    return balls.only(~np.isin(np.arange(picks.size), round_ones[merged]))
+        return balls
+
+    def _place_sublevels(self) -> None:
+        summands = self.terms.summands
+        if not summands:
+            return
+        rows = join([term.rows.T.ravel() for term in summands])
+        owners = join([np.repeat(term.source, len(term.rows)) for term in summands])
+        fits = np.ones(self.terms.bounds.size, bool)
+        fits[owners[~self._picks[rows]]] = False
+        entries = np.flatnonzero(fits[owners])
+        entries = entries[np.argsort(owners[entries], kind="stable")]
+        columns = self._column[rows[entries]]
+        unavailable = (self._taken | self._boxed | (self._curvature > 0))[columns]
+        fits[owners[entries[unavailable | ~self._first_claims(columns[None])[0]]]] = False
+        for on_x in (True, False):
+            own = [part for term in summands if (part := term.only(fits[term.source] == on_x)).weight.size]
+            if own:
+                self._add_sublevel(own, on_x)
+
+    def _add_sublevel(self, terms: list[Summand], on_x: bool) -> None:
+        sources = np.unique(join([term.source for term in terms]))
+        blocks = [self._as_block(term) if on_x else self._block_on_new_rows(term) for term in terms]
+        index = join([block.index.ravel() for block in blocks])
+        starts = np.cumsum([0] + [block.index.size for block in blocks])
+        members = tuple(
+            replace(block, index=np.arange(start, start + block.index.size).reshape(block.index.shape))
+            for block, start in zip(blocks, starts)
+        )
+        owners = tuple(np.searchsorted(sources, term.source) for term in terms)
+        sublevel = Sublevel(members, owners, self.terms.bounds[sources])
+        whole = Block(sublevel, index[:, None], np.ones(1))
+        (self._on_x if on_x else self._on_z).append(whole)
+        self.sublevels.append((sublevel, whole if on_x else whole.moved(self.n), sources))
+        self.placed += [PlacedTerm(term, None, on_x) for term in terms]
+        if on_x:
+            self._taken[index] = True
+            return
+        for term in (term for term in terms if not term.function.smooth):  # Leave room for them in the composite form.
+            self._reserved[self._column[term.rows[self._picks[term.rows]]]] = True
+
+    def _place_chain(self, term: Term, alone: bool) -> bool:
+        """Absolute differences of consecutive variables have a direct prox, which pays if long or needed just once."""
+        rows, linear = term.rows[0], self.terms.linear
+        if not isinstance(term.function, Abs) or not (alone or rows.size > COMPILED_LENGTH):
+            return False
+        if (self._counts[rows] != 2).any() or self.terms.offsets[rows].any():
+            return False
+        left, second = self._column[rows], linear.indptr[rows] + 1
+        span = np.arange(left.min(), left.max() + 2)
+        chained = (linear.indices[second] == left + 1).all() and (linear.data[second] == -self._lead[rows]).all()
+        if not chained or span[-1] >= self.n or (self._taken | self._boxed | self._reserved)[span].any():
+            return False
+        penalties = np.bincount(left - span[0], term.weight * np.abs(self._lead[rows]))
+        typical = max(float(penalties.mean()), NEGLIGIBLE)
+        self._on_x.append(Block(TotalVariation(penalties / typical), span[:, None], np.array([typical])))
+        self._taken[span] = True
+        self.placed.append(PlacedTerm(term, self._on_x[-1], True))
+        return True
+
+    def _in_order(self, term: Term) -> Term:
+        """A long term with its groups in the order of their variables, so that products read x from front to back."""
+        first = self._column[term.rows[0]]
+        return term.only(np.argsort(first, kind="stable")) if first.size > 5000 and first.max() < self.n else term
+
+    def _split(self, term: Term) -> Block:
+        self._on_z.append(self._block_on_new_rows(term))
+        return self._on_z[-1]
+
+    def _block_on_new_rows(self, term: Term) -> Block:
+        return Block(term.function, self._add_rows(term, np.zeros(term.rows.size)), term.weight)
+
+    def _add_rows(self, term: Term, curvature: Array) -> Array:
+        self._rows.append(term.rows.ravel())
+        self._gains.append(np.ones(term.rows.size) if term.gain is None else term.gain.ravel())
+        self._row_curvature.append(curvature)
+        self._height += term.rows.size
+        return np.arange(self._height - term.rows.size, self._height).reshape(term.rows.shape)

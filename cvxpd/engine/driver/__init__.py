@@ -1,0 +1,1 @@
+"""Follows a plan to a verdict: limits, the stopping test and certificates."""

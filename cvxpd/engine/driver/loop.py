@@ -1,0 +1,135 @@
+"""The one loop that owns limits, stopping and progress. Algorithms only hand it their iterates."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import inf, log
+from time import perf_counter
+from typing import Protocol
+
+import numpy as np
+
+from cvxpd.engine.driver.judge import End, Ending, Judge
+from cvxpd.engine.driver.stopping import Residuals
+from cvxpd.engine.methods.base import Step
+from cvxpd.engine.methods.planner import Attempt
+from cvxpd.engine.settings import Settings
+from cvxpd.forms import Point
+
+#: At the default tolerance, a point with this error has no digit right, and one with a larger error is no worse.
+MEANINGLESS = 3e4
+
+
+class Observer(Protocol):
+    @property
+    def wants_all(self) -> bool:
+        """Whether to be shown every iteration, and not just those at which the stopping test runs anyway."""
+
+    def begin(self, attempt: Attempt) -> None:
+        """An algorithm is about to start."""
+
+    def __call__(self, iteration: int, step: Step, candidate: Point, residuals: Residuals) -> bool:
+        """Look at an iterate. True stops the solve."""
+
+
+class Driver:
+    """Counts iterations and time across all the runs of one solve."""
+
+    def __init__(self, settings: Settings, observer: Observer, started: float) -> None:
+        self.max_iter, self.observer, self.started = settings.max_iter, observer, started
+        self.deadline = started + settings.time_limit
+        self.iterations, self.attempts = 0, list[Attempt]()
+        #: What a callback raised. It stops the solve in order, and is for the caller to raise afterwards.
+        self.pending: BaseException | None = None
+
+    def limit_reached(self) -> End | None:
+        if self.iterations >= self.max_iter:
+            return End.ITERATIONS
+        return End.TIME if perf_counter() >= self.deadline else None
+
+    def run(self, steps: Iterator[Step], judge: Judge, start: Point, budget: float = inf) -> Ending:
+        """Follow the steps until there is a verdict, a limit is reached, or they would take more than `budget`."""
+        tests = _Tests(judge, start, budget)
+        try:
+            end = self.limit_reached()
+            while end is None:
+                step = self._next(steps)
+                self.iterations += 1
+                end = self._look(step, tests)
+        except KeyboardInterrupt:
+            end = End.INTERRUPTED
+        except np.linalg.LinAlgError:
+            end = End.FAILED
+        # A starting point comes from no prox, so its multipliers prove nothing, however small their residual is.
+        residuals = tests.best_residuals or replace(judge.residuals(start), dual=inf, gap=inf, error=inf)
+        return Ending(end, tests.best, residuals)
+
+    def _next(self, steps: Iterator[Step]) -> Step:
+        return next(steps)
+
+    def _wants_all(self) -> bool:
+        return self.observer.wants_all
+
+    def _show(self, step: Step, candidate: Point, residuals: Residuals) -> bool:
+        try:
+            return self.observer(self.iterations, step, candidate, residuals)
+        except Exception as error:
+            self.pending = error
+            return True
+
+    def _look(self, step: Step, tests: "_Tests") -> End | None:
+        tests.count += 1
+        limit = self.limit_reached()
+        due = (tests.count >= tests.next_test if step.due is None else step.due) or limit is not None
+        if not (due or self._wants_all()):
+            return None
+        candidate = step.candidate()
+        residuals = tests.judge.residuals(candidate)
+        if self._show(step, candidate, residuals):
+            due, limit = True, End.CALLBACK
+        verdict = tests.test(candidate, residuals) if due else None
+        return limit if limit and verdict in (None, End.STALLED) else verdict
+
+
+def supersedes(error: float, earlier: float) -> bool:
+    """Whether a later point is the better answer. Errors level off far from the solution, so age breaks near-ties."""
+    return error <= 3 * earlier or (earlier >= MEANINGLESS and error < inf)
+
+
+class _Tests:
+    """The tests of one run: when the next is due, the best candidate so far, and what the trend says."""
+
+    def __init__(self, judge: Judge, start: Point, budget: float) -> None:
+        self.judge, self.budget = judge, budget
+        self.best = start
+        self.best_residuals: Residuals | None = None
+        self.count, self.next_test = 0, 1
+        self._tested, self._error, self._least = 0, inf, inf
+        self._milestone, self._earlier = 0, start
+        self._before: Residuals | None = None
+
+    def test(self, candidate: Point, residuals: Residuals) -> End | None:
+        if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:
+            return End.FAILED
+        self._least = min(self._least, residuals.error)
+        if supersedes(residuals.error, self._least):
+            self.best, self.best_residuals = candidate, residuals
+        if residuals.error <= 1:
+            return End.OPTIMAL
+        self._schedule(residuals.error)
+        if self.count >= max(1.25 * self._milestone, self._milestone + 20):
+            # Without a solution, one of the two residuals cannot vanish.
+            before, self._before = self._before, residuals
+            stuck = before and (residuals.primal > before.primal / 2 or residuals.dual > before.dual / 2)
+            if stuck and (refuted := self.judge.refute(candidate, self._earlier)):
+                self.best, self.best_residuals = refuted[1], residuals
+                return refuted[0]
+            self._milestone, self._earlier = self.count, candidate
+        return End.STALLED if self.count >= self.budget * (1 if residuals.error > 30 else 2) else None
+
+    def _schedule(self, error: float) -> None:
+        """Test again when the present rate of progress would be most of the way there, but not too late."""
+        wait = longest = max(10.0, min(self.count / 5, 100))
+        if error < self._error < inf:
+            wait = (self.count - self._tested) * log(error) / log(self._error / error)
+        self._tested, self._error = self.count, error
+        self.next_test = self.count + int(min(max(wait, 0.4 * longest), longest))

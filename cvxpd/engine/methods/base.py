@@ -1,0 +1,82 @@
+"""What every variant of an algorithm says about itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import nan
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.methods.workspace import Workspace
+from cvxpd.engine.metrics.base import Metric
+from cvxpd.engine.settings import METRICS, Algorithm
+from cvxpd.forms import Point
+
+Settings = TypeVar("Settings", bound=Algorithm)
+
+
+class Step(NamedTuple):
+    """One iteration. Its candidate is put together only if asked for, and only before the next one is drawn."""
+
+    candidate: Callable[[], Point]
+    stage: int = 0
+    smoothing: float = nan
+    rounds: int | None = None
+    #: Whether to test this iterate. None leaves that to the driver.
+    due: bool | None = None
+
+
+@dataclass(frozen=True)
+class Method(ABC, Generic[Settings]):
+    """A variant, with the user's settings and one of its metrics."""
+
+    settings: Settings
+    metric: str
+
+    #: The class of its settings, which also has the algorithm's name.
+    algorithm: ClassVar[type[Algorithm]]
+    #: What it needs: one of these metrics, one of these values of `adaptive`, and one machine or a network.
+    metrics: ClassVar[tuple[str, ...]]
+    adaptive: ClassVar[tuple[bool, ...]] = (True,)
+    networked: ClassVar[bool] = False
+    form: ClassVar[str] = "linear"
+    #: What is proved for the algorithm as published.
+    theorem: ClassVar[str]
+
+    def __str__(self) -> str:
+        return f"{self.algorithm.name} in the {self.metric} metric"
+
+    def refusal(self, traits: Traits) -> str | None:
+        """Why it cannot run this form, and what would."""
+        return None
+
+    def guarantee(self, traits: Traits) -> str:
+        published = f"cvxpd.{self.algorithm.__name__}(adaptive=False)"
+        caveat = f" That is proved for {published}. This run adapts its steps, and relies on the stopping test."
+        return self.theorem + caveat * self.settings.adaptive
+
+    @abstractmethod
+    def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        """A generator, so that its set-up runs inside the driver, which then sees failures and interruptions."""
+
+
+class SaddleMethod(Method[Settings]):
+    """A method that needs only a Saddle, and so runs in any metric whose weights stay as they are."""
+
+    metrics: ClassVar[tuple[str, ...]] = METRICS
+    adaptive: ClassVar[tuple[bool, ...]] = True, False
+
+    def refusal(self, traits: Traits) -> str | None:
+        if self.metric == "exact" and traits.factorisation is None:
+            return "The exact metric's factorisation would not fit in memory. Use primal_dual with metric='diagonal'."
+        return None
+
+    def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        yield from self.iterate(workspace.fixed_metric(self.metric, self.settings.adaptive, self.degree), start)
+
+    @property
+    def degree(self) -> int | None:
+        return getattr(self.settings, "degree", None)
+
+    @abstractmethod
+    def iterate(self, metric: Metric, start: Point) -> Iterator[Step]: ...

@@ -1,0 +1,27 @@
+"""Every variant. Of those that meet a request, the first that does not refuse the form runs it."""
+
+from cvxpd.engine.methods import homotopy, network, primal_dual, virtual_queue, working_set
+from cvxpd.engine.methods.base import Method
+from cvxpd.engine.settings import Algorithm, PrimalDual
+
+METHODS: list[type[Method]] = [
+    homotopy.ReweightedHomotopy,
+    homotopy.DualAscent,
+    homotopy.FixedHomotopy,
+    virtual_queue.ExactDescent,
+    working_set.WorkingSets,
+    virtual_queue.Queues,
+    virtual_queue.PublishedQueues,
+    primal_dual.DouglasRachford,
+    primal_dual.FixedPrimalDual,
+    network.ProximalHomotopy,
+    network.ProjectingHomotopy,
+    network.ProximalPrimalDual,
+    network.ProjectingPrimalDual,
+]
+
+
+def named() -> dict[str, tuple[Algorithm, str]]:
+    """For each name that `algorithm=` accepts besides "auto": the settings, and the metric that it implies."""
+    plain = {method.algorithm.name: (method.algorithm(), "auto") for method in METHODS}
+    return plain | {"chebyshev": (PrimalDual(), "chebyshev")}

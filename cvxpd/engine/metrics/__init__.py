@@ -1,0 +1,1 @@
+"""The norms in which the methods take their steps, and the weights that define them."""

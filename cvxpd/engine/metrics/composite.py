@@ -1,0 +1,179 @@
+"""A composite form as the virtual-queue method sees it, in the diagonal or the exact metric."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxpd.algorithms.virtual_queue import Queued
+from cvxpd.engine.metrics.base import Proximal
+from cvxpd.engine.metrics.exact import Exact
+from cvxpd.engine.metrics.units import Units
+from cvxpd.forms import CompositeForm, Point
+from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.gram import weighted_gram
+
+MAX_PIVOTS, STRIDE = 60, 1e3
+
+
+class GradientMetric:
+    """The Composite of the algorithm, on vectors (x, Kx + offset, Px).
+
+    Momentum combines such vectors affinely, so each iteration multiplies by K, K' and P just once.
+    """
+
+    def __init__(self, form: CompositeForm, weights: Array) -> None:
+        self.form, self.weights = form, weights
+        n, m = form.linear.n, form.linear.m
+        self._x, self._z, self._Px = slice(n), slice(n, n + m), slice(n + m, None)
+        self._proximal = Proximal(form.linear.f, weights)
+        #: The largest curvature of the Lagrangian that `bend` has met.
+        self.largest_curvature = 0.0
+
+    def lift(self, x: Array) -> Array:
+        linear = self.form.linear
+        return np.concatenate([x, linear.rows(x), *([] if linear.P is None else [linear.P.apply(x)])])
+
+    def constraints(self, x: Array) -> Array:
+        return self.form.constraints(x[self._z])
+
+    def gradient(self, x: Array, w: Array) -> Array:
+        self._y = self.form.row_gradient(x[self._z], w)
+        gradient = self.form.linear.K.T.apply(self._y)
+        return gradient if self.form.linear.P is None else gradient + x[self._Px]
+
+    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
+        if self.form.penalties:
+            self._proximal = Proximal(self.form.nonsmooth(w), self.weights)
+        return self.lift(self._proximal(x[self._x], d, 2 * alpha))
+
+    def bend(self, x: Array, u: Array, w: Array) -> float:
+        """Called after `gradient(x, w)`."""
+        step = u - x
+        bend = (self.form.row_gradient(u[self._z], w) - self._y) @ step[self._z]
+        if self.form.linear.P is not None:
+            bend += step[self._x] @ step[self._Px]
+        if self.form.count:
+            self.largest_curvature = max(self.largest_curvature, bend / (self.inner(step, step) + 1e-300))
+        return float(bend)
+
+    def inner(self, a: Array, b: Array) -> float:
+        return float(a[self._x] @ (self.weights * b[self._x]))
+
+    def point(self, state: Queued, row_steps: Array) -> Point:
+        """The latest iterate as a point of the linear form. One prox of h makes y a true subgradient at z."""
+        x, z, g = state.x[self._x], state.x[self._z], self._proximal.subgradient()
+        y = self.form.row_gradient(z, state.w)
+        if not self.form.count:
+            return Point(x, z, g, y)
+        g = self.form.share_out(x, g, state.w, y)
+        v = z + row_steps * y
+        z = self.form.linear.h.prox(row_steps)(v)
+        return Point(x, z, g, (v - z) / row_steps)
+
+    def steepness(self, x: Array, row_norms: Array) -> Array:
+        """For each constraint, an estimate of its squared gradient norm at x, from the rows' squared norms."""
+        form, z = self.form, x[self._z]
+        squares = np.zeros(form.bound.size)
+        for part in form.parts:
+            block = part.block
+            slopes = block.gradient(z) if block.function.smooth else block.typical_slope()
+            squares += np.bincount(part.owner, (slopes**2 * block.read(row_norms)).sum(axis=0), squares.size)
+        return np.concatenate([squares, row_norms[form.capped], row_norms[form.floored]])
+
+
+class HessianMetric(GradientMetric):
+    """For a smooth objective with no constraint at all: distances are measured by a bound on its whole Hessian."""
+
+    def __init__(self, form: CompositeForm, weights: Array, metric: Exact) -> None:
+        """`weights` is the Hessian's diagonal, a trace of which keeps a singular one solvable."""
+        super().__init__(form, form.linear.f.curvature + 1e-11 * weights)
+        self._system, self._of_rows = metric.system, form.row_curvature(np.zeros(0), objective=1.0, unbounded=1.0)
+        if shared := metric.plan.shared:
+            shared.share(self.weights)
+            shared.share(self._of_rows)
+        metric.factor(np.concatenate([self.weights, self._of_rows]))
+
+    def gradient(self, x: Array, w: Array) -> Array:
+        """The step, which the system gives for the same two products that the gradient and its image would take."""
+        linear, self._y = self.form.linear, self.form.row_gradient(x[self._z], w)
+        slope = linear.f.plain_gradient(x[self._x]) + (0.0 if linear.P is None else x[self._Px])
+        step, excess = self._system.solve(slope, self._y / self._of_rows)
+        return np.concatenate([step, (self._y + excess) / self._of_rows, *([linear.P.apply(step)] if linear.P else [])])
+
+    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
+        return x - d / (2 * alpha)
+
+    def bend(self, x: Array, u: Array, w: Array) -> float:
+        return super().bend(x, u, w) + self.form.linear.f.curvature @ (u[self._x] - x[self._x]) ** 2
+
+    def inner(self, a: Array, b: Array) -> float:
+        through_P = 0.0 if self.form.linear.P is None else a[self._x] @ b[self._Px]
+        return super().inner(a, b) + float(a[self._z] @ (self._of_rows * b[self._z]) + through_P)
+
+    def point(self, state: Queued, row_steps: Array) -> Point:
+        x, z = state.x[self._x], state.x[self._z]
+        return Point(x, z, self.form.linear.f.plain_gradient(x), self.form.row_gradient(z, state.w))
+
+
+class PivotingMetric(GradientMetric):
+    """For few variables with only bounds and kinks on them: a step minimises a quadratic bound on f exactly."""
+
+    def __init__(self, form: CompositeForm, hessian: Array) -> None:
+        super().__init__(form, hessian.diagonal())
+        self._hessian = hessian
+
+    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
+        """Block principal pivoting: guess which variables are held, solve for the others, and correct the guess."""
+        f, H, start = self.form.linear.f, self._hessian, x[self._x]
+        u, slope, fewest, chances = start, d, np.inf, 0
+        held, anchor, pull = np.ones(f.size, bool), start.copy(), np.zeros(f.size)
+        for pivot in range(MAX_PIVOTS):
+            # A short step only lets a held variable go, and a long one stops a free one at the kink that it crossed.
+            self._proximal = Proximal(f, np.where(held, STRIDE, 1 / STRIDE) * self.weights)
+            p = self._proximal(u, slope, 2 * alpha)
+            moves = np.abs(p - u) * np.where(held, STRIDE, 1.0) * self.weights**0.5
+            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(start) + np.abs(u) + np.abs(p)) * self.weights**0.5))
+            if pivot and not wrong.size:
+                return self.lift(p)
+            # Correcting all guesses at once can cycle. If their number stops falling, only the last is corrected.
+            fewest, chances = (wrong.size, 5) if wrong.size < fewest or not pivot else (fewest, chances - 1)
+            own = slice(None) if chances > 0 else wrong[-1:]
+            held[own], anchor[own], pull[own] = f.holds(p)[own], p[own], self._proximal.subgradient()[own]
+            u, free = anchor.copy(), np.flatnonzero(~held)
+            if free.size:
+                matrix = 2 * alpha * H.take(free, axis=0).take(free, axis=1)
+                matrix[np.diag_indices(free.size)] += f.curvature[free]
+                residual = (d + 2 * alpha * (H @ (u - start)) + pull)[free]
+                _, step, failure = lapack.dposv(matrix.T, residual, overwrite_a=True)
+                if failure:
+                    break
+                u[free] -= step
+            slope = d + 2 * alpha * (H @ (u - start))
+        raise np.linalg.LinAlgError("pivoting did not settle")
+
+    def inner(self, a: Array, b: Array) -> float:
+        return float(a[self._x] @ (self._hessian @ b[self._x]))
+
+
+def hessian_bound(form: CompositeForm) -> Array:
+    """A positive definite bound on the Hessian of the smooth objective, as an array."""
+    linear = form.linear
+    hessian = weighted_gram(linear.K, form.row_curvature(np.zeros(0), objective=1.0, unbounded=1.0))
+    if linear.P is not None:
+        hessian += linear.P.toarray()
+    diagonal = hessian.diagonal()
+    hessian[np.diag_indices(linear.n)] = np.where(diagonal > 0, (1 + 1e-11) * diagonal, 1e-11 * diagonal.max())
+    return hessian
+
+
+def jacobi_weights(form: CompositeForm, units: Units) -> tuple[Array, bool]:
+    """The diagonal of the objective's Hessian where it has one, and the equilibrated weights elsewhere."""
+    linear = form.linear
+    diagonal = np.zeros(linear.n) if linear.P is None else np.abs(linear.P.diagonal())
+    of_rows = form.row_curvature(np.zeros(form.count), objective=1.0, unbounded=1.0)
+    if of_rows.any():
+        diagonal = diagonal + linear.K.T.row_squares(of_rows)
+    usual, curved = units.weights[: linear.n], diagonal > 0
+    if not curved.any():
+        return usual, False
+    level = np.exp(np.log(diagonal[curved] / usual[curved]).mean())
+    return linear.f.tie(linear.f.pool(np.where(curved, diagonal, level * usual))), True

@@ -1,0 +1,157 @@
+"""The metrics that need only products with K: diagonal, scalar and Chebyshev."""
+
+import numpy as np
+
+from cvxpd.engine.metrics.base import Metric, Proximal
+from cvxpd.forms import LinearForm, Point
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
+
+MAX_DEGREE = 200
+
+
+class _MatrixFree(Metric):
+    """The dual vector is lambda, and P is the smooth part, taken by gradient steps."""
+
+    _row_steps: Array
+
+    def _stiffened(self, weights: Array, adaptive: bool) -> Array:
+        """Weights on x that, if they may be changed, leave at least half of the step to the constraints."""
+        P = self.form.P
+        if P is None:
+            return weights
+        if adaptive:
+            diagonal = np.abs(P.diagonal())
+            diagonal += 1e-12 * weights
+            roots = diagonal**-0.5
+            stiffness = largest_eigenvalue(lambda v: roots * P.apply(roots * v), roots.size)
+            weights = self.form.f.tie(np.maximum(weights, 2 * stiffness * diagonal))
+        steps = weights**-0.5
+        self.lipschitz = largest_eigenvalue(lambda v: steps * P.apply(steps * v), steps.size)
+        return weights
+
+    def _slope(self, x: Array, dual: Array) -> Array:
+        slope = self.form.K.T.apply(dual)
+        return slope if self.form.P is None else slope + self.form.P.apply(x)
+
+    def dual_inner(self, first: Array, second: Array) -> float:
+        return float(first @ (second / self._row_steps))
+
+    def dual_distance(self, change: Array) -> float:
+        return self.dual_inner(change, change) ** 0.5
+
+
+class Diagonal(_MatrixFree):
+    """One step for each row. The slacks z need no steps of their own: the dual step takes the prox of h."""
+
+    def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
+        self.form, self._of_empty_rows = form, weights[form.n :]
+        self._fit(self._stiffened(weights[: form.n], adaptive))
+
+    def refit(self) -> None:
+        """Where every variable has a curved function, such as a logarithm, its curvature there is the best weight."""
+        f, x, weights = self.form.f, self.primal.u, self.primal.weights
+        curved = f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
+        if self.form.P is None and curved.all():
+            ratios, nudge = f.curvature.copy(), 1e-4 * x
+            for block in f.blocks:
+                bend = (block.gradient(x + nudge) - block.gradient(x)) / block.read(nudge)
+                block.write(ratios, block.read(ratios) + bend)
+            ratios /= weights
+            if ((ratios > 0) & (ratios < np.inf)).all():
+                self._fit(weights * np.clip(ratios / np.exp(np.log(ratios).mean()), 0.5, 2.0))
+
+    def _fit(self, weights: Array) -> None:
+        form, K, steps = self.form, self.form.K, 1 / weights
+        self.primal = Proximal(form.f, weights)
+        loads = form.h.pool(K.row_squares(steps))
+        self._row_steps = form.h.tie(np.where(loads > 0, 1 / loads, self._of_empty_rows))
+        roots = np.sqrt(steps)
+        gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
+        self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0
+        self._slack = Proximal(form.h, self._row_steps, sign=-1.0)
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return point.x, point.y
+
+    def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
+        return self.primal(centre, self._slope(centre, dual), mu)
+
+    def ascend(self, dual: Array, x: Array, step: float) -> Array:
+        self._slack(self.form.rows(x), dual, step)
+        return self._slack.subgradient()
+
+    def point(self) -> Point:
+        return Point(self.primal.u, self._slack.u, self.primal.subgradient(), self._slack.subgradient())
+
+
+class Strong(Diagonal):
+    """The diagonal metric where f is strongly convex, so that its own curvature smooths the dual function."""
+
+    #: The smoothing, relative to the curvature.
+    mu = 1e-12
+
+    def __init__(self, form: LinearForm, weights: Array) -> None:
+        super().__init__(form, np.concatenate([form.f.tie(form.f.curvature.copy()), weights[form.n :]]), False)
+        self.norm *= self.mu
+
+    def point(self) -> Point:
+        """With the x that is best for the latest multiplier, the dual residual vanishes and the gap is exact."""
+        self.minimise(self.primal.u, self._slack.subgradient(), self.mu)
+        return super().point()
+
+
+class Scalar(_MatrixFree):
+    """G = A'A, as the papers print it, in the units of the weights."""
+
+    def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
+        self.form, n = form, form.n
+        self.primal = Proximal(form.joint, np.concatenate([self._stiffened(weights[:n], adaptive), weights[n:]]))
+        self._steps, self._slack_steps = 1 / self.primal.weights[:n], np.where(form.equations, 0.0, 1 / weights[n:])
+        self._row_steps = weights[n:]
+        self._roots = np.sqrt(self._row_steps)
+        self.norm = largest_eigenvalue(self._gram, form.m, 40) or 1.0
+
+    def _gram(self, v: Array) -> Array:
+        """A A' in equilibrated units."""
+        K, v = self.form.K, self._roots * v
+        return self._roots * (K.apply(self._steps * K.T.apply(v)) + self._slack_steps * v)
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return np.concatenate([point.x, np.clip(point.z, self.form.h.lower, self.form.h.upper)]), point.y
+
+    def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
+        return self.primal(centre, np.concatenate([self._slope(centre[: self.form.n], dual), -dual]), mu)
+
+    def ascend(self, dual: Array, x: Array, step: float) -> Array:
+        n = self.form.n
+        return dual + step * self._roots * self._precondition(self._roots * (self.form.rows(x[:n]) - x[n:]))
+
+    def _precondition(self, residual: Array) -> Array:
+        return residual
+
+
+class Polynomial(Scalar):
+    """G = P_K(c2 A'A), the Chebyshev polynomial that brings every non-zero eigenvalue close to one."""
+
+    def __init__(self, form: LinearForm, weights: Array, adaptive: bool, degree: int | None) -> None:
+        super().__init__(form, weights, adaptive)
+        in_range = self._gram(np.random.default_rng(0).standard_normal(form.m))
+        high = self.norm
+        low = max(_least_nonzero(self, in_range), high / MAX_DEGREE**2)
+        self.polynomial = Chebyshev.fitted(min(low, high / 1.02), high, degree)
+        self.norm = self.polynomial.norm
+
+    def _precondition(self, residual: Array) -> Array:
+        return self.polynomial.solve(self._gram, residual)
+
+
+def _least_nonzero(metric: Scalar, start: Array) -> float:
+    """Lanczos from a vector in the range, stopped before rounding lets the kernel in."""
+    low = metric.norm
+    for steps in (10, 30, 90, 270):
+        found = ritz_range(metric._gram, start, min(steps, start.size))[0]
+        if found < 1e-9 * metric.norm or found > 0.5 * low:
+            break
+        low = found
+    return low

@@ -1,0 +1,138 @@
+"""Proximal weights, one for each coordinate, that follow the ratio of dual to primal movement."""
+
+import numpy as np
+
+from cvxpd.engine.metrics.units import Units
+from cvxpd.forms import LinearForm, Point
+from cvxpd.linalg.arrays import Array, as_slice, largest
+from cvxpd.linalg.operators import Kronecker
+
+#: How far one weight may stray from the common level, and that level from where it started.
+SPREAD, RANGE = 1e4, 1e12
+#: The most that a stage may change the level, and each weight besides.
+LEVEL_STEP, OWN_STEP = 5.0, 5.0
+#: The power to which each stage raises a weight's distance from the level, so that old evidence fades.
+MEMORY = 0.95
+#: The level is drawn back when it is further than this from |y| / |u|.
+BAND = 10.0
+#: Equations are held this much more stiffly than the level, and free variables this much more loosely.
+RIGID = 1e5
+#: The relative accuracy of an iterate, below which movement means nothing.
+NOISE = 1e-14
+#: After this many stages the changes shrink, so that their sum is finite and the convergence proof applies.
+UNDAMPED_STAGES = 200
+
+
+class Balance:
+    """The weight rule: a common level, and a factor of its own for each weight."""
+
+    def __init__(self, size: int, step: float = OWN_STEP, spread: float = SPREAD, memory: float = MEMORY) -> None:
+        self.level, self.own, self.stages = 1.0, np.ones(size), 0
+        self._step, self._spread, self._memory = step, spread, memory
+
+    def adapt(self, dual: Array, primal: Array, all_dual: Array, all_primal: Array, pull: float = 1.0) -> None:
+        """Learn from the squared movements of a stage, each weight's and in all. `pull` is a factor on the level."""
+        self.stages += 1
+        damping = min(1.0, (UNDAMPED_STAGES / self.stages) ** 2)
+        change = _balance(all_dual, all_primal, LEVEL_STEP) * pull
+        self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), RANGE)
+        change = _balance(dual, primal, self._step)
+        # Weights that take a full step all change alike, which lets a factorisation be updated and not redone.
+        fading = np.exp((self._memory - 1) * np.log(self.own))
+        change *= np.where((change > 1 / self._step) & (change < self._step), fading, 1.0)
+        own = self.own * (change if damping == 1 else change**damping)
+        self.own = np.minimum(np.maximum(own, 1 / self._spread), self._spread)
+
+
+class Weights:
+    """A coordinate that sits at a bound or kink wants a large weight, and one that moves freely a small one.
+
+    Where the best weight is known it is pinned: rigid for an equation, loose for a free variable, and the curvature
+    for a plain quadratic.
+    """
+
+    def __init__(self, form: LinearForm, units: Units, shared: Kronecker | None = None) -> None:
+        """All copies of the factor of a `shared` Kronecker product get the same weights."""
+        function = form.joint
+        self._function, self._n, self._shared = function, form.n, shared
+        self._base = units.weights
+        self._adaptive = ~function.plain & (function.lower < function.upper)
+        self._where = as_slice(np.flatnonzero(self._adaptive))
+        self._quadratic = function.plain & (function.curvature > 0)
+        self.reset()
+
+    def reset(self, level: float = 1.0) -> None:
+        self._pinned = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / RIGID, RIGID))
+        self._rule = Balance(int(self._adaptive.sum()))
+        self._rule.level = level
+        self.values = self._combine()
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the last point, but keep the weights."""
+        self._last: tuple[Array, Array] | None = None
+        self._rule.stages = 0
+
+    @property
+    def level(self) -> float:
+        return self._rule.level
+
+    @property
+    def collapsed(self) -> bool:
+        return self.level <= 1 / RANGE
+
+    def even(self) -> Array:
+        """Weights of one in the user's units, as the papers have them, with the equations still rigid."""
+        fixed = self._function.lower == self._function.upper
+        return self._admissible(np.where(fixed & (np.arange(fixed.size) >= self._n), RIGID**2, 1.0))
+
+    def narrow(self) -> bool:
+        """Draw the weights together after a factorisation has failed. False if they are all alike already."""
+        apart = max(largest(np.log(self._pinned)), largest(np.log(self._rule.own))) > 1
+        self._pinned, self._rule.own = np.sqrt(self._pinned), np.sqrt(self._rule.own)
+        self.values = self._combine()
+        return apart
+
+    def adapt(self, point: Point) -> None:
+        """Learn from the movement since the last point."""
+        u, y = point.u, point.subgradient
+        last, self._last = self._last, (u, y)
+        if last is None:
+            return
+        primal, dual = self.values * (u - last[0]) ** 2, (y - last[1]) ** 2 / self.values
+        # Each side is found only to a share of the other. Taking that noise for movement would make it grow.
+        noise = NOISE**2 * (self.values * u * u + y * y / self.values)
+        primal, dual = primal + noise, dual + noise
+        totals = dual.sum(), primal.sum()
+        self._rule.adapt(self._pool(dual)[self._where], self._pool(primal)[self._where], *totals, self._pull(u, y))
+        self.values = self._combine()
+
+    def _pull(self, u: Array, y: Array) -> float:
+        """A low level makes u move more, which asks for a lower one. The sizes of u and y break that circle."""
+        primal, dual = (u * u) @ self._base, (y * y) @ (1 / self._base)
+        if not (0 < primal < np.inf and 0 < dual < np.inf):
+            return 1.0
+        ratio = (dual / primal) ** 0.5 / self.level
+        return float(min(max((ratio / min(max(ratio, 1 / BAND), BAND)) ** 0.5, 1 / 7), 7))
+
+    def _combine(self) -> Array:
+        own = self._pinned.copy()
+        own[self._where] = self._rule.own
+        return self._admissible(np.where(self._quadratic, self._function.curvature, self.level * own * self._base))
+
+    def _admissible(self, weights: Array) -> Array:
+        return self._share(self._function.tie(weights))
+
+    def _pool(self, sizes: Array) -> Array:
+        return self._share(self._function.pool(sizes))
+
+    def _share(self, values: Array) -> Array:
+        if self._shared is not None:
+            self._shared.share(values[: self._n])
+            self._shared.share(values[self._n :])
+        return values
+
+
+def _balance(dual: Array, primal: Array, limit: float) -> Array:
+    """The factor that goes halfway to making two squared movements equal, within the limit."""
+    return np.minimum(np.maximum(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit), limit)

@@ -1,0 +1,53 @@
+"""Programs written for a release still run, and what they stored still opens whole."""
+
+import pickle
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import program_1
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxpd
+
+SOLUTION = [2.0, -1.0, 0.0]
+
+
+@pytest.fixture(params=["stored", "made now"])
+def made(request):
+    stored = Path(__file__).with_name("stored_1.pickle")
+    return pickle.loads(stored.read_bytes() if request.param == "stored" else pickle.dumps(program_1.run()))
+
+
+def test_a_solved_problem_keeps_its_answer_and_solves_again(made):
+    problem = made["problem"]
+    x, target = problem.var_dict["x"], problem.param_dict["target"]
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(4.04))
+    assert_allclose(x.value, SOLUTION, atol=1e-6)
+    assert_allclose(problem.constraints[0].dual_value, 1, atol=1e-6)
+    assert problem.solver_stats.extra_stats is made["report"]
+    target.value = np.array([1.0, 0.0, 0.0])
+    assert problem.solve(solver="PDHOMOTOPY") == pytest.approx(1, abs=1e-4)
+
+
+def test_a_consensus_constraint_keeps_its_graph(made):
+    assert made["rows"].solve(solver="PDHOMOTOPY", warm_start=False) == pytest.approx(30, rel=1e-4)
+    assert made["rows"].solver_stats.extra_stats.rounds > 0
+
+
+def test_reports_keep_every_field(made):
+    report, network = made["report"], made["network"]
+    for own in (report, network, *report.history, made["seen"]):
+        assert set(vars(own)) == {field.name for field in fields(own)}
+    assert len(report.history) == report.num_iters
+    assert_allclose([report.history[-1].value_of("x"), made["seen"].value_of("x")], [SOLUTION] * 2, atol=1e-6)
+    assert_allclose(list(network.local.values()), [[1, 2]] * 3, atol=1e-3)
+    assert network.rounds >= network.history[-1].rounds > 0
+    assert "optimal" in repr(report)
+
+
+def test_settings_keep_their_values(made):
+    assert made["settings"] == program_1.SETTINGS
+    made["problem"].solve(solver=cvxpd.PDHOMOTOPY, algorithm=made["settings"][0], warm_start=False)
+    assert made["problem"].solver_stats.extra_stats.metric == "chebyshev"

@@ -53,6 +53,28 @@ def test_a_projection_from_very_far_away_is_not_trusted():
     assert reckless.status == cp.USER_LIMIT or reckless.value == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", [8, 148])
+def test_a_cost_that_rounding_has_lost_is_missed(seed):
+    """The iterates diverge so far that a step no longer moves them, and so every subgradient comes out as zero."""
+    rng = np.random.default_rng(seed)
+    units, centre = 10 ** rng.uniform(2, 3, 6), rng.normal(size=6)
+    B, offset, tilt = rng.normal(size=(3, 6)), rng.normal(size=3), rng.normal(size=6)
+    v, margin = cp.Variable(6, value=(centre + rng.choice([-1, 1], 6)) / units), cp.Variable(bounds=[None, 100])
+    x = cp.multiply(units, v) - centre
+    limits = [cp.norm_inf(x) <= 1, 0.09 * (cp.sum_squares(B @ x + offset) - 0.2 * (tilt @ x + 12)) + margin <= 0]
+    problem = solved(cp.Maximize(margin), *limits, eps=1e-6)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(cp.Problem(problem.objective, limits).solve(solver="CLARABEL"), abs=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "homotopy", "primal_dual"])
+@pytest.mark.parametrize("start", [1e9, 1e13, 1e17])
+def test_a_start_too_far_out_to_move_is_not_optimal(start, algorithm):
+    x, t = cp.Variable(value=start), cp.Variable(value=np.sqrt(start))
+    for objective, limits in ((cp.Maximize(cp.sqrt(x)), []), (cp.Maximize(t), [t <= cp.sqrt(x)])):
+        assert solved(objective, *limits, algorithm=algorithm, max_iter=300).status != cp.OPTIMAL
+
+
 def test_a_solved_problem_frees_its_data_without_a_collection():
     x = cp.Variable(8)
     gc.disable()

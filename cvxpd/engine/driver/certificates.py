@@ -45,13 +45,13 @@ def separation(form: LinearForm, units: Units, direction: Array, near: Point) ->
     return normal, terms.sum(), uncertainty + rounding + LEAST * units.primal
 
 
-def is_descent_ray(form: LinearForm, units: Units, direction: Array, near: Point) -> bool:
-    """Whether the objective falls without end along a direction close to this one, while the constraints hold."""
+def descent_ray(form: LinearForm, units: Units, direction: Array, near: Point) -> Array | None:
+    """A direction close to this one along which the objective falls without end, while the constraints hold."""
     size = largest(direction / units.x)
     if not 0 < size < np.inf:
-        return False
-    _, fall, uncertainty = descent(form, units, direction / size, near)
-    return bool(fall > uncertainty)
+        return None
+    ray, fall, uncertainty = descent(form, units, direction / size, near)
+    return ray if fall > uncertainty else None
 
 
 def descent(form: LinearForm, units: Units, direction: Array, near: Point) -> tuple[Array, float, float]:

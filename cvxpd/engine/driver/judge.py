@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 
-from cvxpd.engine.driver.certificates import infeasibility, is_descent_ray
+from cvxpd.engine.driver.certificates import descent_ray, infeasibility
 from cvxpd.engine.driver.stopping import Residuals, StoppingTest
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.settings import Settings
@@ -29,7 +29,7 @@ class End(Enum):
 @dataclass(frozen=True)
 class Ending:
     end: End
-    #: The answer, the certificate, or else the best candidate that was seen.
+    #: The answer, the certificate (for DESCENT, x is the ray), or else the best candidate that was seen.
     candidate: Point
     residuals: Residuals
     #: On a network, where the candidate has each agent's own copy: the one value that they agree on, and the x with it.
@@ -51,8 +51,8 @@ class Judge:
             for direction in (candidate.y - earlier.y, candidate.y):
                 if certificate := infeasibility(form, units, direction, candidate):
                     return End.INFEASIBLE, certificate
-        if not form.compact and is_descent_ray(form, units, candidate.x - earlier.x, candidate):
-            return End.DESCENT, candidate
+        if not form.compact and (ray := descent_ray(form, units, candidate.x - earlier.x, candidate)) is not None:
+            return End.DESCENT, replace(candidate, x=ray)
         return None
 
     def conclude(self, ending: Ending) -> Ending:

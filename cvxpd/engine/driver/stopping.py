@@ -60,10 +60,12 @@ class StoppingTest:
         extent = min(self.units.primal, max(extent, 1e-6 * self.units.primal))
         primal, primal_error = self._primal(point, rows, np.abs(r), extent)
         dual, dual_error = self._dual(point, Px, np.abs(s))
-        objective, gap, gap_error = self._gap(point, rows, Px, r, s, extent)
-        error = largest(np.array([primal_error, dual_error, gap_error]))
+        objective, gap, allowed = self._gap(point, rows, Px, r, s, extent)
+        error = largest(
+            np.array([primal_error, dual_error, _ratio(gap, allowed) if np.isfinite(objective) else np.inf])
+        )
         if error <= 1:
-            error = max(error, self._as_subgradient(point), self._on_model(point, rows))
+            error = largest(np.array([error, self._as_subgradient(point, allowed), self._on_model(point, rows)]))
         return Residuals(objective, primal, dual, gap, error if np.isfinite(error) else np.inf)
 
     def _primal(self, point: Point, rows: Array, r: Array, extent: float) -> tuple[float, float]:
@@ -96,7 +98,7 @@ class StoppingTest:
     def _gap(
         self, point: Point, rows: Array, Px: Array | None, r: Array, s: Array, extent: float
     ) -> tuple[float, float, float]:
-        """The objective at x less the dual bound that (g, y) would give if s were zero, and the effect of s."""
+        """The objective, the gap and its tolerance. The gap is that which (g, y) would give, plus the effect of s."""
         form, x = self.form, point.x
         on_x = form.f.value(x) + (0.0 if Px is None else x @ Px / 2)
         at_z = at_rows = form.h.value(point.z)
@@ -107,23 +109,26 @@ class StoppingTest:
         unit = extent * self.units.dual
         noise = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + unit + np.abs(point.y) @ np.abs(rows))
         allowed = self.eps_abs * min(1.0, GAP_UNIT * unit) + self.eps_rel * abs(objective) + noise
-        return float(objective), float(gap), _ratio(gap, allowed) if np.isfinite(objective) else np.inf
+        return float(objective), float(gap), allowed
 
-    def _as_subgradient(self, point: Point) -> float:
+    def _as_subgradient(self, point: Point, allowed_gap: float) -> float:
         """All else takes (g, y) for a subgradient, which a prox with an enormous step may have lost to rounding.
 
-        If it is one, the prox with a moderate step leads back to the point.
+        If it is one, the prox with a moderate step leads back to the point. What it misses by is an error in
+        (g, y), which far from the origin can be slight and yet hide a large gap.
         """
-        error = 0.0
+        errors = [0.0]
         for function, u, g, unit in (
             (self.form.f, point.x, point.g, self.units.x),
             (self.form.h, point.z, point.y, self.units.z),
         ):
-            if function.blocks and (size := largest(u / unit)):
+            if size := largest(u / unit):
                 slope = max(largest(g * unit), largest(function.cost * unit), self.units.dual)
                 step = size / slope * unit**2
-                error = max(error, largest((function.prox(step)(u + step * g) - u) / unit) / (size * self._tolerance))
-        return error
+                miss = function.prox(step)(u + step * g) - u
+                errors.append(largest(miss / unit) / (size * self._tolerance))
+                errors.append(_ratio(abs(miss / step @ u), 10 * allowed_gap + 1e3 * ROUNDING * size * slope))
+        return largest(np.array(errors))
 
     def _on_model(self, point: Point, rows: Array) -> float:
         """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""

@@ -25,7 +25,8 @@ Entry = str | Algorithm | tuple[str | Algorithm, Mapping[str, Any]]
 #: Faults of the problem, which no solver could get past.
 HOPELESS = (DCPError, DGPError, DQCPError, ParameterError)
 #: Arguments of CVXPY's `solve` that are not a solver's options.
-GENERAL = ("verbose", "warm_start", "gp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend", "low", "high")
+GENERAL = ("verbose", "warm_start", "gp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend")
+BISECTION = ("low", "high", "max_iters_interval_search")
 #: Options that do not change the answer, and are left out of a row's label.
 WATCHING = ("history", "callback", "verbose")
 
@@ -103,7 +104,7 @@ def _as_run(entry: Any) -> tuple[str, dict[str, Any]]:
             "cvxpd.Homotopy(), or a pair such as ('SCS', {'eps': 1e-8})."
         )
     if arguments["solver"] == PDHOMOTOPY:
-        parse({key: value for key, value in arguments.items() if key not in ("solver", *GENERAL)})
+        parse({key: value for key, value in arguments.items() if key not in ("solver", *GENERAL, *BISECTION)})
     shown = (f"{key}={_brief(value)}" for key, value in options.items() if key not in WATCHING)
     return ", ".join([label, *shown]), arguments
 
@@ -127,7 +128,7 @@ def _run(original: cp.Problem, label: str, arguments: dict[str, Any]) -> Row:
             raise
         except Exception as error:
             return Row(label, "failed", error=f"{type(error).__name__}: {error}")
-        stats, compile_time = problem.solver_stats, problem.compilation_time  # Bisection leaves neither.
+        stats, compile_time = problem.solver_stats, problem.compilation_time  # CVXPY's bisection leaves neither.
         return Row(
             solver=label,
             status=problem.status,

@@ -14,7 +14,8 @@ from cvxpd.backend.answers import as_solver_error
 from cvxpd.backend.network.graph_model import Consensus, GraphModel, uses_graph
 from cvxpd.backend.options import parse
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.methods.planner import Attempt, plan
+from cvxpd.engine.methods.attempts import Attempt
+from cvxpd.engine.methods.planner import plan
 from cvxpd.engine.methods.traits import Traits
 from cvxpd.forms import NotSeparable
 from cvxpd.network.graph import Graph

@@ -11,7 +11,7 @@ from cvxpd.backend.network.consensus import incidence
 from cvxpd.backend.network.run import NetworkRun, default_weights
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.methods.planner import variants
+from cvxpd.engine.methods.attempts import variants
 from cvxpd.engine.settings import Settings
 from cvxpd.network.graph import pseudo_inverse
 from cvxpd.network.links import Links

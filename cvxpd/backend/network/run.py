@@ -16,7 +16,7 @@ from cvxpd.engine.driver.judge import Ending
 from cvxpd.engine.driver.lockstep import Lockstep
 from cvxpd.engine.driver.network_judge import NetworkJudge
 from cvxpd.engine.driver.solve import solve
-from cvxpd.engine.methods.workspace import NetworkWorkspace
+from cvxpd.engine.methods.network_workspace import NetworkWorkspace
 from cvxpd.engine.metrics.network_form import NetworkForm
 from cvxpd.engine.settings import PrimalDual, Settings
 from cvxpd.network.gossip import Gossip

@@ -10,8 +10,8 @@ import numpy as np
 
 from cvxpd.engine.driver.judge import End, Ending, Judge
 from cvxpd.engine.driver.stopping import Residuals
+from cvxpd.engine.methods.attempts import Attempt
 from cvxpd.engine.methods.base import Step
-from cvxpd.engine.methods.planner import Attempt
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import Point
 

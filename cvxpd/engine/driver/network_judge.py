@@ -9,7 +9,7 @@ import numpy as np
 from cvxpd.engine.driver.certificates import REACH, descent, separation
 from cvxpd.engine.driver.judge import End, Ending, Judge
 from cvxpd.engine.driver.stopping import Residuals, StoppingTest
-from cvxpd.engine.methods.workspace import NetworkWorkspace
+from cvxpd.engine.methods.network_workspace import NetworkWorkspace
 from cvxpd.engine.metrics.network_form import NetworkForm
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import Point

@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxpd.engine.driver.judge import End, Ending, Judge
 from cvxpd.engine.driver.loop import Driver, supersedes
-from cvxpd.engine.methods.planner import Attempt, plan
+from cvxpd.engine.methods.attempts import Attempt
+from cvxpd.engine.methods.planner import plan
 from cvxpd.forms import Point
 
 #: The next attempt goes on from a point whose residuals are within this factor of their tolerances. Otherwise it

@@ -10,9 +10,10 @@ from cvxpd.algorithms.homotopy import smoothing_stage
 from cvxpd.algorithms.primal_dual import anchored_primal_dual
 from cvxpd.engine.methods.base import SaddleMethod, Step
 from cvxpd.engine.methods.homotopy import FixedHomotopy
+from cvxpd.engine.methods.network_workspace import NetworkTraits, NetworkWorkspace
 from cvxpd.engine.methods.primal_dual import FixedPrimalDual
-from cvxpd.engine.methods.traits import NetworkTraits, Traits
-from cvxpd.engine.methods.workspace import NetworkWorkspace, Workspace
+from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.network import Projecting, Stepping
 from cvxpd.engine.metrics.weights import Balance, Weights
 from cvxpd.engine.settings import Unsupported

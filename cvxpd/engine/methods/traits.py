@@ -5,11 +5,9 @@ from math import inf
 
 import numpy as np
 
-from cvxpd.engine.metrics.network_form import NetworkForm
 from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
 from cvxpd.linalg.operators import CALL_COST, Dense, Kronecker
 from cvxpd.linalg.systems import FactorisationPlan, plan_factorisation
-from cvxpd.network.gossip import Gossip
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
 EXPENSIVE = 100
@@ -98,22 +96,3 @@ class Traits:
         """The same, in iterations of the exact metric."""
         assert self.factorisation is not None
         return self.factorisation.factor_cost / (self.prox_cost + self.factorisation.solve_cost)
-
-
-class NetworkTraits(Traits):
-    """Those of one rank's agents, and those of the whole network, which all ranks must work out together."""
-
-    networked = True
-
-    def __init__(self, network: NetworkForm, plain: Gossip) -> None:
-        """`plain` is the gossip of the scalar metric."""
-        super().__init__(network.local)
-        self.network, self.plain, form = network, plain, network.local
-        smooth = not form.h.boxed.any() and all(block.function.lipschitz < inf for block in form.h.blocks)
-        #: Whether any agent has a term with no prox on its own variables, and one with no Lipschitz gradient either.
-        self.coupled, self.rough = network.links.reduce(maxima=[form.m or form.P is not None, not smooth])
-
-    def gossip(self, metric: str, degree: int | None) -> Gossip:
-        if metric == "chebyshev":
-            return self.plain.accelerated(self.network.links, degree)
-        return Gossip.exact(self.network.links) if metric == "exact" else self.plain

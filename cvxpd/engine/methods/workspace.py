@@ -5,17 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpd.engine.methods.traits import NetworkTraits, Traits
+from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.composite import hessian_bound
 from cvxpd.engine.metrics.exact import Exact
 from cvxpd.engine.metrics.matrix_free import Diagonal, Polynomial, Scalar
-from cvxpd.engine.metrics.network_form import NetworkForm
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.metrics.weights import Weights
 from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.linalg.arrays import Array
-from cvxpd.network.gossip import Gossip
 
 
 class Workspace:
@@ -78,20 +76,3 @@ class Workspace:
         if self._hessian is None:
             self._hessian = hessian_bound(composite)
         return self._hessian
-
-
-class NetworkWorkspace(Workspace):
-    """Its form is that of this rank's agents, and its points are those of the network form."""
-
-    traits: NetworkTraits
-
-    def __init__(self, network: NetworkForm, plain: Gossip) -> None:
-        super().__init__(network.local)
-        self.network, self.traits, self.units = network, NetworkTraits(network, plain), network.local_units
-
-    def point_near(self, x: Array) -> Point:
-        local = super().point_near(x)
-        return self.network.point(local, local.x[self.network.copies], np.zeros(self.network.copies.shape))
-
-    def feasibility_problem(self) -> "Workspace":
-        return NetworkWorkspace(replace(self.network, local=self.form.without_objective()), self.traits.plain)

@@ -67,7 +67,7 @@ class Compiled:
     def start(self, values: Mapping[int, Array] | None = None) -> Array:
         """The x for the variables' present values, or for these by id. Zero stands for a missing or infinite one."""
         values = present_values(self.problem) if values is None else values
-        columns = np.zeros(self.model.tape.width)
+        columns = np.zeros(self.table.position.size)
         for variable, affine in self.model.variables:
             if variable.id in values:
                 columns[affine.picks[0][0]] = values[variable.id]
@@ -75,7 +75,7 @@ class Compiled:
 
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value, by its id."""
-        columns = np.zeros(self.model.tape.width)
+        columns = np.zeros(self.table.position.size)
         columns[self.table.variable_columns] = x
         return {variable.id: value_of(variable, affine, columns) for variable, affine in self.model.variables}
 
@@ -116,9 +116,8 @@ def _quadratics_stray(table: Table) -> bool:
     if not table.model.tape.quadratics:
         return False
     columns = table.position[[quadratic.column for quadratic in table.model.tape.quadratics]]
-    entries = np.flatnonzero(np.isin(table.atoms.indices, columns))
-    first, last = table.atoms.indptr[table.model.objective : table.model.objective + 2]
-    return bool(((entries < first) | (entries >= last)).any())
+    uses = np.bincount(table.atoms.indices, minlength=table.atoms.shape[1])
+    return bool((uses > (table.atoms.row(table.model.objective) != 0))[columns].any())
 
 
 def _broken_rows(table: Table, offsets: Array) -> Array:
@@ -128,6 +127,6 @@ def _broken_rows(table: Table, offsets: Array) -> Array:
         optional = joined_rows(table.model.inequalities + table.model.domains)
         broken[optional] &= offsets[optional] != -np.inf
     for matrix in (table.linear, table.atoms):
-        entries = np.flatnonzero(~np.isfinite(matrix.data))
-        broken[np.searchsorted(matrix.indptr, entries, side="right") - 1] = True
+        if not (finite := np.isfinite(matrix.data)).all():
+            broken[matrix.row_numbers()[~finite]] = True
     return broken

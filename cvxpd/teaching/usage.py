@@ -119,7 +119,7 @@ class Usages:
             marks[rows] |= _usage_of(site)
         usages = np.where(terms.is_equation, Usage.EQUATION, Usage.INEQUALITY)
         usages[(self._picked[terms.rows] >= 0) & ~np.isin(terms.rows, self.compiled.assembly.boxes.rows)] = Usage.BOUND
-        filled = np.diff(terms.linear.indptr)[terms.rows] > 0
+        filled = terms.linear.counts[terms.rows] > 0
         np.bitwise_or.at(self._of_constraints, terms.sources[filled], usages[filled])
         self._of_constraints[joined_rows(self.model.sharing)] |= Usage.LIFTED
 
@@ -172,12 +172,12 @@ class Usages:
         """For each row that is a multiple of one entry of x, that entry, and otherwise -1."""
         linear = self.terms.linear
         first = np.append(linear.indices, -1)[linear.indptr[:-1]]
-        return np.where((np.diff(linear.indptr) == 1) & (first < self.compiled.table.n), first, -1)
+        return np.where((linear.counts == 1) & (first < self.compiled.table.n), first, -1)
 
     @cached_property
     def _variable_of_column(self) -> Array:
         """For each entry of x, the number of the user's variable that it belongs to, or -1."""
-        numbers = np.full(self.model.tape.width, -1)
+        numbers = np.full(self.compiled.table.position.size, -1)
         for number, (_, affine) in enumerate(self.model.variables):
             numbers[affine.picks[0][0]] = number
         return numbers[self.compiled.table.variable_columns]

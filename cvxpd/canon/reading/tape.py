@@ -71,17 +71,21 @@ class Triplets(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Triplets":
-        entries = matrix.tocoo()
-        return cls(entries.row, entries.col, entries.data)
+        """The stored entries of a sparse matrix, or the non-zero ones of an array."""
+        if isinstance(matrix, np.ndarray):
+            rows, columns = matrix.nonzero()
+            return cls(rows, columns, matrix[rows, columns])
+        matrix = matrix.tocsr()
+        return cls(
+            np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data
+        )
 
     def only(self, marked: Array) -> "Triplets":
         return Triplets(self.rows[marked], self.columns[marked], self.values[marked])
 
-    def matrix(self, height: int, width: int) -> Matrix:
-        matrix = sp.csr_array((self.values, (self.rows, self.columns)), shape=(height, width))
-        if not matrix.data.all():
-            matrix.eliminate_zeros()
-        return matrix
+    @classmethod
+    def joined(cls, pieces: list["Triplets"]) -> "Triplets":
+        return pieces[0] if len(pieces) == 1 else cls(*map(np.concatenate, zip(*pieces)))
 
 
 class Entries:
@@ -183,11 +187,7 @@ class Tape:
         return self.columns(shape, Kind.DEFINED_BY_ATOMS if by.curved else Kind.DEFINED)
 
     def _written_out(self, matrix: Matrix, affine: Affine) -> Affine:
-        if sp.issparse(matrix):
-            i, j, values = Triplets.of(matrix)
-        else:
-            i, j = matrix.nonzero()
-            values = matrix[i, j]
+        i, j, values = Triplets.of(matrix)
         columns = self._defined((matrix.shape[0], affine.shape[1]), affine)
         terms = affine.rearranged(lambda array: array[j], (j.size, affine.shape[1]))
         self.definitions.add(columns[i], terms * values[:, None])

@@ -7,18 +7,23 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.canon.reading.tape import Quadratic, joined_rows
+from cvxpd.canon.reading.tape import Quadratic, Triplets, joined_rows
 from cvxpd.canon.shaping.intervals import intervals
 from cvxpd.canon.shaping.placement import Placement
-from cvxpd.canon.shaping.table import Table, as_selection, tidied
+from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.table import Table, compressed
 from cvxpd.canon.shaping.terms import Catalogue, Term, gather
+from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
 from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.functions.norms import NormInBall
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic, Tile, empty
+from cvxpd.linalg.mosaic import Mosaic, Tile
 from cvxpd.linalg.operators import Product, as_operator
+
+#: The matrix of a quad_form with fewer entries than this is treated as sparse, and a larger one is not copied.
+SMALL_MATRIX = 400
 
 
 class Assembly:
@@ -30,10 +35,9 @@ class Assembly:
         self.placement = placement = Placement(terms, self.boxes, table.n)
 
         rows, gains = placement.rows()
-        chosen = terms.linear[rows]
-        chosen.data *= np.repeat(gains, np.diff(chosen.indptr))
+        chosen = terms.linear[rows].scaled(gains)
         K, offset = table.operator(chosen), self._row_offsets(terms.offsets)
-        cost = self._gradient(table.model.objective)
+        cost = table.gradient(table.linear.row(table.model.objective))
         constant = placement.constant + offsets[table.model.objective]
         P = None
         if quadratics := self._weighted_quadratics():
@@ -61,7 +65,7 @@ class Assembly:
         for on_x in (False, True):
             for site in (site for site in self.placement.placed if site.on_x == on_x):
                 marks[site.term.rows] = not on_x
-        marks &= np.diff(self.terms.linear.indptr) > 0
+        marks &= self.terms.linear.counts > 0
         for product in self.table.model.tape.products:
             marks[product.rows] = True
         return marks
@@ -109,47 +113,47 @@ class Assembly:
             active = part(normal[at], 0) * (u[at] == bound[at])
             np.add.at(multipliers, sides.source, sides.share * active / sides.factor)
 
-    def _gradient(self, row: int) -> Array:
-        linear, n = self.table.linear, self.table.n
-        own = slice(*linear.indptr[row : row + 2])
-        if (linear.indices[own] < n).all():
-            return np.bincount(linear.indices[own], linear.data[own], n).astype(float)
-        return self.table.operator(linear[[row]]).T.apply(np.ones(1))
-
     def _weighted_quadratics(self) -> list[tuple[Quadratic, float]]:
         table = self.table
         if not table.model.tape.quadratics:
             return []
-        weights = table.atoms[[table.model.objective]].toarray()[0]
+        weights = table.atoms.row(table.model.objective)
         weighted = ((own, weights[table.position[own.column]]) for own in table.model.tape.quadratics)
         return [(own, weight) for own, weight in weighted if weight]
 
     def _hessian(self, quadratics: list[tuple[Quadratic, float]], offsets: Array) -> tuple[Mosaic, Array, float]:
         """P, c and d such that the sum of weight * r'Mr, with r = Rx + k, is x'Px/2 + c'x + d."""
         table, n = self.table, self.table.n
-        small = [(own, weight) for own, weight in quadratics if sp.issparse(own.matrix) or own.matrix.size < 400]
-        parts = [(own.matrix, own.rows, 2 * weight) for own, weight in quadratics if (own, weight) not in small]
-        if small:
-            matrix = sp.block_diag([weight * own.matrix for own, weight in small], format="csr")
-            parts.append((sp.csr_array(matrix), joined_rows([own.rows for own, _ in small]), 2.0))
-        sparse, tiles, slope, value = empty(n, n), [], np.zeros(n), 0.0
-        for matrix, rows, factor in parts:
-            R, k = table.operator(table.linear[rows]), offsets[rows]
-            columns, scale = as_selection(R)
-            if sp.issparse(matrix) and not R.tiles:
-                sparse = sparse + factor * (R.sparse.array.T @ (matrix @ R.sparse.array)).tocsr()
-            elif columns is not None:
+        small, tiles, pulls, value = [], [], np.zeros(offsets.size), 0.0
+        for own, weight in quadratics:
+            matrix, rows, factor = own.matrix, own.rows, 2 * weight
+            if (k := offsets[rows]).any():
+                pulls[rows] = factor * (matrix @ k)
+                value += float(k @ pulls[rows]) / 2
+            few = sp.issparse(matrix) or matrix.size < SMALL_MATRIX
+            if few and (table.linear.shape[1] == n or (table.linear[rows].indices < n).all()):
+                i, j, entries = Triplets.of(matrix)
+                small.append(Triplets(rows[i], rows[j], factor * entries))
+                continue
+            columns, scale = table.as_selection(table.linear[rows])
+            if columns is not None:
                 left = np.full(rows.size, factor) if scale is None else factor * scale
                 tiles.append(Tile(as_operator(matrix), columns, columns, left, scale))
-            else:
-                columns = np.flatnonzero(R.T.row_squares(np.ones(rows.size)))
-                inner = R.columns(columns)
+                continue
+            inner, columns = compressed(table.operator(table.linear[rows]))
+            if columns.size:
                 product = as_operator(Product(inner.T, as_operator(matrix), inner).matrix())
                 tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
-            if k.any():
-                pull = factor * (matrix @ k)
-                slope, value = slope + R.T.apply(pull), value + k @ pull / 2
-        return tidied(sparse, tiles), slope, value
+        sparse = _congruence(table.linear, small, n)
+        return tidied(sparse, tiles), table.gradient(table.linear.left_times(pulls)), value
+
+
+def _congruence(R: Rows, blocks: list[Triplets], n: int) -> Rows:
+    """R'MR for the M with these entries, which are in rows of R that have only the first n columns."""
+    if not blocks:
+        return Rows(np.zeros(0), np.zeros(0, np.int32), np.zeros(n + 1, np.int32), n)
+    i, j, values = R.mixed(Triplets.joined(blocks), R.shape[0]).triplets()
+    return R.mixed(Triplets(j, i, values), n).between(0, n)
 
 
 def _set_multipliers(term: Term, block: Block, normal: Array, certificate: bool) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ EVEN = Abs, AbsPower, Huber, Square, Norm2, NormInf, NormP
 def share_equally(multipliers: Array, table: Table, catalogue: Catalogue, offsets: Array) -> None:
     """Give each of the duplicates the mean of their multipliers, in place."""
     rows = joined_rows(table.model.inequalities)
-    rows = rows[np.diff(table.atoms.indptr)[rows] > 0]
+    rows = rows[table.atoms.counts[rows] > 0]
     if rows.size < 2:
         return
     slopes = table.linear @ np.random.default_rng(0).uniform(1, 2, table.linear.shape[1])

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpd.canon.reading.tape import Triplets
+from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.terms import Terms
-from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.arrays import Array
 
 #: Bounds that differ by no more than this share of their size are the same but for rounding.
 TIE = 1e-12
@@ -38,8 +40,7 @@ class Intervals:
 
 
 def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
-    linear = terms.linear
-    counts = np.diff(linear.indptr)
+    linear, counts = terms.linear, terms.linear.counts
     # A domain is worth imposing only as a bound. It has no multiplier that anyone asks for.
     domains = domains[counts[domains] == 1]
     domains = domains[linear.indices[linear.indptr[domains]] < n]
@@ -54,7 +55,9 @@ def intervals(terms: Terms, n: int, domains: Array) -> Intervals:
     column = linear.indices[first] if linear.nnz else np.zeros(rows.size, int)
     lead = np.where(filled, linear.data[first], 1.0) if linear.nnz else np.ones(rows.size)
     on_x = (counts[rows] == 1) & (column < n)
-    delicate = ~equation & np.isin(column, linear.indices[linear.indptr[domains]])
+    in_domain = np.zeros(max(linear.shape[1], 1), bool)
+    in_domain[linear.indices[linear.indptr[domains]]] = True
+    delicate = ~equation & in_domain[column]
     twin = np.arange(rows.size)
     others = np.flatnonzero(~on_x & filled)
     twin[others] = others[_first_multiple(linear, rows[others], lead[others])]
@@ -91,18 +94,22 @@ def _limits(factor: Array, offset: Array, inward: Array) -> Array:
     return limit
 
 
-def _first_multiple(linear: Matrix, rows: Array, lead: Array) -> Array:
+def _first_multiple(linear: Rows, rows: Array, lead: Array) -> Array:
     """For each row the position of the first that it is a multiple of, found by a hash and then verified."""
     itself = np.arange(rows.size)
     if rows.size < 2:
         return itself
     hashes = (linear @ (2 + np.sin(np.arange(linear.shape[1]) * 1e3)))[rows] / lead
+    ordered = np.sort(hashes)
+    if not np.count_nonzero(ordered[1:] == ordered[:-1]):
+        return itself
     _, firsts, inverse = np.unique(hashes, return_index=True, return_inverse=True)
     twin = firsts[inverse]
     copies = np.flatnonzero(twin != itself)
-    if copies.size:
-        own, model = linear[rows[copies]], linear[rows[twin[copies]]]
-        model.data *= np.repeat(lead[copies] / lead[twin[copies]], np.diff(model.indptr))
-        false = copies[np.diff((own - model).indptr) > 0]
-        twin[false] = false
+    pairs, factors = rows[np.array([copies, twin[copies]])], [np.ones(copies.size), -lead[copies] / lead[twin[copies]]]
+    differences = linear.mixed(
+        Triplets(np.tile(np.arange(copies.size), 2), pairs.ravel(), np.ravel(factors)), copies.size
+    )
+    false = copies[differences.counts > 0]
+    twin[false] = false
     return twin

@@ -34,7 +34,7 @@ class Placement:
     def __init__(self, terms: Terms, boxes: Intervals, n: int) -> None:
         self.n, self.terms, self.boxes = n, terms, boxes
         linear = terms.linear
-        self._counts = np.diff(linear.indptr)
+        self._counts = linear.counts
         first = np.minimum(linear.indptr[:-1], linear.nnz - 1)
         self._column, self._lead = (part[first] if linear.nnz else first for part in (linear.indices, linear.data))
         self._picks = (self._counts == 1) & (self._column < n)

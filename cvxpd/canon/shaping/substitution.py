@@ -1,22 +1,28 @@
 """Substituting the tape's definitions into its rows, except where a new variable is cheaper than many copies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.tape import Kind, Triplets, joined_rows
+from cvxpd.canon.shaping.rows import Rows, sums
 from cvxpd.linalg.arrays import Array
 
 #: Atoms that inequalities share are lifted if their copies would take this many rows. Fewer keep their simple sets.
 COPIED_ROWS = 8
+#: A sum is lifted if its copies would take this many entries, and fifty times what its equation does.
+COPIED_ENTRIES = 20_000
+#: With so many rows to each use of a definition, the others are left out of the work, which keeps deep nesting linear.
+FEW_USES = 2000
 
 
-def substituted(model: Model) -> tuple[list[Triplets], int, Array]:
-    """The rows with no defined column left, in pieces, their number, and each column's kind.
-
-    The model gains the constraints that tie any new variables to what they stand for.
-    """
+def substituted(model: Model) -> tuple[Model, Triplets, int, Array]:
+    """The model with the constraints on any new variables, its rows with no defined column left, their number, and
+    each column's kind."""
     substitution = _Substitution(model)
-    return substitution.run(), substitution.height, substitution.kinds
+    entries = substitution.run()
+    return substitution.model, entries, substitution.height, substitution.kinds
 
 
 class _Substitution:
@@ -28,40 +34,47 @@ class _Substitution:
         self.number = np.empty(tape.width, np.int32)
         self.number[self.defined] = np.arange(self.defined.size)
         own = tape.definitions.triplets()
-        self.definitions = own._replace(rows=self.number[own.rows]).matrix(self.defined.size, tape.width)
+        self.definitions = Rows.of(own._replace(rows=self.number.take(own.rows)), self.defined.size, tape.width)
         self.is_inequality = np.zeros(self.height, bool)
         self.is_inequality[joined_rows(model.inequalities)] = True
 
-    def run(self) -> list[Triplets]:
+    def run(self) -> Triplets:
         entries, final = self.model.tape.rows.triplets(), []
-        while (pending := self.kinds[entries.columns] >= Kind.DEFINED.value).any():
-            changed = self._lift_long_sums(entries, pending) or self._lift_atoms([entries], Kind.DEFINED_BY_ATOMS)
-            if changed:
-                entries = Triplets(*map(np.concatenate, zip(*changed)))
+        while np.count_nonzero(pending := self.kinds.take(entries.columns) >= Kind.DEFINED.value):
+            own = entries.only(pending)
+            own = own._replace(columns=self.number.take(own.columns))
+            if lifted := self._lift_long_sums(entries, own) or self._lift_atoms(entries, Kind.DEFINED_BY_ATOMS):
+                entries = lifted
                 continue
             final.append(entries.only(~pending))
-            own = entries.only(pending)
-            rows, compact = np.unique(own.rows, return_inverse=True)
-            uses = Triplets(compact, self.number[own.columns], own.values).matrix(rows.size, self.defined.size)
-            own = Triplets.of(uses @ self.definitions)
-            entries = own._replace(rows=rows[own.rows])
-        final.append(entries)
-        return self._lift_atoms(final, Kind.ATOM) or final
+            entries = self._expanded(own)
+        entries = Triplets.joined([*final, entries])
+        return self._lift_atoms(entries, Kind.ATOM) or entries
 
-    def _lift_long_sums(self, entries: Triplets, pending: Array) -> list[Triplets] | None:
+    def _expanded(self, uses: Triplets) -> Triplets:
+        if uses.rows.size * FEW_USES > self.height:
+            return self.definitions.mixed(uses, self.height).triplets()
+        rows, compact = np.unique(uses.rows, return_inverse=True)
+        entries = self.definitions.mixed(uses._replace(rows=compact), rows.size).triplets()
+        return entries._replace(rows=rows[entries.rows])
+
+    def _lift_long_sums(self, entries: Triplets, pending: Triplets) -> Triplets | None:
         """A long definition that many rows use, like the mean in x - mean(x), becomes a variable with an equation."""
-        lengths = np.diff(self.definitions.indptr)
-        uses = np.bincount(self.number[entries.columns[pending]], minlength=lengths.size)
+        if pending.columns.size * self.definitions.nnz <= COPIED_ENTRIES:
+            return None
+        lengths = self.definitions.counts
+        uses = np.bincount(pending.columns, minlength=lengths.size)
         affine = self.kinds[self.defined] == Kind.DEFINED
-        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + 20_000) & affine)
+        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + COPIED_ENTRIES) & affine)
         if not shared.size:
             return None
-        columns, own = self.defined[shared], Triplets.of(self.definitions[shared])
+        columns, own = self.defined[shared], self.definitions[shared].triplets()
         self.kinds[columns] = Kind.VARIABLE
         rows = self._new_rows(shared.size, are_inequalities=False)
-        return [entries, own._replace(rows=rows[own.rows]), Triplets(rows, columns, -np.ones(shared.size))]
+        ties = [own._replace(rows=rows[own.rows]), Triplets(rows, columns, -np.ones(shared.size))]
+        return Triplets.joined([entries, *ties])
 
-    def _lift_atoms(self, pieces: list[Triplets], kind: Kind) -> list[Triplets] | None:
+    def _lift_atoms(self, entries: Triplets, kind: Kind) -> Triplets | None:
         """Columns of this kind that many inequalities use, like the norm in x + norm(y) <= 0, get one bound each.
 
         A column with a positive weight in an inequality is convex, and one with a negative weight is concave. So
@@ -69,38 +82,42 @@ class _Substitution:
         """
         if not (self.model.tape.applications and self.model.inequalities):
             return None
-        found = [np.flatnonzero(self.kinds[piece.columns] == kind.value) for piece in pieces]
-        found = [own[self.is_inequality[piece.rows[own]]] for piece, own in zip(pieces, found)]
-        keys = [2 * piece.columns[own].astype(np.intp) + (piece.values[own] < 0) for piece, own in zip(pieces, found)]
-        uses = np.bincount(np.concatenate(keys))
+        found = (self.kinds.take(entries.columns) == kind.value).nonzero()[0]
+        found = found[self.is_inequality[entries.rows[found]]]
+        if found.size < 2:
+            return None
+        keys = 2 * entries.columns[found].astype(np.intp) + (entries.values[found] < 0)
+        uses = np.bincount(keys)
         if not (shared := np.flatnonzero(uses > 1)).size:
             return None
         shared = shared[(uses[shared] - 1) * self._sizes(shared // 2, kind) >= COPIED_ROWS]
         if not shared.size:
             return None
-        bounds = self.model.tape.columns(shared.shape, Kind.VARIABLE)
+        bounds = self.kinds.size + np.arange(shared.size)
         self.kinds = np.append(self.kinds, np.full(shared.size, Kind.VARIABLE, np.int8))
-        for piece, own, key in zip(pieces, found, keys):
-            lifted = np.isin(key, shared)
-            piece.columns[own[lifted]] = bounds[np.searchsorted(shared, key[lifted])]
-            piece.values[own[lifted]] = np.abs(piece.values[own[lifted]])
-            self.model.sharing.append(piece.rows[own[lifted]])
+        lifted, columns, values = np.isin(keys, shared), entries.columns.copy(), entries.values.copy()
+        found = found[lifted]
+        columns[found], values[found] = bounds[np.searchsorted(shared, keys[lifted])], np.abs(values[found])
+        self.model = replace(self.model, sharing=[*self.model.sharing, entries.rows[found]])
         rows = self._new_rows(shared.size, are_inequalities=True)
-        return [
-            *pieces,
-            Triplets(rows, shared // 2, 1.0 - 2 * (shared % 2)),
-            Triplets(rows, bounds, -np.ones(rows.size)),
-        ]
+        ties = [Triplets(rows, shared // 2, 1.0 - 2 * (shared % 2)), Triplets(rows, bounds, -np.ones(rows.size))]
+        return Triplets.joined([Triplets(entries.rows, columns, values), *ties])
 
     def _sizes(self, columns: Array, kind: Kind) -> Array:
         """At least how many rows a copy of each column would take."""
         sizes = (self.kinds[: self.number.size] == Kind.DEFINED_BY_ATOMS).astype(float)
         for application in self.model.tape.applications:
             sizes[application.columns] = len(application.rows)
-        return sizes[columns] if kind == Kind.ATOM else (self.definitions[self.number[columns]] != 0) @ sizes
+        if kind == Kind.ATOM:
+            return sizes[columns]
+        own = self.definitions[self.number[columns]]
+        return sums(own.row_numbers(), sizes[own.indices], columns.size)
 
     def _new_rows(self, count: int, are_inequalities: bool) -> Array:
         rows, self.height = np.arange(self.height, self.height + count), self.height + count
-        (self.model.inequalities if are_inequalities else self.model.equations).append(rows)
+        if are_inequalities:
+            self.model = replace(self.model, inequalities=[*self.model.inequalities, rows])
+        else:
+            self.model = replace(self.model, equations=[*self.model.equations, rows])
         self.is_inequality = np.append(self.is_inequality, np.full(count, are_inequalities))
         return rows

@@ -1,21 +1,21 @@
 """Like atoms gathered into terms, and each inequality turned into the simplest thing that says the same."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 from cvxpy import SolverError
 
-from cvxpd.canon.reading.tape import joined_rows
-from cvxpd.canon.shaping.table import Table, row_numbers
+from cvxpd.canon.reading.tape import Triplets, joined_rows
+from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.table import Table
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.functions.base import Function
 from cvxpd.functions.cones import PowerCone, SecondOrderCone
 from cvxpd.functions.losses import Abs, Linear, Pos, Square
 from cvxpd.functions.norms import Ball, Max, Norm2, NormInf
-from cvxpd.linalg.arrays import Array, Matrix, join
+from cvxpd.linalg.arrays import Array, join
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +31,13 @@ class Term:
     rate: Array | None = None
 
     def only(self, groups: Array) -> Self:
-        if groups.dtype == bool and groups.all():
+        if groups.dtype == bool and np.count_nonzero(groups) == groups.size:
             return self
         function, groups = self.function, np.flatnonzero(groups) if groups.dtype == bool else groups
         if isinstance(function, PowerCone):
             function = PowerCone(function.alpha[:, groups])
-        arrays = {part.name: own for part in fields(self) if isinstance(own := getattr(self, part.name), np.ndarray)}
-        return replace(self, function=function, **{name: own.take(groups, axis=-1) for name, own in arrays.items()})
+        arrays = {name: own.take(groups, axis=-1) for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return type(self)(function, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Summand(Term):
 class Terms:
     """All that a model asks, as functions of the table's rows and of some more that are derived from them."""
 
-    linear: Matrix
+    linear: Rows
     offsets: Array
     objective: list[Term] = field(default_factory=list)
     sets: list[Term] = field(default_factory=list)
@@ -100,18 +100,16 @@ def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:
         raise SolverError("A convex atom has a negative weight, so the problem is not convex as written.")
     inequalities, equations = joined_rows(model.inequalities), joined_rows(model.equations)
     inequalities = inequalities[offsets[inequalities] > -np.inf]
-    curved = np.diff(atoms.indptr)[inequalities] > 0
+    curved = atoms.counts[inequalities] > 0
     sorter = _Sorter(table, offsets)
     sorter.add_rows(inequalities[~curved], inequalities[~curved])
 
-    own = slice(*atoms.indptr[model.objective : model.objective + 2])
-    weights = np.zeros(atoms.shape[1])
-    weights[atoms.indices[own]] = atoms.data[own]
+    weights = atoms.row(model.objective)
     unused = weights == 0
     if curved.any():
         entries = atoms[inequalities[curved]]
         unused[entries.indices] = False
-        sorter.sort(catalogue.summands(entries.indices, entries.data, inequalities[curved][row_numbers(entries)]))
+        sorter.sort(catalogue.summands(entries.indices, entries.data, inequalities[curved][entries.row_numbers()]))
     # An atom restricts its argument to its domain even where its weight is zero.
     restricting = np.array([not function.finite for function, _ in catalogue.kinds] + [False])
     weights[unused & restricting[catalogue.kind]] = NEGLIGIBLE
@@ -142,8 +140,8 @@ class _Sorter:
     def __init__(self, table: Table, offsets: Array) -> None:
         self.offsets = offsets
         #: For each row, how many atoms it has, and their bound if that is a constant.
-        self.count = np.diff(table.atoms.indptr)
-        self.level = np.where(np.diff(table.linear.indptr) == 0, -offsets, -np.inf)
+        self.count = table.atoms.counts
+        self.level = np.where(table.linear.counts == 0, -offsets, -np.inf)
         self.terms = Terms(table.linear, offsets)
         self._rows: list[Array] = []
         self._sources: list[Array] = []
@@ -153,7 +151,7 @@ class _Sorter:
 
     def add_rows(self, rows: Array, sources: Array) -> None:
         self._rows.append(rows.ravel())
-        self._sources.append(np.broadcast_to(sources, rows.shape).ravel())
+        self._sources.append(np.full(rows.shape, sources).ravel())
 
     def derive(self, *parts: tuple[Array, Array | float], constant: bool = True) -> Array:
         """New rows, each a sum of multiples of old ones."""
@@ -161,7 +159,7 @@ class _Sorter:
         new = np.arange(self._height, self._height + parts[0][0].size)
         self._height += new.size
         for rows, factor in parts:
-            self._derived.append((new, np.broadcast_to(rows, shape).ravel(), np.broadcast_to(factor, shape).ravel()))
+            self._derived.append((new, np.full(shape, rows).ravel(), np.full(shape, factor).ravel()))
         self._constant.append(np.full(new.size, constant))
         return new.reshape(shape)
 
@@ -235,12 +233,10 @@ class _Sorter:
         terms.is_equation = np.arange(terms.rows.size) < equations.size
         if self._height > self.offsets.size:
             new, old, factors = (np.concatenate(part) for part in zip(*self._derived))
-            old_height = self.offsets.size
-            mixing = sp.csr_array((factors, (new - old_height, old)), shape=(self._height - old_height, old_height))
-            derived = mixing @ terms.linear
-            derived.sort_indices()
-            terms.linear = sp.vstack([terms.linear, derived], format="csr")
-            terms.offsets = np.concatenate([self.offsets, np.where(join(self._constant), mixing @ self.offsets, 0.0)])
+            height, new = self._height - self.offsets.size, new - self.offsets.size
+            terms.linear = terms.linear.above(terms.linear.mixed(Triplets(new, old, factors), height))
+            offsets = np.bincount(new, factors * self.offsets[old], height)
+            terms.offsets = np.concatenate([self.offsets, np.where(join(self._constant), offsets, 0.0)])
         return terms
 
 

@@ -1,0 +1,122 @@
+"""Choosing the tiles of a matrix, so that a product with it costs as little as it can."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from cvxpd.canon.reading.tape import Triplets
+from cvxpd.canon.shaping.rows import Rows
+from cvxpd.linalg.arrays import Array, as_array, join
+from cvxpd.linalg.mosaic import Mosaic, Tile
+from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Kronecker, Operator, Product
+
+#: An operator with more entries than this, or with such a factor, is never written out: that takes time and memory.
+WRITABLE = 500_000
+#: What a tile costs beside its operator, for gathering its argument and adding up its result.
+TILE_COST = 1.5 * CALL_COST
+#: Rows of the sparse part that are this full become a dense tile, if they have so many entries between them.
+FULL, FULL_ENTRIES = 0.3, 20_000
+
+
+def tidied(sparse: Rows, tiles: list[Tile]) -> Mosaic:
+    """The sum of the parts. Tiles are written out, merged or added to the sparse part wherever that is cheaper."""
+    if tiles:
+        tiles = _repeats_joined(_merged([_written_out(tile) for tile in tiles]))
+        small = [tile for tile in tiles if _is_writable(tile.operator) and _sparse_cost(tile) < _cost(tile)]
+        saving = sum(_cost(tile) - _sparse_cost(tile) for tile in small)
+        if saving > (0 if sparse.nnz else 2 * CALL_COST + sparse.shape[0]):
+            sparse = Rows.of(Triplets.joined([sparse.triplets(), *map(_entries, small)]), *sparse.shape)
+            tiles = [tile for tile in tiles if tile not in small]
+    if sparse.nnz > FULL_ENTRIES:
+        full = sparse.counts > max(FULL * sparse.shape[1], 8)
+        if sparse.counts[full].sum() > FULL_ENTRIES and full.sum() > 8:
+            rows = np.flatnonzero(full)
+            tiles = [*tiles, Tile(Dense(sparse[rows].scipy.toarray()), rows, np.arange(sparse.shape[1]))]
+            sparse = sparse.only(~full.repeat(sparse.counts))
+    return Mosaic(sparse.scipy, tuple(tiles))
+
+
+def _cost(tile: Tile) -> float:
+    return tile.operator.cost + TILE_COST
+
+
+def _sparse_cost(tile: Tile) -> float:
+    operator = tile.operator
+    few = isinstance(operator, Dense) and operator.entries < FULL_ENTRIES
+    return SPARSE_COST * (np.count_nonzero(operator.matrix()) if few else operator.entries)
+
+
+def _dense_cost(entries: int) -> float:
+    return CALL_COST + DENSE_COST * entries + TILE_COST
+
+
+def _is_writable(operator: Operator) -> bool:
+    if isinstance(operator, Mosaic):
+        return all(_is_writable(tile.operator) for tile in operator.tiles)
+    factors = operator.factors if isinstance(operator, Product) else ()
+    return operator.entries <= WRITABLE and all(map(_is_writable, factors))
+
+
+def _written_out(tile: Tile) -> Tile:
+    """A chain of factors as one dense matrix, if that is cheaper."""
+    operator = tile.operator
+    chain = isinstance(operator, Product) and _is_writable(operator)
+    if not chain or _dense_cost(tile.rows.size * tile.columns.size) >= min(_cost(tile), _sparse_cost(tile)):
+        return tile
+    return Tile(Dense(as_array(tile.matrix())), tile.rows, tile.columns)
+
+
+def _merged(tiles: list[Tile]) -> list[Tile]:
+    """Dense tiles on the same columns or the same rows become one, as do all of them if that is cheaper still."""
+    for side in (lambda tile: tile.columns.tobytes(), lambda tile: tile.rows.tobytes(), lambda tile: b""):
+        groups = defaultdict[bytes | int, list[Tile]](list)
+        for number, tile in enumerate(tiles):
+            groups[side(tile) if isinstance(tile.operator, Dense) and _is_writable(tile.operator) else number] += [tile]
+        tiles = [tile for group in groups.values() for tile in _as_one(group)]
+    return tiles
+
+
+def _as_one(tiles: list[Tile]) -> list[Tile]:
+    if len(tiles) == 1:
+        return tiles
+    rows, columns = _union([tile.rows for tile in tiles]), _union([tile.columns for tile in tiles])
+    if _dense_cost(rows.size * columns.size) >= sum(min(_cost(tile), _sparse_cost(tile)) for tile in tiles):
+        return tiles
+    array = np.zeros((rows.size, columns.size))
+    for tile in tiles:
+        own = rows.searchsorted(tile.rows)
+        whole = np.array_equal(tile.columns, columns)
+        array[own if whole else (own[:, None], columns.searchsorted(tile.columns))] += tile.matrix()
+    return [Tile(Dense(array), rows, columns)]
+
+
+def _repeats_joined(tiles: list[Tile]) -> list[Tile]:
+    """One matrix on different rows and columns each time, as a loop over stages gives, is a Kronecker product."""
+    groups = defaultdict[object, list[Tile]](list)
+    for number, tile in enumerate(tiles):
+        own = tile.operator
+        groups[(own.shape, own.array[-1].tobytes()) if isinstance(own, Dense) else number].append(tile)
+    return [tile for group in groups.values() for tile in _as_kronecker(group)]
+
+
+def _as_kronecker(tiles: list[Tile]) -> list[Tile]:
+    first = tiles[0].operator
+    if len(tiles) < 3 or not all(tile.operator.equals(first) for tile in tiles):
+        return tiles
+    rows, columns = join([tile.rows for tile in tiles]), join([tile.columns for tile in tiles])
+    if _union([rows]).size < rows.size or _union([columns]).size < columns.size:
+        return tiles
+    left, right = (
+        None if all(own is None for own in scales) else join([np.ones(size) if own is None else own for own in scales])
+        for scales, size in zip(zip(*((tile.left, tile.right) for tile in tiles)), first.shape)
+    )
+    return [Tile(Kronecker(first.matrix(), len(tiles), to_rows=True), rows, columns, left, right)]
+
+
+def _union(indices: list[Array]) -> Array:
+    return np.bincount(join(indices)).nonzero()[0]
+
+
+def _entries(tile: Tile) -> Triplets:
+    own = Triplets.of(tile.matrix())
+    return Triplets(tile.rows[own.rows].astype(np.int32), tile.columns[own.columns].astype(np.int32), own.values)

@@ -1,23 +1,28 @@
 """What comes before reading a problem: checking its grammar, and CVXPY's reductions to a real DCP problem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
-from typing import Any
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError, DGPError
-from cvxpy.reductions import Complex2Real, Dgp2Dcp, EvalParams
-from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.reading.constants import ComplexData, Snapshot
+from cvxpd.canon.reading.curvature import Curvatures
+from cvxpd.canon.reading.geometric import Logarithms
+from cvxpd.canon.reading.parts import RealParts
 from cvxpd.canon.reading.pinning import pinned
 from cvxpd.canon.reading.tree import warm_caches
-from cvxpd.forms import LinearForm, Point
+from cvxpd.canon.shaping.assembly import Assembly
+from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
+
+T = TypeVar("T")
+Reduction = Logarithms | RealParts
 
 
 class Prepared:
@@ -26,35 +31,24 @@ class Prepared:
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
         self.problem, self.gp = problem, gp
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        try:
-            self._reduce(None)
-        except RecursionError:
-            warm_caches(problem, gp)
-            self._reduce(None)
+        self._reduce(None)
 
     def refreshed(self) -> "Prepared":
         """With the Parameters and bounds as they are now, doing no more than their changes call for."""
-        new, reductions = copy(self), self._chain.reductions
-        if any(isinstance(reduction, EvalParams) for reduction in reductions) or self._log_bounds.renewed()[1]:
-            new._reduce(self.compiled.form)
-            return new
-        for reduction in reductions:
-            reduction.update_parameters(self.problem)
-        new.compiled = self.compiled.refreshed()
+        new = copy(self)
+        if self.gp and self._log_bounds.renewed()[1]:
+            new._reduce(self.compiled.assembly)
+        else:
+            new.compiled = self.compiled.refreshed()
         return new
 
     def start(self, values: Mapping[int, Array]) -> Array:
         """The x for these values of the user's variables, which are given by id."""
-        for reduction in self._chain.reductions:
-            if isinstance(reduction, Complex2Real):
-                values = reduction.var_backward(values)
-            elif isinstance(reduction, Dgp2Dcp):
-                values = {new: np.log(values[old]) for old, (new,) in reduction.var_id_map.items() if old in values}
-        return self.compiled.start(values)
+        return self.compiled.start(self._reduction.reduced_values(values) if self._reduction else values)
 
     def restore(self, solution: Solution) -> Solution:
         """A solution of the compiled problem as one of the user's."""
-        return self._chain.invert(solution, self._inverse)
+        return self._reduction.invert(solution, self._inverse) if self._reduction else solution
 
     def values_at(self, point: Point) -> dict[cp.Variable, Array]:
         """The values that the user's variables would get from this point."""
@@ -65,41 +59,46 @@ class Prepared:
         """The form's objective as the user's."""
         return float(np.exp(self.sign * objective)) if self.gp else self.sign * objective
 
-    def _reduce(self, earlier: LinearForm | None) -> None:
-        _check_grammar(self.problem, self.gp)
+    def _reduce(self, earlier: Assembly | None) -> None:
+        curvatures = Curvatures()
+        _check_grammar(self.problem, self.gp, curvatures)
         try:
-            return self._through([Dgp2Dcp()] if self.gp else [], earlier)
+            return self._through(Logarithms if self.gp else None, curvatures, earlier)
         except ComplexData:
             pass  # Found on the way, since a search for it beforehand would cost every real model a walk.
         try:
-            return self._through([Complex2Real()], earlier)
+            return self._through(RealParts, curvatures, earlier)
         except ComplexData:
             raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
 
-    def _through(self, reductions: list[Any], earlier: LinearForm | None) -> None:
-        """The values of Parameters that the reductions cannot follow go in first."""
-        if reductions and not self._can_be_followed():
-            reductions = [EvalParams(), *reductions]
-        self._chain = Chain(reductions=reductions)
-        reduced, self._inverse = self._chain.apply(pinned(self.problem, self.gp) if reductions else self.problem)
-        if reductions:
-            warm_caches(reduced)
-        for reduction in reductions:
-            reduction.update_parameters(self.problem)
-        self.compiled, self._log_bounds = Compiled(reduced, earlier), Snapshot()
-        for variable in self.problem.variables() if self.gp else ():  # The reduction has built their logarithms in.
-            self._log_bounds.bounds(variable)
+    def _through(self, kind: type[Reduction] | None, curvatures: Curvatures, earlier: Assembly | None) -> None:
+        def reduce() -> cp.Problem:
+            self._reduction = kind() if kind else None
+            if self._reduction is None:
+                return self.problem
+            reduced, self._inverse = self._reduction.apply(pinned(self.problem, self.gp))
+            return reduced
 
-    def _can_be_followed(self) -> bool:
-        """CVXPY's reductions follow Parameters only in a DPP problem, and pass over a subclass of Parameter."""
-        parameters = self.problem.parameters()
-        plain = all(type(parameter) is cp.Parameter for parameter in parameters)
-        return not parameters or (plain and self.problem.is_dpp("dgp" if self.gp else "dcp"))
+        reduced = _at_any_depth(reduce, self.problem, self.gp)
+        self.compiled = _at_any_depth(lambda: Compiled(reduced, curvatures, earlier), reduced, False)
+        if self.gp:  # The reduction has built the logarithms of the bounds in.
+            self._log_bounds = Snapshot()
+            for variable in self.problem.variables():
+                self._log_bounds.bounds(variable)
 
 
-def _check_grammar(problem: cp.Problem, gp: bool) -> None:
-    if problem.is_dgp() if gp else problem.is_dcp():
+def _at_any_depth(work: Callable[[], T], problem: cp.Problem, gp: bool) -> T:
+    try:
+        return work()
+    except RecursionError:
+        warm_caches(problem, gp)
+        return work()
+
+
+def _check_grammar(problem: cp.Problem, gp: bool, curvatures: Curvatures) -> None:
+    if _at_any_depth(lambda: problem.is_dgp() if gp else curvatures.is_dcp(problem), problem, gp):
         return
+    warm_caches(problem, gp)
     grammar, error = ("DGP", DGPError) if gp else ("DCP", DCPError)
     message = f"Problem does not follow {grammar} rules. Specifically:\n"
     message += build_non_disciplined_error_msg(problem, grammar)

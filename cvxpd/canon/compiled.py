@@ -3,13 +3,17 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpd.canon.reading.constants import NotANumber, Snapshot
+from cvxpd.canon.reading.curvature import Curvatures
+from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.semidefinite import search_for_negative_curvature
+from cvxpd.canon.reading.slots import refilled
 from cvxpd.canon.reading.tape import joined_rows
 from cvxpd.canon.reading.variables import present_values, value_of
 from cvxpd.canon.reading.walk import read_problem
@@ -30,14 +34,21 @@ class Compiled:
     """`problem` must be DCP. Raises ComplexData if it is not real. Later changes to the user's data do not reach it."""
 
     def __init__(
-        self, problem: cp.Problem, earlier: LinearForm | None = None, snapshot: Snapshot | None = None
+        self,
+        problem: cp.Problem,
+        curvatures: Curvatures,
+        earlier: Assembly | None = None,
+        snapshot: Snapshot | None = None,
     ) -> None:
-        self.problem, self.snapshot = problem, snapshot or Snapshot()
+        self.problem, self.curvatures, self.snapshot = problem, curvatures, snapshot or Snapshot()
         with np.errstate(all="ignore"):
-            self.table, self._offsets = _tabulated(problem, self.snapshot)
+            self._reading, self.table, self._offsets = _tabulated(problem, self.snapshot, curvatures)
             self.catalogue = Catalogue(self.table)
             self.assembly = Assembly(self.table, self.catalogue, self._offsets, earlier)
-        self.model = self.table.model
+
+    @property
+    def model(self) -> Model:
+        return self.table.model
 
     @property
     def form(self) -> LinearForm:
@@ -48,19 +59,34 @@ class Compiled:
         snapshot, changed = self.snapshot.renewed()
         if not changed:
             return self
-        if changed.isdisjoint(self.model.built_in):
-            with suppress(NotANumber):  # Reading meets the same NaN, and can say where.
-                offsets = self.table.offsets(snapshot)
-                if not _broken_rows(self.table, offsets).any():
-                    shifted = copy(self)
-                    shifted.snapshot, shifted._offsets = snapshot, offsets
-                    shifted.assembly = self.assembly.with_offsets(offsets, self.catalogue)
-                    return shifted
-        return Compiled(self.problem, self.form, snapshot)
+        if changed.isdisjoint(self._reading.built_in):
+            # Reading meets the same NaN, and can say where.
+            with np.errstate(all="ignore"), suppress(NotANumber):
+                if followed := self._followed(snapshot, changed):
+                    return followed
+        return Compiled(self.problem, self.curvatures, self.assembly, snapshot)
+
+    def _followed(self, snapshot: Snapshot, changed: set[int]) -> "Compiled | None":
+        """With the new values in the tape's slots. None if they call for another reading."""
+        values = refilled(self._reading.tape.values, snapshot, changed)
+        if values is None:
+            return None
+        new, tape = copy(self), self._reading.tape.refilled(values)
+        new.snapshot, new._reading = snapshot, replace(self._reading, tape=tape)
+        only_offsets = values.keys().isdisjoint(tape.coefficients())
+        new.table = self.table if only_offsets else Table(new._reading)
+        new._offsets = new.table.offsets(tape.known_values())
+        if _broken_rows(new.table, new._offsets).any() or (not only_offsets and _quadratics_stray(new.table)):
+            return None
+        if only_offsets:
+            new.assembly = self.assembly.with_offsets(new._offsets, self.catalogue)
+        else:
+            new.assembly = Assembly(new.table, self.catalogue, new._offsets, self.assembly)
+        return new
 
     def check_curvature(self, x: Array) -> None:
         """Iterates are drawn towards any negative curvature, so a matrix that was not proved is searched from there."""
-        for quadratic in self.model.unproved:
+        for quadratic in (own for own in self.model.tape.quadratics if not own.proved):
             argument = self.table.operator(self.table.linear[quadratic.rows]).apply(x) + self._offsets[quadratic.rows]
             search_for_negative_curvature(quadratic.matrix, argument)
 
@@ -88,15 +114,15 @@ class Compiled:
         return {trace.constraint.id: trace.dual(multipliers[trace.rows]) for trace in self.model.traces}
 
 
-def _tabulated(problem: cp.Problem, snapshot: Snapshot) -> tuple[Table, Array]:
-    """The table and its offsets. A reading may show that some atoms cannot keep their structure, and is then redone."""
+def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) -> tuple[Model, Table, Array]:
+    """A reading, its table and their offsets. If it shows that some atoms cannot keep their structure, it is redone."""
     keep_quadratics, coned = True, dict[int, cp.Expression]()
     for _ in range(READINGS):
-        table = Table(read_problem(problem, snapshot, keep_quadratics, coned))
-        offsets = table.offsets(snapshot)
+        table = Table(model := read_problem(problem, snapshot, curvatures, keep_quadratics, coned))
+        offsets = table.offsets(model.tape.known_values())
         broken, stray = _broken_rows(table, offsets), _quadratics_stray(table)
         if not (stray or broken.any()):
-            return table, offsets
+            return model, table, offsets
         # A maximum with an infinite argument becomes inequalities, in which that may stand for no bound.
         maxima = (own for own in table.model.tape.applications if isinstance(own.function, Pos | SquaredPos | Max))
         infinite = {id(own.source): own.source for own in maxima if broken[own.rows].any()}

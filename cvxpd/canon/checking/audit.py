@@ -68,10 +68,10 @@ class Audit:
     @cached_property
     def _constraints(self) -> list[Constraint]:
         """Those that are not simply rows of the form."""
-        model = self.compiled.model
-        everything = any(expression.is_affine() for expression in model.lifted)
+        model, is_affine = self.compiled.model, self.compiled.curvatures.is_affine
+        everything = any(map(is_affine, model.lifted))
         given = (trace.constraint for trace in model.traces if class_of(trace.constraint) in SIDES)
-        return [constraint for constraint in given if everything or not constraint.expr.is_affine()]
+        return [constraint for constraint in given if everything or not is_affine(constraint.expr)]
 
     def _form_objective(self, x: Array, rows: Array) -> float:
         form = self.compiled.form

@@ -1,6 +1,7 @@
 """Array-shaped linear combinations of the tape's columns, light enough to make one for every node of a tree."""
 
 from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
 
@@ -11,6 +12,8 @@ Shape = tuple[int, ...]
 Pick = tuple[Array, Array | float]
 #: The column whose value is one, so that a constant is a pick like any other.
 ONE = np.int32(0)
+#: Up to so many entries, copying an array takes less time than NumPy's helpers take to make a view of it.
+SMALL_ARRAY = 4000
 
 
 class Affine:
@@ -30,10 +33,11 @@ class Affine:
 
     @classmethod
     def constant(cls, values: Array) -> "Affine":
-        return cls(values.shape, [(np.full(values.shape, ONE), values)] if values.any() else [])
+        return cls(values.shape, [(np.zeros(values.shape, np.int32), values)] if np.count_nonzero(values) else [])
 
     def __add__(self, other: "Affine") -> "Affine":
-        return add([self, other], np.broadcast_shapes(self.shape, other.shape))
+        alike = self.shape == other.shape
+        return add([self, other], self.shape if alike else np.broadcast_shapes(self.shape, other.shape))
 
     def __neg__(self) -> "Affine":
         return self * -1.0
@@ -43,8 +47,8 @@ class Affine:
 
     def __mul__(self, factor: Array | float) -> "Affine":
         """Entry by entry, with a number or an array that broadcasts to this shape."""
-        if not isinstance(factor, float) and factor.shape != self.shape:
-            factor = float(factor.item()) if factor.size == 1 else np.broadcast_to(factor, self.shape)
+        if not isinstance(factor, float) and (factor.shape != self.shape or not factor.ndim):
+            factor = float(factor.item()) if factor.size == 1 else spread(factor, self.shape)
         return Affine(self.shape, [(columns, own * factor) for columns, own in self.picks], self.curved)
 
     def rearranged(self, move: Callable[[Array], Array], shape: Shape) -> "Affine":
@@ -60,30 +64,41 @@ class Affine:
             return self
         if len(shape) < len(self.shape):
             return self.reshape(self.shape[len(self.shape) - len(shape) :]).broadcast(shape)
-        return self.rearranged(lambda array: np.broadcast_to(array, shape), shape)
+        return self.rearranged(lambda array: spread(array, shape), shape)
 
     def flat(self, order: str = "C") -> "Affine":
         """As a single row."""
-        size = int(np.prod(self.shape, dtype=int))
-        return self.rearranged(lambda array: (array if order == "C" else array.T).reshape(1, size), (1, size))
+        return (self if order == "C" else self.T).reshape((1, prod(self.shape)))
+
+    def column(self) -> "Affine":
+        return self.reshape((prod(self.shape), 1))
 
     @property
     def T(self) -> "Affine":
-        return self.rearranged(np.transpose, self.shape[::-1])
+        return self.rearranged(lambda array: array.T, self.shape[::-1])
 
     def grouped(self, axis: int | Shape | None) -> "Affine":
         """With shape (entries in a group, groups), where each group is what a reduction along `axis` reads."""
         if axis is None or not self.shape:
-            return self.flat().T
+            return self.column()
         axes = (axis,) if isinstance(axis, int | np.integer) else axis
-        size = int(np.prod([self.shape[one] for one in axes]))
-        shape = (size, int(np.prod(self.shape)) // size)
+        size = prod(self.shape[one] for one in axes)
+        shape = (size, prod(self.shape) // size)
         return self.rearranged(lambda array: np.moveaxis(array, axes, range(len(axes))).reshape(shape), shape)
+
+
+def spread(array: Array, shape: Shape) -> Array:
+    """The array broadcast to this shape. For a small one, a copy is quicker to make than a view."""
+    if prod(shape) > SMALL_ARRAY:
+        return np.broadcast_to(array, shape)
+    copy = np.empty(shape, array.dtype)
+    copy[...] = array
+    return copy
 
 
 def add(terms: Sequence[Affine], shape: Shape) -> Affine:
     picks = [pick for term in terms for pick in term.broadcast(shape).picks]
-    return Affine(shape, picks, any(term.curved for term in terms))
+    return Affine(shape, picks, True in [term.curved for term in terms])
 
 
 def stack(parts: Sequence[Affine], join: Callable[[list[Array]], Array], shape: Shape) -> Affine:

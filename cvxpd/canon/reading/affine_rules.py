@@ -27,9 +27,10 @@ from cvxpy.atoms.affine.vstack import Vstack
 
 from cvxpd.canon.reading.affine import Affine, Shape, add, stack
 from cvxpd.canon.reading.classes import WRAPS, class_of
-from cvxpd.canon.reading.constants import suitably_stored
+from cvxpd.canon.reading.constants import shaped, suitably_stored
 from cvxpd.canon.reading.numeric import INDEXING
 from cvxpd.canon.reading.reader import Reader, Rule
+from cvxpd.canon.reading.slots import Datum
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators import Convolution
 
@@ -38,14 +39,17 @@ SHORT_KERNEL = 100
 
 
 def sum_along(reader: Reader, affine: Affine, axis: int | Shape | None, shape: Shape) -> Affine:
-    axes = range(len(affine.shape)) if axis is None else np.atleast_1d(axis) % max(len(affine.shape), 1)
-    kept = tuple(1 if position in axes else length for position, length in enumerate(affine.shape))
+    if axis is None:
+        kept = (1,) * len(affine.shape)
+    else:
+        axes = np.atleast_1d(axis) % max(len(affine.shape), 1)
+        kept = tuple(1 if position in axes else length for position, length in enumerate(affine.shape))
     return (affine if kept == affine.shape else reader.tape.total(affine, kept)).reshape(shape)
 
 
-def times(reader: Reader, matrix: Matrix, affine: Affine) -> Affine:
+def times(reader: Reader, matrix: Datum, affine: Affine) -> Affine:
     """A matrix times the flattened expression, as a column."""
-    return reader.tape.multiply(suitably_stored(matrix), affine.flat().T)
+    return reader.tape.multiply(matrix.then(suitably_stored), affine.column())
 
 
 def _moving(move: Callable[[Expression, Array], Array]) -> Rule:
@@ -57,40 +61,36 @@ def _joining(join: Callable[[Expression, list[Array]], Array]) -> Rule:
     return lambda reader, atom: stack(list(map(reader.read, atom.args)), lambda arrays: join(atom, arrays), atom.shape)
 
 
-def _factor(reader: Reader, constant: Expression) -> Array:
-    return reader.array(constant.args[0] if class_of(constant) is Promote else constant)
-
-
-def constant_first(atom: Expression) -> tuple[Expression, Expression]:
-    left, right = atom.args
-    return (left, right) if left.is_constant() else (right, left)
+def _factor(reader: Reader, constant: Expression) -> Datum:
+    return reader.dense(constant.args[0] if class_of(constant) is Promote else constant)
 
 
 def _multiply(reader: Reader, atom: Expression) -> Affine:
-    constant, other = constant_first(atom)
-    return reader.read(other).broadcast(atom.shape) * _factor(reader, constant)
+    constant, other = reader.constant_first(atom)
+    return reader.tape.scale(reader.read(other).broadcast(atom.shape), _factor(reader, constant))
 
 
 def _divide(reader: Reader, atom: Expression) -> Affine:
-    return reader.read(atom.args[0]).broadcast(atom.shape) * np.asarray(1 / _factor(reader, atom.args[1]))
+    top, bottom = atom.args
+    return reader.tape.scale(reader.read(top).broadcast(atom.shape), _factor(reader, bottom).then(np.reciprocal))
 
 
 def _matmul(reader: Reader, atom: Expression) -> Affine:
     left, right = atom.args
-    if not (left.ndim and right.ndim):
+    if not (left.shape and right.shape):
         return _multiply(reader, atom)
-    constant, other = constant_first(atom)
+    constant, other = reader.constant_first(atom)
     on_left, affine = constant is left, reader.read(other)
-    if max(left.ndim, right.ndim) > 2:
+    if max(len(left.shape), len(right.shape)) > 2:
         return _batched_matmul(reader, atom, on_left)
-    matrix = reader.matrix(constant)
-    if constant.ndim == 1:
-        matrix = matrix.reshape(1, -1)
-    elif not on_left:
-        matrix = matrix.T
-    if other.ndim == 1:
+    matrix = reader.datum(constant).then(_as_left_factor, on_left)
+    if len(other.shape) == 1:
         return times(reader, matrix, affine).reshape(atom.shape)
-    return reader.tape.multiply(suitably_stored(matrix), affine, to_rows=not on_left).reshape(atom.shape)
+    return reader.tape.multiply(matrix.then(suitably_stored), affine, to_rows=not on_left).reshape(atom.shape)
+
+
+def _as_left_factor(matrix: Matrix, on_left: bool) -> Matrix:
+    return matrix.reshape(1, -1) if matrix.ndim == 1 else matrix if on_left else matrix.T
 
 
 def _batched_matmul(reader: Reader, atom: Expression, constant_on_left: bool) -> Affine:
@@ -98,28 +98,31 @@ def _batched_matmul(reader: Reader, atom: Expression, constant_on_left: bool) ->
     left, right = (arg.shape for arg in atom.args)
     left, right = (*left, 1) if len(left) > 1 else (1, *left, 1), right if len(right) > 1 else (*right, 1)
     right = (*right[:-2], 1, *right[-2:])
-    constant, other = constant_first(atom)
-    constant_shape, other_shape = (left, right) if constant_on_left else (right, left)
-    terms = reader.read(other).reshape(other_shape).broadcast(np.broadcast_shapes(left, right))
-    return sum_along(reader, terms * reader.array(constant).reshape(constant_shape), -2, atom.shape)
+    return sum_along(reader, _outer(reader, atom, (left, right) if constant_on_left else (right, left)), -2, atom.shape)
 
 
 def _kron(reader: Reader, atom: Expression) -> Affine:
     (p, q), (r, s) = (arg.shape for arg in atom.args)
-    constant, other = constant_first(atom)
     shapes = (p, 1, q, 1), (1, r, 1, s)
-    constant_shape, other_shape = shapes if constant is atom.args[0] else shapes[::-1]
-    terms = reader.read(other).reshape(other_shape).broadcast((p, r, q, s))
-    return (terms * reader.array(constant).reshape(constant_shape)).reshape(atom.shape)
+    return _outer(reader, atom, shapes if reader.curvatures.is_constant(atom.args[0]) else shapes[::-1]).reshape(
+        atom.shape
+    )
+
+
+def _outer(reader: Reader, atom: Expression, shapes: tuple[Shape, Shape]) -> Affine:
+    """The constant argument times the other, entry by entry, once they have been given these shapes."""
+    constant, other = reader.constant_first(atom)
+    terms = reader.read(other).reshape(shapes[1]).broadcast(np.broadcast_shapes(*shapes))
+    return reader.tape.scale(terms, reader.datum(constant).then(shaped, shapes[0]))
 
 
 def _convolve(reader: Reader, atom: Expression) -> Affine:
-    kernel, signal = constant_first(atom)
-    taps, affine = reader.array(kernel).ravel(), reader.read(signal)
-    operator = Convolution(taps, signal.size)
-    if np.count_nonzero(taps) > SHORT_KERNEL and not affine.curved:
+    kernel, signal = reader.constant_first(atom)
+    taps, affine = reader.datum(kernel).then(shaped, (-1,)), reader.read(signal)
+    operator = taps.then(Convolution, signal.size)
+    if not affine.curved and reader.tape.holds(taps.then(lambda own: np.count_nonzero(own) > SHORT_KERNEL)):
         return reader.tape.product(operator, affine, atom.shape)
-    return times(reader, operator.matrix(), affine).reshape(atom.shape)
+    return times(reader, operator.then(Convolution.matrix), affine).reshape(atom.shape)
 
 
 def _cumsum(reader: Reader, atom: Expression) -> Affine:

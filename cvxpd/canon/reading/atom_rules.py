@@ -1,6 +1,8 @@
 """One rule for each non-linear atom that keeps its structure. A concave atom is minus a convex function."""
 
 from functools import partial
+from math import prod
+from operator import itemgetter
 
 import numpy as np
 from cvxpy import Constant, Expression
@@ -28,25 +30,34 @@ from cvxpy.atoms.norm_nuc import normNuc
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quad_over_lin import quad_over_lin
 
-from cvxpd.canon.reading.affine import Affine, Shape, vstack
-from cvxpd.canon.reading.affine_rules import constant_first, sum_along, times
+from cvxpd.canon.reading.affine import Affine, vstack
+from cvxpd.canon.reading.affine_rules import sum_along, times
 from cvxpd.canon.reading.classes import HUBER, PNORMS, POWERS, class_of
-from cvxpd.canon.reading.constants import suitably_stored
+from cvxpd.canon.reading.constants import shaped, suitably_stored
+from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.reader import Reader, Rule
-from cvxpd.canon.reading.semidefinite import is_diagonal, prove_semidefinite, root, symmetric_part
-from cvxpd.canon.reading.tree import varying
+from cvxpd.canon.reading.semidefinite import Proofs, is_diagonal, root, symmetric_part
 from cvxpd.functions.base import Function
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
 from cvxpd.functions.norms import Max, Norm2, NormInf, NormP
 from cvxpd.functions.spectral import NegLogDet, NuclearNorm
+from cvxpd.linalg.arrays import Array, Matrix
+
+SQUARING = {*POWERS, quad_over_lin}
+MATRIX, PROVED = itemgetter(0), itemgetter(1)
+
+
+def upper_triangle(side: int) -> tuple[Array, ...]:
+    """The same as `triu_indices`, in a tenth of the time."""
+    return (np.arange(side)[:, None] <= np.arange(side)).nonzero()
 
 
 def packed(matrices: Affine) -> Affine:
     """The symmetric parts of a stack of matrices, as the groups that the spectral functions take."""
     side = matrices.shape[-1]
-    i, j = np.triu_indices(side)
-    shape = (i.size, int(np.prod(matrices.shape[:-2])))
+    i, j = upper_triangle(side)
+    shape = (i.size, prod(matrices.shape[:-2]))
     upper = matrices.rearranged(lambda array: array.reshape(-1, side, side)[:, i, j].T, shape)
     lower = matrices.rearranged(lambda array: array.reshape(-1, side, side)[:, j, i].T, shape)
     return (upper + lower) * np.where(i == j, 0.5, np.sqrt(0.5))[:, None]
@@ -88,7 +99,7 @@ def _norm1(reader: Reader, atom: Expression) -> Affine:
 
 
 def _norm(function: Function, reader: Reader, atom: Expression) -> Affine:
-    if atom.size == atom.args[0].size:
+    if prod(atom.shape) == prod(atom.args[0].shape):
         return _magnitudes(reader, atom).reshape(atom.shape)
     return _by_group(reader, atom, function, reader.argument(_without_abs(atom.args[0])))
 
@@ -105,11 +116,10 @@ def _is_zero(expression: Expression) -> bool:
     return expression.is_constant() and expression.is_zero() and not expression.parameters()
 
 
-def operands(atom: Expression) -> list[Expression]:
+def operands(curvatures: Curvatures, atom: Expression) -> list[Expression]:
     """What to read before the atom. A norm that is squared is left out, or its argument might be lifted for nothing."""
-    if class_of(atom) in (*POWERS, quad_over_lin) and class_of(atom.args[0]) in PNORMS:
-        return varying(atom.args[0])
-    return varying(atom)
+    squared = class_of(atom) in SQUARING and class_of(atom.args[0]) in PNORMS
+    return curvatures.varying(atom.args[0] if squared else atom)
 
 
 def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
@@ -129,8 +139,9 @@ def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
             squares = _squares(reader, atom, base.args[0])
             return squares.rearranged(lambda array: array.reshape(base.shape, order=base.order), base.shape)
         if kind is multiply:
-            factor, other = constant_first(base)
-            return _squares(reader, atom, other).broadcast(base.shape) * reader.array(factor) ** 2
+            factor, other = reader.constant_first(base)
+            squares = _squares(reader, atom, other).broadcast(base.shape)
+            return reader.tape.scale(squares, reader.dense(factor).then(np.square))
     return _each(reader, atom, Square(), reader.argument(_without_abs(base)))
 
 
@@ -149,36 +160,47 @@ def _power(reader: Reader, atom: Expression) -> Affine:
 
 def _quad_over_lin(reader: Reader, atom: Expression) -> Affine | None:
     top, bottom = atom.args
-    if not bottom.is_constant() or not (divisor := float(reader.array(bottom).item())) > 0:
+    if not reader.curvatures.is_constant(bottom):
         return None
-    return sum_along(reader, _squares(reader, atom, top), atom.axis, atom.shape) * (1 / divisor)
+    divisor = reader.datum(bottom).then(shaped, ())
+    if not reader.tape.holds(divisor.then(np.greater, 0)):
+        return None
+    total = sum_along(reader, _squares(reader, atom, top), atom.axis, atom.shape)
+    return reader.tape.scale(total, divisor.then(np.reciprocal))
 
 
 def _quad_form(reader: Reader, atom: Expression) -> Affine:
-    sign = 1.0 if atom.is_convex() else -1.0
-    x, given = reader.argument(atom.args[0]), reader.matrix(atom.args[1])
-    matrix = suitably_stored(given)
-    matrix, known = symmetric_part(matrix if sign > 0 else -matrix), reader.snapshot.semidefinite
-    proved = type(atom.args[1]) is Constant or (id(given), sign) in known  # CVXPY has tested a plain constant.
-    if proved := proved or prove_semidefinite(matrix, at_any_cost=not reader.keeps_quadratics):
-        known[id(given), sign] = given
-    if is_diagonal(matrix):
-        squares = _each(reader, atom, Square(), x.flat()) * np.maximum(matrix.diagonal(), 0)
+    tape, sign = reader.tape, 1.0 if reader.curvatures.is_convex(atom) else -1.0
+    x, given = reader.argument(atom.args[0]), reader.datum(atom.args[1])
+    proofs = None if type(atom.args[1]) is Constant else reader.snapshot.proofs  # The grammar has tested a plain one.
+    vetted = given.then(_vetted, sign, proofs, not reader.keeps_quadratics)
+    matrix, proved = vetted.then(MATRIX), tape.holds(vetted.then(PROVED))
+    if tape.holds(matrix.then(is_diagonal)):
+        squares = tape.scale(_each(reader, atom, Square(), x.flat()), matrix.then(_diagonal))
     elif reader.keeps_quadratics:
-        value = reader.tape.quadratic(matrix, x, atom)
-        if not proved:
-            reader.model.unproved.append(reader.tape.quadratics[-1])
-        return value.reshape(atom.shape) * sign
+        return tape.quadratic(matrix, x, atom, proved).reshape(atom.shape) * sign
     else:
-        squares = _each(reader, atom, Square(), times(reader, root(matrix), x))
+        squares = _each(reader, atom, Square(), times(reader, matrix.then(root), x))
     return sum_along(reader, squares, None, atom.shape) * sign
 
 
+def _vetted(given: Matrix, sign: float, proofs: Proofs | None, at_any_cost: bool) -> tuple[Matrix, bool]:
+    """The semidefinite matrix of a quad_form, and whether it has been proved so."""
+    matrix = suitably_stored(given)
+    matrix = symmetric_part(matrix if sign > 0 else -matrix)
+    return matrix, proofs is None or proofs.prove(given, sign, matrix, at_any_cost)
+
+
+def _diagonal(matrix: Matrix) -> Array:
+    return np.maximum(matrix.diagonal(), 0)
+
+
 def _huber(reader: Reader, atom: Expression) -> Affine:
-    threshold = float(reader.array(atom.M).item())
-    if threshold in (0, np.inf):
-        return _squares(reader, atom, atom.args[0]) * float(threshold > 0)
-    return _each(reader, atom, Huber(), reader.argument(atom.args[0]) * (1 / threshold)) * threshold**2
+    tape, (arg,), threshold = reader.tape, atom.args, reader.datum(atom.M).then(shaped, ())
+    if tape.holds(threshold.then(lambda own: own in (0, np.inf))):
+        return _squares(reader, atom, arg) * float(tape.holds(threshold))
+    losses = _each(reader, atom, Huber(), tape.scale(reader.argument(arg), threshold.then(np.reciprocal)))
+    return tape.scale(losses, threshold.then(np.square))
 
 
 def _extreme_entry(sign: float, reader: Reader, atom: Expression) -> Affine:
@@ -200,13 +222,13 @@ def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine:
 
 
 def _rel_entr(reader: Reader, atom: Expression) -> Affine:
-    left, right = atom.args
-    shape: Shape = atom.shape
-    if right.is_constant() and ((y := reader.array(right)) > 0).all():
-        return _each(reader, atom, NegEntropy(), reader.argument(left).broadcast(shape) * np.asarray(1 / y)) * y
-    if left.is_constant() and ((x := reader.array(left)) >= 0).all():
-        reference = np.where(x > 0, x, 1.0)
-        return _each(reader, atom, NegLog(), reader.argument(right).broadcast(shape) * np.asarray(1 / reference)) * x
+    (left, right), shape, tape = atom.args, atom.shape, reader.tape
+    if right.is_constant() and tape.holds((y := reader.dense(right)).then(lambda own: (own > 0).all())):
+        ratios = tape.scale(reader.argument(left).broadcast(shape), y.then(np.reciprocal))
+        return tape.scale(_each(reader, atom, NegEntropy(), ratios), y)
+    if left.is_constant() and tape.holds((x := reader.dense(left)).then(lambda own: (own >= 0).all())):
+        ratios = tape.scale(reader.argument(right).broadcast(shape), x.then(lambda own: 1 / np.where(own > 0, own, 1)))
+        return tape.scale(_each(reader, atom, NegLog(), ratios), x)
     pair = vstack([reader.argument(arg).broadcast(shape).flat() for arg in atom.args])
     _keep_nonnegative(reader, pair)
     return reader.tape.apply(RelativeEntropy(), pair, shape, atom)

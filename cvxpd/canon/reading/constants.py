@@ -1,7 +1,5 @@
 """The values of constant expressions, checked and brought to floating point."""
 
-from weakref import WeakValueDictionary
-
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Constant, Expression, Parameter, SolverError, Variable
@@ -12,7 +10,8 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxpd.canon.reading.classes import altered
 from cvxpd.canon.reading.numeric import numeric
-from cvxpd.canon.reading.tree import bottom_up, fixed
+from cvxpd.canon.reading.semidefinite import Proofs
+from cvxpd.canon.reading.tree import bottom_up, fixed, is_atom
 from cvxpd.linalg.arrays import Array, Matrix, as_array
 from cvxpd.linalg.operators import same
 
@@ -33,16 +32,14 @@ class Snapshot:
     Each is taken when it is first asked for, which is while the problem is read.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, proofs: Proofs | None = None) -> None:
         self._values: dict[int, tuple[Parameter, Matrix]] = {}
         self._bounds: dict[int, tuple[Variable, Bounds]] = {}
-        #: The matrices that have been proved semidefinite, by their id and sign.
-        self.semidefinite = WeakValueDictionary[tuple[int, float], Matrix]()
+        self.proofs = proofs or Proofs()
 
     def renewed(self) -> tuple["Snapshot", set[int]]:
         """The snapshot of the same things as they are now, and the ids of the leaves that have changed."""
-        new, changed = Snapshot(), set()
-        new.semidefinite = self.semidefinite
+        new, changed = Snapshot(self.proofs), set()
         for key, (parameter, value) in self._values.items():
             if same(value, new.value(parameter)):
                 new._values[key] = parameter, value
@@ -75,7 +72,7 @@ class Snapshot:
 
     def evaluate(self, expression: Expression, seen: set[int]) -> Matrix:
         """An array or CSR array of floats, which must not be changed. The ids of its Parameters are added to `seen`."""
-        if isinstance(expression, Leaf):
+        if not expression.args:
             value = _checked(self._leaf(expression, seen), expression)
         else:
             values: dict[int, Matrix] = {}
@@ -88,9 +85,6 @@ class Snapshot:
             raise ComplexData
         return value.real
 
-    def dense(self, expression: Expression, seen: set[int]) -> Array:
-        return as_array(self.evaluate(expression, seen)).reshape(expression.shape)
-
     def resolved(self, atom: Atom, seen: set[int]) -> Atom:
         """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""
         if type(atom).parameters is Atom.parameters:
@@ -102,15 +96,17 @@ class Snapshot:
     def _node(self, node: Expression, values: dict[int, Matrix], seen: set[int]) -> Matrix:
         if 0 in node.shape:
             return np.zeros(node.shape)
-        if not isinstance(node, Atom):
+        if not is_atom(node):
             return self._leaf(node, seen)
-        if isinstance(node, SuppFuncAtom):
+        if SuppFuncAtom in type(node).__mro__:
             raise SolverError("A suppfunc of a constant takes another solve to evaluate. Use its value in the model.")
         # A constant with an argument that is not, such as x ** 0, does not depend on it.
         args = [values[id(arg)] if id(arg) in values else np.ones(arg.shape) for arg in node.args]
         return numeric(self.resolved(node, seen), args)
 
     def _leaf(self, leaf: Expression, seen: set[int]) -> Matrix:
+        if type(leaf) is Constant:
+            return leaf.value
         for parameter in leaf.parameters():
             seen.add(id(parameter))
             self.value(parameter)
@@ -121,14 +117,19 @@ def leaf_value(leaf: Expression) -> Matrix | None:
     return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
 
 
+def shaped(value: Matrix, shape: tuple[int, ...]) -> Array:
+    return (value if type(value) is np.ndarray else as_array(value)).reshape(shape)
+
+
 def suitably_stored(matrix: Matrix) -> Matrix:
     """A matrix of coefficients, dense or sparse according to what it holds, whichever way it came."""
-    if not np.isfinite(matrix @ np.ones(matrix.shape[1])).all():
+    size, sparse = matrix.shape[0] * matrix.shape[1], not isinstance(matrix, np.ndarray)
+    small = size < 1000 and not sparse
+    if not np.isfinite(matrix if small else matrix @ np.ones(matrix.shape[1])).all():
         raise NotANumber(f"Inf in a matrix of shape {matrix.shape}")
-    size = matrix.shape[0] * matrix.shape[1]
-    if sp.issparse(matrix):
-        return matrix.toarray() if matrix.nnz > 0.3 * size else matrix
-    if size < 1000:
+    if sparse:
+        return matrix.toarray() if matrix.nnz > 0.3 * size else matrix.tocsr()
+    if small:
         return matrix
     sample = matrix[:: 1 + len(matrix) // 16]
     if np.count_nonzero(sample) < 0.1 * sample.size and np.count_nonzero(matrix) < 0.1 * size:
@@ -141,6 +142,8 @@ def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:
 
 
 def _floating(value: Matrix) -> Matrix:
+    if type(value) is np.ndarray and value.dtype == float:
+        return value
     value = value if sp.issparse(value) else np.asarray(value)
     dtype = complex if value.dtype.kind == "c" else float
     if sp.issparse(value) and value.ndim == 2:
@@ -150,8 +153,11 @@ def _floating(value: Matrix) -> Matrix:
 
 def _checked(value: Matrix, expression: Expression) -> Matrix:
     value = _floating(value)
-    entries = value.data if sp.issparse(value) else value
-    if entries.size and np.isnan(entries.min() if entries.ndim else entries):
+    entries = value if type(value) is np.ndarray else value.data
+    if (
+        entries.size
+        and (least := entries.item(entries.argmin()) if entries.flags.c_contiguous else entries.min()) != least
+    ):
         raise NotANumber(_describe_nan(value, expression))
     return value
 

@@ -49,7 +49,7 @@ def _by_entry(reader: Reader, constraint: Constraint) -> Affine:
 
 
 def _columns_of(affine: Affine, axis: int) -> Affine:
-    return affine.flat().T if len(affine.shape) < 2 else affine.T if axis else affine
+    return affine.column() if len(affine.shape) < 2 else affine.T if axis else affine
 
 
 def _second_order(reader: Reader, constraint: Constraint) -> Trace:

@@ -19,6 +19,7 @@ from cvxpd.canon.reading.affine_rules import times
 from cvxpd.canon.reading.classes import altered, class_of
 from cvxpd.canon.reading.reader import Reader
 from cvxpd.canon.reading.semidefinite import prove_semidefinite, symmetric_part
+from cvxpd.canon.reading.slots import Datum
 from cvxpd.canon.reading.tree import bottom_up
 
 
@@ -45,7 +46,9 @@ def _as_linear_map(reader: Reader, atom: Expression) -> Affine:
     backend = None if flat else settings.SCIPY_CANON_BACKEND
     entries = get_problem_matrix([operator], width, places, {CONSTANT_ID: 1}, {CONSTANT_ID: 0}, atom.size, backend)
     matrix = sp.csr_array(entries.reshape((width + 1, atom.size)).T)
-    terms = [times(reader, matrix[:, at : at + arg.size], reader.read(arg).T) for (arg, _), at in zip(varying, starts)]
+    terms = [
+        times(reader, Datum(matrix[:, at : at + arg.size]), reader.read(arg).T) for (arg, _), at in zip(varying, starts)
+    ]
     return add([*terms, Affine.constant(matrix[:, [width]].toarray())], (atom.size, 1)).reshape(atom.shape[::-1]).T
 
 
@@ -63,7 +66,7 @@ def _as_cones(reader: Reader, atom: Expression) -> Affine:
     for constraint in constraints:
         reader.impose(constraint)
     for limit in _domain(atom):
-        if isinstance(limit, Inequality) and limit.expr.is_affine():
+        if isinstance(limit, Inequality) and reader.curvatures.is_affine(limit.expr):
             reader.model.domains.append(reader.tape.record(reader.read(limit.expr)))
     affine = reader.read(replacement)
     return affine.reshape(atom.shape) if replacement.size == atom.size else affine.broadcast(atom.shape)
@@ -73,7 +76,7 @@ def _plain(reader: Reader, arg: Expression, hide: bool) -> Expression:
     """The argument as CVXPY's rules expect it: a plain constant, or affine. A hidden one has no value."""
     if arg.is_constant():
         return cp.Constant(reader.array(arg))
-    if arg.is_affine() and not hide:
+    if reader.curvatures.is_affine(arg) and not hide:
         return arg
     stand_in = cp.Variable(arg.shape)
     reader.define(stand_in, reader.argument(arg))

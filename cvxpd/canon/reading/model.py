@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from cvxpy import Expression, Variable
 from cvxpy.constraints.constraint import Constraint
 
 from cvxpd.canon.reading.affine import Affine
-from cvxpd.canon.reading.tape import Quadratic, Tape
+from cvxpd.canon.reading.tape import Tape
 from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array
 
@@ -21,8 +21,7 @@ class Membership:
     rows: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Trace:
+class Trace(NamedTuple):
     """The rows that one of the user's constraints became, and how their multipliers make up its dual value."""
 
     constraint: Constraint
@@ -43,8 +42,6 @@ class Model:
     memberships: list[Membership] = field(default_factory=list)
     variables: list[tuple[Variable, Affine]] = field(default_factory=list)
     traces: list[Trace] = field(default_factory=list)
-    #: Expressions in Parameters that are only added, with their columns. New values change no matrix.
-    slots: list[tuple[Expression, Array]] = field(default_factory=list)
     #: The ids of the Parameters whose values are built in, and of the variables whose bounds are.
     built_in: set[int] = field(default_factory=set)
     #: Atoms that were rewritten with CVXPY's cone rules.
@@ -53,5 +50,3 @@ class Model:
     lifted: list[Expression] = field(default_factory=list)
     #: Inequalities in which a new variable stands in for atoms that several of them share.
     sharing: list[Array] = field(default_factory=list)
-    #: Quadratic forms whose matrices were too large to be proved semidefinite.
-    unproved: list[Quadratic] = field(default_factory=list)

@@ -7,19 +7,22 @@ from cvxpy import Expression
 from cvxpy.constraints.constraint import Constraint
 
 from cvxpd.canon.reading.affine import Affine, Shape
-from cvxpd.canon.reading.constants import Snapshot
+from cvxpd.canon.reading.constants import Snapshot, shaped
+from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.model import Model, Trace
+from cvxpd.canon.reading.slots import Datum, Slot, Source
 from cvxpd.canon.reading.tape import Kind
 from cvxpd.linalg.arrays import Array, Matrix
 
 
 class Reader(ABC):
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot, self.model = snapshot, Model()
+    def __init__(self, snapshot: Snapshot, curvatures: Curvatures) -> None:
+        self.snapshot, self.curvatures, self.model = snapshot, curvatures, Model()
         self.tape = self.model.tape
         #: Whether a quad_form may keep its matrix, which it can only as a term of the objective.
         self.keeps_quadratics = False
         self._bounds: dict[int, Affine] = {}
+        self._parametric: dict[int, Datum] = {}
 
     @abstractmethod
     def read(self, expression: Expression) -> Affine:
@@ -38,20 +41,37 @@ class Reader(ABC):
         That is sound as the argument of an atom, because DCP has made sure that the atom is monotone in it.
         """
         affine = self.read(expression)
-        if not affine.curved or expression.is_affine():
+        if not affine.curved or self.curvatures.is_affine(expression):
             return affine
         if id(expression) not in self._bounds:
             bound = self._bounds[id(expression)] = self.new_variable(expression.shape)
-            self.at_most_zero(affine - bound if expression.is_convex() else bound - affine)
+            self.at_most_zero(affine - bound if self.curvatures.is_convex(expression) else bound - affine)
             self.model.lifted.append(expression)
         return self._bounds[id(expression)]
 
+    def datum(self, expression: Expression) -> Datum:
+        """The value of a constant, dense or sparse as it came, in a form that can follow its Parameters."""
+        if id(expression) not in self._parametric:
+            parameters: set[int] = set()
+            value = self.snapshot.evaluate(expression, parameters)
+            if not parameters:
+                return Datum(value)
+            self._parametric[id(expression)] = Datum(value, Slot(Source(expression, parameters)))
+        return self._parametric[id(expression)]
+
+    def dense(self, expression: Expression) -> Datum:
+        return self.datum(expression).then(shaped, expression.shape)
+
+    def constant_first(self, atom: Expression) -> tuple[Expression, Expression]:
+        left, right = atom.args
+        return (left, right) if self.curvatures.is_constant(left) else (right, left)
+
     def matrix(self, expression: Expression) -> Matrix:
-        """The value of a constant, dense or sparse as it came."""
+        """The value of a constant that is built in, so that a change of its Parameters means another reading."""
         return self.snapshot.evaluate(expression, self.model.built_in)
 
     def array(self, expression: Expression) -> Array:
-        return self.snapshot.dense(expression, self.model.built_in)
+        return shaped(self.matrix(expression), expression.shape)
 
     def new_variable(self, shape: Shape) -> Affine:
         return Affine.of(self.tape.columns(shape, Kind.VARIABLE))

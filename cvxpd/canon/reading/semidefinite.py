@@ -1,5 +1,7 @@
 """The matrix of a quad_form, which may be semidefinite only by the user's word, as with `psd_wrap`."""
 
+from weakref import WeakValueDictionary
+
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.quad_form import decomp_quad
@@ -15,6 +17,19 @@ ROUNDING, FLOOR = 1e-6, 1e-10
 #: A factorisation settles the question. Up to this many operations, dense or sparse, it costs about what searches do.
 DENSE_FLOPS, SPARSE_FLOPS = 2e10, 1e8
 LANCZOS_STEPS = 30
+
+
+class Proofs:
+    """Remembers the matrices that have been proved semidefinite, for as long as they live."""
+
+    def __init__(self) -> None:
+        self._proved = WeakValueDictionary[tuple[int, float], Matrix]()
+
+    def prove(self, given: Matrix, sign: float, matrix: Matrix, at_any_cost: bool) -> bool:
+        """`matrix` is the symmetric part of sign * given."""
+        if proved := (id(given), sign) in self._proved or prove_semidefinite(matrix, at_any_cost):
+            self._proved[id(given), sign] = given
+        return proved
 
 
 def is_diagonal(matrix: Matrix) -> bool:

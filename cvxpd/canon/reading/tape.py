@@ -3,21 +3,25 @@
 A sum or a small matrix product gets columns with a sparse definition, which are substituted later, all at once. A
 large product gets columns too, and is never multiplied out. So does each non-linear atom: however a model spells a
 weighted sum of atoms, it ends as a row of weights on their columns.
+
+A Parameter lands in one of four places, each through a slot: as the value of known columns, as a factor of some entries
+of the definitions, as the operator of a product, or as the matrix of a quadratic form.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from cvxpy import Expression
 
-from cvxpd.canon.reading.affine import Affine, Shape
+from cvxpd.canon.reading.affine import Affine, Shape, spread
+from cvxpd.canon.reading.slots import Datum, Slot
 from cvxpd.functions.base import Function
-from cvxpd.linalg.arrays import Array, Matrix, join
-from cvxpd.linalg.operators import Dense, Kronecker, Operator
+from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.operators import Kronecker, Operator, as_operator
 
 #: A product with fewer entries than this is written out.
 SMALL_PRODUCT = 4096
@@ -40,10 +44,10 @@ class LargeProduct:
     operator: Operator
     rows: Array
     columns: Array
+    slot: Slot | None
 
 
-@dataclass(frozen=True, eq=False)
-class Application:
+class Application(NamedTuple):
     """columns[g] stands for function(rows[:, g])."""
 
     function: Function
@@ -60,6 +64,9 @@ class Quadratic:
     rows: Array
     column: int
     source: Expression
+    slot: Slot | None
+    #: Otherwise the matrix was too large to be proved semidefinite.
+    proved: bool
 
 
 class Triplets(NamedTuple):
@@ -103,36 +110,73 @@ class Entries:
                 self._varied.append((rows, columns, values))
 
     def triplets(self) -> Triplets:
+        """All of them, with any zeros, in arrays that must not be changed. They replace the pieces."""
         pieces = self._uniform + self._varied
         if not pieces:
             return Triplets(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
-        rows, columns = (
-            np.concatenate([piece[side] for piece in pieces], axis=None, dtype=np.int32) for side in (0, 1)
-        )
-        sizes = np.array([piece[1].size for piece in self._uniform], int)
-        repeated = np.repeat([piece[2] for piece in self._uniform], sizes)
-        values = np.concatenate([repeated, *(piece[2] for piece in self._varied)], axis=None)
-        entries = Triplets(rows, columns, values)
-        return entries if values.all() else entries.only(values != 0)
+        if len(pieces) > 1 or not isinstance(pieces[0], Triplets):
+            rows, columns = (np.concatenate([own[k] for own in pieces], axis=None, dtype=np.int32) for k in (0, 1))
+            sizes = np.array([piece[1].size for piece in self._uniform], int)
+            repeated = np.array([piece[2] for piece in self._uniform]).repeat(sizes)
+            values = np.concatenate([repeated, *(piece[2] for piece in self._varied)], axis=None)
+            self._uniform, self._varied = [], [Triplets(rows, columns, values)]
+        return Triplets(*self._varied[0])
 
 
 class Tape:
     def __init__(self) -> None:
         self.width, self.height = 0, 0
-        self.definitions, self.rows = Entries(), Entries()
+        self.rows, self._definitions = Entries(), Entries()
         self.products: list[LargeProduct] = []
         self.applications: list[Application] = []
         self.quadratics: list[Quadratic] = []
+        #: What each slot holds. One that has no place on the tape is a condition on which the reading relied.
+        self.values: dict[Slot, Any] = {}
+        #: The slots whose entries, end to end, are the known columns after the first.
+        self.offsets: list[Slot] = []
+        #: Those whose entries, end to end, are the factors, with the place of each one's first.
+        self.factors: dict[Slot, int] = {}
+        #: The entries of the definitions that are to be multiplied by a factor, and in the same order its place.
+        self._scaled, self._places = Entries(), Entries()
+        self._factor_count = 0
         self._kinds: list[int] = []
         self._counts: list[int] = []
         self.columns((), Kind.KNOWN)
 
+    def refilled(self, values: dict[Slot, Any]) -> "Tape":
+        """The finished tape with these new values in their slots."""
+        tape = copy(self)
+        tape.values = self.values | values
+        tape.products = [
+            replace(own, operator=values[own.slot]) if own.slot in values else own for own in self.products
+        ]
+        tape.quadratics = [
+            replace(own, matrix=values[own.slot]) if own.slot in values else own for own in self.quadratics
+        ]
+        return tape
+
+    def coefficients(self) -> list[Slot | None]:
+        """The slots that multiply variables."""
+        return [*self.factors, *(own.slot for own in self.products), *(own.slot for own in self.quadratics)]
+
     def kinds(self) -> Array:
-        return np.repeat(np.array(self._kinds, np.int8), self._counts)
+        return np.array(self._kinds, np.int8).repeat(self._counts)
+
+    def known_values(self) -> Array:
+        return np.concatenate([1.0, *(self.values[slot] for slot in self.offsets)], axis=None)
+
+    def definitions(self) -> Triplets:
+        """Row i defines column i."""
+        if not self.factors:
+            return self._definitions.triplets()
+        scaled, places = self._scaled.triplets(), self._places.triplets().columns
+        factors = np.concatenate([self.values[slot] for slot in self.factors], axis=None).take(places)
+        values = np.where(factors, scaled.values * factors, 0.0)  # A matrix's zeros may meet infinite bounds.
+        return Triplets.joined([self._definitions.triplets(), scaled._replace(values=values)])
 
     def columns(self, shape: Shape, kind: Kind) -> Array:
         count = prod(shape)
-        self._kinds.append(kind.value)
+        self._kinds.append(kind)
         self._counts.append(count)
         self.width += count
         return np.arange(self.width - count, self.width, dtype=np.int32).reshape(shape)
@@ -145,6 +189,16 @@ class Tape:
         self.rows.add(rows, affine)
         return rows
 
+    def holds(self, condition: Datum) -> bool:
+        """The condition's outcome. If Parameters later change that, the tree is read again."""
+        return bool(self._kept(condition.then(bool)).value)
+
+    def known(self, array: Datum) -> Affine:
+        if array.slot is None:
+            return Affine.constant(array.value)
+        self.offsets.append(array.slot)
+        return Affine.of(self.columns(self._kept(array).value.shape, Kind.KNOWN))
+
     def narrow(self, affine: Affine) -> Affine:
         """The same expression with few picks."""
         return affine if len(affine.picks) <= WIDE else self.total(affine, affine.shape)
@@ -152,47 +206,99 @@ class Tape:
     def total(self, affine: Affine, shape: Shape) -> Affine:
         """The sum along those axes where `shape`, which has as many, is one."""
         columns = self._defined(shape, affine)
-        self.definitions.add(columns if shape == affine.shape else np.broadcast_to(columns, affine.shape), affine)
+        self._definitions.add(columns if shape == affine.shape else spread(columns, affine.shape), affine)
         return Affine.of(columns, affine.curved)
 
-    def multiply(self, matrix: Matrix, affine: Affine, to_rows: bool = False) -> Affine:
-        """matrix @ affine, or affine @ matrix' if `to_rows`, for two-dimensional arguments."""
-        copies = affine.shape[0 if to_rows else 1]
-        shape = (copies, matrix.shape[0]) if to_rows else (matrix.shape[0], copies)
-        sparse = sp.issparse(matrix)
-        entries = matrix.nnz if sparse else matrix.size
-        thin = min(matrix.shape) == 1 or entries <= matrix.shape[0]
-        if affine.curved or thin or entries * copies < SMALL_PRODUCT or (sparse and copies == 1):
-            return self._written_out(matrix, affine.T).T if to_rows else self._written_out(matrix, affine)
-        return self.product(Dense(matrix) if copies == 1 else Kronecker(matrix, copies, to_rows), affine, shape)
+    def scale(self, affine: Affine, factor: Datum) -> Affine:
+        """Entry by entry, with an array that broadcasts to the expression's shape."""
+        if factor.slot is None:
+            return affine * factor.value
+        columns = self._defined(affine.shape, affine)
+        self._define(columns, affine, factor)
+        return Affine.of(columns, affine.curved)
 
-    def product(self, operator: Operator, affine: Affine, shape: Shape) -> Affine:
+    def multiply(self, matrix: Datum, affine: Affine, to_rows: bool = False) -> Affine:
+        """matrix @ affine, or affine @ matrix' if `to_rows`, for two-dimensional arguments."""
+        (height, width), copies = self._kept(matrix).value.shape, affine.shape[0 if to_rows else 1]
+        sparse = not isinstance(matrix.value, np.ndarray)
+        entries = matrix.value.nnz if sparse else height * width
+        thin = min(height, width) == 1 or entries <= height
+        if affine.curved or thin or entries * copies < SMALL_PRODUCT or (sparse and copies == 1):
+            write = self._written_out
+        elif not sparse and copies > 1 and _is_mostly_zero(affine):
+            write = self._by_entries
+        else:
+            operator = matrix.then(as_operator) if copies == 1 else matrix.then(Kronecker, copies, to_rows)
+            return self.product(operator, affine, (copies, height) if to_rows else (height, copies))
+        return write(matrix, affine.T).T if to_rows else write(matrix, affine)
+
+    def product(self, operator: Operator | Datum, affine: Affine, shape: Shape) -> Affine:
+        own, slot = self._kept(operator) if isinstance(operator, Datum) else (operator, None)
         columns = self.columns(shape, Kind.PRODUCT)
-        self.products.append(LargeProduct(operator, self.record(affine).ravel(), columns.ravel()))
+        self.products.append(LargeProduct(own, self.record(affine).ravel(), columns.ravel(), slot))
         return Affine.of(columns)
 
     def apply(self, function: Function, argument: Affine, shape: Shape, source: Expression) -> Affine:
         """The function of each column of the argument, in this shape."""
         columns = self.columns(shape, Kind.ATOM)
         rows = self.record(argument).reshape(-1, columns.size)
-        self.applications.append(Application(function, rows, columns.reshape(-1), source))
+        self.applications.append(Application(function, rows, columns.ravel(), source))
         return Affine.of(columns, curved=True)
 
-    def quadratic(self, matrix: Matrix, argument: Affine, source: Expression) -> Affine:
-        column = self.columns((), Kind.ATOM)
-        self.quadratics.append(Quadratic(matrix, self.record(argument).ravel(), int(column), source))
+    def quadratic(self, matrix: Datum, argument: Affine, source: Expression, proved: bool) -> Affine:
+        column, rows = self.columns((), Kind.ATOM), self.record(argument).ravel()
+        self.quadratics.append(Quadratic(self._kept(matrix).value, rows, int(column), source, matrix.slot, proved))
         return Affine.of(column, curved=True)
+
+    def _kept(self, datum: Datum) -> Datum:
+        return datum if datum.slot is None else Datum(self.values.setdefault(datum.slot, datum.value), datum.slot)
 
     def _defined(self, shape: Shape, by: Affine) -> Array:
         return self.columns(shape, Kind.DEFINED_BY_ATOMS if by.curved else Kind.DEFINED)
 
-    def _written_out(self, matrix: Matrix, affine: Affine) -> Affine:
-        i, j, values = Triplets.of(matrix)
-        columns = self._defined((matrix.shape[0], affine.shape[1]), affine)
-        terms = affine.rearranged(lambda array: array[j], (j.size, affine.shape[1]))
-        self.definitions.add(columns[i], terms * values[:, None])
+    def _define(self, columns: Array, terms: Affine, factor: Datum) -> None:
+        """Add each term, times its factor, to the definition of its column."""
+        if factor.slot is None:
+            return self._definitions.add(columns, terms * factor.value)
+        own = self._kept(factor).value
+        if factor.slot not in self.factors:
+            self.factors[factor.slot], self._factor_count = self._factor_count, self._factor_count + own.size
+        places = spread(self.factors[factor.slot] + np.arange(own.size).reshape(own.shape), terms.shape)
+        self._scaled.add(columns, terms)
+        self._places.add(columns, Affine(terms.shape, [(places, values) for _, values in terms.picks]))
+
+    def _written_out(self, matrix: Datum, affine: Affine) -> Affine:
+        (height, width), copies = matrix.value.shape, affine.shape[1]
+        columns = self._defined((height, copies), affine)
+        if isinstance(matrix.value, np.ndarray) and (matrix.slot or matrix.value.all()):
+            shape = (height, width, copies)
+            terms = affine.rearranged(lambda array: array[None].repeat(height, axis=0), shape)
+            self._define(
+                columns[:, None].repeat(width, axis=1), terms, matrix.then(np.ndarray.reshape, (*shape[:2], 1))
+            )
+        else:
+            i, j, values = Triplets.of(matrix.value)
+            terms = affine.rearranged(lambda array: array[j], (j.size, copies))
+            self._define(columns[i], terms, matrix.then(_stored_entries) if matrix.slot else Datum(values[:, None]))
         return Affine.of(columns, affine.curved)
+
+    def _by_entries(self, matrix: Datum, affine: Affine) -> Affine:
+        """A dense matrix times an expression such as diag(x), each of whose entries scales one column of it."""
+        own, values, height = affine.picks[0][0], np.asarray(affine.picks[0][1]), len(matrix.value)
+        columns, (k, c) = self._defined((height, affine.shape[1]), affine), np.nonzero(values)
+        terms = Affine((k.size,), [(own[k, c], values[k, c])]).broadcast((height, k.size))
+        self._define(columns[:, c], terms, matrix.then(lambda array: array[:, k]))
+        return Affine.of(columns)
 
 
 def joined_rows(pieces: list[Array]) -> Array:
-    return join([piece.ravel() for piece in pieces], int)
+    return pieces[0].ravel() if len(pieces) == 1 else np.concatenate([np.zeros(0, int), *pieces], axis=None)
+
+
+def _is_mostly_zero(affine: Affine) -> bool:
+    values = affine.picks[0][1] if len(affine.picks) == 1 else 1.0
+    return not isinstance(values, float) and int(np.count_nonzero(values)) <= min(affine.shape)
+
+
+def _stored_entries(matrix: Matrix) -> Array:
+    return matrix.data[:, None]

@@ -11,6 +11,11 @@ QUESTIONS = "is_constant", "is_complex", "is_imag", "is_nonneg", "is_nonpos", "i
 LOG_LOG_QUESTIONS = "is_log_log_constant", "is_log_log_convex", "is_log_log_concave"
 
 
+def is_atom(node: Expression) -> bool:
+    """Several times as quick as `isinstance`, since Atom is an abstract class."""
+    return Atom in type(node).__mro__
+
+
 def varying(atom: Atom) -> list[Expression]:
     return [arg for arg in atom.args if not arg.is_constant()]
 
@@ -28,7 +33,7 @@ def bottom_up(
         node, ready = stack.pop()
         if id(node) in done:
             continue
-        if ready or not isinstance(node, Atom):
+        if ready or not node.args or not is_atom(node):
             yield node
             continue
         stack.append((node, True))

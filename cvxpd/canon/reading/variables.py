@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from cvxpy import Expression, Problem, SolverError, Variable
 
 from cvxpd.canon.reading.affine import ONE, Affine
-from cvxpd.canon.reading.atom_rules import packed
+from cvxpd.canon.reading.atom_rules import packed, upper_triangle
 from cvxpd.canon.reading.constants import ComplexData, NotANumber, leaf_value
 from cvxpd.canon.reading.constraint_rules import in_cone
 from cvxpd.canon.reading.reader import Reader
@@ -24,7 +24,7 @@ def declare(reader: Reader, variable: Variable) -> Affine:
     if variable.is_complex():
         raise ComplexData
     if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
-        i, j = np.triu_indices(shape[-1])
+        i, j = upper_triangle(shape[-1])
         columns = np.empty(shape, int)
         columns[..., i, j] = columns[..., j, i] = reader.tape.columns((*shape[:-2], i.size), Kind.VARIABLE)
         return Affine.of(columns)

@@ -1,9 +1,13 @@
 """The walk over a problem's expression trees. It meets each node once, and does not recurse on depth."""
 
 from collections.abc import Container
+from functools import partial
 
 import cvxpy as cp
 from cvxpy import Expression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import Constraint, Equality, Inequality
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
@@ -15,22 +19,30 @@ from cvxpd.canon.reading.atom_rules import ATOM_RULES, operands
 from cvxpd.canon.reading.classes import altered, class_of
 from cvxpd.canon.reading.constants import NotANumber, Snapshot
 from cvxpd.canon.reading.constraint_rules import CONSTRAINT_RULES
+from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.fallback import by_cvxpy
 from cvxpd.canon.reading.model import Model, Trace
 from cvxpd.canon.reading.reader import Reader
-from cvxpd.canon.reading.tape import Kind
+from cvxpd.canon.reading.tape import joined_rows
 from cvxpd.canon.reading.tree import bottom_up
 from cvxpd.canon.reading.variables import declare, impose_attributes
 
 RULES = AFFINE_RULES | ATOM_RULES
+#: These are read even where CVXPY takes them for constants.
+NEVER_EVALUATED = {cp.Variable, indicator, PartialProblem}
+REARRANGING = {NegExpression, Promote, index}
+#: A larger Parameter gets columns only for the parts that are used, since that may be a small share of it.
+SHARED_PARAMETER = 20_000
 
 
-def read_problem(problem: cp.Problem, snapshot: Snapshot, keep_quadratics: bool, coned: Container[int]) -> Model:
+def read_problem(
+    problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures, keep_quadratics: bool, coned: Container[int]
+) -> Model:
     """The problem, which must be DCP and real, as a minimisation over the rows of a tape.
 
     The atoms whose ids are in `coned` are left to CVXPY's cone rules.
     """
-    walk = Walk(snapshot, coned)
+    walk = Walk(snapshot, curvatures, coned)
     model, place = walk.model, "the objective"
     model.variables = [(variable, walk.read(variable)) for variable in problem.variables()]
     try:
@@ -45,24 +57,27 @@ def read_problem(problem: cp.Problem, snapshot: Snapshot, keep_quadratics: bool,
         raise ValueError(
             f"Problem data contains {error}, in {place}. Replace it, or leave those entries out."
         ) from None
+    for pieces in (model.inequalities, model.equations, model.domains):
+        pieces[:] = [joined_rows(pieces)] if pieces else []
     return model
 
 
 class Walk(Reader):
-    def __init__(self, snapshot: Snapshot, coned: Container[int]) -> None:
-        super().__init__(snapshot)
-        self._coned = coned
+    def __init__(self, snapshot: Snapshot, curvatures: Curvatures, coned: Container[int]) -> None:
+        super().__init__(snapshot, curvatures)
+        self._coned, self._operands = coned, partial(operands, curvatures)
         self.declared: list[tuple[cp.Variable, Affine]] = []
         # Each entry holds its expression too, so that the id cannot be used again.
         self._read: dict[int, tuple[Affine, Expression]] = {}
         self._variables: dict[int, Affine] = {}
 
     def read(self, expression: Expression) -> Affine:
-        if id(expression) not in self._read:
-            if expression.is_constant() and not isinstance(expression, cp.Variable | indicator | PartialProblem):
-                self.define(expression, self._constant(expression))
-            for node in bottom_up(expression, self._read, operands):
-                self.define(node, self.tape.narrow(self._node(node)))
+        if found := self._read.get(id(expression)):
+            return found[0]
+        if self.curvatures.is_constant(expression) and NEVER_EVALUATED.isdisjoint(type(expression).__mro__):
+            self.define(expression, self._constant(expression))
+        for node in bottom_up(expression, self._read, self._operands):
+            self._read[id(node)] = self.tape.narrow(self._node(node)), node
         return self._read[id(expression)][0]
 
     def define(self, expression: Expression, affine: Affine) -> None:
@@ -93,13 +108,18 @@ class Walk(Reader):
         )
 
     def _constant(self, expression: Expression) -> Affine:
-        parameters: set[int] = set()
-        values = self.snapshot.dense(expression, parameters)
-        if not parameters:
-            return Affine.constant(values)
-        columns = self.tape.columns(expression.shape, Kind.KNOWN)
-        self.model.slots.append((expression, columns))
-        return Affine.of(columns)
+        """Parts of one Parameter share its columns, so that a loop over its rows costs later solves nothing."""
+        inner = expression
+        while class_of(inner) in REARRANGING:
+            inner = inner.args[0]
+        if (
+            inner is not expression
+            and type(inner) is cp.Parameter
+            and inner.size <= SHARED_PARAMETER
+            and expression.size
+        ):
+            return self._node(expression)
+        return self.tape.known(self.dense(expression))
 
     def _node(self, node: Expression) -> Affine:
         rule = RULES.get(class_of(node))

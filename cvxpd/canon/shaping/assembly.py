@@ -27,8 +27,8 @@ SMALL_MATRIX = 400
 
 
 class Assembly:
-    def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: LinearForm | None = None) -> None:
-        """The matrices of an `earlier` form are used again if they are equal, so that its factorisation can be."""
+    def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: "Assembly | None" = None) -> None:
+        """The matrices of an `earlier` one are used again if they are equal, so that its factorisation can be."""
         self.table = table
         self.terms = terms = gather(table, catalogue, offsets)
         self.boxes = intervals(terms, table.n, joined_rows(table.model.domains))
@@ -44,15 +44,14 @@ class Assembly:
             P, slope, value = self._hessian(quadratics, offsets)
             cost, constant = cost + slope, constant + value
         if earlier is not None:
-            K = earlier.K if K.equals(earlier.K) else K
-            P = earlier.P if P is not None and earlier.P is not None and P.equals(earlier.P) else P
-        self.form = LinearForm(*placement.functions(cost), K, offset, P, float(constant))
+            K, P = _unless_equal(K, earlier.form.K), P and _unless_equal(P, earlier.form.P)
+        self.form: LinearForm = LinearForm(*placement.functions(cost), K, offset, P, float(constant))
 
     def with_offsets(self, offsets: Array, catalogue: Catalogue) -> "Assembly":
         """The assembly for other offsets. Nothing is placed anew if they only shift the arguments of split terms."""
         before = self.terms.offsets
         if before.size != offsets.size or not self._shiftable[offsets != before].all():
-            return Assembly(self.table, catalogue, offsets, self.form)
+            return Assembly(self.table, catalogue, offsets, self)
         shifted = copy(self)
         shifted.terms = replace(self.terms, offsets=offsets)
         shifted.form = replace(self.form, offset=self._row_offsets(offsets))
@@ -146,6 +145,10 @@ class Assembly:
                 tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
         sparse = _congruence(table.linear, small, n)
         return tidied(sparse, tiles), table.gradient(table.linear.left_times(pulls)), value
+
+
+def _unless_equal(new: Mosaic, old: Mosaic | None) -> Mosaic:
+    return old if old is not None and new.equals(old) else new
 
 
 def _congruence(R: Rows, blocks: list[Triplets], n: int) -> Rows:

@@ -33,13 +33,14 @@ class _Substitution:
         self.defined = np.flatnonzero(self.kinds >= Kind.DEFINED.value)
         self.number = np.empty(tape.width, np.int32)
         self.number[self.defined] = np.arange(self.defined.size)
-        own = tape.definitions.triplets()
+        own = tape.definitions()
         self.definitions = Rows.of(own._replace(rows=self.number.take(own.rows)), self.defined.size, tape.width)
         self.is_inequality = np.zeros(self.height, bool)
         self.is_inequality[joined_rows(model.inequalities)] = True
 
     def run(self) -> Triplets:
         entries, final = self.model.tape.rows.triplets(), []
+        entries = entries if entries.values.all() else entries.only(entries.values != 0)
         while np.count_nonzero(pending := self.kinds.take(entries.columns) >= Kind.DEFINED.value):
             own = entries.only(pending)
             own = own._replace(columns=self.number.take(own.columns))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cvxpd.canon.reading.constants import Snapshot
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.tape import Kind, Triplets
 from cvxpd.canon.shaping.rows import Rows
@@ -35,11 +34,8 @@ class Table:
         self._arguments = [self.linear[product.rows] for product in products]
         self._inputs: dict[int, tuple[Mosaic | None, Array, Array | None]] = {}
 
-    def offsets(self, snapshot: Snapshot) -> Array:
-        """Each row's value where the variables and atoms are zero."""
-        known = np.ones(self.known.shape[1])
-        for expression, columns in self.model.slots:
-            known[self.position[columns]] = snapshot.dense(expression, set())
+    def offsets(self, known: Array) -> Array:
+        """Each row's value where the variables and atoms are zero, and the known columns have these values."""
         offsets, products = self.known @ known, np.zeros(self.linear.shape[1])
         shifted = False
         for product, rows, start in zip(self.model.tape.products, self._arguments, self._starts):

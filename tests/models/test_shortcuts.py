@@ -1,0 +1,123 @@
+"""Where the compiler does for itself what CVXPY or SciPy would do, the results are the same."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from reference import agrees_with_clarabel, form_of
+
+from cvxpd.canon.reading.curvature import Curvatures
+from cvxpd.canon.reading.tape import Triplets
+from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.tiling import tidied
+from cvxpd.linalg.mosaic import Mosaic, Tile
+from cvxpd.linalg.operators import Dense, Kronecker, Product, Sparse
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+SIGNED = np.array([[2.0, -1], [-1, 2]])
+STEPS = [
+    *(cp.abs, cp.square, cp.sqrt, cp.exp, cp.log, cp.entr, cp.pos, cp.inv_pos, cp.cumsum, cp.huber),
+    *(lambda e, own=own: own * e for own in (2, -2, 0, cp.Parameter(), cp.Parameter(nonpos=True))),
+    *(lambda e, own=own: cp.quad_form(e, own) + np.zeros(2) for own in (SIGNED, -SIGNED, SIGNED + 2, SIGNED - 2)),
+    lambda e: -e,
+    lambda e: e**0,
+    lambda e: e[::-1] / -3,
+    lambda e: SIGNED @ e,
+    lambda e: cp.sum(e[:0]) + np.ones(2),
+    lambda e: cp.norm(e) * np.ones(2),
+]
+JOINS = [cp.maximum, cp.minimum, cp.multiply, cp.rel_entr, lambda e, f: e + f, lambda e, f: e - f, lambda e, f: e / f]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_curvatures_are_cvxpys(seed):
+    rng, curvatures = np.random.default_rng(seed), Curvatures()
+    pool = [cp.Variable(2), cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Constant([1.0, 2])]
+    for _ in range(200):
+        e, f = (pool[number] for number in rng.integers(len(pool), size=2))
+        new = STEPS[rng.integers(len(STEPS))](e) if rng.random() < 0.7 else JOINS[rng.integers(len(JOINS))](e, f)
+        for problem in (
+            cp.Problem(cp.Maximize(new[0])),
+            *(cp.Problem(cp.Minimize(0), [c]) for c in (new <= 0, new == 0)),
+        ):
+            assert curvatures.is_dcp(problem) == problem.is_dcp()
+        assert curvatures.is_constant(new) == new.is_constant()
+        pool += [new] * new.is_dcp()
+
+
+C = np.random.default_rng(0).uniform(0.5, 2, (3, 3))
+POSYNOMIALS = {
+    "broadcast sum": lambda X: X + X[0] + 2 + X[:, :1],
+    "sum by columns": lambda X: cp.sum(X, axis=0),
+    "sum by rows, kept": lambda X: cp.sum(X, axis=1, keepdims=True),
+    "sum of one": lambda X: cp.sum(X[0, 0]) + cp.sum(X[:1], axis=0),
+    "norms": lambda X: cp.norm1(X, axis=1) + cp.norm(X, axis=0) + cp.pnorm(X, 3),
+    "products": lambda X: C[:2] @ X @ X.T,
+    "products of vectors": lambda X: X @ C[0] + C[1] @ X + X[0] @ X[1],
+    "outer product": lambda X: X[:, :1] @ X[:1, :2],
+    "trace": lambda X: cp.trace(X + C),
+    "quadratics": lambda X: cp.quad_form(X[0], C + C.T) + cp.quad_over_lin(X[1:], X[0, 0]),
+    "shared": lambda X: (lambda own: cp.multiply(own, own) + own)(cp.maximum(X + 1, C)),
+    "constants": lambda X: cp.multiply(cp.sum(C, axis=0) + cp.exp(C), X),
+}
+
+
+@pytest.mark.parametrize("name", POSYNOMIALS)
+def test_geometric_program_means_what_it_does_to_cvxpy(name):
+    X = cp.Variable((3, 3), pos=True)
+    posynomial = POSYNOMIALS[name](X)
+    caps = np.linspace(9, 20, posynomial.size).reshape(posynomial.shape)
+    agrees_with_clarabel(cp.Problem(cp.Minimize(cp.sum(C / X)), [posynomial <= caps, X <= 9]), dual=False, gp=True)
+
+
+def entries(rng, count, height, width):
+    """With repeats, zeros and sums that cancel."""
+    own = Triplets(rng.integers(height, size=count), rng.integers(width, size=count), rng.integers(-2, 3, count) / 1)
+    return own, sp.coo_array((own.values, own[:2]), shape=(height, width)).toarray()
+
+
+@pytest.mark.parametrize("count", [0, 1, 300, 40_000])
+def test_rows_agree_with_dense_arithmetic(count):
+    rng = np.random.default_rng(count)
+    (first, M), (second, W) = entries(rng, count, 150, 200), entries(rng, count, 90, 150)
+    rows, picked, v = Rows.of(first, 150, 200), rng.integers(150, size=400), rng.normal(size=200)
+    pairs = [(rows, M), (rows[picked], M[picked]), (rows.mixed(second, 90), W @ M), (rows.between(5, 70), M[:, 5:70])]
+    for own, expected in [*pairs, (rows.above(rows), np.vstack([M, M]))]:
+        np.testing.assert_array_equal(own.scipy.toarray(), expected)
+        assert own.scipy.has_canonical_format and own.data.all()
+    np.testing.assert_allclose(rows @ v, M @ v, atol=1e-10)
+    np.testing.assert_allclose(rows.left_times(v[:150]), v[:150] @ M, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_tidied_matrix_is_the_same_and_no_dearer(seed):
+    rng = np.random.default_rng(seed)
+    height, width, (m, n) = 1500, 600, rng.choice([4, 40, 150], 2)
+    block = Dense(rng.normal(size=(m, n)))
+    kinds = [block, Kronecker(block.array, 2, True), Product(Sparse(sp.eye_array(m, format="csr")), block)]
+    tiles, rows, columns = [], rng.permutation(height), rng.permutation(width)
+    for number in range(4):
+        own = kinds[rng.integers(3) if seed % 2 else 0]
+        i, j = (
+            np.roll(order, -number * size * rng.integers(2))[:size] for order, size in zip((rows, columns), own.shape)
+        )
+        tiles.append(Tile(own, i, j, *(rng.normal(size=size) if rng.random() < 0.5 else None for size in own.shape)))
+    sparse, x = Rows.of(entries(rng, 50 * (seed % 3), height, width)[0], height, width), rng.normal(size=width)
+    plain, tidy = Mosaic(sparse.scipy, tuple(tiles)), tidied(sparse, tiles)
+    np.testing.assert_allclose(tidy.apply(x), plain.apply(x), atol=1e-9)
+    assert tidy.cost <= 1.2 * plain.cost
+
+
+def test_one_matrix_in_a_loop_is_applied_once():
+    A, X = np.random.default_rng(0).normal(size=(300, 40)), cp.Variable((40, 9))
+    K = form_of(cp.Problem(cp.Minimize(sum(cp.norm1(A @ X[:, k] - k) for k in range(9))))).K
+    assert [type(tile.operator) for tile in K.tiles] == [Kronecker]
+
+
+def test_large_operator_is_never_written_out():
+    large = Kronecker(np.ones((40, 40)), 1000, True)
+    large.matrix = None
+    chain = Product(Sparse(sp.eye_array(2, 40_000, format="csr")), large, Dense(np.ones((40_000, 2))))
+    tile = Tile(chain, np.arange(2), np.arange(2))
+    assert tidied(Rows.from_scipy(sp.eye_array(2, format="csr")), [tile]).tiles == (tile,)

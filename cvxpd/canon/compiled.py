@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -42,7 +41,7 @@ class Compiled:
     ) -> None:
         self.problem, self.curvatures, self.snapshot = problem, curvatures, snapshot or Snapshot()
         with np.errstate(all="ignore"):
-            self._reading, self.table, self._offsets = _tabulated(problem, self.snapshot, curvatures)
+            self.table, self._offsets = _tabulated(problem, self.snapshot, curvatures)
             self.catalogue = Catalogue(self.table)
             self.assembly = Assembly(self.table, self.catalogue, self._offsets, earlier)
 
@@ -59,7 +58,7 @@ class Compiled:
         snapshot, changed = self.snapshot.renewed()
         if not changed:
             return self
-        if changed.isdisjoint(self._reading.built_in):
+        if changed.isdisjoint(self.model.built_in):
             # Reading meets the same NaN, and can say where.
             with np.errstate(all="ignore"), suppress(NotANumber):
                 if followed := self._followed(snapshot, changed):
@@ -68,18 +67,16 @@ class Compiled:
 
     def _followed(self, snapshot: Snapshot, changed: set[int]) -> "Compiled | None":
         """With the new values in the tape's slots. None if they call for another reading."""
-        values = refilled(self._reading.tape.values, snapshot, changed)
+        values = refilled(self.model.tape.values, snapshot, changed)
         if values is None:
             return None
-        new, tape = copy(self), self._reading.tape.refilled(values)
-        new.snapshot, new._reading = snapshot, replace(self._reading, tape=tape)
-        only_offsets = values.keys().isdisjoint(tape.coefficients())
-        new.table = self.table if only_offsets else Table(new._reading)
+        new, tape = copy(self), self.model.tape.refilled(values)
+        new.snapshot, new.table = snapshot, self.table.refilled(tape, values.keys())
         new._offsets = new.table.offsets(tape.known_values())
-        if _broken_rows(new.table, new._offsets).any() or (not only_offsets and _quadratics_stray(new.table)):
+        if _broken_rows(new.table, new._offsets).any() or _quadratics_stray(new.table):
             return None
-        if only_offsets:
-            new.assembly = self.assembly.with_offsets(new._offsets, self.catalogue)
+        if values.keys().isdisjoint(tape.coefficients()) and self.assembly.is_shifted_to(new._offsets):
+            new.assembly = self.assembly.with_offsets(new._offsets)
         else:
             new.assembly = Assembly(new.table, self.catalogue, new._offsets, self.assembly)
         return new
@@ -97,7 +94,8 @@ class Compiled:
         for variable, affine in self.model.variables:
             if variable.id in values:
                 columns[affine.picks[0][0]] = values[variable.id]
-        return np.nan_to_num(columns[self.table.variable_columns], posinf=0.0, neginf=0.0)
+        x = columns[self.table.variable_columns]
+        return np.where(np.isfinite(x), x, 0.0)
 
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value, by its id."""
@@ -110,19 +108,19 @@ class Compiled:
         if not self.model.traces:
             return {}
         multipliers = self.assembly.multipliers(point, weights, certificate)
-        share_equally(multipliers, self.table, self.catalogue, self._offsets)
+        share_equally(multipliers, self.assembly)
         return {trace.constraint.id: trace.dual(multipliers[trace.rows]) for trace in self.model.traces}
 
 
-def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) -> tuple[Model, Table, Array]:
-    """A reading, its table and their offsets. If it shows that some atoms cannot keep their structure, it is redone."""
+def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) -> tuple[Table, Array]:
+    """The table and its offsets. A reading may show that some atoms cannot keep their structure, and is then redone."""
     keep_quadratics, coned = True, dict[int, cp.Expression]()
     for _ in range(READINGS):
-        table = Table(model := read_problem(problem, snapshot, curvatures, keep_quadratics, coned))
-        offsets = table.offsets(model.tape.known_values())
+        table = Table(read_problem(problem, snapshot, curvatures, keep_quadratics, coned))
+        offsets = table.offsets(table.model.tape.known_values())
         broken, stray = _broken_rows(table, offsets), _quadratics_stray(table)
         if not (stray or broken.any()):
-            return model, table, offsets
+            return table, offsets
         # A maximum with an infinite argument becomes inequalities, in which that may stand for no bound.
         maxima = (own for own in table.model.tape.applications if isinstance(own.function, Pos | SquaredPos | Max))
         infinite = {id(own.source): own.source for own in maxima if broken[own.rows].any()}

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import agrees_with_clarabel, form_of
+from reference import form_of, solve
 
 from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.tape import Triplets
@@ -19,7 +19,7 @@ SIGNED = np.array([[2.0, -1], [-1, 2]])
 STEPS = [
     *(cp.abs, cp.square, cp.sqrt, cp.exp, cp.log, cp.entr, cp.pos, cp.inv_pos, cp.cumsum, cp.huber),
     *(lambda e, own=own: own * e for own in (2, -2, 0, cp.Parameter(), cp.Parameter(nonpos=True))),
-    *(lambda e, own=own: cp.quad_form(e, own) + np.zeros(2) for own in (SIGNED, -SIGNED, SIGNED + 2, SIGNED - 2)),
+    *(lambda e, own=own: cp.quad_form(e, own) + np.ones(2) for own in (SIGNED, -SIGNED, SIGNED + 2, SIGNED - 2)),
     lambda e: -e,
     lambda e: e**0,
     lambda e: e[::-1] / -3,
@@ -38,7 +38,7 @@ def test_curvatures_are_cvxpys(seed):
         e, f = (pool[number] for number in rng.integers(len(pool), size=2))
         new = STEPS[rng.integers(len(STEPS))](e) if rng.random() < 0.7 else JOINS[rng.integers(len(JOINS))](e, f)
         for problem in (
-            cp.Problem(cp.Maximize(new[0])),
+            cp.Problem(cp.Maximize(cp.sum(new))),
             *(cp.Problem(cp.Minimize(0), [c]) for c in (new <= 0, new == 0)),
         ):
             assert curvatures.is_dcp(problem) == problem.is_dcp()
@@ -52,10 +52,11 @@ POSYNOMIALS = {
     "sum by columns": lambda X: cp.sum(X, axis=0),
     "sum by rows, kept": lambda X: cp.sum(X, axis=1, keepdims=True),
     "sum of one": lambda X: cp.sum(X[0, 0]) + cp.sum(X[:1], axis=0),
-    "norms": lambda X: cp.norm1(X, axis=1) + cp.norm(X, axis=0) + cp.pnorm(X, 3),
+    "norms": lambda X: cp.norm(X, axis=1) + cp.norm(X, axis=0) + cp.pnorm(X, 3),
     "products": lambda X: C[:2] @ X @ X.T,
     "products of vectors": lambda X: X @ C[0] + C[1] @ X + X[0] @ X[1],
     "outer product": lambda X: X[:, :1] @ X[:1, :2],
+    "sum over two axes": lambda X: cp.sum(cp.reshape(cp.vstack([X, X**2]), (3, 2, 3), order="F"), axis=(0, 2)),
     "trace": lambda X: cp.trace(X + C),
     "quadratics": lambda X: cp.quad_form(X[0], C + C.T) + cp.quad_over_lin(X[1:], X[0, 0]),
     "shared": lambda X: (lambda own: cp.multiply(own, own) + own)(cp.maximum(X + 1, C)),
@@ -64,11 +65,17 @@ POSYNOMIALS = {
 
 
 @pytest.mark.parametrize("name", POSYNOMIALS)
-def test_geometric_program_means_what_it_does_to_cvxpy(name):
-    X = cp.Variable((3, 3), pos=True)
+def test_posynomial_keeps_its_value_in_a_geometric_program(name):
+    X = cp.Variable((3, 3), pos=True, value=C.T**2)
     posynomial = POSYNOMIALS[name](X)
-    caps = np.linspace(9, 20, posynomial.size).reshape(posynomial.shape)
-    agrees_with_clarabel(cp.Problem(cp.Minimize(cp.sum(C / X)), [posynomial <= caps, X <= 9]), dual=False, gp=True)
+    expected, bound = posynomial.value, cp.Variable(posynomial.shape, pos=True)
+    X.value = None
+    solve(
+        cp.Problem(cp.Minimize(cp.prod(bound) ** (1 / bound.size)), [posynomial <= bound, X == C.T**2]),
+        gp=True,
+        eps=1e-7,
+    )
+    np.testing.assert_allclose(bound.value, expected, rtol=1e-4)
 
 
 def entries(rng, count, height, width):
@@ -109,10 +116,11 @@ def test_tidied_matrix_is_the_same_and_no_dearer(seed):
     assert tidy.cost <= 1.2 * plain.cost
 
 
-def test_one_matrix_in_a_loop_is_applied_once():
-    A, X = np.random.default_rng(0).normal(size=(300, 40)), cp.Variable((40, 9))
-    K = form_of(cp.Problem(cp.Minimize(sum(cp.norm1(A @ X[:, k] - k) for k in range(9))))).K
-    assert [type(tile.operator) for tile in K.tiles] == [Kronecker]
+def test_small_tiles_on_the_same_variables_become_one():
+    rng, x, y = np.random.default_rng(0), cp.Variable(100), cp.Variable(72)
+    terms = [cp.norm(rng.normal(size=(60, 100)) @ x + rng.normal(size=(60, 72)) @ y - 1) for _ in range(9)]
+    K = form_of(cp.Problem(cp.Minimize(sum(terms)))).K
+    assert (K.sparse.entries, [tile.operator.shape for tile in K.tiles]) == (0, [(540, 172)])
 
 
 def test_large_operator_is_never_written_out():

@@ -42,12 +42,18 @@ class Audit:
         model = compiled.model
         #: Otherwise the form is the model term for term, and the stopping test has said it all.
         self.needed = bool(model.coned or model.lifted or model.sharing or model.domains)
+        self._last: tuple[Array, tuple[Array, float]] | None = None
 
     def __call__(self, x: Array) -> float:
         return self.settled(x)[1]
 
     def settled(self, x: Array) -> tuple[Array, float]:
         """The point to give the user for x, which is x unless that is outside a domain, and its error."""
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = x.copy(), self._settled(x.copy())
+        return self._last[1]
+
+    def _settled(self, x: Array) -> tuple[Array, float]:
         form = self.compiled.form
         rows = form.rows(x)
         objective = self._form_objective(x, rows)
@@ -86,7 +92,10 @@ class Audit:
 
     def _model_error(self, x: Array, expected: float, rows: Array) -> float:
         compiled = self.compiled
-        value_of, objective = Evaluation(compiled.values(x), compiled.snapshot), compiled.problem.objective
+        value_of, objective = (
+            Evaluation(compiled.values(x), compiled.snapshot, compiled.curvatures),
+            compiled.problem.objective,
+        )
         errors, extent = [0.0], largest(rows)
         if (value := value_of(objective.expr)) is not None:
             own = -value.item() if isinstance(objective, cp.Maximize) else value.item()

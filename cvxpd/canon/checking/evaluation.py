@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression
-from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.perspective import perspective
 from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
 from cvxpy.atoms.suppfunc import SuppFuncAtom
@@ -16,42 +15,42 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxpd.canon.reading.classes import class_of
 from cvxpd.canon.reading.constants import Snapshot
+from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.numeric import numeric
-from cvxpd.canon.reading.tree import bottom_up
+from cvxpd.canon.reading.tree import bottom_up, is_atom
 from cvxpd.linalg.arrays import Array, as_array
 
 #: CVXPY evaluates the first two by calling a solver. The others it solves by a quadrature, but evaluates exactly.
-OPAQUE = SuppFuncAtom, PartialProblem, von_neumann_entr, quantum_rel_entr
+OPAQUE = {SuppFuncAtom, PartialProblem, von_neumann_entr, quantum_rel_entr}
 
 
 class Evaluation:
-    def __init__(self, variables: Mapping[int, Any], snapshot: Snapshot) -> None:
+    def __init__(self, variables: Mapping[int, Any], snapshot: Snapshot, curvatures: Curvatures) -> None:
         """`variables` holds each variable's value by its id."""
-        self._variables, self._snapshot = variables, snapshot
+        self._variables, self._snapshot, self._curvatures = variables, snapshot, curvatures
         self._values: dict[int, Any] = {}
 
     def __call__(self, expression: Expression) -> Array | None:
         """None if the expression holds an opaque atom. Outside a domain the value is NaN or infinite."""
-        for node in bottom_up(expression, self._values):
+        for node in bottom_up(expression, self._values, self._curvatures.varying):
             self._values[id(node)] = self._node(node)
         value = self._values[id(expression)]
         return None if value is None else as_array(value)
 
     def _node(self, node: Expression) -> Any:
-        if isinstance(node, OPAQUE):
+        classes, is_constant = type(node).__mro__, self._curvatures.is_constant
+        if not OPAQUE.isdisjoint(classes):
             return None
-        if isinstance(node, indicator):
+        if indicator in classes:
             return np.zeros(())
-        if node.is_constant():
+        if is_constant(node):
             return self._snapshot.evaluate(node, set())
-        if not isinstance(node, Atom):
+        if not is_atom(node):
             value = self._variables[node.id]
             return sp.csr_array(value) if sp.issparse(value) else value
         if class_of(node) is perspective:
             return self._perspective(node)
-        args = [
-            self._snapshot.evaluate(arg, set()) if arg.is_constant() else self._values[id(arg)] for arg in node.args
-        ]
+        args = [self._snapshot.evaluate(arg, set()) if is_constant(arg) else self._values[id(arg)] for arg in node.args]
         if any(arg is None for arg in args):
             return None
         try:
@@ -64,5 +63,6 @@ class Evaluation:
         scale = self._variables[node.args[0].id].item()
         if np.isclose(scale, 0):
             return None
-        value = Evaluation({own.id: self._variables[own.id] / scale for own in node.args[1:]}, self._snapshot)(node.f)
+        scaled = {own.id: self._variables[own.id] / scale for own in node.args[1:]}
+        value = Evaluation(scaled, self._snapshot, self._curvatures)(node.f)
         return None if value is None else scale * value

@@ -1,5 +1,7 @@
 """The values of constant expressions, checked and brought to floating point."""
 
+from cmath import isnan
+
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Constant, Expression, Parameter, SolverError, Variable
@@ -16,6 +18,8 @@ from cvxpd.linalg.arrays import Array, Matrix, as_array
 from cvxpd.linalg.operators import same
 
 Bounds = tuple[Expression | Array, ...]
+#: On fewer entries than this, a call to NumPy costs more than its work.
+SHORT = 1000
 
 
 class ComplexData(Exception):
@@ -124,7 +128,7 @@ def shaped(value: Matrix, shape: tuple[int, ...]) -> Array:
 def suitably_stored(matrix: Matrix) -> Matrix:
     """A matrix of coefficients, dense or sparse according to what it holds, whichever way it came."""
     size, sparse = matrix.shape[0] * matrix.shape[1], not isinstance(matrix, np.ndarray)
-    small = size < 1000 and not sparse
+    small = size < SHORT and not sparse
     if not np.isfinite(matrix if small else matrix @ np.ones(matrix.shape[1])).all():
         raise NotANumber(f"Inf in a matrix of shape {matrix.shape}")
     if sparse:
@@ -154,10 +158,8 @@ def _floating(value: Matrix) -> Matrix:
 def _checked(value: Matrix, expression: Expression) -> Matrix:
     value = _floating(value)
     entries = value if type(value) is np.ndarray else value.data
-    if (
-        entries.size
-        and (least := entries.item(entries.argmin()) if entries.flags.c_contiguous else entries.min()) != least
-    ):
+    # Where there is a NaN, it counts as the least entry. Finding its place is quickest, but may copy the array.
+    if entries.size and isnan(entries.item(entries.argmin()) if entries.size < SHORT else entries.min()):
         raise NotANumber(_describe_nan(value, expression))
     return value
 

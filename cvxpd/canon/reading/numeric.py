@@ -23,6 +23,7 @@ from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.elementwise.abs import abs as AbsAtom
+from cvxpy.atoms.log_sum_exp import log_sum_exp
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxpd.canon.reading.classes import WRAPS, class_of
@@ -32,11 +33,19 @@ from cvxpd.linalg.arrays import Array, Matrix, as_array
 def numeric(atom: Expression, args: list[Matrix]) -> Matrix:
     """Sparse arguments must be CSR matrices, and a sparse result is one too."""
     kind, value = class_of(atom), None
-    if kind in KEEPING_SPARSITY and any(map(sp.issparse, args)) and all(arg.ndim <= 2 for arg in (atom, *args)):
+    dense = all(type(arg) is np.ndarray for arg in args)
+    if (
+        not dense
+        and kind in KEEPING_SPARSITY
+        and any(map(sp.issparse, args))
+        and all(arg.ndim <= 2 for arg in (atom, *args))
+    ):
         value = KEEPING_SPARSITY[kind](atom, *args)
     if value is None:
-        args = [as_array(arg) for arg in args]
-        value = INDEXING[kind](atom, *args) if kind in INDEXING else atom.numeric(args)
+        args = args if dense else [as_array(arg) for arg in args]
+        value = OWN_VALUES[kind](atom, *args) if kind in OWN_VALUES else atom.numeric(args)
+    if type(value) is np.ndarray and value.shape == atom.shape:
+        return value
     if sp.issparse(value) and value.shape == atom.shape and value.ndim == 2:
         return sp.csr_array(value)
     value = np.asarray(as_array(value))
@@ -61,6 +70,14 @@ def _selected_sparse(atom: Expression, matrix: Matrix) -> Array:
     return as_array(matrix[places]).reshape(atom.shape)
 
 
+def _log_sum_exp(atom: Expression, array: Array) -> Array:
+    """SciPy's takes a quarter of a millisecond however short the array."""
+    top = np.max(array, atom.axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return (top + np.log(np.exp(array - top).sum(atom.axis, keepdims=True))).reshape(atom.shape)
+
+
 def _own(atom: Expression, *args: Matrix) -> Matrix:
     return atom.numeric(list(args))
 
@@ -78,6 +95,7 @@ def _blocks(join: Callable[[list[Matrix]], Matrix]) -> Callable[..., Matrix | No
 
 
 INDEXING: dict[type, Callable[[Expression, Array], Array]] = {index: _sliced, special_index: _selected}
+OWN_VALUES = INDEXING | {log_sum_exp: _log_sum_exp}
 #: The atoms that need no dense copy of a sparse argument. A result of None asks for one after all.
 KEEPING_SPARSITY: dict[type, Callable[..., Matrix | None]] = {
     **dict.fromkeys((MulExpression, multiply, NegExpression, QuadForm, *WRAPS), _own),

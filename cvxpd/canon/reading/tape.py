@@ -174,6 +174,10 @@ class Tape:
         values = np.where(factors, scaled.values * factors, 0.0)  # A matrix's zeros may meet infinite bounds.
         return Triplets.joined([self._definitions.triplets(), scaled._replace(values=values)])
 
+    def is_scaled(self) -> Array:
+        """Marks the entries of `definitions` that have a factor, and are not zero for all its values."""
+        return np.append(np.zeros(self._definitions.triplets().values.size, bool), self._scaled.triplets().values != 0)
+
     def columns(self, shape: Shape, kind: Kind) -> Array:
         count = prod(shape)
         self._kinds.append(kind)

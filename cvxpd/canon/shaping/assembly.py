@@ -5,53 +5,62 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxpd.canon.reading.tape import Quadratic, Triplets, joined_rows
-from cvxpd.canon.shaping.intervals import intervals
+from cvxpd.canon.reading.tape import joined_rows
+from cvxpd.canon.shaping.hessian import Weighted, add_slopes, hessian, weighted_quadratics
+from cvxpd.canon.shaping.intervals import Intervals, intervals
 from cvxpd.canon.shaping.placement import Placement
-from cvxpd.canon.shaping.rows import Rows
-from cvxpd.canon.shaping.table import Table, compressed
-from cvxpd.canon.shaping.terms import Catalogue, Term, gather
-from cvxpd.canon.shaping.tiling import tidied
+from cvxpd.canon.shaping.table import Table
+from cvxpd.canon.shaping.terms import Catalogue, Term, Terms, gather
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
 from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.functions.norms import NormInBall
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import Product, as_operator
-
-#: The matrix of a quad_form with fewer entries than this is treated as sparse, and a larger one is not copied.
-SMALL_MATRIX = 400
+from cvxpd.linalg.mosaic import Mosaic
 
 
 class Assembly:
     def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: "Assembly | None" = None) -> None:
-        """The matrices of an `earlier` one are used again if they are equal, so that its factorisation can be."""
-        self.table = table
-        self.terms = terms = gather(table, catalogue, offsets)
-        self.boxes = intervals(terms, table.n, joined_rows(table.model.domains))
-        self.placement = placement = Placement(terms, self.boxes, table.n)
+        """What an `earlier` one made is used again if it would come out the same, so that its factorisation can be."""
+        self.table, self.catalogue = table, catalogue
+        self.terms: Terms = gather(table, catalogue, offsets)
+        # An earlier assembly whose rows differ from these at most in their offsets and in the objective.
+        alike = earlier if earlier and self._has_rows_of(earlier) else None
+        domains = joined_rows(table.model.domains)
+        self._limits: tuple[Array, ...] = _limits(self.terms, domains)
+        same_limits = alike and all(map(np.array_equal, self._limits, alike._limits))
+        self.boxes: Intervals = alike.boxes if alike and same_limits else intervals(self.terms, table.n, domains)
+        self.placement: Placement = Placement(self.terms, self.boxes, table.n)
 
-        rows, gains = placement.rows()
-        chosen = terms.linear[rows].scaled(gains)
-        K, offset = table.operator(chosen), self._row_offsets(terms.offsets)
-        cost = table.gradient(table.linear.row(table.model.objective))
-        constant = placement.constant + offsets[table.model.objective]
-        P = None
-        if quadratics := self._weighted_quadratics():
-            P, slope, value = self._hessian(quadratics, offsets)
-            cost, constant = cost + slope, constant + value
-        if earlier is not None:
-            K, P = _unless_equal(K, earlier.form.K), P and _unless_equal(P, earlier.form.P)
-        self.form: LinearForm = LinearForm(*placement.functions(cost), K, offset, P, float(constant))
+        rows, gains = self.placement.rows()
+        if alike and all(map(np.array_equal, (rows, gains), alike.placement.rows())):
+            K = alike.form.K
+        else:
+            K = _unless_equal(
+                table.operator(self.terms.linear[rows].scaled(gains)), earlier.form.K if earlier else None
+            )
+        self._quadratics: list[Weighted] = weighted_quadratics(table)
+        P, cost = None, table.linear.row(table.model.objective)
+        constant = self.placement.constant + offsets[table.model.objective]
+        if self._quadratics:
+            reused = alike.form.P if alike and alike._quadratics == self._quadratics else None
+            P = reused or _unless_equal(hessian(table, self._quadratics), earlier.form.P if earlier else None)
+            constant += add_slopes(cost, table, self._quadratics, offsets)
+        f, h = self.placement.functions(table.gradient(cost))
+        self.form: LinearForm = LinearForm(f, h, K, self._row_offsets(self.terms.offsets), P, float(constant))
 
-    def with_offsets(self, offsets: Array, catalogue: Catalogue) -> "Assembly":
-        """The assembly for other offsets. Nothing is placed anew if they only shift the arguments of split terms."""
+    def _has_rows_of(self, other: "Assembly") -> bool:
+        model, products = self.table.model, other.table.model.tape.products
+        same_columns = self.catalogue is other.catalogue and model.tape.products == products
+        return same_columns and self.terms.linear.equals(other.terms.linear, apart_from=model.objective)
+
+    def is_shifted_to(self, offsets: Array) -> bool:
+        """Whether these offsets would only shift the arguments of split terms, so that nothing need be placed anew."""
         before = self.terms.offsets
-        if before.size != offsets.size or not self._shiftable[offsets != before].all():
-            return Assembly(self.table, catalogue, offsets, self)
+        return before.size == offsets.size and bool(self._shiftable[offsets != before].all())
+
+    def with_offsets(self, offsets: Array) -> "Assembly":
         shifted = copy(self)
         shifted.terms = replace(self.terms, offsets=offsets)
         shifted.form = replace(self.form, offset=self._row_offsets(offsets))
@@ -112,51 +121,14 @@ class Assembly:
             active = part(normal[at], 0) * (u[at] == bound[at])
             np.add.at(multipliers, sides.source, sides.share * active / sides.factor)
 
-    def _weighted_quadratics(self) -> list[tuple[Quadratic, float]]:
-        table = self.table
-        if not table.model.tape.quadratics:
-            return []
-        weights = table.atoms.row(table.model.objective)
-        weighted = ((own, weights[table.position[own.column]]) for own in table.model.tape.quadratics)
-        return [(own, weight) for own, weight in weighted if weight]
 
-    def _hessian(self, quadratics: list[tuple[Quadratic, float]], offsets: Array) -> tuple[Mosaic, Array, float]:
-        """P, c and d such that the sum of weight * r'Mr, with r = Rx + k, is x'Px/2 + c'x + d."""
-        table, n = self.table, self.table.n
-        small, tiles, pulls, value = [], [], np.zeros(offsets.size), 0.0
-        for own, weight in quadratics:
-            matrix, rows, factor = own.matrix, own.rows, 2 * weight
-            if (k := offsets[rows]).any():
-                pulls[rows] = factor * (matrix @ k)
-                value += float(k @ pulls[rows]) / 2
-            few = sp.issparse(matrix) or matrix.size < SMALL_MATRIX
-            if few and (table.linear.shape[1] == n or (table.linear[rows].indices < n).all()):
-                i, j, entries = Triplets.of(matrix)
-                small.append(Triplets(rows[i], rows[j], factor * entries))
-                continue
-            columns, scale = table.as_selection(table.linear[rows])
-            if columns is not None:
-                left = np.full(rows.size, factor) if scale is None else factor * scale
-                tiles.append(Tile(as_operator(matrix), columns, columns, left, scale))
-                continue
-            inner, columns = compressed(table.operator(table.linear[rows]))
-            if columns.size:
-                product = as_operator(Product(inner.T, as_operator(matrix), inner).matrix())
-                tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
-        sparse = _congruence(table.linear, small, n)
-        return tidied(sparse, tiles), table.gradient(table.linear.left_times(pulls)), value
+def _limits(terms: Terms, domains: Array) -> tuple[Array, ...]:
+    """All that the intervals depend on, apart from the rows' entries."""
+    return terms.rows, terms.is_equation, terms.sources, terms.offsets[terms.rows], terms.offsets[domains]
 
 
 def _unless_equal(new: Mosaic, old: Mosaic | None) -> Mosaic:
     return old if old is not None and new.equals(old) else new
-
-
-def _congruence(R: Rows, blocks: list[Triplets], n: int) -> Rows:
-    """R'MR for the M with these entries, which are in rows of R that have only the first n columns."""
-    if not blocks:
-        return Rows(np.zeros(0), np.zeros(0, np.int32), np.zeros(n + 1, np.int32), n)
-    i, j, values = R.mixed(Triplets.joined(blocks), R.shape[0]).triplets()
-    return R.mixed(Triplets(j, i, values), n).between(0, n)
 
 
 def _set_multipliers(term: Term, block: Block, normal: Array, certificate: bool) -> tuple[Array, Array]:

@@ -5,9 +5,7 @@ Each has a set of its own, so the solver may split their multiplier in any way. 
 
 import numpy as np
 
-from cvxpd.canon.reading.tape import joined_rows
-from cvxpd.canon.shaping.table import Table
-from cvxpd.canon.shaping.terms import Catalogue
+from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.functions.losses import Abs, AbsPower, Huber, Square
 from cvxpd.functions.norms import Norm2, NormInf, NormP
 from cvxpd.linalg.arrays import Array
@@ -16,13 +14,17 @@ from cvxpd.linalg.arrays import Array
 EVEN = Abs, AbsPower, Huber, Square, Norm2, NormInf, NormP
 
 
-def share_equally(multipliers: Array, table: Table, catalogue: Catalogue, offsets: Array) -> None:
+def share_equally(multipliers: Array, assembly: Assembly) -> None:
     """Give each of the duplicates the mean of their multipliers, in place."""
-    rows = joined_rows(table.model.inequalities)
-    rows = rows[table.atoms.counts[rows] > 0]
-    if rows.size < 2:
+    table, catalogue, terms = assembly.table, assembly.catalogue, assembly.terms
+    has_set, offsets = np.zeros(multipliers.size, bool), terms.offsets
+    for term in (*terms.sets, *terms.summands):
+        if term.source is not None:
+            has_set[term.source] = True
+    rows = has_set.nonzero()[0]
+    if rows.size < 2 or not np.count_nonzero(multipliers[rows]):
         return
-    slopes = table.linear @ np.random.default_rng(0).uniform(1, 2, table.linear.shape[1])
+    slopes = table.linear @ table.linear.probe()
     of_atoms = np.zeros(table.atoms.shape[1], np.uint64)
     for number, (function, groups) in enumerate(catalogue.kinds):
         slope, offset = slopes[groups], offsets[groups]

@@ -99,7 +99,7 @@ def _first_multiple(linear: Rows, rows: Array, lead: Array) -> Array:
     itself = np.arange(rows.size)
     if rows.size < 2:
         return itself
-    hashes = (linear @ (2 + np.sin(np.arange(linear.shape[1]) * 1e3)))[rows] / lead
+    hashes = (linear @ linear.probe())[rows] / lead
     ordered = np.sort(hashes)
     if not np.count_nonzero(ordered[1:] == ordered[:-1]):
         return itself

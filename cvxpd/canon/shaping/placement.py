@@ -76,7 +76,8 @@ class Placement:
 
     def rows(self) -> tuple[Array, Array]:
         """The table's row behind each z, and its factor."""
-        return join(self._rows, int), join(self._gains)
+        self._rows, self._gains = [join(self._rows, int)], [join(self._gains)]
+        return self._rows[0], self._gains[0]
 
     def functions(self, cost: Array) -> tuple[Separable, Separable]:
         n, lower, upper = self.n, self.boxes.lower, self.boxes.upper

@@ -3,7 +3,7 @@
 A call to SciPy's sparse matrices costs as much as NumPy takes for thousands of entries, and shaping makes dozens.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,8 +38,12 @@ class Rows:
             order, values = order[firsts], np.add.reduceat(values, firsts)
         if np.count_nonzero(values) < values.size:
             order, values = order[values != 0], values[values != 0]
-        pointers = _pointers(np.bincount(rows[order], minlength=height))
-        return cls(values, columns[order].astype(np.int32, copy=False), pointers, width)
+        starts = pointers(np.bincount(rows[order], minlength=height))
+        return cls(values, columns[order].astype(np.int32, copy=False), starts, width)
+
+    @classmethod
+    def empty(cls, height: int, width: int) -> "Rows":
+        return cls(np.zeros(0), np.zeros(0, np.int32), np.zeros(height + 1, np.int32), width)
 
     @classmethod
     def from_scipy(cls, matrix: Matrix) -> "Rows":
@@ -68,12 +72,12 @@ class Rows:
 
     def __getitem__(self, rows: Array) -> "Rows":
         counts = self.counts[rows]
-        pointers = _pointers(counts)
-        if pointers[-1] > 4 * FEW:
+        starts = pointers(counts)
+        if starts[-1] > 4 * FEW:
             taken = self.scipy[rows]
             return Rows(taken.data, taken.indices, taken.indptr, self.shape[1])
-        entries = np.arange(pointers[-1]) + (self.indptr[rows] - pointers[:-1]).repeat(counts)
-        return Rows(self.data[entries], self.indices[entries], pointers, self.shape[1])
+        entries = np.arange(starts[-1]) + (self.indptr[rows] - starts[:-1]).repeat(counts)
+        return Rows(self.data[entries], self.indices[entries], starts, self.shape[1])
 
     def between(self, start: int, stop: int) -> "Rows":
         """These columns."""
@@ -82,9 +86,11 @@ class Rows:
 
     def only(self, kept: Array) -> "Rows":
         """The marked entries."""
-        if np.count_nonzero(kept) == kept.size:
+        if (count := np.count_nonzero(kept)) == kept.size:
             return self
-        return Rows(self.data[kept], self.indices[kept], _pointers(kept).take(self.indptr), self.shape[1])
+        if not count:
+            return Rows.empty(*self.shape)
+        return Rows(self.data[kept], self.indices[kept], pointers(kept).take(self.indptr), self.shape[1])
 
     def scaled(self, factors: Array) -> "Rows":
         """Each row times its factor."""
@@ -99,20 +105,36 @@ class Rows:
             return self.scipy @ vector
         return sums(self.row_numbers(), self.data * vector.take(self.indices), self.shape[0])
 
+    def probe(self) -> Array:
+        """A vector on which different rows are all but sure to have different values."""
+        return _probe(1 << self.shape[1].bit_length())[: self.shape[1]]
+
     def left_times(self, vector: Array) -> Array:
         """vector @ self."""
         return sums(self.indices, self.data * vector.repeat(self.counts), self.shape[1])
 
+    def terms(self, weights: Triplets, height: int) -> Triplets:
+        """Entries that add up to weights @ self. The weights are added up first, so that they cancel exactly."""
+        left = Rows.of(weights, height, self.shape[0])
+        if self.counts.take(left.indices).sum() > FEW + self.nnz:
+            return Triplets.of(left.scipy @ self.scipy)
+        terms = self[left.indices].scaled(left.data)
+        return Triplets(left.row_numbers().repeat(terms.counts), terms.indices, terms.data)
+
     def mixed(self, weights: Triplets, height: int) -> "Rows":
         """weights @ self."""
-        if self.counts.take(weights.columns).sum() > FEW:
-            return Rows.from_scipy(Rows.of(weights, height, self.shape[0]).scipy @ self.scipy)
-        terms = self[weights.columns].scaled(weights.values)
-        return Rows.of(Triplets(weights.rows.repeat(terms.counts), terms.indices, terms.data), height, self.shape[1])
+        return Rows.of(self.terms(weights, height), height, self.shape[1])
 
-    def equals(self, other: "Rows") -> bool:
-        mine, theirs = ((own.indptr, own.indices, own.data) for own in (self, other))
-        return self is other or (self.shape == other.shape and all(map(np.array_equal, mine, theirs)))
+    def equals(self, other: "Rows", apart_from: int) -> bool:
+        """Whether the two are the same in all rows but one."""
+        if self is other or self.shape != other.shape:
+            return self is other
+        return all(map(np.array_equal, self._around(apart_from), other._around(apart_from)))
+
+    def _around(self, row: int) -> list[Array]:
+        start, stop = self.indptr[row : row + 2]
+        entries = [part for own in (self.indices, self.data) for part in (own[:start], own[stop:])]
+        return [self.counts[:row], self.counts[row + 1 :], *entries]
 
 
 def sums(places: Array, values: Array, size: int) -> Array:
@@ -120,7 +142,13 @@ def sums(places: Array, values: Array, size: int) -> Array:
     return np.bincount(places, values, size) if values.size else np.zeros(size)
 
 
-def _pointers(counts: Array) -> Array:
-    pointers = np.zeros(counts.size + 1, np.int32)
-    np.add.accumulate(counts, out=pointers[1:], dtype=np.int32)
-    return pointers
+@lru_cache(maxsize=8)
+def _probe(size: int) -> Array:
+    return np.random.default_rng(0).uniform(1, 2, size)
+
+
+def pointers(counts: Array) -> Array:
+    """The `indptr` of rows with these numbers of entries."""
+    starts = np.zeros(counts.size + 1, np.int32)
+    np.add.accumulate(counts.astype(np.int32, copy=False), out=starts[1:])
+    return starts

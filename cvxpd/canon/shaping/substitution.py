@@ -54,9 +54,9 @@ class _Substitution:
 
     def _expanded(self, uses: Triplets) -> Triplets:
         if uses.rows.size * FEW_USES > self.height:
-            return self.definitions.mixed(uses, self.height).triplets()
+            return self.definitions.terms(uses, self.height)
         rows, compact = np.unique(uses.rows, return_inverse=True)
-        entries = self.definitions.mixed(uses._replace(rows=compact), rows.size).triplets()
+        entries = self.definitions.terms(uses._replace(rows=compact), rows.size)
         return entries._replace(rows=rows[entries.rows])
 
     def _lift_long_sums(self, entries: Triplets, pending: Triplets) -> Triplets | None:

@@ -1,9 +1,16 @@
 """The tape's rows with every definition substituted, and the way from any of them to a matrix on the variables."""
 
+from collections.abc import Set
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 
 from cvxpd.canon.reading.model import Model
-from cvxpd.canon.reading.tape import Kind, Triplets
+from cvxpd.canon.reading.slots import Slot
+from cvxpd.canon.reading.tape import Kind, Tape, Triplets
+from cvxpd.canon.shaping.parameter_map import ParameterMap, TooLarge
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.substitution import substituted
 from cvxpd.canon.shaping.tiling import tidied
@@ -16,7 +23,8 @@ class Table:
     """Row i is linear[i] @ (x, products) + atoms[i] @ (atoms' values) + known[i] @ (1, Parameters' values)."""
 
     def __init__(self, model: Model) -> None:
-        """The table's own model also has the constraints that tie any new variables to what they stand for."""
+        #: The table's own model is the reading and the constraints that tie any new variables to what they stand for.
+        self.reading = model
         self.model, entries, height, kinds = substituted(model)
         order, ends = kinds.argsort(kind="stable"), np.bincount(kinds, minlength=len(Kind)).cumsum().tolist()
         self.n, first_atom, first_known, width = ends[: Kind.DEFINED]
@@ -25,13 +33,31 @@ class Table:
         self.position = np.empty(kinds.size, np.int32)
         self.position[order] = np.arange(kinds.size, dtype=np.int32)
         whole = Rows.of(entries._replace(columns=self.position.take(entries.columns)), height, width)
-        self.linear = whole.between(0, first_atom)
-        self.atoms, self.known = whole.between(first_atom, first_known), whole.between(first_known, width)
         self.position[order[first_atom:first_known]] -= first_atom
         self.position[order[first_known:]] -= first_known
-        products = model.tape.products
-        self._starts = np.array([self.position[product.columns[0]] for product in products], int)
-        self._arguments = [self.linear[product.rows] for product in products]
+        self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
+        parts = [whole.between(*ends) for ends in ((0, first_atom), (first_atom, first_known), (first_known, width))]
+        self._fill(parts)
+        #: The map is made when a factor first changes, and is shared with all the tables that follow from this one.
+        self._map: list[ParameterMap | None] = [] if self.model is model else [None]
+
+    def refilled(self, tape: Tape, changed: Set[Slot]) -> "Table":
+        """The table for the same tape with other values in these slots."""
+        table, parts = copy(self), [self.linear, self.atoms, self.known]
+        table.reading, table.model = replace(self.reading, tape=tape), replace(self.model, tape=tape)
+        if not changed.isdisjoint(tape.factors):
+            self._map[:] = self._map or [_parameter_map(self.reading, parts, self.position)]
+            if (entries := self._map[0]) is None:
+                return Table(table.reading)
+            parts = entries(tape)
+        if parts[0] is not self.linear or any(product.slot in changed for product in tape.products):
+            table._fill(parts)
+        table.atoms, table.known = parts[1:]
+        return table
+
+    def _fill(self, parts: list[Rows]) -> None:
+        self.linear, self.atoms, self.known = parts
+        self._arguments = [self.linear[product.rows] for product in self.model.tape.products]
         self._inputs: dict[int, tuple[Mosaic | None, Array, Array | None]] = {}
 
     def offsets(self, known: Array) -> Array:
@@ -96,6 +122,18 @@ class Table:
         if (rows.counts != 1).any() or (uses := np.bincount(rows.indices)).size > self.n or uses.max() > 1:
             return None, None
         return rows.indices.astype(np.intp), unless_ones(rows.data)
+
+
+def _parameter_map(model: Model, parts: list[Rows], position: Array) -> ParameterMap | None:
+    """None if the rows have to be substituted anew each time, as they do if some values would have anything lifted."""
+    tape = model.tape
+    if filled := {slot: np.where(own, own, 1.0) for slot in tape.factors if not (own := tape.values[slot]).all()}:
+        model = replace(model, tape=tape.refilled(filled))
+        if substituted(model)[0] is not model:
+            return None
+    with suppress(TooLarge):
+        return ParameterMap(tape, parts, position)
+    return None
 
 
 def compressed(matrix: Mosaic) -> tuple[Mosaic, Array]:

@@ -8,7 +8,7 @@ from cvxpd.canon.reading.tape import Triplets
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.linalg.arrays import Array, as_array, join
 from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Kronecker, Operator, Product
+from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
 
 #: An operator with more entries than this, or with such a factor, is never written out: that takes time and memory.
 WRITABLE = 500_000
@@ -21,10 +21,10 @@ FULL, FULL_ENTRIES = 0.3, 20_000
 def tidied(sparse: Rows, tiles: list[Tile]) -> Mosaic:
     """The sum of the parts. Tiles are written out, merged or added to the sparse part wherever that is cheaper."""
     if tiles:
-        tiles = _repeats_joined(_merged([_written_out(tile) for tile in tiles]))
+        tiles = _merged([_written_out(tile) for tile in tiles])
         small = [tile for tile in tiles if _is_writable(tile.operator) and _sparse_cost(tile) < _cost(tile)]
         saving = sum(_cost(tile) - _sparse_cost(tile) for tile in small)
-        if saving > (0 if sparse.nnz else 2 * CALL_COST + sparse.shape[0]):
+        if small and (sparse.nnz or (len(small) > 1 and saving > 2 * CALL_COST + sparse.shape[0])):
             sparse = Rows.of(Triplets.joined([sparse.triplets(), *map(_entries, small)]), *sparse.shape)
             tiles = [tile for tile in tiles if tile not in small]
     if sparse.nnz > FULL_ENTRIES:
@@ -88,29 +88,6 @@ def _as_one(tiles: list[Tile]) -> list[Tile]:
         whole = np.array_equal(tile.columns, columns)
         array[own if whole else (own[:, None], columns.searchsorted(tile.columns))] += tile.matrix()
     return [Tile(Dense(array), rows, columns)]
-
-
-def _repeats_joined(tiles: list[Tile]) -> list[Tile]:
-    """One matrix on different rows and columns each time, as a loop over stages gives, is a Kronecker product."""
-    groups = defaultdict[object, list[Tile]](list)
-    for number, tile in enumerate(tiles):
-        own = tile.operator
-        groups[(own.shape, own.array[-1].tobytes()) if isinstance(own, Dense) else number].append(tile)
-    return [tile for group in groups.values() for tile in _as_kronecker(group)]
-
-
-def _as_kronecker(tiles: list[Tile]) -> list[Tile]:
-    first = tiles[0].operator
-    if len(tiles) < 3 or not all(tile.operator.equals(first) for tile in tiles):
-        return tiles
-    rows, columns = join([tile.rows for tile in tiles]), join([tile.columns for tile in tiles])
-    if _union([rows]).size < rows.size or _union([columns]).size < columns.size:
-        return tiles
-    left, right = (
-        None if all(own is None for own in scales) else join([np.ones(size) if own is None else own for own in scales])
-        for scales, size in zip(zip(*((tile.left, tile.right) for tile in tiles)), first.shape)
-    )
-    return [Tile(Kronecker(first.matrix(), len(tiles), to_rows=True), rows, columns, left, right)]
 
 
 def _union(indices: list[Array]) -> Array:

@@ -1,0 +1,61 @@
+"""The objective's quad_forms, each a weight times r'Mr with r = Rx + k, added up as x'Px/2 + c'x + d."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.canon.reading.tape import Quadratic, Triplets
+from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.table import Table, compressed
+from cvxpd.canon.shaping.tiling import tidied
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.mosaic import Mosaic, Tile
+from cvxpd.linalg.operators import Product, as_operator
+
+#: A matrix with fewer entries than this is treated as sparse, and a larger one is not copied.
+SMALL_MATRIX = 400
+Weighted = tuple[Quadratic, float]
+
+
+def weighted_quadratics(table: Table) -> list[Weighted]:
+    if not table.model.tape.quadratics:
+        return []
+    weights = table.atoms.row(table.model.objective)
+    weighted = ((own, weights[table.position[own.column]]) for own in table.model.tape.quadratics)
+    return [(own, weight) for own, weight in weighted if weight]
+
+
+def hessian(table: Table, quadratics: list[Weighted]) -> Mosaic:
+    """P."""
+    linear, n, small, tiles = table.linear, table.n, [], []
+    for own, weight in quadratics:
+        matrix, rows, factor = own.matrix, own.rows, 2 * weight
+        few = sp.issparse(matrix) or matrix.size < SMALL_MATRIX
+        if few and (linear.shape[1] == n or (linear[rows].indices < n).all()):
+            i, j, entries = Triplets.of(matrix)
+            small.append(Triplets(rows[i], rows[j], factor * entries))
+            continue
+        columns, scale = table.as_selection(R := linear[rows])
+        if columns is not None:
+            left = np.full(rows.size, factor) if scale is None else factor * scale
+            tiles.append(Tile(as_operator(matrix), columns, columns, left, scale))
+            continue
+        inner, columns = compressed(table.operator(R))
+        if columns.size:
+            product = as_operator(Product(inner.T, as_operator(matrix), inner).matrix())
+            tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
+    if not small:
+        return tidied(Rows.empty(n, n), tiles)
+    i, j, values = linear.terms(Triplets.joined(small), linear.shape[0])
+    return tidied(linear.mixed(Triplets(j, i, values), n).between(0, n), tiles)
+
+
+def add_slopes(cost: Array, table: Table, quadratics: list[Weighted], offsets: Array) -> float:
+    """Add c to a cost over (x, products), and return d."""
+    pulls, value = np.zeros(offsets.size), 0.0
+    for own, weight in quadratics:
+        if np.count_nonzero(k := offsets[own.rows]):
+            pulls[own.rows] = 2 * weight * (own.matrix @ k)
+            value += float(k @ pulls[own.rows]) / 2
+    if np.count_nonzero(pulls):
+        cost += table.linear.left_times(pulls)
+    return value

@@ -63,7 +63,7 @@ class Compiled:
             with np.errstate(all="ignore"), suppress(NotANumber):
                 if followed := self._followed(snapshot, changed):
                     return followed
-        return Compiled(self.problem, self.curvatures, self.assembly, snapshot)
+        return Compiled(self.problem, Curvatures(), self.assembly, snapshot)
 
     def _followed(self, snapshot: Snapshot, changed: set[int]) -> "Compiled | None":
         """With the new values in the tape's slots. None if they call for another reading."""

@@ -82,6 +82,7 @@ TERMS = [
     lambda p, x: cp.sum_largest(p(8, N) @ x, 2),
     lambda p, x: cp.exp(p() * cp.norm(x)),
     lambda p, x: cp.max(A @ x + p() * cp.norm1(x)),
+    lambda p, x: cp.matrix_frac(x, p(N, N, PSD=True)) + cp.quad_over_lin(p(N), x[0]),
     stages,
 ]
 LIMITS = [
@@ -163,6 +164,14 @@ def test_followed_change_gives_the_form_of_a_fresh_compilation(seed, readings):
         assert_same(numbers(form), numbers(form_of(drawn(seed, data)[0], gp)))
         assert_same(pattern(form.K), pattern(first.K))
     assert_same(numbers(first), at_first)
+
+
+def test_sorted_weights_are_followed(readings):
+    x, weights = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.dotsort(x, weights)), [x == np.array([3, 1, 2])])
+    for weights.value, value in ((np.array([1, 1, 0]), 5), (np.array([3, -1, 2]), 12)):
+        assert solve(problem).value == pytest.approx(value, abs=1e-3)
+    assert len(readings) == 1
 
 
 def test_matrices_that_do_not_change_are_the_same_objects():

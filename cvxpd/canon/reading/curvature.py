@@ -4,7 +4,7 @@ They are CVXPY's rules, but its own answers go through caches that cost as much 
 """
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,6 @@ from scipy.linalg import lapack
 CONVEX, CONCAVE, AFFINE, CONSTANT = 1, 2, 3, 7
 #: What the commonest objectives and constraints ask of their expressions.
 REQUIRED = {cp.Minimize: CONVEX, cp.Maximize: CONCAVE, Inequality: CONVEX, Equality: AFFINE, PSD: AFFINE}
-COMPOSITION, OWN_CURVATURE = ("is_convex", "is_concave", "is_affine"), ("is_atom_convex", "is_atom_concave")
 
 
 class Curvatures:
@@ -45,49 +44,68 @@ class Curvatures:
 
     def of(self, root: Expression) -> int:
         known = self._known
-        if id(root) not in known:
-            self._roots.append(root)
-            stack: list[tuple[Any, bool]] = [(root, False)]
-            while stack:
-                node, ready = stack.pop()
-                if ready:
-                    known[id(node)] = self._composed(node)
-                elif id(node) in known:
-                    continue
-                elif node.args and _inherits(node.__class__, Atom, COMPOSITION):
-                    stack.append((node, True))
-                    stack += [(arg, False) for arg in node.args]
-                elif node.is_constant():
-                    known[id(node)] = CONSTANT
-                else:
-                    known[id(node)] = CONVEX * node.is_convex() + CONCAVE * node.is_concave()
+        if id(root) in known:
+            return known[id(root)]
+        self._roots.append(root)
+        stack: list[Any] = [root]
+        while stack:
+            node = stack.pop()
+            if id(node) in known:
+                continue
+            if (traits := _traits(node.__class__)) is None:
+                constant = node.is_constant()
+                known[id(node)] = CONSTANT if constant else CONVEX * node.is_convex() + CONCAVE * node.is_concave()
+            elif None in (args := [known.get(id(arg)) for arg in node.args]):
+                stack += node, *node.args
+            else:
+                known[id(node)] = _composed(node, traits, args)
         return known[id(root)]
 
     def _is_dcp(self, part: Constraint | cp.Minimize | cp.Maximize) -> bool:
         required = REQUIRED.get(type(part))
         return part.is_dcp() if required is None else self.of(part.expr) & required == required
 
-    def _composed(self, atom: Atom) -> int:
-        kind, args = atom.__class__, [self._known[id(arg)] for arg in atom.args]
-        least, usual = min(args, default=CONSTANT), kind.is_constant is Expression.is_constant
-        if (least == CONSTANT or 0 in atom.shape) if usual else atom.is_constant():
-            return CONSTANT
-        if _inherits(kind, AffAtom, OWN_CURVATURE) or (kind in (multiply, MulExpression) and CONSTANT in args):
-            own = AFFINE
-        elif kind is QuadForm and _is_positive_definite(atom.args[1]):
-            own = CONVEX
-        else:
-            own = CONVEX * atom.is_atom_convex() + CONCAVE * atom.is_atom_concave()
-        for number, arg in enumerate(args if least < AFFINE else ()):
-            if own and arg < AFFINE:
-                rising = arg if atom.is_incr(number) else 0
-                own &= rising | (AFFINE - arg if arg and atom.is_decr(number) else 0)
-        return int(own)
+
+class Traits(NamedTuple):
+    """Of a class of atoms."""
+
+    #: It is constant only if its arguments are, or if it is empty.
+    plain: bool
+    affine: bool
+    #: Affine once an argument is constant.
+    bilinear: bool
 
 
 @lru_cache(maxsize=1024)
-def _inherits(kind: Any, parent: type, methods: tuple[str, ...]) -> bool:
-    return issubclass(kind, parent) and all(getattr(kind, name) is getattr(parent, name) for name in methods)
+def _traits(kind: Any) -> Traits | None:
+    """None if the class does not follow the rule of composition, and must be asked."""
+
+    def inherits(parent: Any, *methods: str) -> bool:
+        return issubclass(kind, parent) and all(getattr(kind, name) is getattr(parent, name) for name in methods)
+
+    if not inherits(Atom, "is_convex", "is_concave", "is_affine"):
+        return None
+    affine = inherits(AffAtom, "is_atom_convex", "is_atom_concave")
+    return Traits(inherits(Atom, "is_constant"), affine, kind in (multiply, MulExpression))
+
+
+def _composed(atom: Atom, traits: Traits, args: list[Any]) -> int:
+    """The atom's curvature from those of its arguments."""
+    least = min(args) if args else CONSTANT
+    if (least == CONSTANT or 0 in atom.shape) if traits.plain else atom.is_constant():
+        return CONSTANT
+    if traits.affine or (traits.bilinear and CONSTANT in args):
+        own = AFFINE
+    elif type(atom) is QuadForm and _is_positive_definite(atom.args[1]):
+        own = CONVEX
+    else:
+        own = CONVEX * bool(atom.is_atom_convex()) + CONCAVE * bool(atom.is_atom_concave())
+    if least < AFFINE:
+        for number, arg in enumerate(args):
+            if own and arg < AFFINE:
+                rising, falling = arg and atom.is_incr(number), arg and atom.is_decr(number)
+                own &= (arg if rising else 0) | (AFFINE - arg if falling else 0)
+    return own
 
 
 def _is_positive_definite(matrix: Expression) -> bool:

@@ -4,9 +4,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression, settings
+from cvxpy.atoms.dotsort import dotsort
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.perspective import perspective
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quad_over_lin import quad_over_lin
 from cvxpy.atoms.sum_largest import sum_largest
 from cvxpy.constraints import Inequality
 from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
@@ -21,6 +24,9 @@ from cvxpd.canon.reading.reader import Reader
 from cvxpd.canon.reading.semidefinite import prove_semidefinite, symmetric_part
 from cvxpd.canon.reading.slots import Datum
 from cvxpd.canon.reading.tree import bottom_up
+
+#: CVXPY's rules for these atoms never look at their arguments' values, so Parameters may stay in them.
+FOLLOWING = dotsort, MatrixFrac, quad_over_lin
 
 
 def by_cvxpy(reader: Reader, atom: Expression) -> Affine:
@@ -57,7 +63,10 @@ def _as_cones(reader: Reader, atom: Expression) -> Affine:
     # For a long geometric mean CVXPY takes seconds to build a tower of second-order cones. One power cone is the same.
     rewrite = CANON_METHODS[GeoMean if kind is GeoMeanApprox and len(atom.w) > 8 else kind]
     # The rule for sum_largest makes a starting point from its argument's value, which fails for a fractional count.
-    args = [_plain(reader, arg, hide=kind is sum_largest) for arg in atom.args]
+    args = [
+        arg if kind in FOLLOWING and _is_parametric(arg) else _plain(reader, arg, kind is sum_largest)
+        for arg in atom.args
+    ]
     reader.model.coned.append(atom)
     if kind is perspective:
         _check_quadratic_forms(reader, atom.f)
@@ -70,6 +79,10 @@ def _as_cones(reader: Reader, atom: Expression) -> Affine:
             reader.model.domains.append(reader.tape.record(reader.read(limit.expr)))
     affine = reader.read(replacement)
     return affine.reshape(atom.shape) if replacement.size == atom.size else affine.broadcast(atom.shape)
+
+
+def _is_parametric(arg: Expression) -> bool:
+    return arg.is_constant() and bool(arg.parameters())
 
 
 def _plain(reader: Reader, arg: Expression, hide: bool) -> Expression:

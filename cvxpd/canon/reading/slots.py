@@ -26,7 +26,8 @@ class Slot(NamedTuple):
     steps: tuple[tuple[Callable[..., Any], tuple[Hashable, ...]], ...] = ()
 
 
-class Datum(NamedTuple):
+@dataclass(slots=True)
+class Datum:
     """A value that a rule works with, and its slot if it depends on Parameters."""
 
     value: Any

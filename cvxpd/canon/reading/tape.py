@@ -80,8 +80,9 @@ class Triplets(NamedTuple):
     def of(cls, matrix: Matrix) -> "Triplets":
         """The stored entries of a sparse matrix, or the non-zero ones of an array."""
         if isinstance(matrix, np.ndarray):
-            rows, columns = matrix.nonzero()
-            return cls(rows, columns, matrix[rows, columns])
+            places = (matrix != 0).ravel().nonzero()[0]
+            rows = places // matrix.shape[1]
+            return cls(rows, places - rows * matrix.shape[1], matrix.ravel()[places])
         matrix = matrix.tocsr()
         return cls(
             np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data
@@ -237,9 +238,9 @@ class Tape:
         return write(matrix, affine.T).T if to_rows else write(matrix, affine)
 
     def product(self, operator: Operator | Datum, affine: Affine, shape: Shape) -> Affine:
-        own, slot = self._kept(operator) if isinstance(operator, Datum) else (operator, None)
+        own = self._kept(operator) if isinstance(operator, Datum) else Datum(operator)
         columns = self.columns(shape, Kind.PRODUCT)
-        self.products.append(LargeProduct(own, self.record(affine).ravel(), columns.ravel(), slot))
+        self.products.append(LargeProduct(own.value, self.record(affine).ravel(), columns.ravel(), own.slot))
         return Affine.of(columns)
 
     def apply(self, function: Function, argument: Affine, shape: Shape, source: Expression) -> Affine:
@@ -274,7 +275,7 @@ class Tape:
     def _written_out(self, matrix: Datum, affine: Affine) -> Affine:
         (height, width), copies = matrix.value.shape, affine.shape[1]
         columns = self._defined((height, copies), affine)
-        if isinstance(matrix.value, np.ndarray) and (matrix.slot or matrix.value.all()):
+        if isinstance(matrix.value, np.ndarray) and (matrix.slot or np.count_nonzero(matrix.value) == height * width):
             shape = (height, width, copies)
             terms = affine.rearranged(lambda array: array[None].repeat(height, axis=0), shape)
             self._define(
@@ -282,8 +283,10 @@ class Tape:
             )
         else:
             i, j, values = Triplets.of(matrix.value)
-            terms = affine.rearranged(lambda array: array[j], (j.size, copies))
-            self._define(columns[i], terms, matrix.then(_stored_entries) if matrix.slot else Datum(values[:, None]))
+            terms = affine.rearranged(lambda array: array.take(j, axis=0), (j.size, copies))
+            self._define(
+                columns.take(i, axis=0), terms, matrix.then(_stored_entries) if matrix.slot else Datum(values[:, None])
+            )
         return Affine.of(columns, affine.curved)
 
     def _by_entries(self, matrix: Datum, affine: Affine) -> Affine:

@@ -33,11 +33,11 @@ def bottom_up(
         node, ready = stack.pop()
         if id(node) in done:
             continue
-        if ready or not node.args or not is_atom(node):
+        pending = () if ready or not is_atom(node) else [(arg, False) for arg in below(node) if id(arg) not in done]
+        if pending:
+            stack += (node, True), *pending[::-1]
+        else:
             yield node
-            continue
-        stack.append((node, True))
-        stack += [(arg, False) for arg in reversed(below(node)) if id(arg) not in done]
 
 
 def warm_caches(problem: cp.Problem, gp: bool = False) -> None:

@@ -32,7 +32,7 @@ RULES = AFFINE_RULES | ATOM_RULES
 NEVER_EVALUATED = {cp.Variable, indicator, PartialProblem}
 REARRANGING = {NegExpression, Promote, index}
 #: A larger Parameter gets columns only for the parts that are used, since that may be a small share of it.
-SHARED_PARAMETER = 20_000
+SHARED_SIZE = 20_000
 
 
 def read_problem(
@@ -76,8 +76,9 @@ class Walk(Reader):
             return found[0]
         if self.curvatures.is_constant(expression) and NEVER_EVALUATED.isdisjoint(type(expression).__mro__):
             self.define(expression, self._constant(expression))
-        for node in bottom_up(expression, self._read, self._operands):
-            self._read[id(node)] = self.tape.narrow(self._node(node)), node
+        else:
+            for node in bottom_up(expression, self._read, self._operands):
+                self._read[id(node)] = self.tape.narrow(self._node(node)), node
         return self._read[id(expression)][0]
 
     def define(self, expression: Expression, affine: Affine) -> None:
@@ -110,14 +111,9 @@ class Walk(Reader):
     def _constant(self, expression: Expression) -> Affine:
         """Parts of one Parameter share its columns, so that a loop over its rows costs later solves nothing."""
         inner = expression
-        while class_of(inner) in REARRANGING:
-            inner = inner.args[0]
-        if (
-            inner is not expression
-            and type(inner) is cp.Parameter
-            and inner.size <= SHARED_PARAMETER
-            and expression.size
-        ):
+        for _ in range(3):  # As in -p[t], promoted.
+            inner = inner.args[0] if type(inner) in REARRANGING else inner
+        if inner is not expression and type(inner) is cp.Parameter and expression.size and inner.size <= SHARED_SIZE:
             return self._node(expression)
         return self.tape.known(self.dense(expression))
 

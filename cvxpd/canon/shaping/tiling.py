@@ -14,6 +14,8 @@ from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Op
 WRITABLE = 500_000
 #: What a tile costs beside its operator, for gathering its argument and adding up its result.
 TILE_COST = 1.5 * CALL_COST
+#: Among more tiles than this, each is charged this much more, since setting up a solve takes them one by one.
+MANY_TILES, CROWDED_COST = 12, 10 * CALL_COST
 #: Rows of the sparse part that are this full become a dense tile, if they have so many entries between them.
 FULL, FULL_ENTRIES = 0.3, 20_000
 
@@ -22,9 +24,10 @@ def tidied(sparse: Rows, tiles: list[Tile]) -> Mosaic:
     """The sum of the parts. Tiles are written out, merged or added to the sparse part wherever that is cheaper."""
     if tiles:
         tiles = _merged([_written_out(tile) for tile in tiles])
-        small = [tile for tile in tiles if _is_writable(tile.operator) and _sparse_cost(tile) < _cost(tile)]
-        saving = sum(_cost(tile) - _sparse_cost(tile) for tile in small)
-        if small and (sparse.nnz or (len(small) > 1 and saving > 2 * CALL_COST + sparse.shape[0])):
+        allowance = CROWDED_COST if len(tiles) > MANY_TILES else 0
+        savings = {tile: _cost(tile) + allowance - _sparse_cost(tile) for tile in tiles if _is_writable(tile.operator)}
+        small = {tile: saving for tile, saving in savings.items() if saving > 0}
+        if small and (sparse.nnz or (len(small) > 1 and sum(small.values()) > 2 * CALL_COST + sparse.shape[0])):
             sparse = Rows.of(Triplets.joined([sparse.triplets(), *map(_entries, small)]), *sparse.shape)
             tiles = [tile for tile in tiles if tile not in small]
     if sparse.nnz > FULL_ENTRIES:

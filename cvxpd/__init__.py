@@ -13,6 +13,7 @@ from cvxpd.engine.settings import Homotopy, PrimalDual, VirtualQueue
 if _typing.TYPE_CHECKING:
     from cvxpd.backend.network.agents import solve_network
     from cvxpd.backend.network.consensus import consensus
+    from cvxpd.backend.network.total import total
     from cvxpd.teaching.compare import compare
     from cvxpd.teaching.explain import explain
     from cvxpd.teaching.plot import plot
@@ -29,6 +30,7 @@ __all__ = [
     "explain",
     "plot",
     "solve_network",
+    "total",
 ]
 
 #: These load on first use, so that `import cvxpd` costs next to nothing.
@@ -38,6 +40,7 @@ _LAZY = {
     "explain": "cvxpd.teaching.explain",
     "plot": "cvxpd.teaching.plot",
     "solve_network": "cvxpd.backend.network.agents",
+    "total": "cvxpd.backend.network.total",
 }
 
 

@@ -1,11 +1,16 @@
-"""The matrix G that pulls the agents' copies together, in each metric. Its kernel is consensus."""
+"""The matrix G that pulls the agents' vectors together, in each metric. Its kernel is consensus."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil, sqrt
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.spectrum import Chebyshev
-from cvxpd.network.links import Links
+from cvxpd.network.channel import Channel
+
+#: Iterations grow about as sqrt(1 + (the condition number of G / TOLERATED)^2): below this, the agents' own problems
+#: set the pace. A larger value saves rounds on easy problems and costs iterations on hard ones.
+TOLERATED = 2.2
 
 
 @dataclass(frozen=True)
@@ -17,17 +22,17 @@ class Gossip:
     description: str
 
     @classmethod
-    def plain(cls, links: Links, spectrum: tuple[float, float], squared: bool) -> "Gossip":
+    def plain(cls, channel: Channel, squared: bool) -> "Gossip":
         """G = L, or the G = A'A of the homotopy paper, whose constraint matrix A is L itself."""
-        low, high = spectrum
+        low, high = channel.spectrum
         if squared:
-            return cls(lambda x: links.laplacian(links.disagreement(x)), low**2, high**2, "the squared Laplacian")
-        return cls(links.disagreement, low, high, "the Laplacian")
+            return cls(lambda x: channel.laplacian(channel.disagreement(x)), low**2, high**2, "the squared Laplacian")
+        return cls(channel.disagreement, low, high, "the Laplacian")
 
-    def accelerated(self, links: Links, degree: int | None) -> "Gossip":
+    def accelerated(self, channel: Channel, degree: int | None) -> "Gossip":
         """The Chebyshev polynomial of this G. Only its first product meets what the agents have in common."""
         polynomial = Chebyshev.fitted(self.least, self.norm, degree)
-        again = links.laplacian if self.apply == links.disagreement else self.apply
+        again = channel.laplacian if self.apply == channel.disagreement else self.apply
         return Gossip(
             lambda x: polynomial.solve(again, self.apply(x)),
             max(2 - polynomial.norm, self.least / self.norm),
@@ -35,7 +40,16 @@ class Gossip:
             f"a polynomial of degree {polynomial.degree} in {self.description}",
         )
 
+    def cheapest_degree(self, rounds_per_step: float) -> int:
+        """The degree that should finish soonest, if an agent's own step takes as long as so many rounds."""
+
+        def cost(degree: int) -> float:
+            norm = Chebyshev.fitted(self.least, self.norm, degree).norm
+            return (rounds_per_step + degree) * sqrt(1 + (norm / max(2 - norm, 1e-12) / TOLERATED) ** 2)
+
+        return min(range(1, 3 * ceil(sqrt(min(self.norm / self.least, 1e8)))), key=cost)
+
     @classmethod
-    def exact(cls, links: Links) -> "Gossip":
+    def exact(cls, channel: Channel) -> "Gossip":
         """The projector, by a sweep over a spanning tree."""
-        return cls(lambda x: x - links.mean(x), 1.0, 1.0, "sweeps over a spanning tree")
+        return cls(lambda x: x - channel.mean(x)[channel.group], 1.0, 1.0, "sweeps over a spanning tree")

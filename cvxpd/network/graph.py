@@ -75,6 +75,39 @@ class Graph:
             divisor = np.maximum(degrees[self.tails], degrees[self.heads]) + self.weights
         return Graph(self.nodes, self.tails, self.heads, self.weights / divisor)
 
+    def among(self, members: Array) -> "Graph":
+        """The part on the nodes with these numbers, in rising order. It may not be connected."""
+        if members.size == self.size:
+            return self
+        place = {node: number for number, node in enumerate(members.tolist())}
+        edges = [(place[u], place[v], w) for u in place for v, w in self._later[u] if v in place]
+        tails, heads, weights = np.array(edges, float).reshape(-1, 3).T
+        return Graph(tuple(self.nodes[node] for node in place), tails.astype(int), heads.astype(int), weights)
+
+    def with_relays(self, members: Array) -> Array:
+        """These numbers of nodes, and those on shortest paths that join them if they are not connected."""
+        if members.size <= 2 and self.among(members).tails.size == members.size - 1:
+            return members
+        while True:
+            pieces, piece = sp.csgraph.connected_components(self.among(members).laplacian, directed=False)
+            if pieces == 1:
+                return members
+            hops, before, _ = sp.csgraph.dijkstra(
+                abs(self.laplacian), True, members[piece == 0], return_predecessors=True, unweighted=True, min_only=True
+            )
+            others = members[piece > 0]
+            path = others[hops[others] == hops[others].min()]
+            while (path := before[path][before[path] >= 0]).size:
+                members = np.union1d(members, path)
+
+    @cached_property
+    def _later(self) -> list[list[tuple[int, float]]]:
+        """For each node, its neighbours with higher numbers, and the weights of the edges to them."""
+        later: list[list[tuple[int, float]]] = [[] for _ in self.nodes]
+        for tail, head, weight in zip(self.tails.tolist(), self.heads.tolist(), self.weights.tolist()):
+            later[tail].append((head, weight))
+        return later
+
     def labelled_edges(self) -> dict[frozenset, float]:
         """What two spellings of one graph have in common."""
         return {frozenset((self.nodes[i], self.nodes[j])): w for i, j, w in zip(self.tails, self.heads, self.weights)}

@@ -11,6 +11,7 @@ import cvxpy as cp
 import networkx as nx
 import numpy as np
 from agent_models import build
+from coupled_models import COUPLED, SIZE, UNSOLVABLE, dispatch, tie_lines, vehicles
 
 import cvxpd
 from cvxpd.functions.norms import Norm2
@@ -58,9 +59,9 @@ def bad_data(comm):
     return solve(comm, "median", {}, spoil=spoil)
 
 
-def broken_prox(comm):
+def broken_prox(comm, error):
     prox, calls = Norm2.prox, iter(range(25 if is_last(comm) else 10**9))
-    Norm2.prox = lambda *arguments: throw(MemoryError("no room")) if next(calls, None) is None else prox(*arguments)
+    Norm2.prox = lambda *arguments: throw(error) if next(calls, None) is None else prox(*arguments)
     try:
         return solve(comm, "median", {})
     finally:
@@ -78,7 +79,45 @@ def relaying_rank(comm):
     return solve(comm, "median", {"max_iter": 500}, spoil=spoil)
 
 
+def dealt(comm):
+    """Of three ranks, the first is idle."""
+    if comm is None:
+        return range(SIZE)
+    return range(comm.rank, SIZE, 2) if comm.size == 2 else range(SIZE)[3 * comm.rank - 3 : 3 * comm.rank]
+
+
+def coupled(comm, model, spoil=lambda arguments: {}, **options):
+    """The Report, with the prices and the values of the shared variables."""
+    arguments = model(dealt(comm))
+    arguments |= spoil(arguments) if comm and is_last(comm) else {}
+    report = cvxpd.solve_network(**arguments, comm=comm, max_iter=2000, **options)
+    shared = arguments.get("shared", [])
+    values = [variable.value for variable in (shared if isinstance(shared, list) else [shared])]
+    return report, [constraint.dual_value for constraint in arguments.get("coupling", [])], values
+
+
+def again(comm):
+    limit = cp.Parameter()
+    arguments = vehicles(dealt(comm), limit)
+    return [cvxpd.solve_network(**arguments, comm=comm) for limit.value in (14.0, 14.01)]
+
+
+def with_feeder(change):
+    return partial(coupled, model=vehicles, spoil=lambda own: {"coupling": change(own["coupling"][0].args[0])})
+
+
 JOBS = {
+    **{job: partial(coupled, model=model, eps=1e-7) for job, model in COUPLED.items()},
+    **{job: partial(coupled, model=model) for job, (model, _) in UNSOLVABLE.items()},
+    "again": again,
+    "other limit": with_feeder(lambda load: [load <= 15]),
+    "other relation": with_feeder(lambda load: [load >= 14]),
+    "other shape": with_feeder(lambda load: [load[:2] <= 14]),
+    "foreign part": with_feeder(lambda load: [load + cvxpd.total({5: cp.Variable(4, name="theirs")}) <= 14]),
+    "fewer couplings": partial(coupled, model=dispatch, spoil=lambda own: {"coupling": own["coupling"][:1]}),
+    "other order": partial(
+        coupled, model=tie_lines, spoil=lambda own: {"shared": [*own["shared"][1:], own["shared"][0]]}
+    ),
     **{job: partial(solve, name=name, options=options) for job, (name, options) in SOLVES.items()},
     **{job: partial(solve, name=job, options={"max_iter": 3000}) for job in ("opposed_planes", "slope")},
     "idle rank": lambda comm: solve(
@@ -90,7 +129,8 @@ JOBS = {
     "ctrl-c": lambda comm: with_callback(comm, lambda: os.kill(os.getpid(), signal.SIGINT)),
     "relaying rank": relaying_rank,
     "bad data": bad_data,
-    "broken prox": broken_prox,
+    "broken prox": partial(broken_prox, error=MemoryError("no room")),
+    "torn iteration": partial(broken_prox, error=KeyboardInterrupt()),
     "bad option": lambda comm: solve(comm, "median", {"eps": -1 if is_last(comm) else None}),
     "other option": lambda comm: solve(comm, "median", {"eps": 0.1 if is_last(comm) else None}),
     "other graph": lambda comm: solve(comm, "median", {}, graph=nx.path_graph(9) if is_last(comm) else GRAPH),

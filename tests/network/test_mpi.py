@@ -10,6 +10,7 @@ from pathlib import Path
 import mpi_jobs
 import numpy as np
 import pytest
+from coupled_models import COUPLED, UNSOLVABLE
 
 ROOT = Path(__file__).parents[2]
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
@@ -44,6 +45,34 @@ def test_ranks_match_the_in_process_answer(ranks, job):
     assert sorted(node for own in reports for node in own.local) == list(mpi_jobs.GRAPH)
 
 
+@pytest.mark.parametrize("job", COUPLED)
+def test_ranks_match_the_in_process_prices_and_ties(ranks, job):
+    expected, prices, values = mpi_jobs.JOBS[job](None)
+    reports, of_ranks, held = zip(*(results[job] for results in ranks))
+    assert len({(own.status, own.value, own.rounds, own.bytes_sent, own.reductions) for own in reports}) == 1
+    assert reports[0].status == "optimal" and reports[0].value == pytest.approx(expected.value, rel=1e-6)
+    for wanted, *found in [*zip(prices, *of_ranks), *zip(values, *held)]:
+        found = [own for own in found if own is not None]
+        assert all(np.array_equal(own, found[0]) for own in found)
+        np.testing.assert_allclose(found[0], wanted, atol=1e-4)
+    assert all(price is not None for own in of_ranks for price in own)
+
+
+def test_a_tie_stays_on_the_ranks_that_use_it(ranks):
+    held = [[value is not None for value in results["tie_lines"][2]] for results in ranks]
+    assert held == ([[True] * 5] * 2 if len(ranks) == 2 else [[0, 0, 0, 0, 0], [1, 1, 1, 0, 0], [0, 0, 1, 1, 1]])
+
+
+@pytest.mark.parametrize("job", UNSOLVABLE)
+def test_ranks_prove_that_couplings_have_no_solution(ranks, job):
+    assert {results[job][0].status for results in ranks} == {UNSOLVABLE[job][1]}
+
+
+def test_ranks_go_on_from_their_last_solve(ranks):
+    for first, second in (results["again"] for results in ranks):
+        assert second.status == "optimal" and second.rounds < 0.7 * first.rounds
+
+
 def test_a_rank_without_data_takes_the_units_of_the_others(ranks):
     assert {results["relaying rank"][0].status for results in ranks} == {"optimal"}
 
@@ -72,6 +101,13 @@ def test_ranks_stop_together(ranks, job, iterations):
         ("callback fails", Exception, "disk full"),
         ("broken prox", Exception, "no room"),
         ("ctrl-c", KeyboardInterrupt, ""),
+        ("torn iteration", KeyboardInterrupt, ""),
+        ("other limit", ValueError, "differ in the limit or the relation of coupling 0"),
+        ("other relation", ValueError, "differ in the limit or the relation of coupling 0"),
+        ("other shape", ValueError, "differ in the shape of coupling 0"),
+        ("foreign part", ValueError, "uses the variable theirs"),
+        ("fewer couplings", ValueError, "differ in the number of couplings"),
+        ("other order", ValueError, "differ in the shape of shared variable 0"),
         ("bad data", ValueError, "contains NaN"),
         ("bad option", ValueError, "eps must be"),
         ("other option", ValueError, "differ in the options"),

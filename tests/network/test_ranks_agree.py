@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from test_mpi import MPIEXEC, mpiexec
 
 import cvxpd
-from cvxpd.backend.network import agents as entry
+from cvxpd.backend.network.memory import Memory
 from cvxpd.backend.network.mpi import MPITransport
+from cvxpd.backend.network.request import Layout
 from cvxpd.engine.driver.network_judge import NetworkJudge
 
 needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec: pip install mpi4py mpich")
@@ -135,8 +136,8 @@ def while_waiting_to_leave(comm):
 
 #: Each moment, and how much has been written back when KeyboardInterrupt is raised.
 MOMENTS = {
-    "joining": (partial(on_calling, entry, "_join"), "none"),
-    "compiling": (partial(on_calling, entry, "_compile"), "none"),
+    "joining": (partial(on_calling, Layout, "agreed"), "none"),
+    "compiling": (partial(on_calling, Memory, "compiled"), "none"),
     "first iteration": (partial(at_iteration, 1), "all"),
     "last iteration": (at_the_last_iteration, "all"),
     "iteration limit": (partial(at_iteration, 3, max_iter=3), "all"),

@@ -155,8 +155,7 @@ def test_optimal_holds_in_any_units(size, cost, offset, constrained):
     best = centralised(agents_in(x, 1, 1, 0)).solve(solver="CLARABEL")
     agents = agents_in(x, size, cost, offset)
     report = cvxpd.solve_network(agents, chain(8), x, max_iter=2000)
-    # With x near 1e6 the gap needs a dual residual at the level of rounding, so the test may never confirm the point.
-    assert report.status == "optimal" or (offset and constrained and report.status == "user_limit")
+    assert report.status == "optimal"
     assert sum(agent.value for agent in agents.values()) / (size * cost) == pytest.approx(best, rel=1e-4)
 
 

@@ -1,26 +1,28 @@
 """`solve_network`: from the agents' own problems to one answer, in one process or on many."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.error import DCPError
+from cvxpy.settings import SOLUTION_PRESENT
 
 from cvxpd.backend.monitor import Monitor
-from cvxpd.backend.network.copies import Copies, signature
+from cvxpd.backend.network.copies import Copies
+from cvxpd.backend.network.memory import Memory
 from cvxpd.backend.network.mpi import MPITransport
+from cvxpd.backend.network.prices import Prices
+from cvxpd.backend.network.request import Layout, Request
 from cvxpd.backend.network.run import NetworkRun, default_weights
 from cvxpd.backend.options import Options, parse
-from cvxpd.backend.preparation import Prepared
 from cvxpd.engine.report import Report
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import as_array
+from cvxpd.linalg.arrays import Array, as_array
 from cvxpd.linalg.threads import one_thread
-from cvxpd.network.graph import Graph
-from cvxpd.network.links import Links
 from cvxpd.network.transport import Transport
 
 WEIGHTS = ("metropolis", "laplacian", "max_degree", "metropolis_squared")
@@ -29,56 +31,64 @@ WEIGHTS = ("metropolis", "laplacian", "max_degree", "metropolis_squared")
 def solve_network(
     agents: Mapping[Any, cp.Problem] | Sequence[cp.Problem],
     graph: Any,
-    shared: cp.Variable,
+    shared: cp.Variable | Sequence[cp.Variable] | None = None,
     comm: Any = None,
     *,
+    coupling: Sequence[cp.Constraint] | None = None,
     weights: str | None = None,
     verbose: bool = False,
-    warm_start: bool = False,
+    warm_start: bool | None = None,
     **options: Any,
 ) -> Report:
     """Minimise the sum of the agents' objectives, subject to all their constraints, by exchanges between neighbours.
 
-    Sets `shared.value`, the private variables, the dual values, and each problem's status and value.
+    Sets the shared and the private variables, the dual values, and each problem's status and value.
 
     Args:
-        agents: Each node's own problem. Every variable but `shared` is private. A list stands for nodes 0, 1, ...
+        agents: Each node's own problem. Every variable not in `shared` is private. A list stands for nodes 0, 1, ...
         graph: A NetworkX graph, an edge list or an adjacency matrix. It must be connected and undirected.
-        shared: The variable that the agents must agree on.
+        shared: The variable that all agents must agree on, or a list of variables, each kept by those that use it.
         comm: An mpi4py communicator. All its ranks call this together, each with just its own agents.
+        coupling: Constraints on a `cvxpd.total` of the agents' parts. Their dual values are the prices.
         weights: "metropolis", "laplacian", "max_degree" or "metropolis_squared". The default is the first, except
             that the published primal-dual method takes the Laplacian, as in its paper.
         verbose: Print the progress.
-        warm_start: Start from the variables' present values, not from zero.
+        warm_start: Start from the last solve's point and multipliers, or from the variables' values if you have set
+            them since. The default goes on from the last solve only if a Parameter has changed.
         **options: Those of `problem.solve(solver="PDHOMOTOPY")`.
     """
     started = perf_counter()
     with Transport() if comm is None else MPITransport(comm) as transport, np.errstate(all="ignore"), one_thread():
         with transport.interrupts.allowed():
             parsed = parse(options)
-            weights, agents = _weights(weights, parsed), _by_node(agents)
-            copies = Copies(agents, shared)
-        links = _join(transport, graph, copies, weights, parsed)
+            weights, request = _weights(weights, parsed), Request(agents, shared, coupling)
+        layout = Layout.agreed(transport, request, graph, (parsed.settings, weights))
         with transport.interrupts.allowed():
-            prepared = _compile(copies)
-        run = NetworkRun(
-            prepared, lambda values: [values[copy] for copy in copies.variables], links, len(agents), weights
-        )
-        sign = 1.0 if links.anywhere(any(isinstance(own.objective, cp.Minimize) for own in agents.values())) else -1.0
+            memory = Memory.of(request, layout)
+            copies, prepared = memory.compiled(request, layout)
+        links, (couplings, spare) = layout.links, copies.couplings(prepared, layout, weights)
+        run = NetworkRun(prepared, couplings, links, weights, spare)
+        memory.recall(run.workspace, copies, request, None if warm_start is None else bool(warm_start))
+        prices = Prices(request.resources, layout.shapes, copies, couplings[-1]) if request.resources else None
+        minimising = any(isinstance(own.objective, cp.Minimize) for own in request.agents.values())
+        sign = 1.0 if links.anywhere(minimising) else -1.0
 
         def values_at(point: Point) -> dict[cp.Variable, Any]:
-            """The private variables, and for the shared one all of this rank's copies."""
-            values = prepared.values_at(point)
-            own = np.array([as_array(values.pop(copy)) for copy in copies.variables])
-            return {**values, shared: own[: len(agents)]}
+            return _stacked(request, copies, prepared.values_at(point))
 
         monitor = Monitor(parsed, verbose, lambda value: sign * value, values_at)
-        answer, ending = run.solve(monitor, warm_start, started)
-        local = dict(zip(agents, values_at(ending.candidate)[shared])) if ending.agreement else None
-        (cost,) = links.reduce([copies.write_back(answer.solution)])
+        totals = partial(prices.error, prepared.compiled, parsed.settings) if prices else None
+        answer, ending = run.solve(monitor, copies.values(request) if warm_start else {}, started, totals)
+        local = _local(request, copies, prepared.values_at(ending.candidate)) if ending.agreement else None
+        if prices:
+            prices.write_back(answer.solution, priced=answer.report.status != cp.UNBOUNDED)
+        (cost,) = links.reduce([copies.write_back(request, answer.solution)])
         if answer.pending is not None:
             raise answer.pending
-    return replace(answer.report, value=sign * cost, reductions=links.reductions, local=local)
+        if answer.report.status in SOLUTION_PRESENT:
+            memory.keep(run.workspace.warm_start(), copies, request)
+    traffic: dict[str, Any] = {"rounds": links.rounds, "bytes_sent": links.bytes_sent, "reductions": links.reductions}
+    return replace(answer.report, value=sign * cost, local=local, **traffic)
 
 
 def _weights(weights: str | None, options: Options) -> str:
@@ -91,42 +101,21 @@ def _weights(weights: str | None, options: Options) -> str:
     return weights
 
 
-def _by_node(agents: Mapping[Any, cp.Problem] | Sequence[cp.Problem]) -> dict[Hashable, cp.Problem]:
-    if not isinstance(agents, Mapping | list | tuple):
-        raise TypeError(f"agents must be a dict from each node to its cp.Problem, not a {type(agents).__name__}.")
-    return dict(agents if isinstance(agents, Mapping) else enumerate(agents))
+def _local(request: Request, copies: Copies, values: dict[cp.Variable, Any]) -> dict[Hashable, Any]:
+    """Each agent's own copies of the variables that it uses."""
+    local = {
+        node: {request.shared[own]: as_array(values[agent.copies[own]]) for own in request.uses[node]}
+        for node, agent in copies.agents.items()
+    }
+    return {node: own[request.shared[0]] for node, own in local.items()} if request.single else local
 
 
-def _join(transport: Transport, graph: Any, copies: Copies, weights: str, options: Options) -> Links:
-    """Learn who holds which agent, and check that all ranks were asked the same."""
-    asked = {f"{name} of the shared variable": value for name, value in signature(copies.shared).items()}
-    asked["options"] = options.settings, weights
-    holdings, requests = zip(*transport.everyone((list(copies.agents), asked)))
-    for rank, request in enumerate(requests[1:], start=1):
-        for name in asked:
-            if request.get(name) != requests[0].get(name):
-                raise _mismatch(rank, name)
-    if not any(holdings):
-        raise ValueError("There are no agents. Pass a dict from each node of the graph to its cp.Problem.")
-    own = Graph.read(graph, lone=next(held[0] for held in holdings if held))
-    common = transport.broadcast(own)
-    if common is not own and own.labelled_edges() != common.labelled_edges():
-        raise _mismatch(transport.rank, "graph")
-    return Links(common.weighted(weights), holdings, transport)
-
-
-def _mismatch(rank: int, name: str) -> ValueError:
-    return ValueError(f"Ranks 0 and {rank} differ in the {name}. All ranks must pass the same.")
-
-
-def _compile(copies: Copies) -> Prepared:
-    """All the agents at once. If that fails, find the one at fault."""
-    try:
-        return Prepared(copies.problem)
-    except (ValueError, DCPError, cp.SolverError):
-        for node, problem in copies.agents.items():
-            try:
-                Prepared(problem)
-            except (ValueError, DCPError, cp.SolverError) as error:
-                raise type(error)(f"Agent {node!r}: {error}") from None
-        raise
+def _stacked(request: Request, copies: Copies, values: dict[cp.Variable, Any]) -> dict[cp.Variable, Any]:
+    """The private variables, and for each shared one the copies of this rank's agents that use it."""
+    stacks: dict[cp.Variable, list[Array]] = defaultdict(list)
+    for node, agent in copies.agents.items():
+        for own in request.uses[node]:
+            stacks[request.shared[own]].append(as_array(values[agent.copies[own]]))
+    private = (own for problem in request.agents.values() for own in problem.variables() if own in values)
+    shared = {own: np.array(stacks[own]).reshape(-1, *own.shape) for own in request.shared}
+    return {own: values[own] for own in private} | shared

@@ -1,107 +1,156 @@
-"""Many agents' problems as one, in which each has its own copy of the shared variable, and the way back."""
+"""Many agents' problems as one, in which each has its own copies and shares, and the way back."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections import defaultdict
+from collections.abc import Hashable
 from copy import deepcopy
-from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.error import ParameterError
+from cvxpy.error import DCPError
 from cvxpy.reductions.solution import Solution
 
+from cvxpd.backend.network.request import Layout, Request
+from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.reading.tree import bottom_up
-from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.engine.metrics.network_form import Coupling
+from cvxpd.linalg.arrays import Array, as_array, join
+from cvxpd.network.channel import Channel
+
+
+class Agent(NamedTuple):
+    """An agent in terms of its own copies. A maximised objective counts as a negative cost."""
+
+    cost: cp.Expression
+    #: The user's, followed by one for each resource.
+    constraints: list[cp.Constraint]
+    #: By the position of the shared variable.
+    copies: dict[int, cp.Variable]
+    shares: list[cp.Variable]
 
 
 class Copies:
-    """`problem` minimises the agents' costs, a maximised objective counting as a negative cost. It has no consensus."""
+    """`problem` minimises the agents' costs, with nothing to tie their copies or their shares together."""
 
-    def __init__(self, agents: Mapping[Hashable, cp.Problem], shared: cp.Variable) -> None:
-        self.agents, self.shared = agents, shared
-        _check(agents, shared)
-        # A rank with no agents still needs to know how the variable is laid out.
-        problems = list(agents.values()) or [cp.Problem(cp.Minimize(0 * cp.real(cp.sum(shared))))]
-        self.variables, costs, self._constraints = zip(*(_copied(problem, shared) for problem in problems))
-        constraints = [constraint for own in self._constraints for constraint in own]
-        with warnings.catch_warnings():  # CVXPY would advise the user to vectorise what only we have put together.
-            warnings.filterwarnings("ignore", ".*too many subexpressions")
-            self.problem = cp.Problem(cp.Minimize(AddExpression(costs) if len(costs) > 1 else costs[0]), constraints)
+    def __init__(self, request: Request, layout: Layout) -> None:
+        size, self.agents = layout.links.graph.size, dict[Hashable, Agent]()
+        for (node, problem), kept in zip(request.agents.items(), layout.kept()):
+            shares = [cp.Variable(shape) for shape in layout.shapes]
+            held = [resource.held(node, size, share) for resource, share in zip(request.resources, shares)]
+            self.agents[node] = _copied(problem, held, {own: request.shared[own] for own in kept}, shares)
+        #: A rank with no agents has a stand-in, to learn how the variables are laid out and to take their values.
+        self._all = list(self.agents.values()) or [
+            _copied(cp.Problem(cp.Minimize(0)), [], {own: request.shared[own] for own in layout.everywhere}, [])
+        ]
+        self.problem = _pooled(self._all)
 
-    def write_back(self, solution: Solution) -> float:
+    def compiled(self) -> Prepared:
+        """All the agents at once. If that fails, find the one at fault."""
+        try:
+            return Prepared(self.problem)
+        except (ValueError, DCPError, cp.SolverError):
+            for node, agent in self.agents.items():
+                try:
+                    Prepared(_pooled([agent]))
+                except (ValueError, DCPError, cp.SolverError) as error:
+                    raise type(error)(f"Agent {node!r}: {error}") from None
+            raise
+
+    def couplings(self, prepared: Prepared, layout: Layout, weights: str) -> tuple[list[Coupling], Array]:
+        """One for each length of vector, and the places of the stand-in's copies."""
+        links, numbered, copies = layout.links, numbering(prepared), defaultdict(list)
+        for agent in self._all:
+            for position, copy in agent.copies.items():
+                copies[position].append(numbered[copy])
+        rows = {
+            number: np.hstack([places(copies[position]) for position in positions])
+            for number, (_, positions) in enumerate(layout.groups)
+            if positions[0] in copies
+        }
+        heard = links.transport.everyone({number: own.shape[1] for number, own in rows.items()})
+        lengths, alike = {number: length for own in heard for number, length in own.items()}, defaultdict(list)
+        for number, (members, _) in enumerate(layout.groups):
+            alike[lengths[number], members.size == links.graph.size].append(number)
+        couplings = []
+        for (length, _), numbers in alike.items():
+            channel = Channel(links, [layout.groups[number][0] for number in numbers], weights)
+            own = [rows[number] for number in numbers if number in rows and self.agents]
+            couplings.append(Coupling(channel, np.vstack([np.zeros((0, length), int), *own])))
+        if layout.shapes:
+            channel = (
+                couplings[0].channel if layout.everywhere else Channel(links, [np.arange(links.graph.size)], weights)
+            )
+            shares = [np.ravel(numbered[share]) for agent in self._all for share in agent.shares]
+            length = sum(int(np.prod(shape)) for shape in layout.shapes)
+            couplings.append(Coupling(channel, join(shares).round().astype(int).reshape(-1, length) - 1, shares=True))
+        return couplings, join([] if self.agents else [own.ravel() for own in rows.values()], int)
+
+    def values(self, request: Request) -> dict[int, Array]:
+        """The present values of the user's variables, as those of the private variables and the copies."""
+        values = {variable.id: variable._value for variable in self.problem.variables()}
+        values |= {copy.id: request.shared[own]._value for agent in self._all for own, copy in agent.copies.items()}
+        return {key: as_array(value) for key, value in values.items() if value is not None}
+
+    def write_back(self, request: Request, solution: Solution) -> float:
         """Give the user's problems their status, values and dual values. Returns the sum of their costs."""
         values, duals = dict(solution.primal_vars), dict[int, Any]()
         if values:
-            values[self.shared.id] = values[self.variables[0].id]
-        for problem, copied in zip(self.agents.values(), self._constraints):
-            for constraint, copy in zip(problem.constraints, copied):
+            values |= {request.shared[own].id: values[c.id] for agent in self._all for own, c in agent.copies.items()}
+        for problem, agent in zip(request.agents.values(), self.agents.values()):
+            for constraint, copy in zip(problem.constraints, agent.constraints):
                 if (dual := solution.dual_vars.get(copy.id)) is not None:
                     duals[constraint.id] = duals.get(constraint.id, 0) + dual  # Several agents may hold one constraint.
-        self.shared.save_value(values.get(self.shared.id))
+        for variable in request.shared:
+            variable.save_value(values.get(variable.id))
         cost = 0.0
-        for problem in self.agents.values():
+        for problem in request.agents.values():
             sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
             problem.unpack(Solution(solution.status, sign * solution.opt_val, values, duals, {}))
             cost += sign * problem.value
         return cost
 
 
-def places(values: list[Any]) -> Array:
-    """Where the copies' free entries are in x, a row for each copy, from their values at x = (1, 2, 3, ...)."""
+def numbering(prepared: Prepared) -> dict[cp.Variable, Any]:
+    """The variables' values at x = (1, 2, 3, ...)."""
+    form = prepared.compiled.form
+    return prepared.values_at(form.at(np.arange(1.0, form.n + 1)))
+
+
+def places(values: Any) -> Array:
+    """Where the free entries of one variable's copies are in x, a row for each copy, from their `numbering`."""
     entries = np.array([np.ravel(as_array(value)) for value in values])
     numbers = np.abs(np.hstack([entries.real, entries.imag])).round().astype(int)
     distinct, columns = np.unique(numbers[0], return_index=True)
     return numbers[:, np.sort(columns[distinct > 0])] - 1
 
 
-def signature(shared: cp.Variable) -> dict[str, Hashable]:
-    """All that gives the variable its layout and its meaning, however it was spelled, and short enough to send."""
-    flags = {f"attribute {name}": bool(value) for name, value in shared.attributes.items() if name != "bounds"}
-    pattern = None if shared.sparse_idx is None else _digest(np.array(shared.sparse_idx))
-    sides = (bound.value if isinstance(bound, cp.Expression) else bound for bound in shared.bounds or (-np.inf, np.inf))
-    bounds = tuple(_digest(np.broadcast_to(as_array(side), shared.shape)) for side in sides)
-    return {"shape": shared.shape, **flags, "sparsity pattern": pattern, "bounds": bounds}
+def _pooled(agents: list[Agent]) -> cp.Problem:
+    costs = [agent.cost for agent in agents]
+    if not any(agent.copies or agent.shares for agent in agents):  # A form needs a variable.
+        costs.append(0 * cp.Variable())
+    with warnings.catch_warnings():  # CVXPY would advise the user to vectorise what only we have put together.
+        warnings.filterwarnings("ignore", ".*too many subexpressions")
+        constraints = [constraint for agent in agents for constraint in agent.constraints]
+        return cp.Problem(cp.Minimize(AddExpression(costs) if len(costs) > 1 else costs[0]), constraints)
 
 
-def _digest(values: Array) -> bytes:
-    return sha256((values.astype(float) + 0.0).tobytes()).digest()  # The sum turns -0.0 into 0.0.
-
-
-def _copied(problem: cp.Problem, shared: cp.Variable) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:
-    """Only the shared variable and the nodes of the tree are new. The data and the private variables are the user's."""
-    kept = [*problem.variables(), *problem.parameters(), *problem.constants(), *shared.parameters()]
-    memo: dict[Any, Any] = {id(leaf): leaf for leaf in kept if leaf is not shared}
-    for root in [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]:
-        for node in bottom_up(root, memo):  # From the leaves up, so that deepcopy never has to go deep.
-            deepcopy(node, memo)
-    copy, objective, constraints = deepcopy((shared, problem.objective.expr, problem.constraints), memo)
+def _copied(
+    problem: cp.Problem, held: list[cp.Constraint], shared: dict[int, cp.Variable], shares: list[cp.Variable]
+) -> Agent:
+    """Only the shared variables and the nodes of the tree are new. The data and private variables are the user's."""
+    objective, constraints = problem.objective.expr, [*problem.constraints, *held]
+    if shared:
+        used = {variable.id for own in (problem, *held) for variable in own.variables()}
+        objective = sum((0 * cp.real(cp.sum(own)) for own in shared.values() if own.id not in used), objective)
+        sources = problem, *held, *shared.values()
+        leaves = [leaf for own in sources for leaf in (*own.variables(), *own.parameters(), *own.constants())]
+        copied = set(map(id, shared.values()))
+        memo: dict[Any, Any] = {id(leaf): leaf for leaf in leaves if id(leaf) not in copied}
+        for root in [objective, *(arg for constraint in constraints for arg in constraint.args)]:
+            for node in bottom_up(root, memo):  # From the leaves up, so that deepcopy never has to go deep.
+                deepcopy(node, memo)
+        shared, objective, constraints = deepcopy((shared, objective, constraints), memo)
     cost = -objective if isinstance(problem.objective, cp.Maximize) else objective
-    return copy, cost if cost.shape == () else cp.sum(cost), constraints
-
-
-def _check(agents: Mapping[Hashable, cp.Problem], shared: cp.Variable) -> None:
-    if not isinstance(shared, cp.Variable):
-        raise TypeError(
-            f"shared must be one cp.Variable, not a {type(shared).__name__}. To share several, make them slices of one."
-        )
-    holder: dict[int, Hashable] = {}
-    for node, problem in agents.items():
-        if not isinstance(problem, cp.Problem):
-            raise TypeError(f"Agent {node!r} is a {type(problem).__name__}. Each agent must be a cp.Problem.")
-        private = [variable for variable in problem.variables() if variable is not shared]
-        if len(private) == len(problem.variables()):
-            raise ValueError(
-                f"The problem of agent {node!r} does not use the shared variable {shared.name()}. Build every problem "
-                "from that one variable. An agent that only relays can minimise 0 * cp.sum(shared)."
-            )
-        for variable in private:
-            if holder.setdefault(variable.id, node) != node:
-                raise ValueError(
-                    f"Agents {holder[variable.id]!r} and {node!r} both use the variable {variable.name()}, but only "
-                    "`shared` is common to agents. Give each its own, or make it a slice of the shared variable."
-                )
-        for parameter in problem.parameters():
-            if parameter.value is None:
-                raise ParameterError(f"The Parameter {parameter.name()} of agent {node!r} has no value. Set it first.")
+    return Agent(cost if cost.shape == () else cp.sum(cost), constraints, shared, shares)

@@ -8,11 +8,15 @@ import numpy as np
 from cvxpd.backend.answers import Answer
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.network.consensus import incidence
+from cvxpd.backend.network.copies import numbering, places
 from cvxpd.backend.network.run import NetworkRun, default_weights
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
+from cvxpd.canon.reading.variables import present_values
 from cvxpd.engine.methods.attempts import variants
+from cvxpd.engine.metrics.network_form import Coupling
 from cvxpd.engine.settings import Settings
+from cvxpd.network.channel import Channel
 from cvxpd.network.graph import pseudo_inverse
 from cvxpd.network.links import Links
 from cvxpd.network.transport import Transport
@@ -47,14 +51,17 @@ class GraphModel:
         self.constraint = consensus.constraint
         X, self.graph = self.constraint.consensus
         weights, prepared = default_weights(settings), consensus.rest
-        links = Links(self.graph.weighted(weights), [self.graph.nodes], Transport())
-        self._run = NetworkRun(prepared, lambda values: values[X], links, self.graph.size, weights)
+        links = Links(self.graph, [self.graph.nodes], Transport())
+        coupling = Coupling(Channel(links, [links.own], weights), places(numbering(prepared)[X]))
+        self._run = NetworkRun(prepared, [coupling], links, weights)
         self._X, self.traits = X, self._run.workspace.traits
 
     def solve(self, options: Options, warm_start: bool, verbose: bool, started: float) -> Answer:
         run, prepared = self._run, self._run.prepared
-        answer, ending = run.solve(Monitor(options, verbose, prepared.as_seen, prepared.values_at), warm_start, started)
+        monitor = Monitor(options, verbose, prepared.as_seen, prepared.values_at)
+        answer, ending = run.solve(monitor, present_values(prepared.problem) if warm_start else {}, started)
         point, _, nu = run.network.parts(ending.candidate)
+        nu = nu.reshape(self.graph.size, -1)
         if answer.report.status != cp.UNBOUNDED:  # The shortest multiplier with B'lambda = nu.
             dual = incidence(self.graph) @ (pseudo_inverse(self.graph)(nu) if self.graph.size > 1 else nu)
             answer.solution.dual_vars[self.constraint.id] = np.reshape(dual, self.constraint.shape)

@@ -1,10 +1,13 @@
 """The driver for several ranks: whatever would stop one of them is put to all, so that they stop together."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
+from typing import Any
 
 import numpy as np
 
-from cvxpd.engine.driver.judge import End
+from cvxpd.engine.driver.judge import End, Ending, Judge
 from cvxpd.engine.driver.loop import Driver, Observer
 from cvxpd.engine.driver.stopping import Residuals
 from cvxpd.engine.methods.base import Step
@@ -16,6 +19,10 @@ from cvxpd.network.links import Links
 POLL = 10
 
 
+class _OutOfStep(BaseException):
+    """Carries its cause past the handlers of `Driver.run`, which would go on with this rank alone."""
+
+
 class Lockstep(Driver):
     def __init__(
         self, settings: Settings, observer: Observer, started: float, links: Links, recording: bool, calling: bool
@@ -24,7 +31,17 @@ class Lockstep(Driver):
         super().__init__(settings, observer, started)
         self._links, self._recording, self._calling, self._stopped = links, recording, calling, False
 
+    def run(self, steps: Iterator[Step], judge: Judge, start: Point, budget: float = inf) -> Ending:
+        try:
+            return super().run(steps, judge, start, budget)
+        except _OutOfStep as carrier:
+            raise carrier.args[0] from None
+
     def limit_reached(self) -> End | None:
+        with self._in_step():
+            return self._common_limit()
+
+    def _common_limit(self) -> End | None:
         end, transport = super().limit_reached(), self._links.transport
         interrupted, late = transport.interrupts.raised is not None, end is End.TIME
         if end is End.ITERATIONS:
@@ -38,10 +55,24 @@ class Lockstep(Driver):
         return End.INTERRUPTED if interrupted else End.TIME if late else None
 
     def _next(self, steps: Iterator[Step]) -> Step:
-        try:
+        with self._in_step():
             return next(steps)._replace(rounds=self._links.rounds)
-        except np.linalg.LinAlgError as error:  # The driver would go on to the next attempt, but on this rank alone.
+
+    def _look(self, step: Step, tests: Any) -> End | None:
+        with self._in_step():
+            return super()._look(step, tests)
+
+    @contextmanager
+    def _in_step(self) -> Iterator[None]:
+        """What tears an iteration on one rank leaves messages unsent, so it must end the solve as an error on all."""
+        try:
+            yield
+        except np.linalg.LinAlgError as error:
             raise Unsupported(f"An agent's factorisation failed: {error}. Check the scale of its data.") from None
+        except KeyboardInterrupt as error:
+            if self._links.transport.size == 1:
+                raise
+            raise _OutOfStep(error) from None
 
     def _wants_all(self) -> bool:
         return self._recording or self._calling

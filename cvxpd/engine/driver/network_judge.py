@@ -13,10 +13,13 @@ from cvxpd.engine.methods.network_workspace import NetworkWorkspace
 from cvxpd.engine.metrics.network_form import NetworkForm
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.arrays import Array, join, largest
+from cvxpd.network.channel import Channel
 
 #: Moves an x into the domains of the user's atoms, and gives the error of the user's model there.
 Settle = Callable[[Array], tuple[Array, float]]
+#: The error at x of the constraints on totals, each taken as a whole. All ranks must ask together.
+Totals = Callable[[Array], float]
 
 
 class NetworkJudge(Judge):
@@ -26,8 +29,14 @@ class NetworkJudge(Judge):
     every copy, because this is the point that the user gets.
     """
 
-    def __init__(self, workspace: NetworkWorkspace, settings: Settings, settle: Settle | None = None) -> None:
-        self.workspace, self.settings, self._settle = workspace, settings, settle
+    def __init__(
+        self,
+        workspace: NetworkWorkspace,
+        settings: Settings,
+        settle: Settle | None = None,
+        totals: Totals | None = None,
+    ) -> None:
+        self.workspace, self.settings, self._settle, self._totals = workspace, settings, settle, totals
         self.network, self.units = workspace.network, workspace.network.units
         self.latest: Point | None = None
         #: The other ranks' share of the objective.
@@ -40,17 +49,19 @@ class NetworkJudge(Judge):
         return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
 
     def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
-        """A proof needs the drift of x to be the same for all agents, and those of nu to add up to zero.
+        """A proof needs a drift of x that meets the couplings, and drifts of nu that are balanced.
 
         Making them so takes a sweep, which is spent only on drifts that convince as they are.
         """
-        network, m, copies = self.network, self.network.local.m, self.network.copies
-        ray, pushes = candidate.x - earlier.x, [candidate.y - earlier.y, candidate.y]
-        if not _verdict(network, ray, pushes, [np.zeros(1)] * 2, candidate):
+        network, m, places = self.network, self.network.local.m, self.network.places
+        ray, pushes = candidate.x - earlier.x, [candidate.y - earlier.y, candidate.y.copy()]
+        if not _verdict(network, ray, pushes, candidate):
             return None
-        drifts = np.hstack([ray[copies], *(push[m:].reshape(copies.shape) for push in pushes)])
-        ray[copies], *imbalances = np.split(network.links.mean(drifts), 3)
-        return _verdict(network, ray, pushes, imbalances, candidate)
+        of_ray, *of_pushes = network.mean(ray[places], *(push[m:] for push in pushes))
+        ray[places] = network.agreed(ray[places], of_ray)
+        for push, mean in zip(pushes, of_pushes):
+            push[m:] = network.balanced(push[m:], mean)
+        return _verdict(network, ray, pushes, candidate)
 
     def conclude(self, ending: Ending) -> Ending:
         if ending.end in (End.INFEASIBLE, End.DESCENT, End.FAILED):
@@ -67,42 +78,54 @@ class NetworkJudge(Judge):
 
     def _agree(self, candidate: Point) -> Ending:
         network, f = self.network, self.network.local.f
-        local, _, nu = network.parts(candidate)
-        mean, imbalance = np.split(network.links.mean(np.hstack([local.x[network.copies], nu])), 2)
-        shared, x = np.clip(mean, *self._common_bounds), local.x.copy()
-        x[network.copies] = shared
-        shared, x, on_model = self._audited(shared, x)
-        apart = network.point(local, shared, nu - imbalance)
-        before, after = self._own_residuals(apart), self._own_residuals(replace(apart, x=x))
+        (local, agreed, nu), shares = network.parts(candidate), network.shares
+        values = np.where(shares, agreed, local.x[network.places])
+        means = network.swept(Channel.mean, values, nu)
+        of_values, of_nu = network.spread(means)
+        common, x, on_model = self._audited([mean for mean, _ in means], local.x)
+        agreed = np.where(shares, values - of_values, x[network.places])
+        apart = network.point(local, agreed, network.balanced(nu, of_nu))
+        before = self._own_residuals(apart)
+        after = before if np.array_equal(x, local.x) else self._own_residuals(replace(apart, x=x))
         # The subgradients were found at the copies, and hold at the mean only up to this.
         bend = abs(f.value(x) - f.value(local.x) - local.g @ (x - local.x))
         primal, error = max(before.primal, after.primal), max(before.error, after.error, on_model)
         own = replace(after, primal=primal, gap=after.gap + bend, error=error)
-        return Ending(End.OPTIMAL, candidate, self._pooled(own, apart), (shared, x))
+        residuals = self._pooled(own, apart)
+        if self._totals and residuals.error <= 1:  # Each agent's share may pass, and their errors still add up.
+            residuals = replace(residuals, error=max(residuals.error, self._totals(x)))
+        return Ending(End.OPTIMAL, candidate, residuals, (join([own.ravel() for own in common]), x))
 
-    def _audited(self, shared: Array, x: Array) -> tuple[Array, Array, float]:
-        """If an agent has to move its copy into a domain, all must follow, until none wants to move again."""
-        links, copies = self.network.links, self.network.copies
-        for _ in range(4):
+    def _audited(self, common: list[Array], x: Array) -> tuple[list[Array], Array, float]:
+        """The groups' values, the x with them, and its error.
+
+        If an agent has to move its copy into a domain, all must follow, until none wants to move again.
+        """
+        network, places = self.network, self.network.places
+        for attempt in range(5):
+            common = [np.clip(own, -floor, ceiling) for own, (floor, ceiling) in zip(common, self._common_bounds)]
+            x, (values,) = x.copy(), network.spread([[own] for own in common])
+            x[places] = np.where(network.shares, x[places], values)
+            if attempt == 4:
+                break
             x, error = self._settle(x) if self._settle else (x, 0.0)
-            moves = x[copies] - shared
-            if not links.anywhere(moves.any()):
-                return shared, x, error
-            down, negated_up = np.split(np.minimum(links.least(np.hstack([moves, -moves])), 0), 2)
-            x[copies] = shared = np.clip(shared + (down - negated_up), *self._common_bounds)
-        return shared, x, max(error, 2.0)
+            moves = np.where(network.shares, 0.0, x[places] - values)
+            if not network.links.anywhere(moves.any()):
+                return common, x, error
+            extremes = network.swept(Channel.least, np.minimum(moves, 0), np.minimum(-moves, 0))
+            common = [own + (down - negated_up) for own, (down, negated_up) in zip(common, extremes)]
+        return common, x, max(error, 2.0)
 
     @cached_property
-    def _common_bounds(self) -> tuple[Array, Array]:
-        """The bounds and the domains of single entries, which the answer keeps exactly for every agent."""
+    def _common_bounds(self) -> list[list[Array]]:
+        """Each group's negated floor and its ceiling: bounds and domains of single entries, which are kept exactly."""
         network, f = self.network, self.network.local.f
         confined = f.boxed | f.covered(lambda block: block.function.elementwise and not block.function.finite)
-        if not network.links.anywhere(confined[network.copies].any()):
-            return np.array(-np.inf), np.array(np.inf)
+        if not network.links.anywhere((confined[network.places] & ~network.shares).any()):
+            return [[np.array(np.inf)] * 2] * len(network.couplings)
         ends = [network.local.into_domain(np.where(confined, far, 0.0), self.units.x**2) for far in (-1e100, 1e100)]
-        floors, ceilings = (np.where(confined, end, far)[network.copies] for end, far in zip(ends, (-np.inf, np.inf)))
-        negated_floor, ceiling = np.split(network.links.least(np.hstack([-floors, ceilings])), 2)
-        return -negated_floor, ceiling
+        floors, ceilings = (np.where(confined, end, far)[network.places] for end, far in zip(ends, (-np.inf, np.inf)))
+        return network.swept(Channel.least, -floors, ceilings)
 
     def _own_residuals(self, point: Point) -> Residuals:
         """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
@@ -122,25 +145,21 @@ class NetworkJudge(Judge):
         return Residuals(objective, primal, dual, gap, max(error, gap / allowed) if np.isfinite(gap) else np.inf)
 
 
-def _verdict(
-    network: NetworkForm, ray: Array, pushes: list[Array], imbalances: list[Array], near: Point
-) -> tuple[End, Point] | None:
+def _verdict(network: NetworkForm, ray: Array, pushes: list[Array], near: Point) -> tuple[End, Point] | None:
     sizes = [largest(push * network.units.z) for push in pushes]
     *sizes, length = network.links.reduce(maxima=[*sizes, largest(ray / network.units.x)])
-    for push, imbalance, size in zip(pushes, imbalances, sizes):
-        if 0 < size < np.inf and (certificate := _infeasibility(network, push / size, imbalance / size, near)):
+    for push, size in zip(pushes, sizes):
+        if 0 < size < np.inf and (certificate := _infeasibility(network, push / size, near)):
             return End.INFEASIBLE, certificate
     return (End.DESCENT, near) if 0 < length < np.inf and _descends(network, ray / length, near) else None
 
 
-def _infeasibility(network: NetworkForm, push: Array, imbalance: Array, near: Point) -> Point | None:
-    """Multipliers that add up to zero do not see the value that the copies are pinned at, so it may as well be zero."""
-    units, origin, (local, _, nu) = network.units, np.zeros(1), network.parts(near)
-    own, shared = push[: local.y.size], push[local.y.size :].reshape(nu.shape)
-    direction = np.concatenate([own, (shared - imbalance).ravel()])
-    normal, margin, uncertainty = separation(network.pinned(origin), units, direction, network.point(local, origin, nu))
-    rounding = 1e-15 * np.vdot(np.abs(shared), np.maximum(np.abs(near.x), units.primal * units.x)[network.copies])
-    margin, uncertainty = network.links.reduce([margin, uncertainty + REACH * rounding])
+def _infeasibility(network: NetworkForm, push: Array, near: Point) -> Point | None:
+    """Balanced multipliers do not see the values that the places are pinned at, so those may as well be zero."""
+    units, origin, (local, _, nu) = network.units, np.zeros(network.places.size), network.parts(near)
+    normal, margin, uncertainty = separation(network.pinned(origin), units, push, network.point(local, origin, nu))
+    rounding = 1e-15 * np.abs(push[local.y.size :]) @ np.maximum(np.abs(near.x), units.primal * units.x)[network.places]
+    margin, uncertainty = network.links.reduce([margin, uncertainty + REACH * float(rounding)])
     return replace(normal, g=normal.g / margin, y=normal.y / margin) if margin > uncertainty else None
 
 
@@ -149,8 +168,8 @@ def _descends(network: NetworkForm, direction: Array, near: Point) -> bool:
     local, _, nu = network.parts(near)
     units = network.local_units
     ray, fall, uncertainty = descent(network.local, units, direction, local)
-    price = np.maximum(np.abs(nu), units.dual / units.x[network.copies])
+    price = np.maximum(np.abs(nu), units.dual / units.x[network.places])
     fall, uncertainty = network.links.reduce(
-        [fall, uncertainty + REACH * np.vdot(np.abs(ray - direction)[network.copies], price)]
+        [fall, uncertainty + REACH * np.vdot(np.abs(ray - direction)[network.places], price)]
     )
     return fall > uncertainty

@@ -14,17 +14,22 @@ from cvxpd.engine.methods.network_workspace import NetworkTraits, NetworkWorkspa
 from cvxpd.engine.methods.primal_dual import FixedPrimalDual
 from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.methods.workspace import Workspace
+from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.network import Projecting, Stepping
-from cvxpd.engine.metrics.weights import Balance, Weights
-from cvxpd.engine.settings import Unsupported
+from cvxpd.engine.metrics.network_curvature import Curvature
+from cvxpd.engine.metrics.network_weights import NetworkWeights, Weight
+from cvxpd.engine.metrics.weights import Weights
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.systems import plan_factorisation
 
 States = Iterator[tuple[Array, Array]]
-FIRST_STAGE = 10
-#: The most that a stage may change one consensus weight, and how far that may stray from their common level.
-OWN_STEP, SPREAD = 2.0, 1e2
+#: The shortest stages. Shorter ones adapt sooner, but each costs a sweep and a factorisation, or for a prox step only
+#: two reductions.
+FIRST_STAGE, FIRST_PROXIMAL_STAGE = 10, 5
+#: A stage's smoothing times its length, in units of the level. Less lets the copies drift apart, more slows them all.
+SMOOTHING = 3.0
+#: A stage this long hands on its mean, which damps oscillation. A shorter one hands on its last x, which is ahead.
+AVERAGED_STAGE = 10
 
 
 class _Proximal(SaddleMethod):
@@ -34,11 +39,28 @@ class _Proximal(SaddleMethod):
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         assert isinstance(workspace, NetworkWorkspace)
-        gossip = workspace.traits.gossip(self.metric, self.degree)
-        yield from self.iterate(Stepping(workspace.network, gossip, self.settings.adaptive), start)
+        gossips = workspace.traits.gossips(self.metric, self.settings)
+        yield from self.iterate(Stepping(workspace.network, gossips, self.settings.adaptive), start)
 
 
 class ProximalHomotopy(_Proximal, FixedHomotopy):
+    def iterate(self, metric: Metric, start: Point) -> Iterator[Step]:
+        return self._staged(metric, start) if self.settings.adaptive else super().iterate(metric, start)
+
+    def _staged(self, metric: Metric, start: Point) -> Iterator[Step]:
+        """Stages that grow with the time so far, with the level set by how far the iterates moved."""
+        (centre, dual), done, settings = metric.enter(start), 0, self.settings
+        shortest = settings.stage_length or FIRST_PROXIMAL_STAGE
+        level = settings.mu * shortest / (2 * SMOOTHING) if settings.mu else metric.norm**0.5
+        for stage in count():
+            length = max(shortest, done // 10)
+            step = Step(metric.point, stage, SMOOTHING * level / length)
+            for state in islice(smoothing_stage(metric, centre, dual, step.smoothing), length):  # noqa: B007
+                yield step
+            new = state.x if length < AVERAGED_STAGE else state.average
+            level = metric.rebalanced(level, new - centre, state.dual - dual)
+            centre, dual, done = new, state.dual, done + length
+
     def refusal(self, traits: Traits) -> str | None:
         return "An agent's cost has no prox." if isinstance(traits, NetworkTraits) and traits.coupled else None
 
@@ -62,31 +84,37 @@ class _Projecting(SaddleMethod):
 
     def steps(self, workspace: Workspace, point: Point) -> Iterator[Step]:
         assert isinstance(workspace, NetworkWorkspace)
-        network, form, plan = workspace.network, workspace.form, None
-        if (form.m or form.P is not None) and (plan := plan_factorisation(form.K, form.P, thorough=True)) is None:
-            raise Unsupported("The agents' factorisations would not fit in memory. Spread the agents over more ranks.")
-        metric = Projecting(network, workspace.traits.gossip(self.metric, self.degree), plan)
-        own, copies = Weights(form, workspace.units), network.copies
+        network, form = workspace.network, workspace.form
+        metric = Projecting(network, workspace.traits.gossips(self.metric, self.settings))
+        unfactored = form.n + np.flatnonzero(metric.plane.matrix_free)
         if not self.settings.adaptive:
-            metric.reweigh(own.even(), np.ones(copies.shape[1]))
+            D = Weights(form, workspace.units).even()
+            D[unfactored] = 1.0
+            metric.reweigh(D, [Weight(1.0, np.ones(1)) for _ in network.couplings], point)
             yield from self.iterate(metric, point)
-        W = np.exp(network.links.mean(np.log(network.units.weights[copies])))
-        (x, dual), done, shared = metric.enter(point), 0, Balance(W.size, OWN_STEP, SPREAD, memory=1.0)
+        curvature = Curvature(form)
+        if (weights := workspace.learnt) is None:
+            weights = workspace.learnt = NetworkWeights(network, metric.plane.factored)
+            weights.adapt(network, curvature, None, point)
+        (x, dual), done = metric.enter(point), 0
         for stage in count():
-            metric.reweigh(own.values, shared.level * shared.own * W)
+            D = weights.own.values.copy()
+            D[unfactored] = weights.own.level * workspace.units.weights[unfactored]
+            metric.reweigh(D, weights.of_couplings, point)
             length = max(FIRST_STAGE, done // 10)
             states, mu = self.stage(metric, x, dual, length)
             for x, dual in islice(states, length):  # noqa: B007
-                yield Step(metric.point, stage, shared.level * mu)
-            (earlier, _, earlier_nu), point, done = network.parts(point), metric.point(), done + length
-            local, _, nu = network.parts(point)
-            own.adapt(local)
-            moves = np.hstack([(nu - earlier_nu) ** 2 / metric.W, metric.W * (local.x - earlier.x)[copies] ** 2])
-            of_nu, of_x = np.split(network.links.mean(moves), 2)
-            shared.adapt(of_nu, of_x, of_nu.sum(), of_x.sum())
+                yield Step(metric.point, stage, mu)
+            earlier, point, done = point, metric.point(), done + length
+            weights.adapt(network, curvature, earlier, point)
 
 
 class ProjectingHomotopy(_Projecting, FixedHomotopy):
+    def refusal(self, traits: Traits) -> str | None:
+        if isinstance(traits, NetworkTraits) and traits.priced:
+            return "homotopy cannot keep a coupling by `total`. Leave algorithm='auto', or use 'primal_dual'."
+        return None
+
     def stage(self, metric: Projecting, x: Array, dual: Array, length: int) -> tuple[States, float]:
         return ((state.average, state.dual) for state in smoothing_stage(metric, x, dual, 2 / length)), 2 / length
 

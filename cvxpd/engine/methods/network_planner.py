@@ -4,19 +4,25 @@ from collections.abc import Iterator
 from math import inf
 
 from cvxpd.engine.methods.attempts import Attempt, candidates, choose, variants
+from cvxpd.engine.methods.network_descent import SweptDescent
 from cvxpd.engine.methods.network_workspace import NetworkTraits
-from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Unsupported
+from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Unsupported, VirtualQueue
 
 #: The iterations that the papers' cheap steps get on a network, before agents start to solve their own terms exactly.
 PROXIMAL_BUDGET = 500
+#: Those that quasi-Newton steps get. Each costs about a third of one in which agents solve their own terms.
+DESCENT_BUDGET = 150
 
 
 def plan_network(traits: NetworkTraits, algorithm: Algorithm | None, metric: str) -> Iterator[Attempt]:
     if algorithm is not None and not variants(algorithm, True):
         raise Unsupported(f"{algorithm.name} does not run on a network. Use 'homotopy', 'primal_dual' or 'chebyshev'.")
+    if algorithm is None and metric in ("auto", "exact") and traits.suits_sweeps:
+        reason = "the costs are smooth, and a step takes longer than a sweep, so all take the same quasi-Newton steps"
+        yield Attempt(SweptDescent(VirtualQueue(), "exact"), reason, DESCENT_BUDGET)
     adaptive = algorithm is None or algorithm.adaptive
     metric = metric if metric != "auto" else "chebyshev" if adaptive else "scalar"
-    gossip = traits.gossip(metric, getattr(algorithm, "degree", None)).description
+    gossip = traits.gossips(metric, algorithm or PrimalDual())[0].description
     *_, projecting = candidates(traits, algorithm or PrimalDual(), metric)
     first = choose(traits, algorithm or Homotopy(), metric) if algorithm or not traits.coupled else projecting
     if first == projecting:

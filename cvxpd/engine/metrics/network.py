@@ -1,78 +1,98 @@
 """A network form as a saddle problem, in the two ways that an agent can treat its own terms.
 
-In both, consensus has the multiplier nu, which moves by W G x. The diagonal W weighs the entries of the shared
-vector, alike for all agents, and nu is the tail of the dual vector.
+In both, copies have the multiplier nu, which moves by W G x. Shares are their mirror image: each agent has a price p
+among its primal variables, and an allowance, which moves by G p / W and so always adds up to zero over the network.
+The tail of the dual vector holds nu for copies, and the allowance for shares.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpd.engine.metrics.base import Metric, Proximal
-from cvxpd.engine.metrics.exact import Exact
 from cvxpd.engine.metrics.network_form import NetworkForm
+from cvxpd.engine.metrics.network_plane import LARGE_AGENT, Plane
+from cvxpd.engine.metrics.network_weights import Weight, diagonal_of
 from cvxpd.forms import CompositeForm, Point
-from cvxpd.linalg.arrays import Array, as_slice
+from cvxpd.linalg.arrays import Array, as_slice, join
+from cvxpd.linalg.mosaic import Mosaic, Tile, empty
+from cvxpd.linalg.operators import Dense
 from cvxpd.linalg.spectrum import ritz_range
-from cvxpd.linalg.systems import FactorisationPlan
 from cvxpd.network.gossip import Gossip
 
 
 class NetworkMetric(Metric):
-    W: Array
+    #: A weight for each coupling.
+    W: list[Weight]
 
-    def __init__(self, network: NetworkForm, gossip: Gossip) -> None:
-        self.network, self.gossip, self.form, self.norm = network, gossip, network.local, gossip.norm
-        self._copies, self._shape = as_slice(network.copies.ravel()), network.copies.shape
+    def __init__(self, network: NetworkForm, gossips: Sequence[Gossip]) -> None:
+        self.network, self.gossips, self.form = network, gossips, network.local
+        self.norm, self._places = max(gossip.norm for gossip in gossips), as_slice(network.places)
 
     def _local_point(self) -> Point:
         return super().point()
 
     def point(self) -> Point:
-        """G x, which the last step needed anyway, overstates how far each copy is from the mean."""
-        return self.network.point(self._local_point(), self._sent - self._pull / self.gossip.least, self._nu)
+        """The last step needed G times what was sent anyway, and that overstates how far each is from the mean."""
+        apart = join([pull.ravel() / gossip.least for pull, gossip in zip(self._pulls, self.gossips)])
+        near, tail, shares = self._sent - apart, self._tail, self.network.shares
+        return self.network.point(self._local_point(), np.where(shares, tail, near), np.where(shares, near, tail))
 
-    def _gossip(self, nu: Array, x: Array, step: float) -> Array:
-        self._sent = x[self._copies].reshape(self._shape)
-        self._pull = self.gossip.apply(self._sent)
-        self._nu = nu.reshape(self._shape) + step * self.W * self._pull
-        return self._nu.ravel()
+    def _gossip(self, tail: Array, sent: Array, step: float) -> Array:
+        self._sent, self._pulls, moves = sent, [], []
+        for number, coupling, span in self.network.each():
+            gossip, W = self.gossips[number], self.W[number]
+            self._pulls.append(pull := gossip.apply(sent[span].reshape(coupling.places.shape)))
+            moves.append((W.solve if coupling.shares else W.times)(step * self.norm / gossip.norm * pull).ravel())
+        self._tail = tail + join(moves)
+        return self._tail
+
+    def dual_distance(self, change: Array) -> float:
+        """Of the couplings' multipliers alone."""
+        W = diagonal_of(self.W, self.network)
+        return self._length(change[change.size - W.size :], np.where(self.network.shares, W, 1 / W) / self.norm)
 
     def _length(self, change: Array, weights: Array) -> float:
         return float(np.sqrt(self.network.links.reduce([change**2 @ weights])[0]))
 
 
 class Stepping(NetworkMetric):
-    """As in the papers: the prox of the terms on x, and a gradient step on the others, which must all be smooth."""
+    """As in the papers: the prox of the terms on x, and a gradient step on the others, which must all be smooth.
 
-    def __init__(self, network: NetworkForm, gossip: Gossip, adaptive: bool) -> None:
-        super().__init__(network, gossip)
-        form, links, copies = self.form, network.links, network.copies
+    It takes copies, and no shares.
+    """
+
+    def __init__(self, network: NetworkForm, gossips: Sequence[Gossip], adaptive: bool) -> None:
+        super().__init__(network, gossips)
+        form, places = self.form, network.places
         if adaptive:
             weights = network.units.weights[: form.n].copy()
-            weights[copies] = np.exp(links.mean(np.log(weights[copies])))
-            self.W = links.least(form.f.tie(weights)[copies])
+            weights[places] = np.exp(*network.mean(np.log(weights[places])))
+            (W,) = network.least(form.f.tie(weights)[places])
         else:
-            weights, self.W = form.f.tie(np.ones(form.n)), np.ones(copies.shape[1])
-            weights /= weights[copies].min(initial=1.0)
+            weights, W = form.f.tie(np.ones(form.n)), np.ones(places.size)
+            weights /= weights[places].min(initial=1.0)
+        rows = (W[span].reshape(own.places.shape) for own, span in zip(network.couplings, network.spans))
+        self.W = [Weight(1.0, np.sqrt(own)) for own in rows]
         self.primal = Proximal(form.f, weights)
         self._smooth = CompositeForm(form) if form.m or form.P is not None else None
-        self.lipschitz = links.reduce(maxima=[self._curvature(weights**-0.5)])[0]
+        self.lipschitz = network.links.reduce(maxima=[self._curvature(weights**-0.5)])[0]
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y[self.form.m :]
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
         slope = self._gradient(centre)
-        slope[self._copies] += dual
+        slope[self._places] += dual
         return self.primal(centre, slope, mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        return self._gossip(dual, x, step)
+        return self._gossip(dual, x[self._places], step)
 
     def primal_distance(self, change: Array) -> float:
         return self._length(change, self.primal.weights)
-
-    def dual_distance(self, change: Array) -> float:
-        return self._length(change, np.tile(1 / (self.norm * self.W), self._shape[0]))
 
     def _local_point(self) -> Point:
         z = self.form.rows(self.primal.u)
@@ -98,42 +118,71 @@ class Projecting(NetworkMetric):
     """For any agent: it solves its own linear equations and quadratic terms exactly, in the primal step.
 
     All its other terms act through multipliers, each by its own prox with weights D. The primal weights are D plus
-    W, so any D and W converge, and an agent can change its D without asking the others.
+    W, so any D and W converge, and an agent can change its D without asking the others. The factor of a matrix W
+    enters the agent's equations as further rows.
     """
 
-    def __init__(self, network: NetworkForm, gossip: Gossip, plan: FactorisationPlan | None) -> None:
-        """No `plan` is needed if there are neither rows nor a quadratic form."""
-        super().__init__(network, gossip)
-        self._plane = Exact(self.form, plan) if plan else None
-        self._size = self.form.n + self.form.m
+    def __init__(self, network: NetworkForm, gossips: Sequence[Gossip]) -> None:
+        super().__init__(network, gossips)
+        self.plane = self._plane = Plane(self.form.K, self.form.P)
+        self._basis: Array | None = None
+        self._rows = Mosaic(empty(0, self.form.n))
+        self._size, self._shares = self.form.n + self.form.m, np.flatnonzero(network.shares)
 
-    def reweigh(self, D: Array, W: Array) -> None:
-        self.primal, self.W = Proximal(self.form.joint, D), W
-        self._stiffness, self._mu = D.copy(), np.nan
-        self._stiffness[self._copies] += np.tile(W, self._shape[0])
+    def reweigh(self, D: Array, W: list[Weight], near: Point) -> None:
+        """Steps are solved for as changes from `near`, so that rounding errors shrink with its residuals."""
+        form, (local, _, _) = self.form, self.network.parts(near)
+        self.primal, self.W, self._mu = Proximal(form.joint, D), W, np.nan
+        self._origin = np.concatenate([local.x, form.rows(local.x)])
+        self._slope = np.concatenate([form.K.T.apply(local.y) + (form.P.apply(local.x) if form.P else 0.0), -local.y])
+        if W[0].U is not self._basis:  # Only the first coupling can have a matrix.
+            self._basis, self._rows = W[0].U, _basis_rows(W[0], self.network.couplings[0].places, form.n)
+            tiles = form.K.tiles + tuple(replace(tile, rows=tile.rows + form.m) for tile in self._rows.tiles)
+            K = Mosaic(sp.vstack([form.K.sparse.array, self._rows.sparse.array], format="csr"), tiles)
+            self._plane = Plane(K, form.P) if self._rows.shape[0] else self.plane
 
     def enter(self, point: Point) -> tuple[Array, Array]:
-        local, _, nu = self.network.parts(point)
-        return local.u, np.concatenate([local.subgradient, nu.ravel()])
+        local, agreed, nu = self.network.parts(point)
+        tail = np.where(self.network.shares, agreed, nu)
+        return np.concatenate([local.u, nu[self._shares]]), np.concatenate([local.subgradient, tail])
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
-        slope = dual[: self._size].copy()
-        slope[self._copies] += dual[self._size :]
-        u = centre - slope / (mu * self._stiffness)
-        if self._plane is None:
-            return u
-        if mu != self._mu:  # Without P, the projection does not depend on the common level.
-            self._plane.reweigh(self._stiffness if self.form.P is None else mu * self._stiffness)
-            self._mu = mu
-        return self._plane.project(u)
+        if mu != self._mu:
+            self._factor(mu)
+        size, shares, at = self._size, self._shares, self.network.places[self._shares]
+        price, pull = centre[size:], dual[size:].copy()
+        allowance = pull[shares]
+        pull[shares] = price + self._penalty * (centre[at] - allowance)
+        slope = dual[:size] + self._slope
+        slope[self._places] += pull
+        near = centre[:size] - self._origin
+        target = np.concatenate([near - slope / self._stiffness, self._rows.apply(near[: self.form.n])])
+        u = self._origin + self._plane.project(target, np.append(near, target[size:]))[:size]
+        return np.concatenate([u, price + self._penalty * (u[at] - allowance)])
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        self.primal(x, -dual[: self._size], step * self.norm)
-        return np.concatenate([self.primal.subgradient(), self._gossip(dual[self._size :], x, step)])
+        size, sent = self._size, x[self.network.places]
+        sent[self._shares] = x[size:]
+        self.primal(x[:size], -dual[:size], step * self.norm)
+        return np.concatenate([self.primal.subgradient(), self._gossip(dual[size:], sent, step)])
 
-    def primal_distance(self, change: Array) -> float:
-        return self._length(change, self._stiffness)
+    def _factor(self, mu: float) -> None:
+        """A weight of mu / W on a price is one of W / mu on its share."""
+        W = diagonal_of(self.W, self.network) * np.where(self.network.shares, 1 / mu, mu)
+        self._stiffness, self._penalty, self._mu = mu * self.primal.weights, W[self._shares], mu
+        self._stiffness[self._places] += W
+        on_basis = np.resize(mu * self.W[0].level * self.W[0].excess, self._rows.shape[0])
+        self._plane.reweigh(np.append(self._stiffness, on_basis))
 
-    def dual_distance(self, change: Array) -> float:
-        weights = np.concatenate([self.primal.weights, np.tile(self.W, self._shape[0])])
-        return self._length(change, 1 / (self.norm * weights))
+
+def _basis_rows(W: Weight, places: Array, n: int) -> Mosaic:
+    """The matrix that takes x to U'R times each copy."""
+    if W.U is None:
+        return Mosaic(empty(0, n))
+    block, rank = np.ascontiguousarray(W.U.T * W.R), W.U.shape[1]
+    shape = len(places) * rank, n
+    if block.size >= LARGE_AGENT:
+        tiles = (Tile(Dense(block), rank * number + np.arange(rank), own) for number, own in enumerate(places))
+        return Mosaic(empty(*shape), tuple(tiles))
+    columns, starts = np.repeat(places, rank, axis=0).ravel(), places.shape[1] * np.arange(shape[0] + 1)
+    return Mosaic(sp.csr_array((np.tile(block.ravel(), len(places)), columns, starts), shape=shape))

@@ -1,0 +1,84 @@
+"""Logistic regression on a million rows, on one core and split over two MPI ranks.
+
+    OPENBLAS_NUM_THREADS=1 python benchmarks/network_ranks.py [--small]
+
+The rows come in two halves, and a process makes only the halves that it holds. Each job is a new process, and reports
+the least wall time of its solves, compilation included, and its largest rank's peak memory.
+"""
+
+import argparse
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+
+import cvxpd
+
+FEATURES, REPEATS = 20, 3
+#: Each job's name and its ranks.
+JOBS = {"problem.solve": 1, "solve_network, 1 rank": 1, "solve_network, 2 ranks": 2}
+
+
+def half(node, rows):
+    """Correlated features in different units, and noisy labels."""
+    common, own = np.random.default_rng(0), np.random.default_rng(1 + node)
+    mixing = (np.eye(FEATURES) + 0.3 * common.standard_normal((FEATURES, FEATURES))) * np.logspace(-1, 1, FEATURES)
+    features = own.standard_normal((rows // 2, FEATURES)) @ mixing
+    scores = features @ np.linalg.solve(mixing, 0.5 * common.standard_normal(FEATURES))
+    return features, np.sign(scores + own.logistic(size=len(scores)))
+
+
+def solve(job, halves, comm):
+    x = cp.Variable(FEATURES)
+    costs = {node: cp.sum(cp.logistic(-cp.multiply(y, A @ x))) + cp.sum_squares(x) for node, (A, y) in halves.items()}
+    if job == "problem.solve":
+        problem = cp.Problem(cp.Minimize(sum(costs.values())))
+        problem.solve(solver=cvxpd.PDHOMOTOPY)
+        return problem.solver_stats.extra_stats
+    agents = {node: cp.Problem(cp.Minimize(cost)) for node, cost in costs.items()}
+    return cvxpd.solve_network(agents, [(0, 1)], shared=x, comm=comm)
+
+
+def measure(job, rows):
+    from mpi4py import MPI  # Only the jobs start MPI, and not the process that launches them.
+
+    comm, seconds = MPI.COMM_WORLD, []
+    halves = {node: half(node, rows) for node in range(comm.rank, 2, comm.size)}
+    for _ in range(REPEATS):
+        comm.Barrier()
+        started = time.perf_counter()
+        report = solve(job, halves, comm)
+        seconds.append(max(comm.allgather(time.perf_counter() - started)))
+    peak = max(comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)) / 1e3
+    if comm.rank == 0:
+        print(f"{job:24}{report.status:10}{report.value:14.4f}{report.num_iters:12}{peak:9.0f}{min(seconds):9.3f}")
+
+
+def main(small):
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
+    print(f"{'':24}{'status':10}{'value':>14}{'iterations':>12}{'peak MB':>9}{'seconds':>9}")
+    seconds = []
+    for job, ranks in JOBS.items():
+        command = [mpiexec, "-n", str(ranks), sys.executable, __file__, "--job", job, *["--small"] * small]
+        line = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        print(line, end="", flush=True)
+        seconds.append(float(line.split()[-1]))
+    pooled, one, two = seconds
+    print(f"Two ranks are {one / two:.2f} times as fast as one, and {pooled / two:.2f} times as fast as problem.solve.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--small", action="store_true", help="20,000 rows")
+    parser.add_argument("--job", choices=JOBS, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.job:
+        measure(arguments.job, 20_000 if arguments.small else 1_000_000)
+    else:
+        main(arguments.small)

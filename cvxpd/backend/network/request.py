@@ -1,0 +1,193 @@
+"""What one rank has asked of `solve_network`, checked on its own and against the other ranks."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import ParameterError
+
+from cvxpd.backend.network.total import Resource
+from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.network.graph import Graph
+from cvxpd.network.links import Links
+from cvxpd.network.transport import Transport
+
+
+class Request:
+    def __init__(self, agents: Any, shared: Any, coupling: Any) -> None:
+        if not isinstance(agents, Mapping | list | tuple):
+            raise TypeError(f"agents must be a dict from each node to its cp.Problem, not a {type(agents).__name__}.")
+        self.agents: dict[Hashable, cp.Problem] = dict(agents if isinstance(agents, Mapping) else enumerate(agents))
+        #: Whether `shared` came as one variable, which every agent must then use.
+        self.single = isinstance(shared, cp.Variable)
+        self.shared = _variables([shared] if self.single else [] if shared is None else shared)
+        coupling = [] if coupling is None else coupling if isinstance(coupling, list | tuple) else [coupling]
+        self.resources = [Resource(constraint, number) for number, constraint in enumerate(coupling)]
+        if not (self.shared or self.resources):
+            raise ValueError("Nothing ties the agents together. Pass shared=, coupling= or both.")
+        if len(set(map(id, coupling))) < len(coupling):
+            raise ValueError("coupling lists one constraint twice. List each once.")
+        self._positions = {variable.id: position for position, variable in enumerate(self.shared)}
+        self._holder: dict[int, Hashable] = {}
+        uses = {node: self._of_agent(node, problem) for node, problem in self.agents.items()}
+        for resource in self.resources:
+            for node, part in resource.parts():
+                self._check_part(resource, node, part)
+                uses[node] |= self._shared_in(part.variables())
+        #: For each agent, the positions of the shared variables that it uses.
+        self.uses = {node: sorted(positions) for node, positions in uses.items()}
+
+    def _shared_in(self, variables: list[cp.Variable]) -> set[int]:
+        return {self._positions[variable.id] for variable in variables if variable.id in self._positions}
+
+    def _of_agent(self, node: Hashable, problem: Any) -> set[int]:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"Agent {node!r} is a {type(problem).__name__}. Each agent must be a cp.Problem.")
+        used = self._shared_in(problem.variables())
+        if self.single and not used:
+            raise ValueError(
+                f"The problem of agent {node!r} does not use the shared variable {self.shared[0].name()}. Build every "
+                "problem from that one variable, or pass shared as a list, whose variables any agent may go without."
+            )
+        for variable in (own for own in problem.variables() if own.id not in self._positions):
+            if self._holder.setdefault(variable.id, node) != node:
+                raise ValueError(
+                    f"Agents {self._holder[variable.id]!r} and {node!r} both use the variable {variable.name()}, but "
+                    "only `shared` is common to agents. Give each its own, or list it in `shared`."
+                )
+        for parameter in problem.parameters():
+            if parameter.value is None:
+                raise ParameterError(f"The Parameter {parameter.name()} of agent {node!r} has no value. Set it first.")
+        return used
+
+    def _check_part(self, resource: Resource, node: Hashable, part: cp.Expression) -> None:
+        if node not in self.agents:
+            raise ValueError(
+                f"The {resource.name} has a part for node {node!r}, which is not among the agents passed. Use the "
+                "agents' labels, and under MPI give each rank only its own agents' parts."
+            )
+        for variable in (own for own in part.variables() if own.id not in self._positions):
+            if variable.id not in self._holder or self._holder[variable.id] != node:
+                whose = f"belongs to agent {self._holder[variable.id]!r}" if variable.id in self._holder else None
+                raise ValueError(
+                    f"In {resource.name}, the part of agent {node!r} uses the variable {variable.name()}, which "
+                    f"{whose or 'is not in its problem'}. A part may use only its agent's variables and shared ones."
+                )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all ranks know alike."""
+
+    links: Links
+    #: The numbers of some connected nodes, and the positions of the shared variables that just they keep. Those that
+    #: the whole network keeps come first.
+    groups: list[tuple[Array, list[int]]]
+    #: The shape of each coupling.
+    shapes: list[tuple[int, ...]]
+
+    @classmethod
+    def agreed(cls, transport: Transport, request: Request, graph: Any, options: Hashable) -> "Layout":
+        """Learn who holds which agent and variable, and check that all ranks were asked the same."""
+        counts = {"number of shared variables": len(request.shared), "number of couplings": len(request.resources)}
+        own_shapes = [resource.constraint.shape for resource in request.resources]
+        asked = {**counts, **_signatures(request), "options": options}
+        uses, shapes, requests = zip(*transport.everyone((request.uses, own_shapes, asked)))
+        _compare(requests)
+        if not any(uses):
+            raise ValueError("There are no agents. Pass a dict from each node of the graph to its cp.Problem.")
+        own = Graph.read(graph, lone=next(node for held in uses for node in held))
+        common = transport.broadcast(own)
+        if common is not own and own.labelled_edges() != common.labelled_edges():
+            raise _mismatch(transport.rank, "graph")
+        links = Links(common, [list(held) for held in uses], transport)
+        return cls(links, _groups(common, request.shared, uses), _common_shapes(transport, request, shapes))
+
+    def kept(self) -> list[list[int]]:
+        """For each of this rank's agents, the positions of the shared variables that it uses or relays."""
+        kept: dict[int, list[int]] = {node: [] for node in self.links.own.tolist()}
+        for members, positions in self.groups:
+            for node in kept.keys() & members.tolist():
+                kept[node] += positions
+        return list(kept.values())
+
+    @property
+    def everywhere(self) -> list[int]:
+        """The positions of the variables that all agents keep."""
+        return [own for members, positions in self.groups if members.size == self.links.graph.size for own in positions]
+
+
+def _variables(shared: Any) -> list[cp.Variable]:
+    for own in shared if isinstance(shared, list | tuple) else [shared]:
+        if not isinstance(own, cp.Variable):
+            raise TypeError(f"shared must be one cp.Variable or a list of them, but it has a {type(own).__name__}.")
+    positions = {variable.id: position for position, variable in enumerate(shared)}
+    for position, variable in enumerate(shared):
+        if positions[variable.id] != position:
+            raise ValueError(f"shared lists the variable {variable.name()} twice. List each once.")
+    return list(shared)
+
+
+def _groups(graph: Graph, shared: list[cp.Variable], uses: Sequence[dict]) -> list[tuple[Array, list[int]]]:
+    number, users = {node: place for place, node in enumerate(graph.nodes)}, [set[int]() for _ in shared]
+    for node, positions in (pair for held in uses for pair in held.items()):
+        for position in positions:
+            users[position].add(number[node])
+    for variable, own in zip(shared, users):
+        if not own:
+            raise ValueError(f"No agent uses the shared variable {variable.name()}. Remove it from `shared`.")
+    keepers = {own: tuple(graph.with_relays(np.array(sorted(own)))) for own in set(map(frozenset, users))}
+    groups = defaultdict(list)
+    for position, own in enumerate(users):
+        groups[keepers[frozenset(own)]].append(position)
+    return sorted(((np.array(members), own) for members, own in groups.items()), key=lambda group: -group[0].size)
+
+
+def _common_shapes(transport: Transport, request: Request, of_ranks: Sequence[list]) -> list[tuple[int, ...]]:
+    """A rank with no parts may not know a coupling's shape, so limits are compared only once that is settled."""
+    shapes, asked = [], dict[str, Hashable]()
+    for resource, own in zip(request.resources, zip(*of_ranks)):
+        having = transport.everyone(any(True for _ in resource.parts()))
+        shapes.append(shape := own[having.index(True) if any(having) else 0])
+        for rank in (rank for rank, has in enumerate(having) if own[rank] != shape and (has or own[rank])):
+            raise ValueError(f"Ranks differ in the shape of {resource.name}: {shape}, but {own[rank]} on rank {rank}.")
+        limit, slope = (_digest(np.broadcast_to(resource.at(value), shape)) for value in (0.0, 1.0))
+        asked[f"limit or the relation of {resource.name}"] = limit, slope, resource.equation
+    _compare(transport.everyone(asked))
+    return shapes
+
+
+def _compare(requests: Sequence[dict]) -> None:
+    for rank, request in enumerate(requests[1:], start=1):
+        for name in requests[0]:
+            if request.get(name) != requests[0][name]:
+                raise _mismatch(rank, name)
+
+
+def _mismatch(rank: int, name: str) -> ValueError:
+    return ValueError(f"Ranks 0 and {rank} differ in the {name}. All ranks must pass the same.")
+
+
+def _signatures(request: Request) -> dict[str, Hashable]:
+    return {
+        f"{name} of {'the shared variable' if request.single else f'shared variable {position}'}": value
+        for position, variable in enumerate(request.shared)
+        for name, value in signature(variable).items()
+    }
+
+
+def signature(shared: cp.Variable) -> dict[str, Hashable]:
+    """All that gives the variable its layout and its meaning, however it was spelled, and short enough to send."""
+    flags = {f"attribute {name}": bool(value) for name, value in shared.attributes.items() if name != "bounds"}
+    pattern = None if shared.sparse_idx is None else _digest(np.array(shared.sparse_idx))
+    sides = (bound.value if isinstance(bound, cp.Expression) else bound for bound in shared.bounds or (-np.inf, np.inf))
+    bounds = tuple(_digest(np.broadcast_to(as_array(side), shared.shape)) for side in sides)
+    return {"shape": shared.shape, **flags, "sparsity pattern": pattern, "bounds": bounds}
+
+
+def _digest(values: Array) -> bytes:
+    return sha256((values.astype(float) + 0.0).tobytes()).digest()  # The sum turns -0.0 into 0.0.

@@ -89,8 +89,8 @@ def test_rows_agree_with_dense_arithmetic(count):
     rng = np.random.default_rng(count)
     (first, M), (second, W) = entries(rng, count, 150, 200), entries(rng, count, 90, 150)
     rows, picked, v = Rows.of(first, 150, 200), rng.integers(150, size=400), rng.normal(size=200)
-    pairs = [(rows, M), (rows[picked], M[picked]), (rows.mixed(second, 90), W @ M), (rows.between(5, 70), M[:, 5:70])]
-    for own, expected in [*pairs, (rows.above(rows), np.vstack([M, M]))]:
+    pairs = [(rows, M), (rows[picked], M[picked]), (rows.mixed(second, 90), W @ M), (rows.left_of(70), M[:, :70])]
+    for own, expected in [*pairs, (rows.above(rows).block(9, 200, 200), np.vstack([M, M])[9:200])]:
         np.testing.assert_array_equal(own.scipy.toarray(), expected)
         assert own.scipy.has_canonical_format and own.data.all()
     np.testing.assert_allclose(rows @ v, M @ v, atol=1e-10)

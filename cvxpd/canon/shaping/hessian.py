@@ -46,7 +46,7 @@ def hessian(table: Table, quadratics: list[Weighted]) -> Mosaic:
     if not small:
         return tidied(Rows.empty(n, n), tiles)
     i, j, values = linear.terms(Triplets.joined(small), linear.shape[0])
-    return tidied(linear.mixed(Triplets(j, i, values), n).between(0, n), tiles)
+    return tidied(linear.mixed(Triplets(j, i, values), n).left_of(n), tiles)
 
 
 def add_slopes(cost: Array, table: Table, quadratics: list[Weighted], offsets: Array) -> float:

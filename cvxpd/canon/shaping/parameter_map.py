@@ -12,6 +12,8 @@ from cvxpd.canon.reading.tape import Kind, Tape, Triplets
 from cvxpd.canon.shaping.rows import Rows, pointers, sums
 from cvxpd.linalg.arrays import Array
 
+#: For each kind of column that is not defined, its part of the table: linear, atoms or known.
+PARTS = np.array([0, 0, 1, 2], np.int32)
 #: A record with more products than this would take too much memory, and would save little.
 MOST_PRODUCTS = 5_000_000
 
@@ -57,7 +59,7 @@ class ParameterMap:
             rows, columns = rows[use], terms.indices
 
         rows, columns = map(np.concatenate, zip(*finished))
-        part_of = np.maximum(kinds[columns] - Kind.PRODUCT.value, 0)
+        part_of = PARTS[kinds[columns]]
         self._parts = [
             _Part(part, reached, np.flatnonzero(part_of == number), rows, position[columns])
             for number, part in enumerate(parts)

@@ -27,6 +27,8 @@ class Rows:
     @classmethod
     def of(cls, entries: Triplets, height: int, width: int) -> "Rows":
         rows, columns, values = entries
+        if not values.size:
+            return cls.empty(height, width)
         if values.size > FEW:
             return cls.from_scipy(sp.csr_array((values, (rows, columns)), shape=(height, width)))
         places = rows * np.int64(width) + columns
@@ -79,10 +81,17 @@ class Rows:
         entries = np.arange(starts[-1]) + (self.indptr[rows] - starts[:-1]).repeat(counts)
         return Rows(self.data[entries], self.indices[entries], starts, self.shape[1])
 
-    def between(self, start: int, stop: int) -> "Rows":
-        """These columns."""
-        kept = self.only(self.indices < stop if not start else (self.indices >= start) & (self.indices < stop))
-        return Rows(kept.data, kept.indices - start if start else kept.indices, kept.indptr, stop - start)
+    def block(self, start: int, stop: int, width: int) -> "Rows":
+        """These rows, which have no entries beyond this width."""
+        own = slice(self.indptr[start], self.indptr[stop])
+        return Rows(self.data[own], self.indices[own], self.indptr[start : stop + 1] - own.start, width)
+
+    def left_of(self, width: int) -> "Rows":
+        """The first columns."""
+        if width == self.shape[1]:
+            return self
+        kept = self.only(self.indices < width)
+        return Rows(kept.data, kept.indices, kept.indptr, width)
 
     def only(self, kept: Array) -> "Rows":
         """The marked entries."""

@@ -10,7 +10,7 @@ import numpy as np
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.slots import Slot
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
-from cvxpd.canon.shaping.parameter_map import ParameterMap, TooLarge
+from cvxpd.canon.shaping.parameter_map import PARTS, ParameterMap, TooLarge
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.substitution import substituted
 from cvxpd.canon.shaping.tiling import tidied
@@ -26,17 +26,18 @@ class Table:
         #: The table's own model is the reading and the constraints that tie any new variables to what they stand for.
         self.reading = model
         self.model, entries, height, kinds = substituted(model)
-        order, ends = kinds.argsort(kind="stable"), np.bincount(kinds, minlength=len(Kind)).cumsum().tolist()
-        self.n, first_atom, first_known, width = ends[: Kind.DEFINED]
-        self.variable_columns = order[: self.n]
+        counts = np.bincount(kinds, minlength=len(Kind)).tolist()
+        self.n, self.variable_columns = counts[Kind.VARIABLE], (kinds == Kind.VARIABLE.value).nonzero()[0]
         #: Each column's number among those of its kind, with the products numbered on from the variables.
-        self.position = np.empty(kinds.size, np.int32)
-        self.position[order] = np.arange(kinds.size, dtype=np.int32)
-        whole = Rows.of(entries._replace(columns=self.position.take(entries.columns)), height, width)
-        self.position[order[first_atom:first_known]] -= first_atom
-        self.position[order[first_known:]] -= first_known
+        self.position = np.zeros(kinds.size, np.int32)
+        for kind, first in (Kind.VARIABLE, 0), (Kind.PRODUCT, self.n), (Kind.ATOM, 0), (Kind.KNOWN, 0):
+            self.position[kinds == kind.value] = np.arange(first, first + counts[kind], dtype=np.int32)
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
-        parts = [whole.between(*ends) for ends in ((0, first_atom), (first_atom, first_known), (first_known, width))]
+        # The three parts are sorted at once, one below the other.
+        widths = self.n + counts[Kind.PRODUCT], counts[Kind.ATOM], counts[Kind.KNOWN]
+        rows = entries.rows + (height * PARTS).take(kinds.take(entries.columns))
+        whole = Rows.of(Triplets(rows, self.position.take(entries.columns), entries.values), 3 * height, max(widths))
+        parts = [whole.block(number * height, (number + 1) * height, width) for number, width in enumerate(widths)]
         self._fill(parts)
         #: The map is made when a factor first changes, and is shared with all the tables that follow from this one.
         self._map: list[ParameterMap | None] = [] if self.model is model else [None]
@@ -79,7 +80,7 @@ class Table:
 
     def operator(self, rows: Rows) -> Mosaic:
         """Rows over (x, products) as a matrix over x."""
-        sparse, tiles = rows.between(0, self.n), []
+        sparse, tiles = rows.left_of(self.n), []
         if sparse.nnz < rows.nnz:
             i, j, values = rows.triplets().only(rows.indices >= self.n)
             which = self._starts.searchsorted(j, side="right") - 1

@@ -1,0 +1,145 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import qdldl
+import scipy.sparse as sp
+
+from cvxpd.linalg import envelope, jit, ldl, supernodal
+from cvxpd.linalg.elimination import eliminate
+from cvxpd.linalg.ldl import LDL, analyse
+
+
+def saddle(K, H=None):
+    """The upper triangle of [[H, K'], [K, -I]]."""
+    H = sp.eye_array(K.shape[1]) if H is None else H
+    return sp.triu(sp.block_array([[H, K.T], [K, -sp.eye_array(K.shape[0])]]), format="csc").sorted_indices()
+
+
+def symmetric(upper):
+    return upper + sp.triu(upper, 1).T
+
+
+def grid(side):
+    step, same = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(side - 1, side)), sp.eye_array(side)
+    return saddle(sp.vstack([sp.kron(step, same, format="csr"), sp.kron(same, step, format="csr")]))
+
+
+def random_links(rows, columns, per_column, seed=0):
+    return saddle(sp.random_array((rows, columns), density=per_column / rows, rng=seed))
+
+
+def blocks(count, side, rows):
+    root = np.random.default_rng(0).standard_normal((side, side))
+    K = sp.random_array((rows, count * side), density=3 / (count * side), rng=0)
+    return saddle(K, sp.block_diag([sp.coo_array(root @ root.T / side + np.eye(side))] * count))
+
+
+PATTERNS = {
+    "one node": sp.csc_array([[2.0]]),
+    "diagonal": saddle(sp.csr_array((3, 4))),
+    "grid": grid(30),
+    "random": random_links(400, 900, 5),
+    "blocks": blocks(3, 150, 40),
+    "dense rows": saddle(sp.csr_array(np.random.default_rng(0).standard_normal((140, 300)))),
+}
+
+
+@pytest.fixture(params=["qdldl", "supernodal"])
+def method(request, monkeypatch):
+    monkeypatch.setattr(ldl, "SUPERNODAL_SAVING", np.inf if request.param == "qdldl" else -np.inf)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_refactoring_solves_each_system_and_leaves_the_arguments_alone(name, method):
+    upper, rng = PATTERNS[name], np.random.default_rng(1)
+    factors, original, diagonal = LDL(upper), upper.data.copy(), upper.indptr[1:] - 1
+    for spread in (0, 4):
+        matrix, b = upper.copy(), rng.standard_normal(upper.shape[0])
+        matrix.data[diagonal] += np.sign(upper.diagonal()) * 10 ** rng.uniform(-spread, spread, b.size)
+        factors.factor(matrix.data)
+        np.testing.assert_allclose(symmetric(matrix) @ factors.solve(b), b, atol=1e-9)
+    np.testing.assert_array_equal(upper.data, original)
+
+
+def test_diagonals_may_span_twenty_orders_of_magnitude(method):
+    upper, rng = random_links(200, 900, 5), np.random.default_rng(2)
+    upper.data[upper.indptr[1:] - 1] *= 10 ** rng.uniform(-10, 10, upper.shape[0])
+    matrix, factors = symmetric(upper), LDL(upper)
+    b = rng.standard_normal(upper.shape[0])
+    factors.factor(upper.data)
+    x = factors.solve(b)
+    assert np.linalg.norm(matrix @ x - b) < 1e-6 * np.linalg.norm(abs(matrix) @ abs(x))
+
+
+@pytest.mark.parametrize("bad", [[1.0, 1.0, 1.0], [1.0, np.nan, -1.0]])
+def test_a_failed_factorisation_raises_and_the_next_one_recovers(bad, method):
+    factors = LDL(sp.csc_array(np.triu(np.ones((2, 2)))))
+    for _ in range(2):
+        with pytest.raises(np.linalg.LinAlgError):
+            factors.factor(np.array(bad))
+        factors.factor(np.array([1.0, 1.0, -1.0]))
+        np.testing.assert_allclose(factors.solve(np.array([2.0, 0.0])), [1, 1])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch):
+    """The kernels run as Python here, so an index out of bounds raises."""
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(jit, "_compile", lambda function: function)
+    for name, top in {"WIDEST": 9, "SHORT": 5, "LARGE_UPDATE": 60, "LARGE_PANEL": 40}.items():
+        monkeypatch.setattr(supernodal, name, int(rng.integers(1, top)))
+    monkeypatch.setattr(supernodal, "PADDING", rng.uniform(0, 0.7))
+    upper = random_links(*rng.integers(5, 40, 2), rng.uniform(0.3, 4), seed)
+    matrix, elimination = symmetric(upper).toarray(), eliminate(upper)
+    filled = matrix[np.ix_(elimination.order, elimination.order)] != 0
+    for j in range(len(filled)):
+        filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
+    np.testing.assert_array_equal(elimination.counts, np.tril(filled, -1).sum(axis=0))
+    factors, b = supernodal.Supernodal(upper, elimination), rng.standard_normal(len(matrix))
+    factors.factor(upper.data)
+    np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
+
+
+@pytest.mark.parametrize("upper", [grid(10), grid(40), grid(120), random_links(900, 12_000, 3.6)])
+def test_a_quick_analysis_counts_the_fill_that_qdldl_finds(upper):
+    assert analyse(upper, thorough=False).fill == qdldl.Solver(upper, upper=True).factors()[0].nnz
+
+
+def test_large_diagonal_blocks_are_not_joined_into_one():
+    upper = blocks(3, 600, 900)
+    padded = eliminate(upper).counts.sum()
+    assert padded < 0.8 * qdldl.Solver(upper, upper=True).factors()[0].nnz
+
+
+@pytest.mark.parametrize("upper", [grid(10), random_links(900, 3000, 5)])
+def test_an_analysis_spares_the_ordering_and_serves_two_factorisations(upper, monkeypatch):
+    analysis, b = analyse(upper, thorough=True), np.ones(upper.shape[0])
+    with monkeypatch.context() as patch:
+        patch.setattr(qdldl, "Solver", None)
+        first = LDL(upper, analysis)
+        first.factor(upper.data)
+    second = LDL(upper, analysis)
+    second.factor(2 * upper.data)
+    np.testing.assert_allclose(first.solve(b), 2 * second.solve(b), atol=1e-10)
+
+
+def test_a_graph_without_separators_is_never_ordered(monkeypatch):
+    monkeypatch.setattr(envelope, "CLUSTERS", 1000)
+    assert analyse(grid(120), thorough=True).elimination is not None
+    tangled = random_links(10_000, 10_000, 5)
+    analysis = analyse(tangled, thorough=True)
+    assert analysis.elimination is None
+    assert 1 < analysis.fill / eliminate(tangled).counts.sum() < 10
+
+
+def test_a_light_factor_never_loads_numba():
+    script = """
+import sys
+from test_ldl import LDL, analyse, grid
+upper = grid(100)
+LDL(upper, analyse(upper, thorough=True)).factor(upper.data)
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", f"import sys; sys.path[:0] = {sys.path!r}" + script], check=True)

@@ -4,7 +4,7 @@ J. H. Seidman, M. Fazlyab, G. J. Pappas and V. M. Preciado, "A Chebyshev-acceler
 distributed optimization".
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 
 import numpy as np
@@ -49,14 +49,15 @@ def douglas_rachford(
     project: Callable[[Array], Array],
     x: Array,
     v: Array,
-    relaxation: float,
+    relaxations: Iterable[Array | float],
     advance: Callable[[Array, Array], Array] = np.add,
-) -> Iterator[tuple[Array, Array]]:
+) -> Iterator[tuple[Array, Array, Array]]:
     """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu.
 
-    It starts from a v and its prox x.
+    It starts from a v and its prox x, and also yields the residual of each step.
     """
-    while True:
-        v = advance(v, relaxation * (project(2 * x - v) - x))
+    for relaxation in relaxations:
+        residual = project(2 * x - v) - x
+        v = advance(v, relaxation * residual)
         x = prox(v)
-        yield x, v
+        yield x, v, residual

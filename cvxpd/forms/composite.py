@@ -141,7 +141,9 @@ class CompositeForm:
     def _host(self, part: Part) -> Iterator[Penalty]:
         """Find each group of a non-smooth part a block of f~: an identical one, or a new one on free coordinates."""
         block, f = part.block, self.linear.f
-        on_x, gain = self._on_variables(block)
+        if (on_x := self.linear.on_variables(block)) is None:
+            raise NotSeparable(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
+        gain = self.linear.K.sparse.array.data[self.linear.K.sparse.array.indptr[block.index]]
         waiting = np.ones(block.weight.size, bool)
         for host in range(len(self._hosts) + 1):
             if host == len(self._hosts):
@@ -163,19 +165,6 @@ class CompositeForm:
         raise NotSeparable(
             f"{block.function.name} shares its variables with another non-smooth term or set", block.index
         )
-
-    def _on_variables(self, block: Block) -> tuple[Block, Array]:
-        """A block on rows that each pick one variable, as a block on those variables."""
-        K, sparse = self.linear.K, self.linear.K.sparse.array
-        picks = np.diff(sparse.indptr) == 1
-        for tile in K.tiles:
-            picks[tile.rows] = False
-        if not picks[block.index].all():
-            raise NotSeparable(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
-        entry = sparse.indptr[block.index]
-        gain, scale = sparse.data[entry], 1.0 if block.scale is None else block.scale
-        shift = block.argument(self.linear.offset)
-        return Block(block.function, sparse.indices[entry], block.weight, scale * gain, shift), gain
 
 
 def _as_constraints(block: Block) -> tuple[list[tuple[Block, Array]], Array]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.functions.block import Block
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.mosaic import Mosaic
@@ -111,9 +112,10 @@ class LinearForm:
         return bool((bounded | (abs(rows).T @ closing > 0)).all())
 
     def has_structure_of(self, other: "LinearForm") -> bool:
-        """Whether the two differ at most in costs, offsets, weights and the values of their bounds."""
-        functions = zip((self.f, self.h), (other.f, other.h))
-        return self.K is other.K and self.P is other.P and all(a is b or a.has_structure_of(b) for a, b in functions)
+        """Whether the two differ only in numbers, so that one plan and one set of weights suit both."""
+        functions, matrices = zip((self.f, self.h), (other.f, other.h)), zip((self.K, self.P), (other.K, other.P))
+        alike = all(a is b or (a and b and a.has_pattern_of(b)) for a, b in matrices)
+        return alike and all(a is b or a.has_structure_of(b) for a, b in functions)
 
     def rows(self, x: Array) -> Array:
         rows = self.K.apply(x)
@@ -132,6 +134,18 @@ class LinearForm:
     def without_objective(self) -> "LinearForm":
         """The question whether any point is feasible."""
         return LinearForm(_domain(self.f), _domain(self.h), self.K, self.offset)
+
+    def on_variables(self, block: Block) -> Block | None:
+        """A block of h as a block on x, if each of its rows picks one variable."""
+        sparse = self.K.sparse.array
+        picks = np.diff(sparse.indptr) == 1
+        for tile in self.K.tiles:
+            picks[tile.rows] = False
+        if not picks[block.index].all():
+            return None
+        entry, scale = sparse.indptr[block.index], 1.0 if block.scale is None else block.scale
+        index, shift = sparse.indices[entry].astype(np.intp), block.argument(self.offset)
+        return Block(block.function, index, block.weight, scale * sparse.data[entry], shift)
 
     def on_columns(self, columns: Array) -> "LinearForm":
         """The problem, up to a constant, with every other variable held at zero. There must be no P."""

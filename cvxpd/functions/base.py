@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from cvxpd.functions.weighting import Weighting
 from cvxpd.linalg.arrays import Array
 
 
@@ -26,6 +27,8 @@ class Function(ABC):
     smooth: ClassVar[bool] = False
     #: A Lipschitz constant of the gradient.
     lipschitz: ClassVar[float] = np.inf
+    #: The prox has no closed form.
+    iterative: ClassVar[bool] = False
     #: Linear in pieces.
     polyhedral: ClassVar[bool] = False
     #: Has a kink at zero that draws whole groups there.
@@ -81,6 +84,14 @@ class Function(ABC):
     def tie(self, weights: Array) -> Array:
         """Nearby positive weights whose reciprocals `prox` accepts as steps. Accepted ones stay as they are."""
         return np.broadcast_to(np.exp(np.log(weights).mean(axis=0)), weights.shape) if self.tied else weights
+
+    def cost(self, size: int, groups: int) -> float:
+        """About how many nanoseconds a prox of so many groups takes."""
+        return 10.0 * size * groups
+
+    def weighting(self, size: int, groups: int) -> Weighting | None:
+        """New weights of the function's own shape, for so many groups. Without them it gets diagonal ones."""
+        return None
 
 
 class Set(Function):

@@ -56,6 +56,12 @@ class Block:
         object.__setattr__(block, "weight", weight)
         return block
 
+    def with_argument(self, scale: Array | None, shift: Array | None) -> "Block":
+        block = copy(self)
+        object.__setattr__(block, "scale", scale)
+        object.__setattr__(block, "shift", shift)
+        return block
+
     def argument(self, u: Array) -> Array:
         z = self.read(u) if self.scale is None else self.scale * self.read(u)
         return z if self.shift is None else z + self.shift

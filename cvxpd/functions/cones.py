@@ -12,6 +12,7 @@ from scipy.special import expit
 from cvxpd.functions.base import Cone
 from cvxpd.functions.norms import TINY, lengths
 from cvxpd.functions.roots import bracketed_newton, positive_root
+from cvxpd.functions.weighting import ExponentialWeighting, PowerWeighting, SecondOrderWeighting, Weighting
 from cvxpd.linalg.arrays import Array
 
 #: Once the unknown exponent is this far from zero, a projection changes by less than rounding error.
@@ -30,6 +31,9 @@ class SecondOrderCone(Cone):
         z = v * (np.minimum(height, length) / np.maximum(length, TINY))
         z[0] = np.maximum(height, t)
         return z
+
+    def weighting(self, size: int, groups: int) -> Weighting | None:
+        return SecondOrderWeighting(size, groups) if size > 1 else None
 
     def excess(self, z: Array) -> Array:
         t, length = z[0], lengths(z[1:])
@@ -54,6 +58,9 @@ class ExponentialCone(Cone):
             projection[:, curved] = _onto_exponential_surface(v.take(curved, axis=1))
         return projection
 
+    def weighting(self, size: int, groups: int) -> Weighting:
+        return ExponentialWeighting(groups)
+
 
 @dataclass(frozen=True, eq=False)
 class PowerCone(Cone):
@@ -64,7 +71,22 @@ class PowerCone(Cone):
     name = "power cone"
     tied = True
 
+    def tie(self, weights: Array) -> Array:
+        """Scaling each w, and z by their weighted geometric mean, takes the cone onto itself."""
+        logs = np.log(weights)
+        mismatch = logs[-1] - (self.alpha * logs[:-1]).sum(axis=0)
+        logs[:-1] += mismatch / len(logs)
+        logs[-1] -= mismatch * (1 - 1 / len(logs))
+        return np.exp(logs)
+
+    def weighting(self, size: int, groups: int) -> Weighting:
+        return PowerWeighting(self.alpha)
+
     def prox(self, v: Array, step: Array) -> Array:
+        unit = np.sqrt(step / step[-1])
+        return unit * self._project(v / unit)
+
+    def _project(self, v: Array) -> Array:
         w, z = v[:-1], v[-1]
         height = np.abs(z)
         relative = w / height

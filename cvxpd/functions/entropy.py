@@ -46,6 +46,7 @@ class RelativeEntropy(Function):
     """x log(x / y) for each group (x, y)."""
 
     name = "relative entropy"
+    iterative = True
     finite = False
 
     def value(self, z: Array) -> Array:
@@ -81,6 +82,7 @@ class LogSumExp(Function):
     """log(sum(exp(z)))."""
 
     name = "log-sum-exp"
+    iterative = True
     smooth = True
     lipschitz = 0.5
 

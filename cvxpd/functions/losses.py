@@ -118,6 +118,7 @@ class Logistic(Function):
     """log(1 + exp(z))."""
 
     name = "logistic"
+    iterative = True
     elementwise = smooth = True
     lipschitz = 0.25
 

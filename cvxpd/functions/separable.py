@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxpd.functions.block import Block
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.scaling import Scaling
 
 Prox = Callable[[Array], Array]
 
@@ -92,12 +93,53 @@ class Separable:
             held[block.where] |= (left < right).ravel()
         return held
 
+    def margins(self, u: Array, subgradient: Array) -> tuple[Array, Array]:
+        """How far each coordinate is from a bound or kink, and at one, how far its subgradient is from letting go.
+
+        This holds for the coordinates of no block, or of an elementwise polyhedral one.
+        """
+        distance, own = np.minimum(u - self.lower, self.upper - u), subgradient - self.plain_gradient(u)
+        left, right = np.zeros((2, self.size))
+        for block in self.blocks:
+            if block.function.elementwise and block.function.polyhedral:
+                kink = np.abs(block.argument(u) / (1.0 if block.scale is None else block.scale))
+                block.write(distance, np.minimum(block.read(distance), kink))
+                for ends, slope in zip((left, right), block.slopes(u)):
+                    block.write(ends, slope)
+        room = np.minimum(np.where(u == self.lower, np.inf, own - left), np.where(u == self.upper, np.inf, right - own))
+        return distance, np.maximum(room, 0.0)
+
+    @cached_property
+    def centred(self) -> tuple["Separable", Array, Array]:
+        """The function with its fixed values and the costs of its free coordinates taken out, and those two.
+
+        Under an extreme weight, either would round the other half of its coordinate's state away.
+        """
+        fixed = (self.lower == self.upper) & ~self.covered()
+        origin, slope = np.where(fixed, self.lower, 0.0), np.where(self.plain, self.cost, 0.0)
+        centre, lower, upper = (own - origin for own in (self.centre, self.lower, self.upper))
+        return Separable(self.cost - slope, self.curvature, centre, lower, upper, self.blocks), origin, slope
+
+    def scaled(self, scaling: Scaling) -> "Separable":
+        """The same function of t = Tu, up to a constant. T must take each block that it changes onto itself."""
+        if not scaling.blocks:
+            return self
+        changed, blocks = {block.index[0, 0]: block for block in scaling.blocks}, []
+        for block in self.blocks:
+            if own := changed.get(block.index[0, 0]):
+                shift = block.shift
+                if shift is not None:
+                    shift = own.map.apply(shift * (own.scale if block.scale is None else own.scale / block.scale))
+                block = block.with_argument(None, shift)
+            blocks.append(block)
+        return replace(self, cost=scaling.dual.apply(self.cost), blocks=tuple(blocks))
+
     def has_structure_of(self, other: "Separable") -> bool:
         """Whether steps that suit one suit the other."""
-        mine, theirs = ([f.curvature, f.boxed, f.lower == f.upper] for f in (self, other))
+        mine, theirs = ([f.curvature > 0, f.boxed, f.lower == f.upper] for f in (self, other))
         for function, arrays in ((self, mine), (other, theirs)):
             for block in function.blocks:
-                arrays += [block.index, np.array(block.function.name), np.array(block.scale)]
+                arrays += [block.index, np.array(block.function.name), np.array(block.scale), np.array(block.uniform)]
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def value(self, u: Array) -> float:

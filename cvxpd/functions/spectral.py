@@ -1,13 +1,6 @@
-"""Functions of eigenvalues and singular values.
-
-A symmetric matrix travels as its upper triangle, row by row, with the entries off the diagonal times sqrt(2), so
-that packing keeps inner products.
-"""
+"""Functions of eigenvalues and singular values. Symmetric matrices come packed."""
 
 from dataclasses import dataclass
-from functools import cache
-from math import isqrt
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,40 +8,13 @@ from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.eigen import spectrum
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
+from cvxpd.functions.weighting import CongruenceWeighting, Weighting
 from cvxpd.linalg.arrays import Array
-
-
-class _Triangle(NamedTuple):
-    """For each packed entry its row, column and factor, and for each entry of the matrix its packed position."""
-
-    rows: Array
-    cols: Array
-    factors: Array
-    positions: Array
-
-
-@cache
-def _triangle(side: int) -> _Triangle:
-    rows, cols = np.triu_indices(side)
-    positions = np.empty((side, side), np.intp)
-    positions[rows, cols] = positions[cols, rows] = np.arange(rows.size)
-    return _Triangle(rows, cols, np.where(rows == cols, 1.0, np.sqrt(2))[:, None], positions)
-
-
-def pack(matrices: Array) -> Array:
-    """Symmetric matrices of shape (groups, side, side) as an array of shape (entries, groups)."""
-    rows, cols, factors, _ = _triangle(matrices.shape[-1])
-    return matrices[:, rows, cols].T * factors
-
-
-def unpack(z: Array) -> Array:
-    """The inverse of `pack`."""
-    triangle = _triangle(isqrt(2 * len(z)))
-    return (z / triangle.factors).T.take(triangle.positions, axis=1)
+from cvxpd.linalg.packing import pack, triangle, unpack
 
 
 @dataclass(frozen=True)
-class _Congruent(Function):
+class Congruent(Function):
     """A function of a symmetric matrix Z that changes by at most a constant when Z becomes D Z D, for diagonal D.
 
     That change of variables turns steps of the form s_i s_j into unit steps, so all such steps are accepted.
@@ -60,17 +26,23 @@ class _Congruent(Function):
     finite = False
 
     def pool(self, sizes: Array) -> Array:
-        return self._geometric_means(sizes[_triangle(self.side).positions].mean(axis=1))
+        return self._geometric_means(sizes[triangle(self.side).positions].mean(axis=1))
 
     def tie(self, weights: Array) -> Array:
-        return self._geometric_means(weights[_triangle(self.side).positions.diagonal()])
+        return self._geometric_means(weights[triangle(self.side).positions.diagonal()])
+
+    def cost(self, size: int, groups: int) -> float:
+        return groups * _spectrum_cost(self.side)
+
+    def weighting(self, size: int, groups: int) -> Weighting:
+        return CongruenceWeighting(self.side, groups)
 
     def _geometric_means(self, diagonal: Array) -> Array:
-        triangle, roots = _triangle(self.side), np.sqrt(diagonal)
-        return roots.take(triangle.rows, axis=0) * roots.take(triangle.cols, axis=0)
+        own, roots = triangle(self.side), np.sqrt(diagonal)
+        return roots.take(own.rows, axis=0) * roots.take(own.cols, axis=0)
 
 
-class PSDCone(_Congruent, Cone):
+class PSDCone(Congruent, Cone):
     """Z is positive semidefinite."""
 
     name = "semidefinite cone"
@@ -91,7 +63,7 @@ class PSDCone(_Congruent, Cone):
         return np.maximum(-np.linalg.eigvalsh(matrices)[:, 0], 0.0) / np.abs(matrices).max(axis=(1, 2), initial=1.0)
 
 
-class NegLogDet(_Congruent):
+class NegLogDet(Congruent):
     """-log det Z."""
 
     name = "log-det"
@@ -128,8 +100,15 @@ class NuclearNorm(Function):
         shrunk = shrink(matrices, threshold) if self.rows <= self.cols else shrink(matrices.mT, threshold).mT
         return shrunk.reshape(v.shape[::-1]).T
 
+    def cost(self, size: int, groups: int) -> float:
+        return groups * (_spectrum_cost(min(self.rows, self.cols)) + 0.1 * size * min(self.rows, self.cols))
+
     def _matrices(self, z: Array) -> Array:
         return np.ascontiguousarray(z.T).reshape(-1, self.rows, self.cols)
+
+
+def _spectrum_cost(side: int) -> float:
+    return 2000 + 70 * side**2 + 0.1 * side**3
 
 
 def _positive_part(values: Array, vectors: Array) -> Array:

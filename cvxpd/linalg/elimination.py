@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import Matrix
+from cvxpd.linalg.arrays import Array, Matrix
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import eliminate
-from cvxpd.linalg.operators import Matrix
 
 #: Hubs are eliminated last. An ordinary column is taken to meet at most this many of them.
 HUB_REACH = 1000

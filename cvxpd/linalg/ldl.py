@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import Elimination, eliminate
 from cvxpd.linalg.envelope import envelope_counts, lacks_separators
-from cvxpd.linalg.operators import Matrix
 from cvxpd.linalg.supernodal import OPERATION_COST, Supernodal
 
 #: What supernodes must save in each factorisation, so that those of one solve repay loading Numba.
@@ -77,6 +76,8 @@ def analyse(upper: Matrix, thorough: bool) -> Analysis:
     """
     side = upper.shape[0]
     least = Analysis.at_least(side, upper.nnz - side)
+    if upper.nnz == side:
+        return least
     if side**3 / 3 <= TRIAL_OPERATIONS and upper.nnz <= QUICK_ENTRIES / 10:
         return _tried(upper)
     bound = Analysis.of(envelope_counts(upper))

@@ -102,6 +102,13 @@ class Mosaic(Operator):
             return False
         return self.sparse.equals(other.sparse) and all(map(Tile.equals, self.tiles, other.tiles))
 
+    def has_pattern_of(self, other: "Mosaic") -> bool:
+        def pattern(own: Mosaic) -> tuple:
+            tiles = tuple((type(tile.operator).__name__, tile.rows, tile.columns) for tile in own.tiles)
+            return own.shape, own.sparse.array.indptr, own.sparse.array.indices, tiles
+
+        return same(pattern(self), pattern(other))
+
     @cached_property
     def dense_rows(self) -> Array:
         """The rows that a dense tile touches, and those that are too full to be worth treating as sparse."""
@@ -135,6 +142,12 @@ class Mosaic(Operator):
         position[kept] = np.arange(kept.size)
         sparse = self.sparse.array[:, kept] if self.sparse.entries else empty(self.shape[0], kept.size)
         return Mosaic(sparse, tuple(tile.on_columns(position) for tile in self.tiles))
+
+    def rows_at(self, index: Array) -> Matrix:
+        """These rows as a sparse matrix."""
+        wanted = np.zeros(self.shape[0], bool)
+        wanted[index] = True
+        return Mosaic(self.sparse.array, tuple(tile for tile in self.tiles if wanted[tile.rows].any())).matrix()[index]
 
     def by_density(self) -> tuple[Array, Matrix | None]:
         """The `dense_rows` as an array, and a sparse matrix of this shape with the other rows, if any."""

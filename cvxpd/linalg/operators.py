@@ -16,6 +16,8 @@ from cvxpd.linalg.threads import threads_for
 #: Costs are in nanoseconds on a current core. They are counted from operations and never read from
 #: a clock, so that a solve takes the same path every time.
 DENSE_COST, SPARSE_COST, CALL_COST = 0.2, 1.0, 3000.0
+#: The cost of one floating-point operation in a product of matrices.
+LEVEL3_COST = 0.025
 #: Entries of a dense matrix that are worked on at a time, to stay in the cache and make no large copy.
 CHUNK = 60_000
 

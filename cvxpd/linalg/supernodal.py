@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import Elimination, inverse, permuted
 from cvxpd.linalg.jit import compiled_above
-from cvxpd.linalg.operators import Matrix
 from cvxpd.linalg.threads import threads_for
 
 #: Wider panels make faster products, but their diagonal blocks are factored without BLAS.

@@ -126,8 +126,8 @@ TRAPS = {
 def test_a_model_with_a_solution_is_solved_or_left_open(name, algorithm):
     build, value = TRAPS[name]
     value = -1 / (4e-10 * np.sum(A.sum(axis=1) ** 2)) if value is None else value
-    problem = solved(*build(cp.Variable(5)), algorithm=algorithm)
-    assert problem.status in (cp.OPTIMAL, cp.USER_LIMIT)
+    problem = solved(*build(cp.Variable(5)), algorithm=algorithm, max_iter=10_000 if algorithm == "auto" else 2000)
+    assert problem.status == cp.OPTIMAL or (problem.status == cp.USER_LIMIT and algorithm != "auto")
     assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(value, rel=1e-3, abs=1e-3)
 
 
@@ -148,10 +148,10 @@ def test_a_failed_factorisation_is_recovered_from(failures, metric, monkeypatch)
     left = iter(range(failures))
     for system in (systems.Cholesky, systems.SparseLDL):
 
-        def factor(self, h, e, usual=system.factor):
+        def factor(self, *weights, usual=system.factor):
             if next(left, None) is not None:
                 raise np.linalg.LinAlgError
-            usual(self, h, e)
+            usual(self, *weights)
 
         monkeypatch.setattr(system, "factor", factor)
     objective, best = regression()

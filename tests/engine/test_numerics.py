@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 import cvxpd
 from cvxpd.engine.driver import loop as driver
+from cvxpd.linalg.kkt import SparseLDL
 from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.systems import SparseLDL
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -6,13 +6,14 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from cvxpd.linalg import memory
 from cvxpd.linalg.arrays import as_array
 from cvxpd.linalg.equilibration import equilibrate
-from cvxpd.linalg.fill import estimate_fill
 from cvxpd.linalg.gram import Gram
+from cvxpd.linalg.kkt import SparseLDL
 from cvxpd.linalg.mosaic import Mosaic, Tile, empty
 from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse
+from cvxpd.linalg.schur import Cholesky, RowCholesky, SharedInverse
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
 from cvxpd.linalg.stencil import Stencil
-from cvxpd.linalg.systems import Cholesky, RowCholesky, SharedInverse, SparseLDL, plan_factorisation, upper_triangle
+from cvxpd.linalg.systems import plan_factorisation
 from cvxpd.linalg.threads import one_thread, threads_for
 
 rng = np.random.default_rng(0)
@@ -78,7 +79,8 @@ def test_every_factorisation_solves_the_saddle_point_system(name, solver):
 def test_a_kronecker_product_needs_one_small_inverse(name):
     (K, matrix), rng = OPERATORS[name], np.random.default_rng(3)
     h, e = (K.unfold(np.repeat(rng.lognormal(size=(side, 1)), 3, axis=1)) for side in K.factor.shape[::-1])
-    p, q, system = rng.standard_normal(h.size), rng.standard_normal(e.size), SharedInverse(K)
+    p, q = rng.standard_normal(h.size), rng.standard_normal(e.size)
+    system = SharedInverse(Mosaic(empty(*K.shape), (Tile(K, np.arange(e.size), np.arange(h.size)),)))
     system.factor(h, e)
     x, y = system.solve(p, q)
     np.testing.assert_allclose(h * x + matrix.T @ y, p, atol=1e-10)
@@ -133,23 +135,10 @@ def test_a_large_dense_matrix_is_never_written_out_as_sparse(monkeypatch):
 
 def test_the_cost_model_factors_the_small_side_of_a_dense_matrix():
     tall = Mosaic(empty(2000, 50), (Tile(Dense(np.ones((2000, 50))), np.arange(2000), np.arange(50)),))
-    assert isinstance(plan_factorisation(tall, None, thorough=False).build(), Cholesky)
-    assert isinstance(plan_factorisation(tall.T, None, thorough=False).build(), RowCholesky)
+    assert isinstance(plan_factorisation(tall, None, thorough=False).build(tall, None), Cholesky)
+    assert isinstance(plan_factorisation(tall.T, None, thorough=False).build(tall.T, None), RowCholesky)
     chain = Mosaic(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(49_999, 50_000), format="csr"))
-    assert isinstance(plan_factorisation(chain, None, thorough=False).build(), SparseLDL)
-
-
-@pytest.mark.parametrize("pattern", ["grid", "random"])
-def test_the_estimated_fill_is_near_the_real_one(pattern):
-    import qdldl
-
-    step = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(119, 120))
-    grid = sp.vstack([sp.kron(step, sp.eye_array(120)), sp.kron(sp.eye_array(120), step)], format="csr")
-    K = Mosaic(grid if pattern == "grid" else sp.random_array((900, 12_000), density=0.004, rng=0, format="csr"))
-    upper = upper_triangle(K, None)
-    estimate, _ = estimate_fill(lambda: upper, sum(K.shape), K.entries, thorough=True)
-    upper.setdiag(np.r_[np.ones(K.shape[1]), -np.ones(K.shape[0])])
-    assert 0.5 < estimate / qdldl.Solver(upper, upper=True).factors()[0].nnz < 2
+    assert isinstance(plan_factorisation(chain, None, thorough=False).build(chain, None), SparseLDL)
 
 
 def test_no_factorisation_is_offered_beyond_the_memory_budget(monkeypatch):

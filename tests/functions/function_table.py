@@ -11,8 +11,9 @@ from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Linear, Logistic, Pos, Power, Square, SquaredPos
 from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf, NormP, lengths
-from cvxpd.functions.spectral import NegLogDet, NuclearNorm, PSDCone, unpack
+from cvxpd.functions.spectral import NegLogDet, NuclearNorm, PSDCone
 from cvxpd.functions.variation import TotalVariation
+from cvxpd.linalg.packing import unpack
 
 RADIUS = np.array([0.1, 0.5, 1.0, 2.0, 5.0, 50.0])
 PENALTIES = np.array([0.3, 2.0, 0.0, 1.0, 0.1, 5.0, 0.7, 0.7, 0.2, 3.0, 0.5])

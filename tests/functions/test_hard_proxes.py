@@ -11,8 +11,9 @@ from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, RelativeEntropy
 from cvxpd.functions.norms import Ball, Max, NormInBall
 from cvxpd.functions.roots import omega
-from cvxpd.functions.spectral import NuclearNorm, PSDCone, pack, unpack
+from cvxpd.functions.spectral import NuclearNorm, PSDCone
 from cvxpd.functions.variation import TotalVariation
+from cvxpd.linalg.packing import pack, unpack
 
 COUNT = 3000
 ALPHAS = [np.random.default_rng(k).dirichlet(np.ones(k), COUNT).T for k in (2, 4)]

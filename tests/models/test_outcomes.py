@@ -100,7 +100,7 @@ def test_exception_in_the_callback_loses_nothing(error):
 
 @pytest.mark.parametrize("solved_before", [False, True])
 @pytest.mark.parametrize(
-    "stage", [(compiled.Table, "offsets"), (compiled, "Assembly"), (session, "Workspace"), (Exact, "reweigh")]
+    "stage", [(compiled.Table, "offsets"), (compiled, "Assembly"), (session, "Workspace"), (Exact, "follow")]
 )
 def test_ctrl_c_before_the_first_step_keeps_the_values(monkeypatch, stage, solved_before):
     x, weight = cp.Variable(5, value=b), cp.Parameter(nonneg=True, value=1)

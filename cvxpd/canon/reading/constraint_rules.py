@@ -15,8 +15,9 @@ from cvxpd.canon.reading.model import Membership, Trace
 from cvxpd.canon.reading.reader import Reader
 from cvxpd.functions.base import Function
 from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
-from cvxpd.functions.spectral import PSDCone, unpack
+from cvxpd.functions.spectral import PSDCone
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.packing import unpack
 
 ConstraintRule = Callable[[Reader, Constraint], Trace]
 

@@ -8,7 +8,7 @@ from cvxpy.atoms.quad_form import decomp_quad
 from scipy.linalg import lapack
 
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.fill import estimate_fill
+from cvxpd.linalg.ldl import analyse
 from cvxpd.linalg.spectrum import ritz_range
 
 #: Curvature is put down to rounding if the matrix is semidefinite once each diagonal entry has grown by ROUNDING of
@@ -68,9 +68,10 @@ def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:
     if sp.issparse(matrix):
         if (abs(matrix).sum(axis=1) - np.abs(matrix.diagonal()) <= diagonal).all():  # Gershgorin's discs.
             return True
+        _require(diagonal.all())
         upper = sp.csc_array(sp.triu(matrix, 1) + sp.diags_array(diagonal))
-        if at_any_cost or estimate_fill(lambda: upper, side, upper.nnz, thorough=False)[1] <= SPARSE_FLOPS:
-            _require(diagonal.all() and _has_positive_pivots(upper))
+        if at_any_cost or analyse(upper, thorough=False).operations <= SPARSE_FLOPS:
+            _require(_has_positive_pivots(upper))
             return True
     elif at_any_cost or side**3 / 3 <= DENSE_FLOPS:
         raised = np.array(matrix.T if matrix.flags.c_contiguous else matrix, order="F")

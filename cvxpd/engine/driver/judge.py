@@ -1,8 +1,11 @@
 """How a run can end, and what decides it: the stopping test and the two certificates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
 
 from cvxpd.engine.driver.certificates import descent_ray, infeasibility
 from cvxpd.engine.driver.stopping import Residuals, StoppingTest
@@ -10,6 +13,9 @@ from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
+
+#: A point of a rewritten form is tested on the original once its own error is this small.
+NEARLY = 10.0
 
 
 class End(Enum):
@@ -36,13 +42,40 @@ class Ending:
     agreement: tuple[Array, Array] | None = None
 
 
+class Finding(NamedTuple):
+    candidate: Point
+    residuals: Residuals
+    #: Whether polishing it was tried, and made it fail.
+    rough: bool = False
+
+
 class Judge:
     def __init__(self, workspace: Workspace, settings: Settings, audit: Callable[[Array], float] | None = None) -> None:
         self.workspace, self.settings, self.form, self.units = workspace, settings, workspace.form, workspace.units
         self._test = StoppingTest(self.form, self.units, settings, audit)
 
     def residuals(self, candidate: Point) -> Residuals:
-        return self._test(candidate)
+        return self._verified(candidate, self._measure(candidate))
+
+    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None) -> Finding:
+        """If the candidate passes, and passes polished too, the polished one takes its place."""
+        if polish is None:
+            return Finding(candidate, self.residuals(candidate))
+        measured, rough = self._measure(candidate), False
+        for polished in polish(candidate) if measured.error <= 1 else ():
+            if not (rough := (own := self.residuals(polished)).error > 1):
+                return Finding(polished, own)
+        return Finding(candidate, self._verified(candidate, measured), rough)
+
+    def _measure(self, candidate: Point) -> Residuals:
+        return self._test.measure(candidate)
+
+    def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
+        return self._test.verified(candidate, measured)
+
+    def shown(self, candidate: Point) -> Point:
+        """The candidate with an x that an observer can read the user's variables from."""
+        return candidate
 
     def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
         """A certificate that there is no solution, if the drift between two candidates gives one."""
@@ -60,3 +93,39 @@ class Judge:
         if ending.end is End.OPTIMAL and self.form.is_feasibility_problem:
             return replace(ending, candidate=ending.candidate.without_multipliers())
         return ending
+
+
+class RewrittenJudge(Judge):
+    """For points of a rewritten form. Its own tests are cheaper, and only say when to ask the original's judge."""
+
+    def __init__(self, original: Judge) -> None:
+        super().__init__(original.workspace.rewritten(), original.settings)
+        self._original = original
+
+    def restore(self, point: Point) -> Point:
+        traits = self._original.workspace.traits
+        befores = [traits, *(after for _, after in traits.rewritings)]
+        for (rewriting, _), before in reversed(list(zip(traits.rewritings, befores))):
+            point = rewriting.restore(point, 1 / before.units.weights)
+        return point
+
+    def shown(self, candidate: Point) -> Point:
+        return replace(candidate, x=candidate.x[: self._original.form.n])
+
+    def _measure(self, candidate: Point) -> Residuals:
+        own = super()._measure(candidate)
+        return self._original._measure(self.restore(candidate)) if own.error <= NEARLY else own
+
+    def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
+        return self._original._verified(self.restore(candidate), measured) if measured.error <= 1 else measured
+
+    def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
+        return super().refute(candidate, earlier) and self._original.refute(
+            self.restore(candidate), self.restore(earlier)
+        )
+
+    def conclude(self, ending: Ending) -> Ending:
+        if ending.end in (End.INFEASIBLE, End.DESCENT):
+            return ending
+        point, tested = self.restore(ending.candidate), NEARLY < ending.residuals.error < np.inf
+        return Ending(ending.end, point, self._original.residuals(point) if tested else ending.residuals)

@@ -1,5 +1,6 @@
 """The one loop that owns limits, stopping and progress. Algorithms only hand it their iterates."""
 
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import replace
 from math import inf, log
@@ -17,6 +18,8 @@ from cvxpd.forms import Point
 
 #: At the default tolerance, a point with this error has no digit right, and one with a larger error is no worse.
 MEANINGLESS = 3e4
+#: The further iterations that are spent on a point that passes, but not once it is polished.
+GRACE = 20
 
 
 class Observer(Protocol):
@@ -47,7 +50,7 @@ class Driver:
         return End.TIME if perf_counter() >= self.deadline else None
 
     def run(self, steps: Iterator[Step], judge: Judge, start: Point, budget: float = inf) -> Ending:
-        """Follow the steps until there is a verdict, a limit is reached, or they would take more than `budget`."""
+        """Follow the steps until there is a verdict, a limit is reached, or over `budget` more are foreseen."""
         tests = _Tests(judge, start, budget)
         try:
             end = self.limit_reached()
@@ -59,6 +62,8 @@ class Driver:
             end = End.INTERRUPTED
         except np.linalg.LinAlgError:
             end = End.FAILED
+        if tests.passed:
+            return Ending(end if end in (End.CALLBACK, End.INTERRUPTED) else End.OPTIMAL, *tests.passed)
         # A starting point comes from no prox, so its multipliers prove nothing, however small their residual is.
         residuals = tests.best_residuals or replace(judge.residuals(start), dual=inf, gap=inf, error=inf)
         return Ending(end, tests.best, residuals)
@@ -82,11 +87,12 @@ class Driver:
         due = (tests.count >= tests.next_test if step.due is None else step.due) or limit is not None
         if not (due or self._wants_all()):
             return None
-        candidate = step.candidate()
-        residuals = tests.judge.residuals(candidate)
-        if self._show(step, candidate, residuals):
+        candidate, residuals, rough = tests.judge.examine(step.candidate(), step.polish if due else None)
+        if self._show(step, tests.judge.shown(candidate), residuals):
             due, limit = True, End.CALLBACK
-        verdict = tests.test(candidate, residuals) if due else None
+        if due and step.feedback:
+            step.feedback(*residuals.sides)
+        verdict = tests.test(candidate, residuals, rough) if due else None
         return limit if limit and verdict in (None, End.STALLED) else verdict
 
 
@@ -102,19 +108,24 @@ class _Tests:
         self.judge, self.budget = judge, budget
         self.best = start
         self.best_residuals: Residuals | None = None
-        self.count, self.next_test = 0, 1
+        self.passed: tuple[Point, Residuals] | None = None
+        self.count, self.next_test, self._last_chance = 0, 1, inf
         self._tested, self._error, self._least = 0, inf, inf
+        self._trend: list[tuple[float, float]] = []
         self._milestone, self._earlier = 0, start
         self._before: Residuals | None = None
 
-    def test(self, candidate: Point, residuals: Residuals) -> End | None:
+    def test(self, candidate: Point, residuals: Residuals, rough: bool) -> End | None:
+        if residuals.error <= 1:
+            self.passed, self._last_chance = (candidate, residuals), min(self._last_chance, self.count + GRACE)
+        if self.passed:
+            self.next_test = self.count + GRACE // 2
+            return End.OPTIMAL if self.count >= self._last_chance or (residuals.error <= 1 and not rough) else None
         if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:
             return End.FAILED
         self._least = min(self._least, residuals.error)
         if supersedes(residuals.error, self._least):
             self.best, self.best_residuals = candidate, residuals
-        if residuals.error <= 1:
-            return End.OPTIMAL
         self._schedule(residuals.error)
         if self.count >= max(1.25 * self._milestone, self._milestone + 20):
             # Without a solution, one of the two residuals cannot vanish.
@@ -124,7 +135,14 @@ class _Tests:
                 self.best, self.best_residuals = refuted[1], residuals
                 return refuted[0]
             self._milestone, self._earlier = self.count, candidate
-        return End.STALLED if self.count >= self.budget * (1 if residuals.error > 30 else 2) else None
+        self._trend.append((self.count, self._least))
+        return End.STALLED if self.count >= self.budget / 4 and self._foreseen() > self.budget else None
+
+    def _foreseen(self) -> float:
+        """How many more iterations the rate over the later half of the run would take."""
+        then, error = self._trend[max(0, bisect(self._trend, (self.count / 2, inf)) - 1)]
+        gain = log(error / self._least) if self._least < error < inf else 0.0
+        return (self.count - then) * log(2 * self._least) / gain if gain else inf
 
     def _schedule(self, error: float) -> None:
         """Test again when the present rate of progress would be most of the way there, but not too late."""

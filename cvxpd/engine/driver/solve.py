@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpd.engine.driver.judge import End, Ending, Judge
+from cvxpd.engine.driver.judge import End, Ending, Judge, RewrittenJudge
 from cvxpd.engine.driver.loop import Driver, supersedes
 from cvxpd.engine.methods.attempts import Attempt
 from cvxpd.engine.methods.planner import plan
+from cvxpd.engine.methods.polish import with_polish
 from cvxpd.forms import Point
 
 #: The next attempt goes on from a point whose residuals are within this factor of their tolerances. Otherwise it
@@ -31,11 +32,7 @@ def _follow_plan(judge: Judge, driver: Driver, start: Point, attempts: list[Atte
     for attempt in plan(workspace.traits, judge.settings):
         attempts.append(attempt)
         driver.observer.begin(attempt)
-        steps, before = attempt.method.steps(workspace, start), driver.iterations
-        ending = driver.run(steps, judge, start, attempt.budget)
-        if ending.end is End.STALLED and attempt.extension:
-            left = attempt.extension() - (driver.iterations - before)
-            ending = driver.run(steps, judge, ending.candidate, left) if left > 0 else ending
+        ending = _make(attempt, judge, driver, start)
         decided = ending.end in (End.OPTIMAL, End.INFEASIBLE, End.DESCENT)
         if decided or best is None or supersedes(ending.residuals.error, best.residuals.error):
             best = ending
@@ -45,3 +42,21 @@ def _follow_plan(judge: Judge, driver: Driver, start: Point, attempts: list[Atte
             start = best.candidate
     assert best is not None
     return judge.conclude(replace(best, end=ending.end))
+
+
+def _make(attempt: Attempt, judge: Judge, driver: Driver, start: Point) -> Ending:
+    if attempt.rewritten:
+        own = RewrittenJudge(judge)
+        inner = own.workspace
+        resumed = inner.last is not None and judge.workspace.last is not None and start.y is judge.workspace.last.y
+        start = inner.resumed() if resumed else inner.point_near(np.pad(start.x, (0, inner.form.n - start.x.size)))
+        ending = _make(replace(attempt, rewritten=False), own, driver, start)
+        inner.last = ending.candidate if ending.end is End.OPTIMAL else None
+        return own.conclude(ending)
+    steps = with_polish(attempt.method.steps(judge.workspace, start), attempt.method, judge.workspace)
+    ending = driver.run(steps, judge, start, attempt.budget)
+    if ending.end is End.STALLED and attempt.extension and (budget := attempt.extension()) > attempt.budget:
+        ending = driver.run(steps, judge, ending.candidate, budget)
+    if ending.end in (End.STALLED, End.FAILED) and attempt.method.reweights:
+        judge.workspace.forget(attempt.method.rule)
+    return ending

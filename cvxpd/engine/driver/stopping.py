@@ -1,7 +1,7 @@
 """The one test of optimality: primal residual, dual residual and gap, at the point that would be returned."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,9 @@ class Residuals:
     dual: float
     gap: float
     error: float
+    allowed_gap: float = 0.0
+    #: The errors that the primal and the dual residual cause, each by itself or through the gap.
+    sides: tuple[float, float] = (1.0, 1.0)
 
 
 class StoppingTest:
@@ -48,6 +51,10 @@ class StoppingTest:
         self._dual_floor = self.eps_abs * units.dual / units.x
 
     def __call__(self, point: Point) -> Residuals:
+        return self.verified(point, self.measure(point))
+
+    def measure(self, point: Point) -> Residuals:
+        """The residuals and the gap alone, taking the point's multipliers on trust."""
         form = self.form
         rows = form.rows(point.x)
         Px = None if form.P is None else form.P.apply(point.x)
@@ -60,13 +67,19 @@ class StoppingTest:
         extent = min(self.units.primal, max(extent, 1e-6 * self.units.primal))
         primal, primal_error = self._primal(point, rows, np.abs(r), extent)
         dual, dual_error = self._dual(point, Px, np.abs(s))
-        objective, gap, allowed = self._gap(point, rows, Px, r, s, extent)
+        objective, (of_r, of_s), allowed = self._gap(point, rows, Px, r, s, extent)
+        gap, sides = of_r + of_s, (max(primal_error, _ratio(of_r, allowed)), max(dual_error, _ratio(of_s, allowed)))
         error = largest(
             np.array([primal_error, dual_error, _ratio(gap, allowed) if np.isfinite(objective) else np.inf])
         )
-        if error <= 1:
-            error = largest(np.array([error, self._as_subgradient(point, allowed), self._on_model(point, rows)]))
-        return Residuals(objective, primal, dual, gap, error if np.isfinite(error) else np.inf)
+        return Residuals(objective, primal, dual, gap, error if np.isfinite(error) else np.inf, allowed, sides)
+
+    def verified(self, point: Point, residuals: Residuals) -> Residuals:
+        """With the further errors of a point that has passed so far."""
+        if not residuals.error <= 1:
+            return residuals
+        errors = residuals.error, self._as_subgradient(point, residuals.allowed_gap), self._on_model(point)
+        return replace(residuals, error=error if np.isfinite(error := largest(np.array(errors))) else np.inf)
 
     def _primal(self, point: Point, rows: Array, r: Array, extent: float) -> tuple[float, float]:
         if not r.size:
@@ -97,19 +110,19 @@ class StoppingTest:
 
     def _gap(
         self, point: Point, rows: Array, Px: Array | None, r: Array, s: Array, extent: float
-    ) -> tuple[float, float, float]:
-        """The objective, the gap and its tolerance. The gap is that which (g, y) would give, plus the effect of s."""
+    ) -> tuple[float, tuple[float, float], float]:
+        """The objective, the gap and its tolerance. The gap has two parts: the effects of r and of s."""
         form, x = self.form, point.x
         on_x = form.f.value(x) + (0.0 if Px is None else x @ Px / 2)
         at_z = at_rows = form.h.value(point.z)
         if not form.constraint_rows.all():
             at_rows = form.h.value(np.where(form.constraint_rows, point.z, rows))
         objective = on_x + at_rows + form.constant
-        gap = abs(at_rows - at_z - point.y @ r) + abs(x @ s)
+        gap = float(abs(at_rows - at_z - point.y @ r)), float(abs(x @ s))
         unit = extent * self.units.dual
         noise = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + unit + np.abs(point.y) @ np.abs(rows))
         allowed = self.eps_abs * min(1.0, GAP_UNIT * unit) + self.eps_rel * abs(objective) + noise
-        return float(objective), float(gap), allowed
+        return float(objective), gap, allowed
 
     def _as_subgradient(self, point: Point, allowed_gap: float) -> float:
         """All else takes (g, y) for a subgradient, which a prox with an enormous step may have lost to rounding.
@@ -123,6 +136,7 @@ class StoppingTest:
             (self.form.h, point.z, point.y, self.units.z),
         ):
             if size := largest(u / unit):
+                size = max(size, 1e-6 * self.units.primal)
                 slope = max(largest(g * unit), largest(function.cost * unit), self.units.dual)
                 step = size / slope * unit**2
                 miss = function.prox(step)(u + step * g) - u
@@ -130,9 +144,9 @@ class StoppingTest:
                 errors.append(_ratio(abs(miss / step @ u), 10 * allowed_gap + 1e3 * ROUNDING * size * slope))
         return largest(np.array(errors))
 
-    def _on_model(self, point: Point, rows: Array) -> float:
+    def _on_model(self, point: Point) -> float:
         """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""
-        error = 0.0
+        error, rows = 0.0, self.form.rows(point.x)
         for blocks, u in ((self.form.f.blocks, point.x), (self.form.h.blocks, rows)):
             for block in (block for block in blocks if not block.function.finite):
                 error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)

@@ -15,10 +15,12 @@ class Attempt:
     method: Method
     #: Completes the sentence "It ran because ...".
     reason: str
-    #: The iterations after which the next attempt takes over.
+    #: The next attempt takes over once more than this many further iterations are foreseen.
     budget: float = inf
-    #: Asked when the budget runs out, for a larger one.
+    #: Asked when that happens, for a larger budget.
     extension: Callable[[], float] | None = None
+    #: Whether it runs on the form that the traits' rewritings give.
+    rewritten: bool = False
 
 
 def variants(algorithm: Algorithm, networked: bool) -> list[type[Method]]:

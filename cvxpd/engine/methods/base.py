@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import nan
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.methods.traits import Rule, Traits
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.settings import METRICS, Algorithm
@@ -24,6 +24,10 @@ class Step(NamedTuple):
     rounds: int | None = None
     #: Whether to test this iterate. None leaves that to the driver.
     due: bool | None = None
+    #: To be told the primal and the dual error, as ratios to their tolerances, if this iterate is tested.
+    feedback: Callable[[float, float], None] | None = None
+    #: Given the candidate once it has passed, more accurate ones to try in its place.
+    polish: Callable[[Point], Iterator[Point]] | None = None
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Method(ABC, Generic[Settings]):
 
     settings: Settings
     metric: str
+    #: How the weights of the exact metric adapt, if they do.
+    rule: Rule = Rule.DIAGONAL
 
     #: The class of its settings, which also has the algorithm's name.
     algorithm: ClassVar[type[Algorithm]]
@@ -40,11 +46,14 @@ class Method(ABC, Generic[Settings]):
     adaptive: ClassVar[tuple[bool, ...]] = (True,)
     networked: ClassVar[bool] = False
     form: ClassVar[str] = "linear"
+    #: Whether it has weights that follow the `rule`.
+    reweights: ClassVar[bool] = False
     #: What is proved for the algorithm as published.
     theorem: ClassVar[str]
 
     def __str__(self) -> str:
-        return f"{self.algorithm.name} in the {self.metric} metric"
+        rule = f" with {self.rule.value}" * (self.rule is not Rule.DIAGONAL)
+        return f"{self.algorithm.name} in the {self.metric} metric{rule}"
 
     def refusal(self, traits: Traits) -> str | None:
         """Why it cannot run this form, and what would."""

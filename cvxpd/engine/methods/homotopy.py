@@ -5,7 +5,7 @@ from itertools import count, islice
 
 from cvxpd.algorithms.homotopy import homotopy, smoothing_stage
 from cvxpd.engine.methods.base import SaddleMethod, Step
-from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.methods.traits import Rule, Traits
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.matrix_free import Strong
@@ -64,23 +64,24 @@ class DualAscent(FixedHomotopy):
 class ReweightedHomotopy(FixedHomotopy):
     """Each coordinate has its own smoothing, and the next centre is the last x, projected."""
 
-    metrics, adaptive = ("exact",), (True,)
+    metrics, adaptive, reweights = ("exact",), (True,), True
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        metric, weights, settings = workspace.exact_metric(), workspace.weights(), self.settings
-        (centre, dual), done = metric.enter(start), 0
-        shortest = settings.stage_length or max(4, int(workspace.traits.solves_per_factorisation))
+        (metric, weights), settings, point, done = workspace.adaptive_metric(self.rule), self.settings, start, 0
+        factor_cost = metric.plan.factor_cost / workspace.traits.exact_step_cost(metric.plan)
+        shortest = settings.stage_length or max(4, int(factor_cost))
         level = settings.mu * shortest / 2 if settings.mu else 1.5
         weights.adapt(start)
         for stage in count():
-            metric.follow(weights)
             length = max(shortest, done // 10)
-            step = Step(metric.point, stage, weights.level * level / length)
-            for state in islice(smoothing_stage(metric, centre, dual, level / length), length):  # noqa: B007
+            mu = level / length
+            metric.follow(weights, point, mu)
+            step = Step(metric.point, stage, weights.level * mu, feedback=weights.hear)
+            for state in islice(smoothing_stage(metric, *metric.enter(point), mu), length):  # noqa: B007
                 yield step
-            centre = state.x - (state.dual - state.ahead) / (level / length * weights.values)
-            dual, done = state.dual, done + length
-            weights.adapt(Point.of(centre, -dual, metric.form.n))
+            residual = (state.ahead - state.dual) / (mu * weights.values)
+            point, done = metric.leave(state.x + residual, -state.dual), done + length
+            weights.adapt(point if self.rule is Rule.MOVEMENT else metric.point(), residual)
 
 
 def _published(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step]:

@@ -5,14 +5,20 @@ from dataclasses import replace
 from math import inf
 
 from cvxpd.engine.methods.attempts import Attempt, can_run, choose, variants
+from cvxpd.engine.methods.base import Method
 from cvxpd.engine.methods.network_planner import plan_network
 from cvxpd.engine.methods.network_workspace import NetworkTraits
-from cvxpd.engine.methods.traits import EXPENSIVE, Traits
+from cvxpd.engine.methods.traits import EXPENSIVE, Rule, Traits
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unsupported, VirtualQueue
 from cvxpd.forms import NotSeparable
+from cvxpd.linalg.systems import FACTORISATIONS, SOLVES
 
-#: About how many factorisations a solve in the exact metric takes.
-FACTORISATIONS = 8
+#: Weights shaped like the cones are used from the start if a solve with them costs at most this many diagonal ones.
+AFFORDABLE = 2.0
+#: The iterations that a rule for the exact metric's weights may be foreseen to need before another is tried.
+PATIENCE, LAST_PATIENCE = 3000, 12_000
+#: No factorisation is worth more iterations than this.
+MOST = 50_000
 ASKED = "it was asked for"
 UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
 GENERAL = "it is the general method, and nothing in this model favours another"
@@ -40,7 +46,7 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
         reason = f"{UNCONSTRAINED}, and its Hessian is cheap to factor"
         first = Attempt(choose(traits, VirtualQueue(), "exact"), reason, 100)
     elif matrix_free and (why := _suits_queues(traits)):
-        first = _before_factoring(traits, VirtualQueue(), why, cheapness=3 if traits.screenable else 1)
+        first = _before_factoring(traits, VirtualQueue(), why)
     elif matrix_free and traits.strongly_convex and traits.relative_factor_cost > EXPENSIVE:
         reason = "f is strongly convex, so the dual function is already smooth, and a factorisation would be expensive"
         first = _before_factoring(traits, Homotopy(), reason)
@@ -57,19 +63,19 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
     yield from _in_metric(traits, PrimalDual(), metric, reason, factor_now=True)
 
 
-def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str, cheapness: float = 1) -> Attempt:
-    """A matrix-free attempt that may cost as much as the factorisations would, so at worst the time doubles.
+def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str) -> Attempt:
+    """A matrix-free attempt, for as long as it promises to be done sooner than a solve in the exact metric.
 
-    A quick look can overestimate those a thousandfold, so a close one is taken if the attempt runs long.
+    A quick look can overestimate that a thousandfold, so a close one is taken if the attempt runs long.
     """
 
-    def extension() -> float:
-        found = traits.factorisation
-        return min(FACTORISATIONS * found.factor_cost / traits.step_cost if found else inf, 20_000)
+    def budget() -> float:
+        return min(traits.exact_cost(traits.factorisation) / traits.step_cost, MOST)
 
-    budget = cheapness * (50 + FACTORISATIONS * min(traits.relative_factor_cost, EXPENSIVE))
-    expensive = traits.relative_factor_cost > EXPENSIVE
-    return Attempt(choose(traits, algorithm, "diagonal"), reason, budget, extension if expensive else None)
+    method = choose(traits, algorithm, "diagonal")
+    if traits.relative_factor_cost <= EXPENSIVE:
+        return Attempt(method, reason, budget())
+    return Attempt(method, reason, FACTORISATIONS * EXPENSIVE, budget)
 
 
 def _suits_queues(traits: Traits) -> str | None:
@@ -89,15 +95,44 @@ def _in_metric(
     """With metric="auto": the exact one, unless it is missing, fails, or is worth putting off."""
     if metric == "auto" and not can_run(traits, algorithm, "diagonal"):
         metric = "exact"
-    if metric != "auto" or not algorithm.adaptive:
+    if metric not in ("auto", "exact") or not algorithm.adaptive:
         yield Attempt(choose(traits, algorithm, "scalar" if metric == "auto" else metric), reason)
         return
-    if not factor_now and traits.relative_factor_cost > EXPENSIVE:
+    if metric == "auto" and not factor_now and traits.relative_factor_cost > EXPENSIVE:
         yield _before_factoring(traits, algorithm, f"{reason}, and a factorisation would be expensive")
         reason = "the diagonal metric made too little progress"
-    if can_run(traits, algorithm, "exact"):
-        yield Attempt(choose(traits, algorithm, "exact"), reason)
-    yield Attempt(choose(traits, algorithm, "diagonal"), "it needs no factorisation, and none could be made")
+    if metric == "exact" or can_run(traits, algorithm, "exact"):
+        yield from _in_exact_metric(traits, choose(traits, algorithm, "exact"), reason)
+    if metric == "auto":
+        yield Attempt(choose(traits, algorithm, "diagonal"), "it needs no factorisation, and none could be made")
+
+
+def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[Attempt]:
+    """Weights go by the shape of each function, in full where that pays. If they stall, they follow movement."""
+    if not method.reweights:
+        yield Attempt(method, reason)
+        return
+
+    price, shapeable = traits.shaped_price, traits.has_cones or traits.has_liftable
+    best = Attempt(method, reason, PATIENCE)
+    affordable = PATIENCE if traits.has_nested_search else AFFORDABLE * traits.typical_iterations
+    if (traits.has_cones or traits.has_nested_search) and price(affordable) <= affordable:
+        yield (best := _shaped(traits, best))
+    elif shapeable:
+        yield replace(best, budget=3 * SOLVES, extension=lambda: min(price(PATIENCE), PATIENCE))
+        if price(LAST_PATIENCE) <= LAST_PATIENCE:
+            yield (best := _shaped(traits, replace(best, reason=f"{method.rule.value} made too little progress")))
+    else:
+        yield best
+    reason = f"{best.method.rule.value} made too little progress"
+    yield Attempt(replace(method, rule=Rule.MOVEMENT), reason, LAST_PATIENCE)
+    best = _shaped(traits, best) if shapeable and price(MOST) <= MOST else best
+    yield replace(best, reason="no other weights did better", budget=inf)
+
+
+def _shaped(traits: Traits, attempt: Attempt) -> Attempt:
+    rule = Rule.SHAPED if traits.conic.layout.blocks else Rule.DIAGONAL
+    return replace(attempt, method=replace(attempt.method, rule=rule), rewritten=traits.conic is not traits)
 
 
 def _on_composite(traits: Traits, algorithm: Algorithm, metric: str) -> Iterator[Attempt]:

@@ -2,23 +2,26 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import count, islice
+from itertools import chain, count, islice, repeat
 
 import numpy as np
 
 from cvxpd.algorithms.anderson import Anderson
 from cvxpd.algorithms.primal_dual import anchored_primal_dual, douglas_rachford, dual_step, primal_dual
 from cvxpd.engine.methods.base import SaddleMethod, Step
+from cvxpd.engine.methods.traits import Rule
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
+from cvxpd.engine.metrics.exact import Exact
 from cvxpd.engine.settings import PrimalDual, Unsupported
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
 RELAXATION = 1.5
 SHORTEST_STAGE = 10
-#: The most iterates that Anderson acceleration combines.
-MEMORY = 20
+#: The most iterates that Anderson acceleration combines, and the iterations before it starts. Until then the weights
+#: change too much for it to learn anything.
+MEMORY, WARM_UP = 20, 30
 
 
 class FixedPrimalDual(SaddleMethod[PrimalDual]):
@@ -41,39 +44,45 @@ class DouglasRachford(FixedPrimalDual):
     of its later iterates. Elsewhere Anderson acceleration does better.
     """
 
-    metrics, adaptive = ("exact",), (True,)
+    metrics, adaptive, reweights = ("exact",), (True,), True
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        form, metric, weights, point, done = workspace.form, workspace.exact_metric(), workspace.weights(), start, 0
+        (metric, weights), function = workspace.adaptive_metric(self.rule), workspace.form.joint
         if self.settings.alpha:
             weights.reset(level=1 / self.settings.alpha)
-        polyhedral = all(block.function.polyhedral for block in form.joint.blocks)
-        factor_cost = workspace.traits.solves_per_factorisation
-        shortest = max(SHORTEST_STAGE, int((0.7 if polyhedral else 1.3) * factor_cost))
+        polyhedral = all(block.function.polyhedral for block in function.blocks)
+        factor_cost = metric.plan.factor_cost / workspace.traits.exact_step_cost(metric.plan)
+        shortest, growth = _stages(self.rule, polyhedral, factor_cost)
+        gradient = np.where(function.plain, function.plain_gradient(start.u), start.subgradient)
+        point = start = Point.of(start.u, gradient, workspace.form.n)
+        # With these, a problem that has only quadratics and equations is solved at once.
+        first, done = np.where(function.plain & (function.curvature > 0), 2.0, 1.0), 0
         weights.adapt(point)
         for stage in count():
-            metric.follow(weights)
-            D, length = weights.values, max(shortest, done // (20 if polyhedral else 10))
-            if stage < 6 and not polyhedral and factor_cost < 3:  # The first weights are only a guess.
-                length //= 2
-            prox, settled = form.joint.prox(1 / D), np.zeros(D.size)
-            advance = np.add if polyhedral else Anderson(D, min(length, MEMORY))
-            v = point.u + point.subgradient / D
-            u = prox(v) if point is start else point.u
-            steps = douglas_rachford(prox, metric.projector(point), u, v, RELAXATION, advance)
+            metric.follow(weights, point)
+            D, length, (t, nu) = weights.values, max(shortest, done // growth), metric.enter(point)
+            prox, settled, v = metric.primal.function.prox(1 / D), np.zeros(D.size), t - nu / D
+            advance = np.add if polyhedral or done < WARM_UP else Anderson(D, min(length, MEMORY))
+            relaxations = chain[Array | float]([first, first] if stage == 0 else [], repeat(RELAXATION))
+            steps = douglas_rachford(prox, metric.project, prox(v) if point is start else t, v, relaxations, advance)
             averaged = length // 2 if polyhedral and length >= 2 * SHORTEST_STAGE else 0
-            for left, (u, v) in zip(range(length, 0, -1), steps):
+            for left, (t, v, residual) in zip(range(length, 0, -1), steps):  # noqa: B007
                 if left <= averaged:
                     settled += v / averaged
-                yield Step(partial(_prox_point, u, v, D, form.n), stage)
-            point = _prox_point(prox(settled), settled, D, form.n) if averaged else _prox_point(u, v, D, form.n)
-            weights.adapt(point)
+                yield Step(partial(_prox_point, metric, t, v), stage, feedback=weights.hear)
+            point = _prox_point(metric, prox(settled), settled) if averaged else _prox_point(metric, t, v)
+            weights.adapt(point, residual)
             done += length
-            if (
-                weights.collapsed and shortest < 1000
-            ):  # Stages too short to show the dual's progress mislead the weights.
+            if weights.collapsed and shortest < 1000:  # Stages too short to show the dual's progress mislead weights.
                 point, shortest = start, 10 * shortest
                 weights.reset()
+
+
+def _stages(rule: Rule, polyhedral: bool, factor_cost: float) -> tuple[int, int]:
+    """The shortest stage, and what the iterations so far are divided by for a longer one. The cost is in iterations."""
+    if rule is Rule.MOVEMENT:
+        return max(SHORTEST_STAGE, int((0.7 if polyhedral else 1.3) * factor_cost)), 20 if polyhedral else 10
+    return int(np.clip(0.7 * factor_cost, 5, 30)), 15 if polyhedral or rule is Rule.SHAPED else 10
 
 
 def _published(metric: Metric, start: Point, settings: PrimalDual) -> Iterator[Step]:
@@ -99,5 +108,5 @@ def _restarted(metric: Metric, start: Point, settings: PrimalDual) -> Iterator[S
         (x, dual), done = state, done + length
 
 
-def _prox_point(u: Array, v: Array, weights: Array, n: int) -> Point:
-    return Point.of(u, weights * (v - u), n)
+def _prox_point(metric: Exact, t: Array, v: Array) -> Point:
+    return metric.leave(t, metric.primal.weights * (v - t))

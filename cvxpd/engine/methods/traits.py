@@ -1,13 +1,21 @@
 """What the planner needs to know about a form: its structure, and what each way of solving it would cost."""
 
+from enum import Enum
 from functools import cached_property
 from math import inf
 
 import numpy as np
 
+from cvxpd.engine.metrics.shaped import scaling_of, weightings
+from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
+from cvxpd.forms.conic import ConicForm, liftable
+from cvxpd.forms.primal_cones import PrimalCones
+from cvxpd.forms.rewriting import Rewriting
+from cvxpd.functions.sublevel import Sublevel
 from cvxpd.linalg.operators import CALL_COST, Dense, Kronecker
-from cvxpd.linalg.systems import FactorisationPlan, plan_factorisation
+from cvxpd.linalg.scaling import IDENTITY, Scaling
+from cvxpd.linalg.systems import FACTORISATIONS, SOLVES, FactorisationPlan, least_cost, plan_factorisation
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
 EXPENSIVE = 100
@@ -15,15 +23,65 @@ EXPENSIVE = 100
 FEW = 600
 
 
+class Rule(Enum):
+    """How the weights of the exact metric adapt. The values complete "with ..."."""
+
+    SHAPED = "weights shaped like the cones"
+    DIAGONAL = "diagonal weights"
+    MOVEMENT = "diagonal weights that follow the iterates' movement"
+
+
 class Traits:
     """Each is worked out when first needed."""
 
     networked = False
 
-    def __init__(self, form: LinearForm, plan: FactorisationPlan | None = None) -> None:
-        self.form = form
-        if plan is not None:
-            self._estimate = self.factorisation = plan
+    def __init__(self, form: LinearForm, earlier: "Traits | None" = None) -> None:
+        """An `earlier` form of the same structure lends its plans, and if the matrices are the same its scale."""
+        self.form, self._scale = form, None
+        if earlier is not None:
+            plans = {"_estimate", "factorisation", "shaped_factorisation"}
+            vars(self).update({name: plan for name, plan in vars(earlier).items() if name in plans})
+            if form.K is earlier.form.K and form.P is earlier.form.P and "units" in vars(earlier):
+                self._scale = earlier.units.scale
+
+    @cached_property
+    def units(self) -> Units:
+        return Units.of(self.form, self._scale)
+
+    @cached_property
+    def cone_units(self) -> Units:
+        """Those for weights shaped like the cones."""
+        return Units.of(self.form, gentle=True)
+
+    @cached_property
+    def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
+        """The steps to an equivalent form whose cones can be weighted better, each with the traits of its result."""
+        steps, form = list[tuple[Rewriting, Traits]](), self.form
+        for rewrite in (ConicForm.of, PrimalCones.of):
+            if rewriting := rewrite(form):
+                steps.append((rewriting, Traits(form := rewriting.form)))
+        return steps
+
+    @property
+    def conic(self) -> "Traits":
+        """Those of the form at the end of the rewritings."""
+        return self.rewritings[-1][1] if self.rewritings else self
+
+    @cached_property
+    def has_cones(self) -> bool:
+        """Whether some function has a weighting that is more than a diagonal."""
+        return any(weighting.map for weighting in weightings(self.form, with_maps=True).values())
+
+    @cached_property
+    def has_liftable(self) -> bool:
+        return any(map(liftable, self.form.joint.blocks))
+
+    @cached_property
+    def has_nested_search(self) -> bool:
+        """Whether lifting would do away with a search for multipliers around a prox that itself iterates."""
+        sets = (block.function for block in self.form.joint.blocks if liftable(block))
+        return any(member.function.iterative for own in sets if isinstance(own, Sublevel) for member in own.members)
 
     @cached_property
     def composite(self) -> CompositeForm | NotSeparable:
@@ -67,6 +125,24 @@ class Traits:
             return self._estimate
         return plan_factorisation(self.form.K, self.form.P, True, self._can_share)
 
+    @cached_property
+    def layout(self) -> Scaling:
+        """The blocks that shaped weights would add to the factorisation."""
+        own = weightings(self.form, with_maps=True)
+        return scaling_of(self.form, own, self.cone_units.scale) if own else IDENTITY
+
+    @cached_property
+    def shaped_factorisation(self) -> FactorisationPlan | None:
+        return plan_factorisation(self.form.K, self.form.P, True, layout=self.layout) if self.layout.blocks else None
+
+    def shaped_price(self, most: float = inf) -> float:
+        """The cost of a solve with shaped weights, in iterations with diagonal ones. Above `most` it may be a bound."""
+        assert self.factorisation is not None
+        conic, iteration = self.conic, self.exact_step_cost(self.factorisation)
+        if (bound := least_cost(conic.form.K, conic.form.P, conic.layout) / iteration) > most:
+            return bound
+        return conic.exact_cost(conic.shaped_factorisation if conic.layout.blocks else conic.factorisation) / iteration
+
     def _can_share(self, operator: Kronecker) -> bool:
         """Whether weights that suit the prox still do when they are averaged over the copies."""
         for function in (self.form.f, self.form.h):
@@ -79,7 +155,11 @@ class Traits:
     @cached_property
     def prox_cost(self) -> float:
         blocks = self.form.f.blocks + self.form.h.blocks
-        return 15 * CALL_COST + 10 * (self.form.n + self.form.m + sum(CALL_COST + b.index.size for b in blocks))
+        return (
+            15 * CALL_COST
+            + 10 * (self.form.n + self.form.m + len(blocks) * CALL_COST)
+            + sum(b.function.cost(*b.index.shape) for b in blocks)
+        )
 
     @cached_property
     def step_cost(self) -> float:
@@ -92,7 +172,14 @@ class Traits:
         return self._estimate.factor_cost / self.step_cost if self._estimate else inf
 
     @property
-    def solves_per_factorisation(self) -> float:
-        """The same, in iterations of the exact metric."""
-        assert self.factorisation is not None
-        return self.factorisation.factor_cost / (self.prox_cost + self.factorisation.solve_cost)
+    def typical_iterations(self) -> float:
+        """The cost of a typical solve in the exact metric with diagonal weights, in its own iterations."""
+        plan = self.factorisation
+        return self.exact_cost(plan) / self.exact_step_cost(plan) if plan else inf
+
+    def exact_step_cost(self, plan: FactorisationPlan) -> float:
+        return self.prox_cost + plan.solve_cost
+
+    def exact_cost(self, plan: FactorisationPlan | None) -> float:
+        """The cost of a typical solve in the exact metric."""
+        return plan.typical_cost + (SOLVES + 4 * FACTORISATIONS) * self.prox_cost if plan else inf

@@ -20,8 +20,8 @@ from cvxpd.linalg.arrays import Array
 
 #: The most that a first set holds, and the share of the columns beyond which a set saves too little.
 FIRST, MOST = 100, 0.6
-#: A round ends when its own residual has fallen to this share of the whole problem's at its start.
-PROGRESS = 0.1
+#: A round ends when its own residual is this share of the whole problem's at its start, or after so many iterations.
+PROGRESS, LONGEST = 0.1, 60
 
 
 class Pricing:
@@ -65,7 +65,7 @@ class WorkingSets(Queues):
             for t, step in enumerate(steps, start=1):
                 if exact or t % 5 == 0:
                     own = step.candidate()
-                    if t >= 200 or np.linalg.norm((own.g + part.K.T.apply(own.y)) * own_units.x) <= goal:
+                    if t >= LONGEST or np.linalg.norm((own.g + part.K.T.apply(own.y)) * own_units.x) <= goal:
                         break
                 yield Step(partial(pricing.candidate, columns, step), stage, due=False)
             point, residual = pricing.extend(columns, own)

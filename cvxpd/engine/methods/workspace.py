@@ -5,15 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.methods.traits import Rule, Traits
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.composite import hessian_bound
 from cvxpd.engine.metrics.exact import Exact
 from cvxpd.engine.metrics.matrix_free import Diagonal, Polynomial, Scalar
+from cvxpd.engine.metrics.shaped import ShapedWeights
 from cvxpd.engine.metrics.units import Units
-from cvxpd.engine.metrics.weights import Weights
+from cvxpd.engine.metrics.weights import RoamingWeights, Weights
 from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators import same
 
 
 class Workspace:
@@ -21,20 +23,31 @@ class Workspace:
         """What `earlier` prepared is taken over as far as it still holds."""
         self.form = form
         self.last: Point | None = None
-        self._exact: Exact | None = None
-        self._weights: Weights | None = None
-        self._scale: Array | None = None
+        self._metrics: dict[bool, Exact] = {}
+        self._weights: dict[Rule, Weights] = {}
         self._hessian: Array | None = None
+        self._rewritten: Workspace | None = None
         if earlier is not None and (earlier.form.n, earlier.form.m) == (form.n, form.m):
             self.last = earlier.last
-            if form.has_structure_of(earlier.form):
-                self._scale, self._exact, self._weights = earlier.units.scale, earlier._exact, earlier._weights
-                self._hessian = earlier._hessian
-        self.traits = Traits(form, self._exact.plan if self._exact else None)
+        if earlier is None or not form.has_structure_of(earlier.form):
+            self.traits = Traits(form)
+            return
+        self.traits = Traits(form, earlier.traits)
+        self._metrics, self._weights, self._rewritten = dict(earlier._metrics), earlier._weights, earlier._rewritten
+        if form.K is earlier.form.K and form.P is earlier.form.P and same(form.h.curvature, earlier.form.h.curvature):
+            self._hessian = earlier._hessian
 
     @cached_property
     def units(self) -> Units:
-        return Units.of(self.form, self._scale)
+        return self.traits.units
+
+    def rewritten(self) -> "Workspace":
+        """That of the form at the end of the traits' rewritings."""
+        traits = self.traits.conic
+        if self._rewritten is None or self._rewritten.form is not traits.form:
+            self._rewritten = Workspace(traits.form, self._rewritten)
+            vars(self._rewritten.traits).update(vars(traits))
+        return self._rewritten
 
     def point_near(self, x: Array) -> Point:
         """A starting point inside X."""
@@ -60,17 +73,30 @@ class Workspace:
             return Polynomial(form, weights, adaptive, degree)
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
 
-    def exact_metric(self) -> Exact:
-        assert self.traits.factorisation is not None
-        self._exact = self._exact or Exact(self.form, self.traits.factorisation)
-        self._exact.form = self.form
-        return self._exact
+    def exact_metric(self, shaped: bool = False) -> Exact:
+        metric = self._metrics.get(shaped)
+        if metric is None:
+            plan = self.traits.shaped_factorisation if shaped else self.traits.factorisation
+            assert plan is not None
+            metric = Exact(self.form, plan)
+        self._metrics[shaped] = metric = metric if metric.form is self.form else metric.on(self.form)
+        return metric
 
-    def weights(self) -> Weights:
-        """The exact metric's adaptive weights, as the last run left them."""
-        self._weights = self._weights or Weights(self.form, self.units, self.exact_metric().plan.shared)
-        self._weights.restart()
-        return self._weights
+    def adaptive_metric(self, rule: Rule) -> tuple[Exact, Weights]:
+        """The exact metric, and its weights as the last run with this rule left them."""
+        metric = self.exact_metric(rule is Rule.SHAPED)
+        units = self.traits.cone_units if rule is Rule.SHAPED else self.units
+        if rule in self._weights:
+            self._weights[rule].move_to(self.form, units)
+        elif rule is Rule.MOVEMENT:
+            self._weights[rule] = RoamingWeights(self.form, self.units, metric.plan.shared)
+        else:
+            self._weights[rule] = ShapedWeights(self.form, units, metric.plan.shared, rule is Rule.SHAPED)
+        return metric, self._weights[rule]
+
+    def forget(self, rule: Rule) -> None:
+        """Weights that have led nowhere are no use to a later run."""
+        self._weights.pop(rule, None)
 
     def hessian(self, composite: CompositeForm) -> Array:
         if self._hessian is None:

@@ -28,13 +28,13 @@ class Units:
     level: float
 
     @classmethod
-    def of(cls, form: LinearForm, scale: Array | None = None) -> "Units":
+    def of(cls, form: LinearForm, scale: Array | None = None, gentle: bool = False) -> "Units":
         """`scale` is that of an earlier form with the same matrices."""
         curvature = form.joint.curvature
         if form.P is not None:
             curvature = curvature + np.concatenate([np.abs(form.P.diagonal()), np.zeros(form.m)])
         if scale is None:
-            scale = _scale(form, curvature)
+            scale = _scale(form, curvature, gentle)
         slopes, bend = _slopes(form.joint) * scale, curvature * scale**2
         positions = _positions(form, scale)
         primal = _typical(positions) or _typical(slopes) / (_typical(bend) or np.inf) or 1.0
@@ -71,12 +71,12 @@ class Units:
         return np.sqrt(squares)
 
 
-def _scale(form: LinearForm, curvature: Array) -> Array:
+def _scale(form: LinearForm, curvature: Array, gentle: bool) -> Array:
     n = form.n
     squares = np.zeros(n + form.m)
     if form.K.entries:
         start = 1 / form.f.tie(np.ones(n))
-        squares = np.concatenate(equilibrate(form.K, form.f.pool, form.h.pool, start))
+        squares = np.concatenate(equilibrate(form.K, form.f.pool, form.h.pool, start, gentle))
     # Coordinates that no row links to the others take their unit from their own curvature or slope.
     linked = squares > 0
     if not linked.all():

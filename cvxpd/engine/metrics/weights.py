@@ -6,6 +6,7 @@ from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array, as_slice, largest
 from cvxpd.linalg.operators import Kronecker
+from cvxpd.linalg.scaling import IDENTITY
 
 #: How far one weight may stray from the common level, and that level from where it started.
 SPREAD, RANGE = 1e4, 1e12
@@ -27,16 +28,16 @@ class Balance:
     """The weight rule: a common level, and a factor of its own for each weight."""
 
     def __init__(self, size: int, step: float = OWN_STEP, spread: float = SPREAD, memory: float = MEMORY) -> None:
-        self.level, self.own, self.stages = 1.0, np.ones(size), 0
+        self.level, self.highest, self.own, self.stages = 1.0, RANGE, np.ones(size), 0
         self._step, self._spread, self._memory = step, spread, memory
 
     def adapt(self, dual: Array, primal: Array, all_dual: Array, all_primal: Array, pull: float = 1.0) -> None:
         """Learn from the squared movements of a stage, each weight's and in all. `pull` is a factor on the level."""
         self.stages += 1
         damping = min(1.0, (UNDAMPED_STAGES / self.stages) ** 2)
-        change = _balance(all_dual, all_primal, LEVEL_STEP) * pull
-        self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), RANGE)
-        change = _balance(dual, primal, self._step)
+        change = balance(all_dual, all_primal, LEVEL_STEP) * pull
+        self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), self.highest)
+        change = balance(dual, primal, self._step)
         # Weights that take a full step all change alike, which lets a factorisation be updated and not redone.
         fading = np.exp((self._memory - 1) * np.log(self.own))
         change *= np.where((change > 1 / self._step) & (change < self._step), fading, 1.0)
@@ -51,21 +52,34 @@ class Weights:
     for a plain quadratic.
     """
 
+    scaling, rigid, spread, highest = IDENTITY, RIGID, SPREAD, RANGE
+
     def __init__(self, form: LinearForm, units: Units, shared: Kronecker | None = None) -> None:
         """All copies of the factor of a `shared` Kronecker product get the same weights."""
-        function = form.joint
-        self._function, self._n, self._shared = function, form.n, shared
-        self._base = units.weights
-        self._adaptive = ~function.plain & (function.lower < function.upper)
-        self._where = as_slice(np.flatnonzero(self._adaptive))
-        self._quadratic = function.plain & (function.curvature > 0)
+        self._n, self._shared = form.n, shared
+        self._adaptive = ~form.joint.plain & (form.joint.lower < form.joint.upper)
+        #: The coordinates that follow their own movement.
+        self._moving = self._adaptive
+        self._set_form(form, units)
         self.reset()
 
+    def move_to(self, form: LinearForm, units: Units) -> None:
+        """Go on with a form of the same structure, keeping what has been learnt."""
+        if form.joint is not self._function:
+            self._set_form(form, units)
+            self._combine()
+        self.restart()
+
+    def _set_form(self, form: LinearForm, units: Units) -> None:
+        self._function, self._base = form.joint, units.weights
+        self._quadratic = form.joint.plain & (form.joint.curvature > 0)
+
     def reset(self, level: float = 1.0) -> None:
-        self._pinned = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / RIGID, RIGID))
-        self._rule = Balance(int(self._adaptive.sum()))
-        self._rule.level = level
-        self.values = self._combine()
+        self._pinned = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / self.rigid, self.rigid))
+        self._rule = Balance(int(self._moving.sum()), spread=self.spread)
+        self._where = as_slice(np.flatnonzero(self._moving))
+        self._rule.level, self._rule.highest = level, self.highest
+        self._combine()
         self.restart()
 
     def restart(self) -> None:
@@ -90,22 +104,25 @@ class Weights:
         """Draw the weights together after a factorisation has failed. False if they are all alike already."""
         apart = max(largest(np.log(self._pinned)), largest(np.log(self._rule.own))) > 1
         self._pinned, self._rule.own = np.sqrt(self._pinned), np.sqrt(self._rule.own)
-        self.values = self._combine()
+        self._combine()
         return apart
 
-    def adapt(self, point: Point) -> None:
-        """Learn from the movement since the last point."""
+    def adapt(self, point: Point, residual: Array | None = None) -> None:
+        """Learn from the movement since the last point. Other rules also use the last step's residual."""
         u, y = point.u, point.subgradient
         last, self._last = self._last, (u, y)
-        if last is None:
-            return
-        primal, dual = self.values * (u - last[0]) ** 2, (y - last[1]) ** 2 / self.values
-        # Each side is found only to a share of the other. Taking that noise for movement would make it grow.
-        noise = NOISE**2 * (self.values * u * u + y * y / self.values)
-        primal, dual = primal + noise, dual + noise
-        totals = dual.sum(), primal.sum()
-        self._rule.adapt(self._pool(dual)[self._where], self._pool(primal)[self._where], *totals, self._pull(u, y))
-        self.values = self._combine()
+        if last is not None:
+            dual, primal = self._movements(u - last[0], y - last[1], u, y)
+            totals = dual.sum(), primal.sum()
+            self._rule.adapt(self._pool(dual)[self._where], self._pool(primal)[self._where], *totals, self._pull(u, y))
+            self._combine()
+
+    def hear(self, primal: float, dual: float) -> None:
+        """Be told the errors of a tested iterate, as ratios to their tolerances. This rule has no use for them."""
+
+    def _movements(self, du: Array, dy: Array, u: Array, y: Array) -> tuple[Array, Array]:
+        """Rounding in u shows as movement of y, and grows with the weight. So each side counts its own many times."""
+        return (dy**2 + (NOISE * y) ** 2) / self.values, self.values * (du**2 + (NOISE * u) ** 2)
 
     def _pull(self, u: Array, y: Array) -> float:
         """A low level makes u move more, which asks for a lower one. The sizes of u and y break that circle."""
@@ -115,10 +132,13 @@ class Weights:
         ratio = (dual / primal) ** 0.5 / self.level
         return float(min(max((ratio / min(max(ratio, 1 / BAND), BAND)) ** 0.5, 1 / 7), 7))
 
-    def _combine(self) -> Array:
+    def _combine(self) -> None:
+        self.values = self._admissible(self._diagonal())
+
+    def _diagonal(self) -> Array:
         own = self._pinned.copy()
         own[self._where] = self._rule.own
-        return self._admissible(np.where(self._quadratic, self._function.curvature, self.level * own * self._base))
+        return np.where(self._quadratic, self._function.curvature, self.level * own * self._base)
 
     def _admissible(self, weights: Array) -> Array:
         return self._share(self._function.tie(weights))
@@ -133,6 +153,12 @@ class Weights:
         return values
 
 
-def _balance(dual: Array, primal: Array, limit: float) -> Array:
+class RoamingWeights(Weights):
+    """For when others have stalled: the equilibration may be far out, or multipliers may exist only in the limit."""
+
+    spread, highest = 1e8, 1e20
+
+
+def balance(dual: Array | float, primal: Array | float, limit: float) -> Array:
     """The factor that goes halfway to making two squared movements equal, within the limit."""
     return np.minimum(np.maximum(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit), limit)

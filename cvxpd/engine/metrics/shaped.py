@@ -1,0 +1,128 @@
+"""Weights shaped like each cone, bound and kink, which draw the point and its multiplier towards the residual."""
+
+import numpy as np
+
+from cvxpd.engine.metrics.units import Units
+from cvxpd.engine.metrics.weights import LEVEL_STEP, UNDAMPED_STAGES, Weights, balance
+from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.block import Block
+from cvxpd.functions.weighting import STEP, Weighting, faded, stretch
+from cvxpd.linalg.arrays import Array, as_slice
+from cvxpd.linalg.operators import Kronecker
+from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
+
+#: A size counts as noise up to this many times the root mean square of the residual, at a kink and in a cone. Less
+#: identifies the active set sooner, and more often wrongly.
+KINK_NOISE, CONE_NOISE = 3.0, 10.0
+#: Once one residual is within this factor of its tolerance, and the other as far behind it, the level serves the other.
+LOPSIDED = 10.0
+
+
+def weightings(form: LinearForm, with_maps: bool) -> dict[int, Weighting]:
+    """New ones, by the number of their block. A cone that shares its coordinates with a quadratic gets none."""
+    blocks = enumerate(form.joint.blocks)
+    own = ((number, block.function.weighting(*block.index.shape)) for number, block in blocks if not block.uniform)
+    return {number: weighting for number, weighting in own if weighting and (with_maps or weighting.map is None)}
+
+
+def scaling_of(form: LinearForm, own: dict[int, Weighting], scale: Array) -> Scaling:
+    blocks = [(form.joint.blocks[number], weighting.map) for number, weighting in own.items() if weighting.map]
+    scaled = tuple(ScaledBlock(block.index, 1 / block.read(scale), map.simplified()) for block, map in blocks)
+    return Scaling(scaled) if scaled else IDENTITY
+
+
+class ShapedWeights(Weights):
+    """Smooth losses, and whatever else has no shape to go by, follow their movement as in `Weights`."""
+
+    #: A bound may now be a million times as stiff as the level, and an equation must not be less so.
+    rigid = 1e6
+
+    def __init__(self, form: LinearForm, units: Units, shared: Kronecker | None, with_maps: bool) -> None:
+        self._with_maps = with_maps
+        super().__init__(form, units, shared)
+
+    def _set_form(self, form: LinearForm, units: Units) -> None:
+        super()._set_form(form, units)
+        self._form, self._units = form, units
+
+    def reset(self, level: float = 1.0) -> None:
+        function, self._own = self._function, weightings(self._form, self._with_maps)
+        coned = [function.blocks[number] for number, weighting in self._own.items() if weighting.sets_size]
+        kinks = ~function.covered(lambda block: not (block.function.elementwise and block.function.polyhedral))
+        kinks &= self._adaptive
+        self._kinks, self._stretches = as_slice(np.flatnonzero(kinks)), np.zeros(int(kinks.sum()))
+        self._moving = self._adaptive & ~kinks & ~function.covered(lambda block: block in coned)
+        self._rescale()
+        super().reset(level)
+
+    def restart(self) -> None:
+        super().restart()
+        self._errors = 1.0, 1.0
+
+    def narrow(self) -> bool:
+        apart = np.abs(self._stretches).max(initial=0) > 1
+        self._stretches /= 2
+        for number, weighting in self._own.items():  # With nothing to learn from, a long step only fades.
+            nothing = np.zeros(self._function.blocks[number].index.shape)
+            weighting.adapt(nothing, nothing, 1.0, pace=6.0)
+        self._rescale()
+        return super().narrow() or apart
+
+    def hear(self, primal: float, dual: float) -> None:
+        self._errors = primal, dual
+
+    def adapt(self, point: Point, residual: Array | None = None) -> None:
+        T, u, y = self.scaling, point.u, point.subgradient
+        last, self._last = self._last, (u, y)
+        if last is None or residual is None:
+            return
+        dual, primal = self._movements(T.apply(u - last[0]), T.dual.apply(y - last[1]), T.apply(u), T.dual.apply(y))
+        self._reshape(u, y, np.sqrt(self.values @ residual**2 / max(self._adaptive.sum(), 1)) + 1e-300)
+        own = self._adaptive if self._adaptive.any() else slice(None)
+        change = self._change_of_level(dual[own].sum(), primal[own].sum(), u, y)
+        if self._moving.any():
+            dual, primal = self._pool(dual), self._pool(primal)
+        self._rule.adapt(dual[self._where], primal[self._where], np.ones(()), np.ones(()), change)
+        self._rescale()
+        self._combine()
+
+    def _reshape(self, u: Array, y: Array, residual: float) -> None:
+        T, roots, k = self.scaling, np.sqrt(self.values), self._kinks
+        pace = min(1.0, (UNDAMPED_STAGES / (self._rule.stages + 1)) ** 2)
+        if self._own:
+            scaled = self._function.scaled(T)
+            t, normal = T.apply(u), (T.dual.apply(y) - scaled.cost) / roots
+            for number, weighting in self._own.items():
+                pair = _cone_coordinates(scaled.blocks[number], t, normal, roots)
+                weighting.adapt(*pair, CONE_NOISE * residual, pace)
+        if self._stretches.size:
+            distance, room = (part[k] for part in self._function.margins(u, y))
+            step = stretch(distance * roots[k], room / roots[k], KINK_NOISE * residual)
+            self._stretches = faded(self._stretches + pace * step, pace)
+
+    def _change_of_level(self, dual: float, primal: float, u: Array, y: Array) -> float:
+        pull = self._pull(u, y)
+        change = float(balance(dual, primal, LEVEL_STEP)) * (min(pull, 1.0) if self.level > 1 else pull)
+        ahead, behind = sorted(self._errors)
+        if ahead < LOPSIDED and behind > LOPSIDED * ahead:
+            wanted = float(np.clip(np.sqrt((self._errors[0] + 1e-300) / (self._errors[1] + 1e-300)), 1 / STEP, STEP))
+            return wanted if (change - 1) * (wanted - 1) < 0 else change
+        return change
+
+    def _rescale(self) -> None:
+        self.scaling = scaling_of(self._form, self._own, self._units.scale)
+
+    def _combine(self) -> None:
+        values, k = self._diagonal(), self._kinks
+        values[k] = np.maximum(values[k] * np.exp(2 * self._stretches), self._function.curvature[k])
+        self.values = self._admissible(values)
+        for number, weighting in self._own.items():
+            block = self._function.blocks[number]
+            unit = block.read(self._units.scale) ** 2 if weighting.map else 1.0
+            block.write(self.values, block.read(self.values) * unit * weighting.factors**2)
+
+
+def _cone_coordinates(block: Block, t: Array, normal: Array, roots: Array) -> tuple[Array, Array]:
+    """A block's argument and its normal, in the space in which its weights are one."""
+    scale = 1.0 if block.scale is None else block.scale
+    return block.argument(t) * block.read(roots) / np.abs(scale), block.read(normal) * np.sign(scale)

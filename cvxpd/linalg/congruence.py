@@ -1,0 +1,98 @@
+"""The maps S -> R'SR on packed symmetric matrices, and their Schur complements K'(W x W)K with W = RR'."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.maps import BlockMap, Schur
+from cvxpd.linalg.operators import CALL_COST, LEVEL3_COST, chunks
+from cvxpd.linalg.packing import pack, triangle, unpack
+
+
+@dataclass(eq=False)
+class Congruences(BlockMap):
+    """Each R, and each inverse of R', with shape (groups, side, side)."""
+
+    roots: Array
+    duals: Array
+    small = 36
+
+    def __post_init__(self) -> None:
+        groups, self.side, _ = self.roots.shape
+        self.shape = self.side * (self.side + 1) // 2, groups
+
+    def apply(self, v: Array) -> Array:
+        return pack(self.roots.mT @ unpack(v) @ self.roots)
+
+    def adjoint(self, v: Array) -> Array:
+        return pack(self.roots @ unpack(v) @ self.roots.mT)
+
+    def dual(self) -> "Congruences":
+        return Congruences(self.duals, self.roots)
+
+    @property
+    def cost(self) -> float:
+        return self.shape[1] * _congruence_cost(self.side)
+
+    def gram(self) -> Array:
+        upper = np.triu(np.ones((self.shape[0],) * 2, bool))
+        return np.stack([_symmetric_kronecker(R @ R.T, slice(None))[upper] for R in self.roots], axis=1)
+
+    def schur(self, K: Matrix) -> tuple[Schur, float]:
+        size, groups = self.shape
+        blocks = [_ConstraintMatrices(K[group * size : (group + 1) * size], self.side) for group in range(groups)]
+
+        def product(own: Congruences, weights: Array) -> Matrix:
+            total = np.zeros((K.shape[1],) * 2)
+            for block, R, weight in zip(blocks, own.roots, weights):
+                block.add_schur(total, weight**0.5 * (R @ R.T))
+            return total
+
+        return product, sum(block.cost for block in blocks) + 2.0 * K.shape[1] ** 2
+
+
+class _ConstraintMatrices:
+    """The columns of K as sparse matrices A_j, of which the Schur complement holds <A_i, W A_j W>.
+
+    Thin ones together touch few entries, and need only that part of W x W. For the others W A_j W is multiplied out.
+    """
+
+    def __init__(self, K: Matrix, side: int) -> None:
+        K = sp.csc_array(K)
+        counts = np.diff(K.indptr)
+        order = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
+        K = K[:, order]
+        # What each choice of the first few columns as the thin ones would cost.
+        firsts = np.sort(np.unique(K.indices, return_index=True)[1])
+        touched, thick = np.searchsorted(firsts, K.indptr), np.arange(order.size, -1, -1)
+        costs = touched * (8.0 * touched + 2 * K.indptr) + thick * (_congruence_cost(side) + K.nnz + CALL_COST / 10)
+        thin = int(costs.argmin())
+        self.cost = costs[thin] + 60 * CALL_COST + 5.0 * order.size**2
+        self._columns, self._rows, self._thick = order, sp.csr_array(K.T), K[:, thin:]
+        self._touched = np.sort(K.indices[firsts[: touched[thin]]])
+        self._thin = sp.csr_array(K[:, :thin][self._touched].T)
+
+    def add_schur(self, total: Array, W: Array) -> None:
+        thin, own = self._thin.shape[0], np.empty((self._columns.size,) * 2)
+        own[:thin, :thin] = self._thin @ (self._thin @ _symmetric_kronecker(W, self._touched)).T
+        step = max(1, 200_000 // W.size)
+        for first in range(0, self._thick.shape[1], step):
+            images = pack(W @ unpack(self._thick[:, first : first + step].toarray()) @ W)
+            own[:, thin + first : thin + first + step] = self._rows @ images
+        own[thin:, :thin] = own[:thin, thin:].T
+        total[np.ix_(self._columns, self._columns)] += own
+
+
+def _symmetric_kronecker(W: Array, entries: Array | slice) -> Array:
+    """The matrix of S -> WSW, between these packed entries."""
+    i, j, factors = (part[entries] for part in triangle(len(W))[:3])
+    by_i, by_j, product = W[:, i] * factors.T, W[:, j] / 2, np.empty((i.size, i.size))
+    for part in chunks(product):
+        product[part] = (by_i[i[part]] * by_j[j[part]] + by_j[i[part]] * by_i[j[part]]) * factors[part]
+    return product
+
+
+def _congruence_cost(side: int) -> float:
+    return LEVEL3_COST * 4 * side**3 + 6 * side**2 + 500

@@ -1,0 +1,166 @@
+"""The saddle-point system reduced to a dense Schur complement, on the side of the columns or of the rows."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack
+
+from cvxpd.linalg.arrays import Array, Matrix, as_array
+from cvxpd.linalg.gram import Gram
+from cvxpd.linalg.maps import BlockMap, Schur
+from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators import LEVEL3_COST, Kronecker
+from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
+from cvxpd.linalg.threads import threads_for
+
+
+class Cholesky:
+    """Dense Cholesky of the Schur complement P + H + K'E^-1 K.
+
+    Columns with a single entry, such as slacks, are eliminated first, which only changes e.
+    """
+
+    def __init__(self, K: Mosaic, P: Mosaic | None, layout: Scaling = IDENTITY) -> None:
+        crowded, self._n = coupled_columns(K, P, layout), K.shape[1]
+        self._kept, self._lone = np.flatnonzero(crowded), np.flatnonzero(~crowded)
+        self._K = K.columns(self._kept)
+        self._slacks = K.columns(self._lone) if self._lone.size else None
+        self._P = None if P is None else P.columns(self._kept).T.columns(self._kept).toarray()
+        self._position = np.cumsum(crowded) - 1
+        self._plain = ~layout.covers(sum(K.shape))
+        plain = self._plain[self._n + self._K.dense_rows]
+        self._dense_rows = self._K.dense_rows[plain]
+        dense, self._sparse = self._K.by_density()
+        self._gram = Gram(dense if plain.all() else dense[plain])
+        if self._sparse is not None and layout.blocks:
+            self._sparse = sp.csr_array(self._sparse * self._plain[self._n :, None])
+            self._sparse.eliminate_zeros()
+        self._schurs: list[tuple[Array, Schur]] = []
+        self._factor = np.empty((self._kept.size,) * 2, order="F")
+
+    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
+        if self._slacks is not None:
+            self._lone_steps = 1 / h[self._lone]
+            e = e + self._slacks.row_squares(self._lone_steps)
+        self._weights, matrix = 1 / e, self._factor
+        on_x, self._on_z = scaling.split(self._n)
+        self._on_x = Scaling(tuple(replace(block, index=self._position[block.index]) for block in on_x.blocks))
+        if not matrix.size:
+            return
+        matrix[:] = 0 if self._P is None else self._P.T
+        matrix[np.diag_indices_from(matrix)] += (h * self._plain[: self._n])[self._kept]
+        if self._sparse is not None and self._sparse.nnz:
+            _add(matrix, self._sparse.T @ (self._sparse * self._weights[:, None]))
+        with threads_for(LEVEL3_COST * 64 * matrix.size):  # Blocked routines meet after each panel.
+            for block, schur in zip(scaling.blocks, self._schurs_for(scaling)):
+                _add(matrix, schur(block.map, np.concatenate([h, self._weights])[block.index[0]]))
+            self._gram.add_to(matrix, self._weights[self._dense_rows])
+            failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)[1]
+        if failure:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    def _schurs_for(self, scaling: Scaling) -> list[Schur]:
+        """These hold the blocks' scales, which change only with the data."""
+        known = (np.array_equal(block.scale, scale) for block, (scale, _) in zip(scaling.blocks, self._schurs))
+        if not (self._schurs and all(known)):
+            self._schurs = [(block.scale, block_schur(self._K, self._position, block)[0]) for block in scaling.blocks]
+        return [schur for _, schur in self._schurs]
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        if self._slacks is None:
+            return self._solve_kept(p, q)
+        x = np.empty(p.size)
+        lone = self._lone_steps * p[self._lone]
+        x[self._kept], y = self._solve_kept(p[self._kept], q - self._slacks.apply(lone))
+        x[self._lone] = lone - self._lone_steps * self._slacks.T.apply(y)
+        return x, y
+
+    def _solve_kept(self, p: Array, q: Array) -> tuple[Array, Array]:
+        if not p.size:
+            return p, -self._weights * q
+        right = self._on_x.adjoint(p) + self._K.T.apply(self._on_z.adjoint(self._weights * q))
+        x = blas.dtrsv(self._factor, right, lower=True, overwrite_x=True)
+        x = blas.dtrsv(self._factor, x, lower=True, trans=1, overwrite_x=True)
+        return self._on_x.apply(x), self._weights * (self._on_z.apply(self._K.apply(x)) - q)
+
+
+def _add(matrix: Array, term: Matrix) -> None:
+    if sp.issparse(term):
+        entries = term.tocoo()
+        matrix[entries.row, entries.col] += entries.data
+    else:
+        matrix += term.T
+
+
+def block_schur(K: Mosaic, position: Array, block: ScaledBlock) -> tuple[Schur, float]:
+    """A scaled block's term of the Schur complement, and its cost. Column j of the system is at position[j] in K."""
+    n, side, index, scale = position.size, K.shape[1], block.index.T.ravel(), block.scale.T.reshape(-1, 1)
+    if index[0] < n:
+        rows = sp.csr_array((scale.ravel(), position[index], np.arange(index.size + 1)), (index.size, side))
+        return block.map.schur(rows)
+    if K.row_counts[index - n].mean() < side / 10:
+        return block.map.schur(sp.csr_array(K.rows_at(index - n) * scale))
+
+    @cache
+    def columns() -> Array:
+        return np.ascontiguousarray((K.rows_at(index - n).toarray() * scale).reshape(*block.index.T.shape, side).T)
+
+    def product(own: BlockMap, weights: Array) -> Array:
+        scaled = (own.apply(columns()) * np.sqrt(weights)).reshape(side, -1)
+        return scaled @ scaled.T
+
+    return product, side * (block.map.cost + index.size * (2 + LEVEL3_COST * side))
+
+
+class RowCholesky:
+    """Cholesky on the side of the rows: without P, the system is its own mirror image."""
+
+    def __init__(self, K: Mosaic, P: None = None, layout: Scaling = IDENTITY) -> None:
+        self._shape = K.shape
+        self._mirror = Cholesky(K.T, None, mirrored(layout, *K.shape))
+
+    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
+        self._mirror.factor(e, h, mirrored(scaling, *self._shape))
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        y, x = self._mirror.solve(-q, p)
+        return -x, y
+
+
+def mirrored(scaling: Scaling, m: int, n: int) -> Scaling:
+    """The scaling of the multipliers, with those of the rows first."""
+    return Scaling(tuple(replace(block, index=(block.index + m) % (m + n)) for block in scaling.dual.blocks))
+
+
+class SharedInverse:
+    """One small inverse for all copies of a Kronecker factor."""
+
+    def __init__(self, K: Mosaic, P: None = None) -> None:
+        operator = K.tiles[0].operator
+        assert isinstance(operator, Kronecker)
+        self._K, self._factor = operator, as_array(operator.factor)
+
+    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
+        self._weights = 1 / e
+        h, weights = self._K.fold(h)[:, 0], self._K.fold(self._weights)[:, :1]
+        matrix = self._factor.T @ (weights * self._factor) + np.diag(h)
+        factor, failure = lapack.dpotrf(matrix, lower=True)
+        if failure:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        root = lapack.dtrtri(factor, lower=True)[0]
+        self._inverse = root.T @ root
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        K = self._K
+        x = K.unfold(self._inverse @ K.fold(p + K.T.apply(self._weights * q)))
+        return x, self._weights * (K.apply(x) - q)
+
+
+def coupled_columns(K: Mosaic, P: Mosaic | None, layout: Scaling) -> Array:
+    crowded = K.crowded_columns()
+    if layout.blocks:
+        scaled = layout.covers(sum(K.shape))
+        crowded |= scaled[: crowded.size] | (K.T.row_squares(1.0 * scaled[crowded.size :]) > 0)
+    return crowded if P is None else crowded | (P.row_squares(np.ones(P.shape[0])) > 0)

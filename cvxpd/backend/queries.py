@@ -1,15 +1,17 @@
-"""The convex solves of one quasiconvex problem, which share its limits, its history and its callback."""
+"""The many solves of one bisection or diagnosis, which share its limits, its history and its callback."""
 
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxpd.backend.borrowing import borrowed
 from cvxpd.backend.history import History
 from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.backend.options import Options
@@ -40,20 +42,20 @@ class Queries:
         #: Ctrl-C or the callback's exception, to be raised once the best point has been written back.
         self.pending: BaseException | None = None
         self._variables = problem.variables()
-        duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
-        self._states = [(leaf, leaf._value) for leaf in self._variables + duals]  # Private.
         self._halted, self._first_stage, self._next_stage = "", 0, 0
-        #: Has every variable take part in every query, so that it gets a value that fits its attributes.
-        self._zero = sum(0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in self._variables)
+        #: Those of the user's variables that take part in the present query.
+        self._posed = self._variables
+
+    @cached_property
+    def _zero(self) -> Any:
+        """Has every variable take part in a query, so that it gets a value that fits its attributes."""
+        return sum(0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in self._variables)
 
     @contextmanager
     def borrowing(self) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.filterwarnings("ignore", "Solution may be inaccurate|Reading from a sparse")
-                yield
-        finally:
-            self._restore()
+        with borrowed(self.problem) as self._restore, warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", "Solution may be inaccurate|Reading from a sparse")
+            yield
 
     def pose(self, objective: Any, constraints: list[cp.Constraint]) -> cp.Problem:
         """Minimise this objective."""
@@ -64,18 +66,21 @@ class Queries:
             variable.save_value(point.get(variable.id))
 
     def value_at(self, point: Values) -> float:
-        """The user's objective as CVXPY evaluates it, or NaN outside its domain."""
+        """The user's objective as CVXPY evaluates it, or NaN outside its domain or without all its variables."""
         self.load(point)
         try:
-            return float(np.real(self.problem.objective.value))
+            value = self.problem.objective.expr.value
+            return np.nan if value is None else float(np.real(as_array(value)).item())
         except (np.linalg.LinAlgError, ValueError):
             return np.nan
 
-    def solve(self, query: cp.Problem, tighter: float, budget: float = np.inf) -> Reply:
+    def solve(self, query: cp.Problem, tighter: float, budget: float = np.inf, **arguments: Any) -> Reply:
         """From the variables' values, with the tolerances times `tighter`. Raises Stop if a limit has been reached."""
         settings, watched = self.options.settings, self.options.history or self.options.callback
         self.check_limits()
         self._first_stage, before = self._next_stage, query.solver_stats
+        posed = {variable.id for variable in query.variables()}
+        self._posed = [variable for variable in self._variables if variable.id in posed]
         try:
             query.solve(
                 solver=PDHOMOTOPY,
@@ -86,6 +91,7 @@ class Queries:
                 max_iter=min(budget, settings.max_iter - self.iterations),
                 time_limit=max(self._time_left(), 1e-9),
                 callback=self._watch if watched else None,
+                **arguments,
             )
         except KeyboardInterrupt as interrupt:
             if query.solver_stats is before:
@@ -96,7 +102,7 @@ class Queries:
         self.compile_time += report.compile_time
         present = report.status in cp.settings.SOLUTION_PRESENT
         # Adding zero clears the sign of -0.0, which would turn a ratio's infinity round.
-        self.last = Reply(report, {v.id: np.array(as_array(v.value) + 0.0) for v in self._variables if present})
+        self.last = Reply(report, {v.id: np.array(as_array(v.value) + 0.0) for v in self._posed if present})
         return self.last
 
     def check_limits(self) -> None:
@@ -110,20 +116,16 @@ class Queries:
     def _time_left(self) -> float:
         return self.started + self.options.settings.time_limit - perf_counter()
 
-    def _restore(self) -> None:
-        for leaf, value in self._states:
-            leaf._value = value  # Private.
-
     def _watch(self, progress: Progress) -> bool:
         """Pass on a query's iterate as one of the user's problem."""
-        point = {v.id: np.array(as_array(progress.value_of(v))) for v in self._variables}
+        point = {v.id: np.array(as_array(progress.value_of(v))) for v in self._posed}
         progress = replace(
             progress,
             iteration=self.iterations + progress.iteration,
             seconds=perf_counter() - self.started,
             objective=self.value_at(point),
             stage=self._first_stage + progress.stage,
-            _iterate=(iterate := {(v.id, v.name()): point[v.id] for v in self._variables}),
+            _iterate=(iterate := {(v.id, v.name()): point.get(v.id) for v in self._variables}),
         )
         self._restore()
         self._next_stage = progress.stage + 1

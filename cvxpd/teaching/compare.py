@@ -1,8 +1,7 @@
 """One problem given to several solvers, each from a cold start. This is the only place that calls other solvers."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from textwrap import shorten
 from time import perf_counter
@@ -13,6 +12,7 @@ import numpy as np
 from cvxpy.error import DCPError, DGPError, DQCPError, ParameterError
 
 import cvxpd.backend.session  # noqa: F401  Loaded now, so that no row is charged for it.
+from cvxpd.backend.borrowing import borrowed
 from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.backend.options import parse
 from cvxpd.engine.methods.table import named
@@ -119,40 +119,33 @@ def _brief(value: Any) -> str:
 def _run(original: cp.Problem, label: str, arguments: dict[str, Any]) -> Row:
     if arguments["solver"] not in (installed := cp.installed_solvers()):
         return Row(label, "not installed", error=f"The installed solvers are {', '.join(installed)}.")
-    with warnings.catch_warnings(action="ignore"), _borrowed(original) as problem:  # The row tells what they would.
-        try:
-            started = perf_counter()
-            problem.solve(**{"warm_start": False} | arguments)
-            seconds = perf_counter() - started
-        except HOPELESS:
-            raise
-        except Exception as error:
-            return Row(label, "failed", error=f"{type(error).__name__}: {error}")
-        stats, compile_time = problem.solver_stats, problem.compilation_time  # CVXPY's bisection leaves neither.
-        return Row(
-            solver=label,
-            status=problem.status,
-            value=None if problem.value is None else float(problem.value),
-            violation=_violation(problem) if problem.status in cp.settings.SOLUTION_PRESENT else None,
-            num_iters=stats.num_iters if stats else None,
-            compile_time=compile_time,
-            solve_time=seconds - (compile_time or 0),
-            report=stats.extra_stats if stats and isinstance(stats.extra_stats, Report) else None,
-        )
+    with warnings.catch_warnings(action="ignore"):  # The row tells what they would.
+        problem = cp.Problem(original.objective, original.constraints)  # It has caches of its own.
+        problem.is_dcp()  # The expressions remember this, which would otherwise favour whichever solver came second.
+        with borrowed(problem):
+            return _timed(problem, label, arguments)
 
 
-@contextmanager
-def _borrowed(original: cp.Problem) -> Iterator[cp.Problem]:
-    """A new problem with caches of its own. It shares the variables and duals, whose state is put back afterwards."""
-    problem = cp.Problem(original.objective, original.constraints)
-    problem.is_dcp()  # The expressions remember this, which would otherwise favour whichever solver came second.
-    leaves = problem.variables() + [dual for constraint in problem.constraints for dual in constraint.dual_variables]
-    states = [vars(leaf).copy() for leaf in leaves]
+def _timed(problem: cp.Problem, label: str, arguments: dict[str, Any]) -> Row:
     try:
-        yield problem
-    finally:
-        for leaf, state in zip(leaves, states):
-            vars(leaf).update(state)
+        started = perf_counter()
+        problem.solve(**{"warm_start": False} | arguments)
+        seconds = perf_counter() - started
+    except HOPELESS:
+        raise
+    except Exception as error:
+        return Row(label, "failed", error=f"{type(error).__name__}: {error}")
+    stats, compile_time = problem.solver_stats, problem.compilation_time  # CVXPY's bisection leaves neither.
+    return Row(
+        solver=label,
+        status=problem.status,
+        value=None if problem.value is None else float(problem.value),
+        violation=_violation(problem) if problem.status in cp.settings.SOLUTION_PRESENT else None,
+        num_iters=stats.num_iters if stats else None,
+        compile_time=compile_time,
+        solve_time=seconds - (compile_time or 0),
+        report=stats.extra_stats if stats and isinstance(stats.extra_stats, Report) else None,
+    )
 
 
 def _violation(problem: cp.Problem) -> float | None:

@@ -1,8 +1,9 @@
 """How a run ended, in the terms of CVXPY and of the Report."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -17,12 +18,15 @@ from cvxpd.engine.driver.judge import End, Ending
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.report import Report
 from cvxpd.engine.settings import Unsupported
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, as_array, largest
 
 STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT: cp.UNBOUNDED}
+POINTER = " To find out why, print cvxpd.diagnose(problem)."
+#: Keys of `Solution.attr` that a diagnosis reads. Each holds an array for each variable, by id.
+RAY, DUAL_RESIDUAL = "ray", "dual_residual"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Answer:
     solution: Solution
     report: Report
@@ -31,8 +35,11 @@ class Answer:
 
     def __post_init__(self) -> None:
         """Put the report where CVXPY makes `solver_stats` from."""
+        if self.report.status != cp.OPTIMAL and self.report.rounds is None:
+            self.report = replace(self.report, message=self.report.message + POINTER)
         times = {names.SETUP_TIME: self.report.compile_time, names.SOLVE_TIME: self.report.solve_time}
-        self.solution.attr = times | {names.NUM_ITERS: self.report.num_iters, names.EXTRA_STATS: self.report}
+        clues = {key: value for key, value in self.solution.attr.items() if key in (RAY, DUAL_RESIDUAL)}
+        self.solution.attr = clues | times | {names.NUM_ITERS: self.report.num_iters, names.EXTRA_STATS: self.report}
 
 
 def answer(
@@ -43,6 +50,7 @@ def answer(
         raise driver.pending
     prepared.compiled.check_curvature(x)
     solution, method, residuals = _solution(prepared, ending, x, weights), driver.attempts[-1].method, ending.residuals
+    solution.attr = {} if traffic else _clues(prepared, ending)
     story = [f"{own.method} ran because {own.reason}." for own in driver.attempts]
     report = Report(
         status=solution.status,
@@ -85,5 +93,32 @@ def _solution(prepared: Prepared, ending: Ending, x: Array, weights: Array) -> S
         return prepared.restore(Solution(status, -sign * np.inf, {}, {}, {}))
     duals = compiled.duals(ending.candidate, weights, certificate=status == cp.INFEASIBLE)
     if status == cp.INFEASIBLE:
-        return prepared.restore(Solution(status, sign * np.inf, {}, duals, {}))
-    return prepared.restore(Solution(status, sign * ending.residuals.objective, compiled.values(x), duals, {}))
+        solution = prepared.restore(Solution(status, sign * np.inf, {}, duals, {}))
+        if duals and not solution.dual_vars:  # CVXPY makes duals complex again only beside a point.
+            solution.dual_vars = _restored(prepared, x, duals).dual_vars
+        return solution
+    return _restored(prepared, x, duals, status, sign * ending.residuals.objective)
+
+
+def _restored(prepared: Prepared, x: Array, duals: dict, status: str = cp.OPTIMAL, value: float = 0.0) -> Solution:
+    """CVXPY asks for a complex variable's real part even if the model never uses it. It is then zero."""
+    solution = prepared.restore(Solution(status, value, defaultdict(float, prepared.compiled.values(x)), duals, {}))
+    solution.primal_vars = dict(solution.primal_vars)
+    return solution
+
+
+def _clues(prepared: Prepared, ending: Ending) -> dict[str, dict[int, Array]]:
+    form, point = prepared.compiled.form, ending.candidate
+
+    def by_variable(move: Array) -> dict[int, Array]:
+        """In a geometric program, for the variables' logarithms."""
+        size = largest(move) or 1.0
+        parts = _restored(prepared, move / size, {}).primal_vars.items()
+        return {key: size * (np.log(part) if prepared.gp else as_array(part)) for key, part in parts}
+
+    if ending.end is End.DESCENT:
+        return {RAY: by_variable(point.x)}
+    if ending.end in (End.ITERATIONS, End.TIME, End.CALLBACK):
+        curvature = 0.0 if form.P is None else form.P.apply(point.x)
+        return {DUAL_RESIDUAL: by_variable(point.g + form.K.T.apply(point.y) + curvature)}
+    return {}

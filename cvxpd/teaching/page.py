@@ -66,5 +66,11 @@ class Page(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:62em">{tables}</div>'
 
 
+def with_rest(rows: Sequence[tuple[str, ...]], total: int, column: int = 0) -> list[tuple[str, ...]]:
+    """The first rows of a total, and one that counts the rest in this column."""
+    rest = f"... and {total - len(rows):,} more"
+    return [*rows, tuple(rest * (k == column) for k in range(len(rows[0])))] if total > len(rows) else [*rows]
+
+
 def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)

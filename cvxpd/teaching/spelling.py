@@ -1,9 +1,10 @@
 """Expressions and constraints written out briefly, in the user's names and labels. An array shows only its shape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy import Expression
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
@@ -17,9 +18,11 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import PSD, Constraint, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.expressions.leaf import Leaf
 
+from cvxpd.backend.diagnosis.conditions import limits_of
 from cvxpd.canon.reading.classes import HUBER, PNORMS, POWERS, WRAPS, class_of
+from cvxpd.linalg.arrays import Array
 
-LONGEST, DEEPEST, MOST_ARGUMENTS = 72, 8, 4
+LONGEST, DEEPEST, MOST_ARGUMENTS, MOST_ENTRIES = 72, 8, 4, 6
 RELATIONS = {
     Inequality: "{} <= {}",
     Equality: "{} == {}",
@@ -29,10 +32,10 @@ RELATIONS = {
     PSD: "{} >> 0",
 }
 PRODUCTS = {MulExpression: "@", multiply: "*", DivExpression: "/"}
-#: The attributes that constrain a variable.
-LIMITS = ("nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "bounds")
 #: Atoms whose class is not named as the function that users call.
 CALLED = {
+    "diag_mat": "diag",
+    "diag_vec": "diag",
     "GeoMean": "geo_mean",
     "MatrixFrac": "matrix_frac",
     "PartialProblem": "partial_optimize",
@@ -54,8 +57,13 @@ def spell_attributes(variable: cp.Variable) -> str:
     return f"{spell(variable)} {'with bounds' if limits_of(variable) == ['bounds'] else 'is ' + limits_of(variable)[0]}"
 
 
-def limits_of(variable: cp.Variable) -> list[str]:
-    return [name for name in LIMITS if variable.attributes[name]]
+def is_turned(constraint: Constraint) -> bool:
+    """CVXPY stores `x >= 1` as `1 <= x`. It is spelled as most people write it, with the constant on the right."""
+    return class_of(constraint) is Inequality and [arg.is_constant() for arg in constraint.args] == [True, False]
+
+
+def spell_place(place: Sequence[Any]) -> str:
+    return f"[{', '.join(map(str, place))}]" if len(place) else ""
 
 
 def atom_name(atom: Expression) -> str:
@@ -71,6 +79,27 @@ def listed(names: Sequence[str], total: int) -> str:
     return f"{', '.join(firsts)} and {last}" if firsts else last
 
 
+def spell_entries(array: Array, spelled: Callable[[Any], str]) -> str:
+    """The largest few that are not zero, each with its place."""
+    if array.size == 1:
+        return spelled(array.item())
+    if np.allclose(array, array.flat[0], rtol=1e-5, atol=0):
+        return f"{spelled(array.flat[0])} in all {array.size:,} entries"
+    count = int(np.count_nonzero(array))
+    largest = np.sort(np.argsort(-np.abs(array), axis=None, kind="stable")[: min(count, MOST_ENTRIES)])
+    places = (np.unravel_index(own, array.shape) for own in largest)
+    return listed([f"{spelled(array[place])} at {spell_place(place)}" for place in places], count)
+
+
+def numbers_of(problem: cp.Problem) -> dict[int, str]:
+    """Where each constraint first stands in the problem's list, by the object's id."""
+    return {id(own): str(number) for number, own in reversed(list(enumerate(problem.constraints)))}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def unwrapped(node: Expression) -> Expression:
     """The node without the atoms that CVXPY puts in by itself."""
     while not node.label and (
@@ -83,6 +112,8 @@ def unwrapped(node: Expression) -> Expression:
 def _constraint(constraint: Constraint, depth: int) -> str:
     sides = [_expression(arg, depth) for arg in constraint.args]
     relation = RELATIONS.get(class_of(constraint))
+    if is_turned(constraint):
+        relation = "{1} >= {0}"
     text = relation.format(*sides) if relation else f"{type(constraint).__name__}({', '.join(sides)})"
     return f"{constraint.label}: {text}" if constraint.label else text
 
@@ -99,7 +130,7 @@ def _expression(node: Expression, depth: int) -> str:
         return "..."
     kind = class_of(node)
     if kind is AddExpression:
-        parts = [part for part in _several(node.args, depth) if part != "0"] or ["0"]
+        parts = [part for part in _several(node.args, depth) if part not in ("0", "-0")] or ["0"]
         return parts[0] + "".join(f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in parts[1:])
     if kind is NegExpression:
         return "-" + _operand(node.args[0], depth)
@@ -118,6 +149,7 @@ def _call(atom: Atom, depth: int) -> str:
     if class_of(atom) in POWERS + PNORMS and name != "norm2":
         args.append(_expression(atom.p, 1) if isinstance(atom.p, Expression) else f"{float(atom.p):g}")
     shorthands = {("quad_over_lin", "1"): "sum_squares", ("power", "2"): "square", ("maximum", "0"): "pos"}
+    shorthands |= {("power", "0.5"): "sqrt", ("power", "-1"): "inv_pos"}
     if (name, *args[1:]) in shorthands:
         name, args = shorthands[name, args[1]], args[:1]
     if getattr(atom, "axis", None) is not None:

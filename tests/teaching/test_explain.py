@@ -39,7 +39,7 @@ def test_roles_in_the_composite_form():
         "sum_squares(<90x60> @ x) + norm1(x) <= 9": "g + g~",
         "x[0] + x[1] <= 1": "g",
         "sum(x) == 1": "Ax = b",
-        "-1 <= x": "X",
+        "x >= -1": "X",
     }
 
 
@@ -75,7 +75,7 @@ def test_homotopy_has_no_guarantee_without_compactness():
         (fit + cp.norm1(x) + cp.norm_inf(x), [], ["norm1(x)", "norm_inf(x)"]),
         (fit + cp.norm1(x) + cp.tv(x), [], ["norm1(x)", "norm1(x[1:] - x[:59])"]),
         (cp.norm(x[:4]) + cp.norm(x[2:6]) + cp.norm(x[8:12]), [], ["norm2(x[:4])", "norm2(x[2:6])"]),
-        (fit + cp.norm(x[:9]), [x[0] >= 0, x[20] >= 0], ["norm2(x[:9])", "0 <= x[0]"]),
+        (fit + cp.norm(x[:9]), [x[0] >= 0, x[20] >= 0], ["norm2(x[:9])", "x[0] >= 0"]),
         (cp.sum(cp.abs(S - 1)), [], ["sum(abs(S - 1))", "S is PSD"]),
     ],
 )

@@ -1,0 +1,1 @@
+"""Why a model has no solution, found by solving other models in its variables."""

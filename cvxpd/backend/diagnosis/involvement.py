@@ -1,0 +1,116 @@
+"""What a conflict rests on, in detail: which entries, which attributes of variables, and which domains of atoms.
+
+Attributes have no dual values, so the conflict is posed again on twins of the variables, with the attributes written
+as constraints. Every step that narrows it is confirmed by a certificate.
+"""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Constraint
+
+from cvxpd.backend.diagnosis.conditions import (
+    Condition,
+    attributes_of,
+    domains_of,
+    entries_of,
+    is_limited,
+    is_opaque,
+    variables_of,
+)
+from cvxpd.backend.diagnosis.conflict import CUTS, Conflict
+from cvxpd.backend.diagnosis.entries import nodes_of, weights_of
+
+#: The most constraints that get a solve each, to learn whether only their atoms' domains matter.
+DOMAIN_TRIALS = 8
+#: The attributes that say what kind of array a variable is, and which its twin keeps.
+STRUCTURE = ("complex", "imag", "symmetric", "diag", "hermitian", "sparsity")
+
+
+class Involvement:
+    def __init__(self, conflict: Conflict) -> None:
+        self.trials, self.conditions = conflict.trials, conflict.kept + conflict.background
+        #: Variables whose attributes hold throughout, so that it is not known whether they take part.
+        self.unexamined = [own for own in variables_of(self.conditions) if is_limited(own, self.trials.gp)]
+        #: The user's variable for each twin.
+        self.originals: dict[int, cp.Variable] = {}
+        #: Of each entry, in the last certificate. While there is none, it is not known which entries take part.
+        self.weights: dict[Condition, np.ndarray] = {}
+
+    def narrow(self) -> None:
+        """Raises Stop if a limit is reached."""
+        written = [own for own in self.conditions if isinstance(own.source, Constraint)]
+        domains = [(own, found) for own in written if (found := domains_of(own.source, self.trials.gp))]
+        for condition, found in domains[:DOMAIN_TRIALS]:
+            self._try([part for own in self.conditions for part in (found if own is condition else [own])])
+        if self.unexamined:
+            self._expose_attributes()
+        if not self.weights and any(own.plain and entries_of(own).size > 1 for own in self.conditions):
+            self._try(self.conditions)
+        while self.weights and any(self._try(own) for own in self._supports()):
+            pass
+
+    def _try(self, conditions: list[Condition]) -> bool:
+        """If they are infeasible, they are kept."""
+        posed = {own: own.posed() for own in conditions}
+        query = self.trials.feasibility([part for parts in posed.values() for part in parts])
+        if self.trials.solve(query) != cp.INFEASIBLE:
+            return False
+        self.conditions = conditions
+        self.weights = {own: weights_of(parts[0]) for own, parts in posed.items() if own.plain}
+        return True
+
+    def _supports(self) -> list[list[Condition]]:
+        """The user's constraints all stay, and so does one whose dual value is zero throughout."""
+        top, supports = max(np.nanmax(own, initial=0) for own in self.weights.values()), {}
+        for cut in CUTS:
+            narrowed, dropped = [], 0
+            for own in self.conditions:
+                idle = self.weights[own] <= cut * top if own.plain else np.array([False])
+                if not idle.any() or (idle.all() and own.cause is None):
+                    narrowed.append(own)
+                    continue
+                dropped += idle.sum()
+                narrowed += [] if idle.all() else [replace(own, entries=entries_of(own)[~idle])]
+            supports[dropped] = narrowed
+        return [narrowed for dropped, narrowed in supports.items() if dropped]
+
+    def _expose_attributes(self) -> None:
+        """A variable stays as it is in a constraint that cannot be copied, or that is convex only by its sign."""
+        gp, twins = self.trials.gp, {own.id: _twin(own, self.trials.gp) for own in self.unexamined}
+        while True:
+            copies = {own: [_copy(part, twins, gp) for part in own.constraints] for own in self.conditions}
+            failed = [own for own, parts in copies.items() if any(part is None for part in parts)]
+            stuck = {own.id for own in variables_of(failed)} & set(twins)
+            if not stuck:
+                break
+            twins = {key: twin for key, twin in twins.items() if key not in stuck}
+        bare = [own if own in failed else replace(own, constraints=parts) for own, parts in copies.items()]
+        exposed = [own for own in self.unexamined if own.id in twins]
+        attributes = [part for own in exposed for part in attributes_of(own, twins[own.id], gp)]
+        self.originals = {twins[own.id].id: own for own in exposed}
+        if twins and (self._try(bare) or self._try(bare + attributes)):
+            self.unexamined = [own for own in self.unexamined if own.id not in twins]
+
+
+def _twin(variable: cp.Variable, gp: bool) -> cp.Variable:
+    attributes = {name: variable.attributes[name] for name in STRUCTURE}
+    if variable.attributes["PSD"] or variable.attributes["NSD"]:
+        attributes["hermitian" if variable.is_complex() else "symmetric"] = True
+    twin = cp.Variable(variable.shape, variable.name(), pos=gp, **attributes)
+    return twin.set_label(variable.label) if variable.label else twin
+
+
+def _copy(constraint: Constraint, twins: dict[int, cp.Variable], gp: bool) -> Constraint | None:
+    copies: dict[int, cp.Expression] = {}
+    for node in nodes_of(*constraint.args):
+        if is_opaque(node):
+            return None
+        args = [copies[id(arg)] for arg in node.args]
+        if isinstance(node, cp.Variable):
+            copies[id(node)] = twins.get(node.id, node)
+        else:
+            copies[id(node)] = node if all(new is old for new, old in zip(args, node.args)) else node.copy(args)
+    copy = constraint.copy([copies[id(arg)] for arg in constraint.args])
+    return copy if gp or copy.is_dcp() else None

@@ -107,9 +107,9 @@ def _entries(condition: Condition | None) -> str:
 def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator[tuple[str, str]]:
     if not conflict.kept:
         return
+    gp, rigid = conflict.trials.gp, not all(own.adjustable for own in conflict.kept)
     if repair and repair.change:
-        total = f"a factor of {np.exp(repair.change.total):.5g}" if repair.trials.gp else f"{repair.change.total:.5g}"
-        least = f"It is the least change of their constants that does: {total} in all."
+        least = f"It is the least change of these constraints that does: {_total(repair.change.total, gp)} in all."
         if repair.whole == cp.OPTIMAL:
             yield "remedy", f"The change below makes the whole model feasible. {least}"
         elif repair.whole == cp.INFEASIBLE:
@@ -117,14 +117,20 @@ def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator
             yield "remedy", f"The change below lets these constraints hold. {least} {others}"
         else:
             yield "remedy", f"The change below lets these constraints hold. {least} Other conflicts may remain."
-        if any(not own.adjustable for own in conflict.kept):
-            yield "note", "Quasiconvex constraints and approximated cones were left as they are."
+        if repair.smaller:
+            yield "note", f"For this conflict alone, {_total(repair.smaller, gp)} would do. The model has others too."
         if any(own.cause is not None for own in conflict.background):
             yield "note", "That may only reach the edge of a domain. Change a little more to get inside."
     elif repair and (repair.alone == cp.INFEASIBLE or not any(own.adjustable for own in conflict.kept)):
-        yield "remedy", "Rewrite or drop one of them. They have no plain constant whose change would be enough."
+        yield "remedy", "Change or drop one of them." if rigid else "Rewrite or drop one: no other constants would do."
     else:
         yield "remedy", f"No least change of their constants was found, because {stopped or UNDECIDED}."
+    if rigid:
+        yield "note", "No change was tried in quasiconvex constraints or in approximated cones."
+
+
+def _total(total: float, gp: bool) -> str:
+    return f"a factor of {np.exp(total):.5g}" if gp else f"{total:.5g}"
 
 
 def _changes(change: Change, numbers: dict[int, str], gp: bool) -> list[tuple[str, ...]]:

@@ -39,7 +39,7 @@ def runaway_page(runaway: Runaway) -> list[Grid]:
     moving = [peak.owner for peak in peaks(runaway.ray.items())]
     parts = ((spell(own), runaway.ray[own]) for own in moving[:ROWS])
     moves = [(name, _heading(part), spell_entries(part, "{:+.4g}".format)) for name, part in parts]
-    gains = [(spell(term), *([] if gain is None else [f"{gain:.4g}"])) for term, gain in runaway.gains[:ROWS]]
+    gains = [(spell(term), *_gain(gain)) for term, gain in runaway.gains[:ROWS]]
     notes = [("remedy", "Look for a missing bound or constraint on these variables, or a wrong sign in these terms.")]
     if runaway.breach > ROUGH and not gp:
         notes.append(("note", f"The step is approximate: each breaks a constraint by up to {runaway.breach:.1e}."))
@@ -50,6 +50,10 @@ def runaway_page(runaway: Runaway) -> list[Grid]:
         Grid(with_rest(gains, len(runaway.gains)), header, code=[0]),
         Grid(notes),
     ]
+
+
+def _gain(gain: float | None) -> list[str]:
+    return [] if gain is None else [f"{gain:.4g}" if gain else "ever less"]
 
 
 def _heading(part: Array) -> str:

@@ -55,6 +55,7 @@ CONFLICTS = {
         ["must be finite"],
         {"objective": cp.Minimize(cp.transforms.indicator([twice]))},
     ),
+    "two domains": ([cp.log(x - 1) >= 0, cp.sqrt(-x) >= 0], [0, 1], ["no other constants would do"]),
     "ball": ([cp.sum_squares(v) <= 1, cp.sum(v) >= 10], [0, 1], ["from 1 to 2.5", "from 10 to 5"]),
     "second-order": ([cp.SOC(np.ones(4), M), M[0, 2] >= 2], [0, 1], ["M) [2]", "1 in all"]),
     "semidefinite": ([np.eye(4) << T, T[0, 1] == 3, cp.diag(T) <= 2], [0, 1, 2], ["rows and columns [0] and [1]"]),
@@ -96,12 +97,14 @@ def test_the_remedy_heeds_the_constraints_outside_the_conflict():
     constraints = [10 * x >= 10, x <= 0, x <= 0.5]
     found, text = diagnosed(constraints)
     assert "whole model feasible" in text and f" {5.5 if found.constraints[1] is constraints[1] else 10} in all" in text
+    assert "For this conflict alone" in text
 
 
 #: The objective, the constraints, the signs of the ray, the terms that gain, and any options.
 RAYS = {
     "terms": (cp.Maximize(3 * x - 2 * (v[1] + cp.abs(y)) - cp.square(y)), [v == x * 0], {x: 1}, "3 * x 3", {}),
     "bracket": (cp.Maximize(-2 * (x + cp.abs(y))), [x <= y], {x: -1}, "-2 * x 2", {}),
+    "root": (cp.Maximize(x + cp.sqrt(x)), [], {x: 1}, "x 1 sqrt(x) ever less", {}),
     "uneven": (cp.Minimize(-y), [x == 1e7 * y], {x: 1, y: 1}, "-y 1e-07", {}),
     "lifted": (cp.Minimize(cp.pos(cp.abs(y) - 1) ** 2 + x), [x <= 5], {x: -1}, "x 1", {}),
     "semidefinite": (cp.Maximize(cp.trace(S)), [S[0, 0] == 1], {S: np.diag([0, 1, 1, 1])}, "trace(S) 3", {}),

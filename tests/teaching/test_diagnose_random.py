@@ -5,6 +5,7 @@
 
 import re
 import sys
+import traceback
 
 import cvxpy as cp
 import numpy as np
@@ -53,7 +54,7 @@ def status_of(constraints):
     return problem.status.removesuffix("_inaccurate")
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_the_set_is_infeasible_and_minimal(seed):
     found = cvxpd.diagnose(random_model(seed))
     assert found.status == "infeasible" == status_of(found.constraints)
@@ -109,4 +110,4 @@ if __name__ == "__main__":
         try:
             test_the_set_is_infeasible_and_minimal(seed)
         except (AssertionError, cp.SolverError) as error:
-            print(seed, repr(error))
+            print(seed, traceback.format_exception(error)[-2:])

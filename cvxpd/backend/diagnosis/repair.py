@@ -31,6 +31,8 @@ class Repair:
         self.whole = self.alone = cp.USER_LIMIT
         #: It mends the whole model if `whole` is optimal, and otherwise the conflict alone.
         self.change: Change | None = None
+        #: The total that would mend the conflict alone, if the whole model takes more.
+        self.smaller: float | None = None
 
     def find(self) -> None:
         """Raises Stop if a limit is reached."""
@@ -47,6 +49,8 @@ class Repair:
         else:
             self.whole, change = self._least(adjustable, everything)
             if change:
+                if self.change and change.total > (1 + TIE) * self.change.total:
+                    self.smaller = self.change.total
                 self.change, scope = change, everything
         if self.change and len(shifts := self.change.shifts) > 1:  # Of changes that tie, one in one place reads best.
             heaviest = max(shifts, key=lambda own: sum(np.abs(shift).sum() for shift in shifts[own]))

@@ -24,6 +24,8 @@ FAR, FAR_IN_LOGS = 1e6, 20.0
 NOISE, CUTS = 1e-6, (1e-6, 1e-9, 1e-12)
 #: With no more variables than this on the move, each is tested for whether it has to.
 FEW = 8
+#: A gain that falls by this share far along the ray tends to zero, as that of a root or a logarithm does.
+FADING = 1e-2
 
 
 class Runaway:
@@ -34,7 +36,7 @@ class Runaway:
         self._side = -1 if isinstance(problem.objective, cp.Maximize) else 1
         #: Its largest entry is one. It is empty if the objective improves without end along no ray that was found.
         self.ray: dict[cp.Variable, Array] = {}
-        #: The terms that improve, each with its gain for a unit step, or None in a geometric or quasiconvex program.
+        #: The terms that improve, each with the limit of its gain for a unit step, or None if that has no meaning.
         self.gains: list[tuple[Expression, float | None]] = []
         #: The most by which a step broke a constraint, where that was measured.
         self.breach = 0.0
@@ -115,13 +117,14 @@ class Runaway:
         if self.trials.gp or not objective.is_dcp():
             return [(objective.expr, None)]
         terms, totals = list(_terms(objective.expr)), []
-        for share in (0.5, 1):
+        for share in (0.5, 0.75, 1):
             distance = self._go(self.ray, share)
             totals.append(np.array([factor * value_of(inner).real.item() for factor, inner in terms]))
-        gains = self._side * (totals[0] - totals[1]) / (distance / 2)
-        least = NOISE * np.nanmax(gains, initial=0)
-        order = (k for k in np.argsort(-gains, kind="stable") if gains[k] > least)
-        return [(_scaled(*terms[k]), float(gains[k])) for k in order] or [(objective.expr, None)]
+        earlier, gains = -self._side * np.diff(totals, axis=0) / (distance / 4)
+        steady = np.where(gains > (1 - FADING) * earlier, gains, 0.0)
+        top = np.nanmax(gains, initial=0)
+        order = (k for k in np.argsort(-gains, kind="stable") if gains[k] > NOISE * top)
+        return [(_scaled(*terms[k]), float(steady[k])) for k in order] or [(objective.expr, None)]
 
 
 def _terms(objective: Expression) -> Iterator[tuple[float, Expression]]:

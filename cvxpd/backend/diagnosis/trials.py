@@ -12,7 +12,7 @@ TIGHTER = 1e-2
 #: A trial gets this many iterations, or this multiple of the first solve's. One on the edge of feasibility never ends.
 BUDGET, BUDGET_MULTIPLE = 3000, 4
 #: An undecided trial that matters is run again at the user's tolerances, with this many times the iterations.
-PATIENCE = 5
+PATIENCE = 3
 
 
 class Trials:

@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from cvxpd.backend.network.consensus import consensus
     from cvxpd.backend.network.total import total
     from cvxpd.teaching.compare import compare
+    from cvxpd.teaching.diagnose import diagnose
     from cvxpd.teaching.explain import explain
     from cvxpd.teaching.plot import plot
 
@@ -27,6 +28,7 @@ __all__ = [
     "VirtualQueue",
     "compare",
     "consensus",
+    "diagnose",
     "explain",
     "plot",
     "solve_network",
@@ -37,6 +39,7 @@ __all__ = [
 _LAZY = {
     "compare": "cvxpd.teaching.compare",
     "consensus": "cvxpd.backend.network.consensus",
+    "diagnose": "cvxpd.teaching.diagnose",
     "explain": "cvxpd.teaching.explain",
     "plot": "cvxpd.teaching.plot",
     "solve_network": "cvxpd.backend.network.agents",

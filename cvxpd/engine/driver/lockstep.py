@@ -24,6 +24,9 @@ class _OutOfStep(BaseException):
 
 
 class Lockstep(Driver):
+    #: Progress shows only once the agents' data have crossed the network.
+    foresees = False
+
     def __init__(
         self, settings: Settings, observer: Observer, started: float, links: Links, recording: bool, calling: bool
     ) -> None:

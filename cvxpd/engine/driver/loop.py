@@ -37,6 +37,9 @@ class Observer(Protocol):
 class Driver:
     """Counts iterations and time across all the runs of one solve."""
 
+    #: Whether a run's rate of progress decides when it has stalled. If not, it simply uses its budget up.
+    foresees = True
+
     def __init__(self, settings: Settings, observer: Observer, started: float) -> None:
         self.max_iter, self.observer, self.started = settings.max_iter, observer, started
         self.deadline = started + settings.time_limit
@@ -51,7 +54,7 @@ class Driver:
 
     def run(self, steps: Iterator[Step], judge: Judge, start: Point, budget: float = inf) -> Ending:
         """Follow the steps until there is a verdict, a limit is reached, or over `budget` more are foreseen."""
-        tests = _Tests(judge, start, budget)
+        tests = _Tests(judge, start, budget, self.foresees)
         try:
             end = self.limit_reached()
             while end is None:
@@ -104,8 +107,8 @@ def supersedes(error: float, earlier: float) -> bool:
 class _Tests:
     """The tests of one run: when the next is due, the best candidate so far, and what the trend says."""
 
-    def __init__(self, judge: Judge, start: Point, budget: float) -> None:
-        self.judge, self.budget = judge, budget
+    def __init__(self, judge: Judge, start: Point, budget: float, foresees: bool) -> None:
+        self.judge, self._budget, self._foresees = judge, budget, foresees
         self.best = start
         self.best_residuals: Residuals | None = None
         self.passed: tuple[Point, Residuals] | None = None
@@ -136,7 +139,12 @@ class _Tests:
                 return refuted[0]
             self._milestone, self._earlier = self.count, candidate
         self._trend.append((self.count, self._least))
-        return End.STALLED if self.count >= self.budget / 4 and self._foreseen() > self.budget else None
+        return End.STALLED if self._stalled(residuals.error) else None
+
+    def _stalled(self, error: float) -> bool:
+        if self._foresees:
+            return self.count >= self._budget / 4 and self._foreseen() > self._budget
+        return self.count >= self._budget * (1 if error > 30 else 2)
 
     def _foreseen(self) -> float:
         """How many more iterations the rate over the later half of the run would take."""

@@ -15,7 +15,7 @@ class Attempt:
     method: Method
     #: Completes the sentence "It ran because ...".
     reason: str
-    #: The next attempt takes over once more than this many further iterations are foreseen.
+    #: The next attempt takes over once more than this many further iterations are foreseen, or on a network are spent.
     budget: float = inf
     #: Asked when that happens, for a larger budget.
     extension: Callable[[], float] | None = None

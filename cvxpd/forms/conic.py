@@ -149,8 +149,8 @@ class ConicForm:
         h.upper[join(lift.capped + lift.equations, int)] = 0
         rows, columns, values = map(np.concatenate, zip(*lift.entries)) if lift.entries else np.zeros((3, 0), int)
         self._added = sp.csr_array((values, (rows, columns)), (lift.m, lift.n), float)
-        K = _padded(original.K, lift.m, lift.n)
-        K, P = Mosaic(K.sparse.array + self._added, K.tiles), original.P and _padded(original.P, lift.n, lift.n)
+        K = original.K.padded(lift.m, lift.n)
+        K, P = Mosaic(K.sparse.array + self._added, K.tiles), original.P and original.P.padded(lift.n, lift.n)
         h = h.with_blocks(h.blocks + _merged(lift.blocks))
         self.form = LinearForm(f, h, K, np.concatenate(lift.offsets), P, original.constant)
 
@@ -198,9 +198,3 @@ def _merged(blocks: list[Block]) -> tuple[Block, ...]:
         alike.setdefault((block.function, len(block.index)), []).append(block.index)
     indices = ((cone, np.hstack(own)) for (cone, _), own in alike.items())
     return tuple(Block(cone, index, np.ones(index.shape[1])) for cone, index in indices)
-
-
-def _padded(matrix: Mosaic, height: int, width: int) -> Mosaic:
-    sparse = sp.csr_array(matrix.sparse.array, copy=True)
-    sparse.resize((height, width))
-    return Mosaic(sparse, matrix.tiles)

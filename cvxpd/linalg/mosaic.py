@@ -134,6 +134,12 @@ class Mosaic(Operator):
             crowded[tile.where[1]] = True
         return crowded
 
+    def padded(self, height: int, width: int) -> "Mosaic":
+        """With empty rows and columns added, up to this shape."""
+        sparse = sp.csr_array(self.sparse.array, copy=True)
+        sparse.resize((height, width))
+        return Mosaic(sparse, self.tiles)
+
     def columns(self, kept: Array) -> "Mosaic":
         """The matrix of just these columns."""
         if kept.size == self.shape[1]:

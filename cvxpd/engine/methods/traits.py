@@ -9,6 +9,7 @@ import numpy as np
 from cvxpd.engine.metrics.shaped import scaling_of, weightings
 from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
+from cvxpd.forms.cliques import Cliques
 from cvxpd.forms.conic import ConicForm, liftable
 from cvxpd.forms.primal_cones import PrimalCones
 from cvxpd.forms.rewriting import Rewriting
@@ -58,7 +59,7 @@ class Traits:
     def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
         """The steps to an equivalent form whose cones can be weighted better, each with the traits of its result."""
         steps, form = list[tuple[Rewriting, Traits]](), self.form
-        for rewrite in (ConicForm.of, PrimalCones.of):
+        for rewrite in (ConicForm.of, Cliques.of, PrimalCones.of):
             if rewriting := rewrite(form):
                 steps.append((rewriting, Traits(form := rewriting.form)))
         return steps

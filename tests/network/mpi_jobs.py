@@ -10,7 +10,7 @@ from pathlib import Path
 import cvxpy as cp
 import networkx as nx
 import numpy as np
-from agent_models import build
+from agent_models import build, chain, data
 from coupled_models import COUPLED, SIZE, UNSOLVABLE, dispatch, tie_lines, vehicles
 
 import cvxpd
@@ -96,6 +96,15 @@ def coupled(comm, model, spoil=lambda arguments: {}, **options):
     return report, [constraint.dual_value for constraint in arguments.get("coupling", [])], values
 
 
+def heavy_fits(nodes):
+    """Enough rows that a step takes longer than a sweep."""
+    x, agents = cp.Variable(3), {}
+    for node in nodes:
+        A, b = data(node, 15_000, 3)
+        agents[node] = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x)))))
+    return {"agents": agents, "graph": chain(SIZE), "shared": x}
+
+
 def again(comm):
     limit = cp.Parameter()
     arguments = vehicles(dealt(comm), limit)
@@ -110,6 +119,7 @@ JOBS = {
     **{job: partial(coupled, model=model, eps=1e-7) for job, model in COUPLED.items()},
     **{job: partial(coupled, model=model) for job, (model, _) in UNSOLVABLE.items()},
     "again": again,
+    "heavy fits": partial(coupled, model=heavy_fits),
     "other limit": with_feeder(lambda load: [load <= 15]),
     "other relation": with_feeder(lambda load: [load >= 14]),
     "other shape": with_feeder(lambda load: [load[:2] <= 14]),

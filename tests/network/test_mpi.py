@@ -58,6 +58,14 @@ def test_ranks_match_the_in_process_prices_and_ties(ranks, job):
     assert all(price is not None for own in of_ranks for price in own)
 
 
+def test_ranks_with_much_smooth_data_descend_together(ranks):
+    expected, _, (x,) = mpi_jobs.JOBS["heavy fits"](None)
+    for report, _, (value,) in (results["heavy fits"] for results in ranks):
+        assert (report.status, report.metric) == (expected.status, expected.metric) == ("optimal", "exact")
+        assert report.num_iters <= 25
+        np.testing.assert_allclose(value, x, atol=1e-5)
+
+
 def test_a_tie_stays_on_the_ranks_that_use_it(ranks):
     held = [[value is not None for value in results["tie_lines"][2]] for results in ranks]
     assert held == ([[True] * 5] * 2 if len(ranks) == 2 else [[0, 0, 0, 0, 0], [1, 1, 1, 0, 0], [0, 0, 1, 1, 1]])

@@ -18,6 +18,16 @@ def test_the_verdict_is_proved(name):
     assert x.value is None and report.local is None
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("limit", [lambda r: r <= -0.3, lambda r: cp.norm(r) <= 1, lambda r: r[0] == 0])
+def test_random_sets_with_no_common_point(limit, seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    residuals = [rng.standard_normal((3, 4)) @ x - rng.standard_normal(3) for _ in range(16)]
+    agents = [cp.Problem(cp.Minimize(cp.norm1(cost)), [limit(own)]) for cost, own in zip(residuals, residuals[8:])]
+    assert sum(agents).solve(solver="SCS") == np.inf
+    assert cvxpd.solve_network(agents, chain(8), x, max_iter=2000).status == "infeasible"
+
+
 def test_the_dual_values_name_the_agents_at_odds():
     agents, x = build("opposed_planes", range(6))
     cvxpd.solve_network(agents, chain(6), x)

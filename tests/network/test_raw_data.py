@@ -85,6 +85,16 @@ def test_where_rounds_cost_less_than_steps_smooth_agents_descend_together(data, 
     assert report.rounds == 16 * (report.num_iters + 2)
 
 
+def test_features_that_an_agent_never_sees():
+    """Some pixels are blank in all of one agent's digits, and some in everyone's."""
+    pixels, digits = datasets.load_digits(return_X_y=True)
+    x = cp.Variable(65)
+    agents = {node: least_deviations(A, b, x) for node, (A, b) in enumerate(dealt(pixels[:400], digits[:400], 2))}
+    report = cvxpd.solve_network(agents, chain(2), x, max_iter=1500)
+    assert report.status == "optimal"
+    assert report.value == pytest.approx(centralised(agents).solve(solver="CLARABEL"), rel=1e-4)
+
+
 def test_such_agents_may_be_unbounded():
     x = cp.Variable(3)
     agents = [cp.Problem(cp.Minimize(cp.sum_squares(x[:2] - x[1:] - node) + cp.sum(x))) for node in range(3)]

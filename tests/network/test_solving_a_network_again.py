@@ -57,6 +57,19 @@ def test_another_agent_or_limit_is_noticed():
         assert value == pytest.approx(pooled(arguments | change).solve(solver="CLARABEL"), rel=1e-4)
 
 
+def test_new_bounds_on_a_shared_variable_are_noticed():
+    floor = cp.Parameter(value=0.0)
+    x = cp.Variable(2, bounds=[floor, np.ones(2)])
+    agents = [cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([-9, 9]))))] * 2
+    cvxpd.solve_network(agents, chain(2), x)
+    floor.value = -1.0
+    cvxpd.solve_network(agents, chain(2), x)
+    assert x.value == pytest.approx([-1, 1])
+    x.bounds[1][:] = 2
+    cvxpd.solve_network(agents, chain(2), x)
+    assert x.value == pytest.approx([-1, 2])
+
+
 def test_nothing_outlives_the_agents():
     arguments = vehicles(range(SIZE), cp.Parameter(value=14.0))
     cvxpd.solve_network(**arguments, max_iter=2)

@@ -14,6 +14,7 @@ from cvxpy.reductions.solution import Solution
 
 from cvxpd.backend.network.request import Layout, Request
 from cvxpd.backend.preparation import Prepared
+from cvxpd.canon.reading.constants import leaf_value
 from cvxpd.canon.reading.tree import bottom_up
 from cvxpd.engine.metrics.network_form import Coupling
 from cvxpd.linalg.arrays import Array, as_array, join
@@ -89,8 +90,9 @@ class Copies:
 
     def values(self, request: Request) -> dict[int, Array]:
         """The present values of the user's variables, as those of the private variables and the copies."""
-        values = {variable.id: variable._value for variable in self.problem.variables()}
-        values |= {copy.id: request.shared[own]._value for agent in self._all for own, copy in agent.copies.items()}
+        values = {variable.id: leaf_value(variable) for variable in self.problem.variables()}
+        for agent in self._all:
+            values |= {copy.id: leaf_value(request.shared[own]) for own, copy in agent.copies.items()}
         return {key: as_array(value) for key, value in values.items() if value is not None}
 
     def write_back(self, request: Request, solution: Solution) -> float:

@@ -15,6 +15,7 @@ from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.reading.variables import present_values
 from cvxpd.engine.methods.attempts import variants
 from cvxpd.engine.metrics.network_form import Coupling
+from cvxpd.engine.metrics.network_plane import components
 from cvxpd.engine.settings import Settings
 from cvxpd.network.channel import Channel
 from cvxpd.network.graph import pseudo_inverse
@@ -52,7 +53,10 @@ class GraphModel:
         X, self.graph = self.constraint.consensus
         weights, prepared = default_weights(settings), consensus.rest
         links = Links(self.graph, [self.graph.nodes], Transport())
-        coupling = Coupling(Channel(links, [links.own], weights), places(numbering(prepared)[X]))
+        form, rows = prepared.compiled.form, places(numbering(prepared)[X])
+        of_rows = [np.unique(own) for own in components(form.K, form.P)[0][rows]]
+        joined = np.bincount(np.concatenate(of_rows)).max() > 1
+        coupling = Coupling(Channel(links, [links.own], weights), rows, joined=joined)
         self._run = NetworkRun(prepared, [coupling], links, weights)
         self._X, self.traits = X, self._run.workspace.traits
 

@@ -5,11 +5,13 @@ from typing import Any
 from uuid import uuid4
 from weakref import WeakKeyDictionary, ref
 
+import cvxpy as cp
 import numpy as np
 
 from cvxpd.backend.network.copies import Copies
-from cvxpd.backend.network.request import Layout, Request, signature
+from cvxpd.backend.network.request import Layout, Request, digest
 from cvxpd.backend.preparation import Prepared
+from cvxpd.canon.reading.constants import leaf_value
 from cvxpd.engine.methods.network_workspace import NetworkWorkspace, WarmStart
 from cvxpd.linalg.arrays import Array, as_array
 
@@ -32,7 +34,7 @@ class Memory:
     def of(cls, request: Request, layout: Layout) -> "Memory":
         identity = (
             [(node, ref(problem)) for node, problem in request.agents.items()],
-            [(variable.id, signature(variable) | {"bounds": id(variable.bounds)}) for variable in request.shared],
+            [_identity(variable) for variable in request.shared],
             [(members.tolist(), positions) for members, positions in layout.groups],
             (layout.links.graph.nodes, layout.shapes),
         )
@@ -82,13 +84,19 @@ class Memory:
 _MEMORIES: WeakKeyDictionary[Any, Memory] = WeakKeyDictionary()
 
 
+def _identity(shared: cp.Variable) -> tuple:
+    """Copies follow a bound that is a Parameter, but have their own of one that is an array."""
+    sides = shared.bounds or ()
+    return shared.id, [id(side) if isinstance(side, cp.Expression) else digest(as_array(side)) for side in sides]
+
+
 def _parameters(copies: Copies) -> dict[int, Array]:
-    return {parameter.id: np.array(as_array(parameter._value)) for parameter in copies.problem.parameters()}
+    return {parameter.id: np.array(as_array(leaf_value(parameter))) for parameter in copies.problem.parameters()}
 
 
 def _values(request: Request) -> dict[int, Array]:
     variables = [*request.shared, *(own for problem in request.agents.values() for own in problem.variables())]
-    return {variable.id: np.array(as_array(variable._value)) for variable in variables}
+    return {variable.id: np.array(as_array(leaf_value(variable))) for variable in variables}
 
 
 def _same(now: dict[int, Array], before: dict[int, Array] | None) -> bool:

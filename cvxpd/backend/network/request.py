@@ -155,7 +155,7 @@ def _common_shapes(transport: Transport, request: Request, of_ranks: Sequence[li
         shapes.append(shape := own[having.index(True) if any(having) else 0])
         for rank in (rank for rank, has in enumerate(having) if own[rank] != shape and (has or own[rank])):
             raise ValueError(f"Ranks differ in the shape of {resource.name}: {shape}, but {own[rank]} on rank {rank}.")
-        limit, slope = (_digest(np.broadcast_to(resource.at(value), shape)) for value in (0.0, 1.0))
+        limit, slope = (digest(np.broadcast_to(resource.at(value), shape)) for value in (0.0, 1.0))
         asked[f"limit or the relation of {resource.name}"] = limit, slope, resource.equation
     _compare(transport.everyone(asked))
     return shapes
@@ -176,18 +176,18 @@ def _signatures(request: Request) -> dict[str, Hashable]:
     return {
         f"{name} of {'the shared variable' if request.single else f'shared variable {position}'}": value
         for position, variable in enumerate(request.shared)
-        for name, value in signature(variable).items()
+        for name, value in _signature(variable).items()
     }
 
 
-def signature(shared: cp.Variable) -> dict[str, Hashable]:
+def _signature(shared: cp.Variable) -> dict[str, Hashable]:
     """All that gives the variable its layout and its meaning, however it was spelled, and short enough to send."""
     flags = {f"attribute {name}": bool(value) for name, value in shared.attributes.items() if name != "bounds"}
-    pattern = None if shared.sparse_idx is None else _digest(np.array(shared.sparse_idx))
+    pattern = None if shared.sparse_idx is None else digest(np.array(shared.sparse_idx))
     sides = (bound.value if isinstance(bound, cp.Expression) else bound for bound in shared.bounds or (-np.inf, np.inf))
-    bounds = tuple(_digest(np.broadcast_to(as_array(side), shared.shape)) for side in sides)
+    bounds = tuple(digest(np.broadcast_to(as_array(side), shared.shape)) for side in sides)
     return {"shape": shared.shape, **flags, "sparsity pattern": pattern, "bounds": bounds}
 
 
-def _digest(values: Array) -> bytes:
-    return sha256((values.astype(float) + 0.0).tobytes()).digest()  # The sum turns -0.0 into 0.0.
+def digest(values: Array) -> bytes:
+    return sha256((np.asarray(values, float) + 0.0).tobytes()).digest()  # The sum turns -0.0 into 0.0.

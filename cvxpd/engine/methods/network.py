@@ -1,4 +1,4 @@
-"""The methods on a network. The recurrences, and the schedules for fixed weights, are those of one machine."""
+"""The methods that gossip. Their recurrences, and the published schedules, are those of one machine."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -30,6 +30,9 @@ FIRST_STAGE, FIRST_PROXIMAL_STAGE = 10, 5
 SMOOTHING = 3.0
 #: A stage this long hands on its mean, which damps oscillation. A shorter one hands on its last x, which is ahead.
 AVERAGED_STAGE = 10
+#: Weights that have risen this far chase multipliers that grow without end. A certificate needs them to stand still,
+#: so they are then held until the iterations have grown by a factor. A smaller one suits data that only looked so.
+RUNAWAY, HOLD = 1e6, 4
 
 
 class _Proximal(SaddleMethod):
@@ -71,7 +74,7 @@ class ProximalPrimalDual(_Proximal, FixedPrimalDual):
 
 
 class _Projecting(SaddleMethod):
-    """Each agent solves its own equations. Between stages the agents adapt their weights, and those of consensus."""
+    """Each agent solves its own equations. Between stages the agents adapt their weights, and the couplings' too."""
 
     networked = True
 
@@ -96,7 +99,7 @@ class _Projecting(SaddleMethod):
         if (weights := workspace.learnt) is None:
             weights = workspace.learnt = NetworkWeights(network, metric.plane.factored)
             weights.adapt(network, curvature, None, point)
-        (x, dual), done = metric.enter(point), 0
+        (x, dual), done, held_until = metric.enter(point), 0, 0
         for stage in count():
             D = weights.own.values.copy()
             D[unfactored] = weights.own.level * workspace.units.weights[unfactored]
@@ -106,7 +109,9 @@ class _Projecting(SaddleMethod):
             for x, dual in islice(states, length):  # noqa: B007
                 yield Step(metric.point, stage, mu)
             earlier, point, done = point, metric.point(), done + length
-            weights.adapt(network, curvature, earlier, point)
+            if done >= held_until:
+                weights.adapt(network, curvature, earlier, point)
+                held_until = HOLD * done if network.links.anywhere(weights.own.level > RUNAWAY) else 0
 
 
 class ProjectingHomotopy(_Projecting, FixedHomotopy):

@@ -6,7 +6,6 @@ import numpy as np
 
 from cvxpd.engine.metrics.network_curvature import Curvature
 from cvxpd.engine.metrics.network_form import Coupling, NetworkForm
-from cvxpd.engine.metrics.network_plane import components
 from cvxpd.engine.metrics.weights import Balance, Weights
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, join, largest
@@ -144,17 +143,11 @@ class NetworkWeights:
     """All that a run has learnt, which a later one can start from: the agents' own weights, and the couplings'."""
 
     def __init__(self, network: NetworkForm, factored: bool) -> None:
-        """Only copies that every agent keeps get a matrix, and only if all agents have `factored` their equations.
-
-        Where equations join one agent to another, as `consensus` allows, the mean curvature would mislead.
-        """
+        """Only copies that every agent keeps get a matrix, and only if all agents have `factored` their equations."""
         form = network.local
         self.own = Weights(form, network.local_units)
-        copies = components(form.K, form.P)[0][network.couplings[0].places]
-        joined = len(copies) > 1 and np.bincount(join([np.unique(own) for own in copies])).max() > 1
-        unfit = not factored or (joined and network.couplings[0].channel.everyone)
-        data, refused = network.links.reduce([form.K.entries + (form.P.entries if form.P else 0)], [unfit])
-        entries = 0 if refused else min(max(MATRIX_SHARE * data, FEWEST_ENTRIES), MOST_ENTRIES)
+        data, unfactored = network.links.reduce([form.K.entries + (form.P.entries if form.P else 0)], [not factored])
+        entries = 0 if unfactored else min(max(MATRIX_SHARE * data, FEWEST_ENTRIES), MOST_ENTRIES)
         logarithms = network.swept(Channel.mean, np.log(network.units.weights[network.places]))
         self._rules = [_rule(own, np.exp(mean), entries) for own, (mean,) in zip(network.couplings, logarithms)]
         #: The agents' weights when their curvature was last measured.
@@ -203,7 +196,7 @@ def diagonal_of(weights: list[Weight], network: NetworkForm) -> Array:
 def _rule(coupling: Coupling, first: Array, entries: float) -> _Diagonal:
     channel, length = coupling.channel, first.shape[1]
     rank = int(entries / (channel.size * length))
-    if coupling.shares or not channel.everyone or min(rank, length) < 2:
+    if coupling.shares or coupling.joined or not channel.everyone or min(rank, length) < 2:
         return _Diagonal(first, channel)
     if length <= min(rank, LONGEST):
         return _Matrix(first, channel)

@@ -1,6 +1,6 @@
 """The homotopy paper's experiment: the geometric median over three random networks, against four baselines.
 
-    python examples/papers/geometric_median.py FOLDER [--small]
+    python examples/papers/geometric_median.py FOLDER [--small] [--quick]
 
 Every method but cvxpd's default is tuned on a grid, for each network, and each baseline separately for its averaged
 and its last iterate. The error is |x - x*| / |x0 - x*| over all the agents' copies, with x0 = 0.
@@ -87,8 +87,11 @@ class Experiment:
                 best, setting, chosen = score, f"mu={mu:g}, T={T}", options
         return self.homotopy(setting, **chosen)
 
-    def all_runs(self, small):
+    def all_runs(self, small, quick):
         grid = np.geomspace(1e-2, 1e2, 3 if small else 13)
+        if quick:
+            extra = [self.baseline(baselines.pg_extra, 10 * step, 1) for step in grid]
+            return {"cvxpd default": [self.homotopy("untuned")], "PG-EXTRA": extra}
         stages = [(0.1, 30)] if small else product((0.1, 0.03, 0.01, 0.003, 0.3, 1.0), (100, 300, 30, 1000))
         return {
             "cvxpd default": [self.homotopy("untuned")],
@@ -130,7 +133,7 @@ def solve_untuned(name, graph, dimension):
     print(f"{name:22}{report.status}, {report.num_iters} iterations, {report.rounds:,} rounds, worst error {error:.0e}")
 
 
-def main(folder, small):
+def main(folder, small, quick):
     networks, dimension = ([(8, 0.4)], 5) if small else (MEDIAN_NETWORKS, 100)
     print("solve_network with eps=1e-6 and nothing else set")
     for size, connectivity in networks:
@@ -139,12 +142,15 @@ def main(folder, small):
     best = {}
     for size, connectivity in networks:
         points = median_points(size, dimension)
-        runs = Experiment(median_network(size, connectivity), points, 150 if small else 3000).all_runs(small)
+        iterations = 150 if small else 400 if quick else 3000
+        runs = Experiment(median_network(size, connectivity), points, iterations).all_runs(small, quick)
         best[size] = {name: [min(own, key=lambda run: run.score(c)) for c in (0, 1)] for name, own in runs.items()}
         print(f"\n{size} agents: iterations (rounds) to {TARGET:g}, fitted exponent (0.8 is proved), best setting")
         print(f"{'':22}{'last iterate':>16}{'averaged iterate':>43}")
         for name, pair in best[size].items():
             print(f"{name:22}{describe(pair[0], 0)}{describe(pair[1], 1)}", flush=True)
+    if quick:
+        return
     folder.mkdir(parents=True, exist_ok=True)
     for against in ("iterations", "rounds"):
         draw(best, against, folder / f"median_{against}.png")
@@ -154,4 +160,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path, nargs="?", default=Path(), help="where the plots go")
     parser.add_argument("--small", action="store_true", help="one small network and a coarse grid")
+    parser.add_argument("--quick", action="store_true", help="only the default and PG-EXTRA, and no plots")
     main(**vars(parser.parse_args()))

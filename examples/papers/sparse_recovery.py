@@ -1,6 +1,6 @@
 """The Chebyshev paper's experiment: sparse recovery by 100 agents, on a chain and on a random graph of mean degree 3.
 
-    python examples/papers/sparse_recovery.py FOLDER [--small]
+    python examples/papers/sparse_recovery.py FOLDER [--small] [--quick]
 
 The paper does not give its alpha and rho, so K = 1 and K = 5 each get the best pair from a grid: the one that is
 closest to the solution after a third of the run.
@@ -74,19 +74,22 @@ def draw(results, path):
     figure.savefig(path, dpi=75)
 
 
-def main(folder, small):
+def main(folder, small, quick):
     instance, iterations = (SparseRecovery(10, 3, 32, 2), 120) if small else (SparseRecovery(), 1800)
     grid = [(0.5, 0.3)] if small else list(product((0.3, 0.5, 0.7, 0.9), (0.15, 0.5)))
     size, results = len(instance.A), {}
     for network, graph in {"chain": nx.path_graph(size), "random graph": random_network(size, 3 * size // 2)}.items():
         experiment = Experiment(instance, graph)
-        methods = {f"K = {K}": experiment.tuned(K, grid, iterations // 3) for K in (1, 5)} | {"cvxpd default": "auto"}
+        methods = {f"K = {K}": experiment.tuned(K, grid, iterations // 3) for K in (() if quick else (1, 5))}
+        methods["cvxpd default"] = "auto"
         results[network] = {name: experiment.run(algorithm, iterations) for name, algorithm in methods.items()}
         print(f"\n{network}: iterations (rounds) to come within 10%, 1% and 0.1% of the solution")
         for name, rows in results[network].items():
             steps = "".join(f"{reaching(rows, level):>18}" for level in (0.1, 0.01, 0.001))
             setting = "" if name == "cvxpd default" else f"alpha={methods[name].alpha:g}, rho={methods[name].rho:.2g}"
             print(f"{name:14}{steps}   {setting}", flush=True)
+    if quick:
+        return
     folder.mkdir(parents=True, exist_ok=True)
     draw(results, folder / "sparse_recovery.png")
 
@@ -95,4 +98,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path, nargs="?", default=Path(), help="where the plot goes")
     parser.add_argument("--small", action="store_true", help="10 agents, 32 unknowns and no tuning")
+    parser.add_argument("--quick", action="store_true", help="only the default, and no plot")
     main(**vars(parser.parse_args()))

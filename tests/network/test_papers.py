@@ -80,6 +80,22 @@ def test_the_sparse_recovery_example(run, tmp_path):
     assert default < accelerated < plain and imread(tmp_path / "sparse_recovery.png").std() > 0.05
 
 
+def test_the_default_needs_at_most_twice_the_rounds_of_tuned_pg_extra(monkeypatch):
+    monkeypatch.syspath_prepend(PAPERS)
+    Experiment = runpy.run_path(str(PAPERS / "geometric_median.py"))["Experiment"]
+    for size, connectivity in instances["MEDIAN_NETWORKS"]:
+        experiment = Experiment(instances["median_network"](size, connectivity), instances["median_points"](size), 260)
+        runs = experiment.all_runs(small=False, quick=True)
+        default, tuned = (min(own, key=lambda run: run.score(0)) for own in runs.values())
+        assert default.rounds[default.reaching(1e-5, 0) - 1] <= 2 * tuned.reaching(1e-5, 0)
+
+
+def test_bytes_a_round_are_linear_in_the_agents(run):
+    _, _, *lines = run(ROOT / "benchmarks/network_rounds.py").splitlines()
+    few_vehicles, vehicles, few_regions, regions = (int(line.split()[-1]) for line in lines)
+    assert 0 < vehicles <= 1.1 * few_vehicles and 0 < regions <= 1.1 * few_regions
+
+
 def test_memory_is_linear_in_the_network(run):
     smaller, larger = (int(line.split()[-1]) for line in run(ROOT / "benchmarks/network_scaling.py").splitlines()[2:])
     assert 0 < larger <= 1.1 * smaller

@@ -22,8 +22,8 @@ SUPERNODAL_SAVING = 2e7
 TRIAL_OPERATIONS = 3e8
 #: A bound on the cost that is within this factor of the least possible is not worth refining.
 TIGHT = 3
-#: The most entries that a quick analysis orders. That usually takes tens of milliseconds, and at worst hundreds.
-QUICK_ENTRIES = 250_000
+#: The most entries for which qdldl is tried without a look at the envelope.
+FEW_ENTRIES = 25_000
 
 
 @dataclass(frozen=True)
@@ -78,10 +78,10 @@ def analyse(upper: Matrix, thorough: bool) -> Analysis:
     least = Analysis.at_least(side, upper.nnz - side)
     if upper.nnz == side:
         return least
-    if side**3 / 3 <= TRIAL_OPERATIONS and upper.nnz <= QUICK_ENTRIES / 10:
+    if side**3 / 3 <= TRIAL_OPERATIONS and upper.nnz <= FEW_ENTRIES:
         return _tried(upper)
     bound = Analysis.of(envelope_counts(upper))
-    if bound.factor_cost <= TIGHT * least.factor_cost or (upper.nnz > QUICK_ENTRIES and not thorough):
+    if bound.factor_cost <= TIGHT * least.factor_cost or (upper.nnz > FEW_ENTRIES and not thorough):
         return bound
     if bound.operations <= TRIAL_OPERATIONS:
         return _tried(upper)

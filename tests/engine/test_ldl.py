@@ -103,8 +103,8 @@ def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("upper", [grid(10), grid(40), grid(120), random_links(900, 12_000, 3.6)])
-def test_a_quick_analysis_counts_the_fill_that_qdldl_finds(upper):
-    assert analyse(upper, thorough=False).fill == qdldl.Solver(upper, upper=True).factors()[0].nnz
+def test_an_analysis_counts_the_fill_that_qdldl_finds(upper):
+    assert analyse(upper, thorough=True).fill == qdldl.Solver(upper, upper=True).factors()[0].nnz
 
 
 def test_large_diagonal_blocks_are_not_joined_into_one():

@@ -16,7 +16,7 @@ from cvxpd.linalg.spectrum import ritz_range
 ROUNDING, FLOOR = 1e-6, 1e-10
 #: A factorisation settles the question. Up to this many operations, dense or sparse, it costs about what searches do.
 DENSE_FLOPS, SPARSE_FLOPS = 2e10, 1e8
-LANCZOS_STEPS = 30
+ORDERED_ENTRIES, LANCZOS_STEPS = 250_000, 30
 
 
 class Proofs:
@@ -70,7 +70,7 @@ def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:
             return True
         _require(diagonal.all())
         upper = sp.csc_array(sp.triu(matrix, 1) + sp.diags_array(diagonal))
-        if at_any_cost or analyse(upper, thorough=False).operations <= SPARSE_FLOPS:
+        if at_any_cost or analyse(upper, thorough=upper.nnz <= ORDERED_ENTRIES).operations <= SPARSE_FLOPS:
             _require(_has_positive_pivots(upper))
             return True
     elif at_any_cost or side**3 / 3 <= DENSE_FLOPS:

@@ -22,6 +22,8 @@ from cvxpd.linalg.systems import FACTORISATIONS, SOLVES, FactorisationPlan, leas
 EXPENSIVE = 100
 #: Up to this many variables, a dense factorisation for every change of the active set is cheap.
 FEW = 600
+#: The most entries that a first look orders. That usually takes tens of milliseconds, and at worst hundreds.
+QUICK_ENTRIES = 200_000
 
 
 class Rule(Enum):
@@ -117,12 +119,20 @@ class Traits:
 
     @cached_property
     def _estimate(self) -> FactorisationPlan | None:
-        """The factorisation that a quick look finds."""
-        return plan_factorisation(self.form.K, self.form.P, False, self._can_share)
+        """The factorisation that a first look finds."""
+        return plan_factorisation(self.form.K, self.form.P, self._worth_ordering, self._can_share)
+
+    @cached_property
+    def _worth_ordering(self) -> bool:
+        """With a smooth primal or dual, a matrix-free method is often done by the time that an ordering is."""
+        form = self.form
+        bent = form.f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
+        smooth = form.only_smooth_rows or (bent | (form.f.curvature > 0)).all()
+        return not smooth and form.K.entries + (form.P.entries if form.P else 0) <= QUICK_ENTRIES
 
     @cached_property
     def factorisation(self) -> FactorisationPlan | None:
-        if self.relative_factor_cost <= EXPENSIVE:
+        if self.relative_factor_cost <= EXPENSIVE or self._worth_ordering:
             return self._estimate
         return plan_factorisation(self.form.K, self.form.P, True, self._can_share)
 

@@ -71,6 +71,8 @@ class ReweightedHomotopy(FixedHomotopy):
         factor_cost = metric.plan.factor_cost / workspace.traits.exact_step_cost(metric.plan)
         shortest = settings.stage_length or max(4, int(factor_cost))
         level = settings.mu * shortest / 2 if settings.mu else 1.5
+        if weights.inherited:
+            weights.loosen()
         weights.adapt(start)
         for stage in count():
             length = max(shortest, done // 10)

@@ -57,6 +57,12 @@ class DouglasRachford(FixedPrimalDual):
         point = start = Point.of(start.u, gradient, workspace.form.n)
         # With these, a problem that has only quadratics and equations is solved at once.
         first, done = np.where(function.plain & (function.curvature > 0), 2.0, 1.0), 0
+        if weights.inherited:  # If the active set has not changed, the old factorisation finishes at once.
+            metric.follow(weights, start)
+            prox, (u, nu) = metric.primal.function.prox(1 / weights.values), metric.enter(start)
+            for t, v, _ in douglas_rachford(prox, metric.project, u, u - nu / weights.values, [first, first]):
+                yield Step(partial(_prox_point, metric, t, v), due=True)
+            weights.loosen()
         weights.adapt(point)
         for stage in count():
             metric.follow(weights, point)

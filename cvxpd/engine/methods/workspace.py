@@ -1,6 +1,5 @@
 """A form with all that is prepared for it, kept so that a later solve can start where this one ended."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +15,9 @@ from cvxpd.engine.metrics.weights import RoamingWeights, Weights
 from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import same
+
+#: A prox with this share of the usual step hardly moves a point of the domain, and still shows its subgradient.
+TINY_STEP = 1e-6
 
 
 class Workspace:
@@ -54,9 +56,12 @@ class Workspace:
         return self.form.at(self.form.into_domain(x, self.units.x**2))
 
     def resumed(self) -> Point:
-        """The last solve's answer, moved into X in case that has changed."""
+        """The last solve's answer, in the new domain and with the nearest subgradient of the new function."""
         assert self.last is not None
-        return replace(self.last, x=self.form.into_domain(self.last.x, self.units.x**2))
+        steps = TINY_STEP / self.units.weights
+        prox, shift = self.form.joint.prox(steps), steps * self.last.subgradient
+        u = prox(v := prox(self.last.u + shift) + shift)
+        return Point.of(u, (v - u) / steps, self.form.n)
 
     def feasibility_problem(self) -> "Workspace":
         return Workspace(self.form.without_objective())

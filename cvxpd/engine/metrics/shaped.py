@@ -6,7 +6,7 @@ from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.metrics.weights import LEVEL_STEP, UNDAMPED_STAGES, Weights, balance
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
-from cvxpd.functions.weighting import STEP, Weighting, faded, stretch
+from cvxpd.functions.weighting import FADE, STEP, Weighting, faded, stretch
 from cvxpd.linalg.arrays import Array, as_slice
 from cvxpd.linalg.operators import Kronecker
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
@@ -59,14 +59,22 @@ class ShapedWeights(Weights):
         super().restart()
         self._errors = 1.0, 1.0
 
+    def loosen(self) -> None:
+        self._fade(0.25)
+        super().loosen()
+
     def narrow(self) -> bool:
         apart = np.abs(self._stretches).max(initial=0) > 1
-        self._stretches /= 2
-        for number, weighting in self._own.items():  # With nothing to learn from, a long step only fades.
-            nothing = np.zeros(self._function.blocks[number].index.shape)
-            weighting.adapt(nothing, nothing, 1.0, pace=6.0)
-        self._rescale()
+        self._fade(0.5)
         return super().narrow() or apart
+
+    def _fade(self, power: float) -> None:
+        """With nothing to learn from, a long step only raises each G to a power."""
+        self._stretches *= power
+        for number, weighting in self._own.items():
+            nothing = np.zeros(self._function.blocks[number].index.shape)
+            weighting.adapt(nothing, nothing, 1.0, pace=np.log(power) / np.log(FADE))
+        self._rescale()
 
     def hear(self, primal: float, dual: float) -> None:
         self._errors = primal, dual

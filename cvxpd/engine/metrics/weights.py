@@ -60,6 +60,8 @@ class Weights:
         self._adaptive = ~form.joint.plain & (form.joint.lower < form.joint.upper)
         #: The coordinates that follow their own movement.
         self._moving = self._adaptive
+        #: Whether they are still those with which an earlier solve ended.
+        self.inherited = False
         self._set_form(form, units)
         self.reset()
 
@@ -69,6 +71,12 @@ class Weights:
             self._set_form(form, units)
             self._combine()
         self.restart()
+        self.inherited = True
+
+    def loosen(self) -> None:
+        """Weights that are sure of another solution are slower to unlearn it than new ones are to learn."""
+        self.inherited, self._rule.level = False, self.level**0.5
+        self._combine()
 
     def _set_form(self, form: LinearForm, units: Units) -> None:
         self._function, self._base = form.joint, units.weights

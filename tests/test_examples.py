@@ -22,6 +22,8 @@ CLAIMS = {
     "portfolio": lambda best, leverage, loosest: best < 0.8 * loosest,
     "network_utility": lambda distance: distance < 1e-3,
     "robust_aggregation": lambda mean, median: median < 1 < mean / 2,
+    "vehicle_charging": lambda rounds, value, price: rounds < 600 and value < 1e-4 and price < 1e-3,
+    "tie_lines": lambda rounds, value, prices: rounds < 200 and value < 1e-4 and prices < 1e-3,
 }
 
 

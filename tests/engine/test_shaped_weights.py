@@ -157,9 +157,11 @@ def test_a_changed_cost_costs_little_more_than_a_fresh_solve_and_a_slight_one_no
     returns = rng.normal(0.05, 1, (200, 40)) * np.linspace(0.5, 2, 40)
     w, gains = cp.Variable(40, nonneg=True), cp.Parameter(40, value=returns.mean(axis=0))
     problem = cp.Problem(cp.Minimize(cp.sum(cp.pos(-returns @ w)) / 200 - gains @ w), [cp.sum(w) == 1])
+    twin = cp.Variable(40, nonneg=True)
+    reference = cp.Problem(cp.Minimize(cp.sum(cp.pos(-returns @ twin)) / 200 - gains @ twin), [cp.sum(twin) == 1])
     solved(problem)
     for _ in range(4):
         gains.value = returns.mean(axis=0) * (1 + change * rng.standard_normal(40))
         value = problem.solve(solver="PDHOMOTOPY")
         assert problem.solver_stats.num_iters <= ceiling
-        assert value == pytest.approx(cp.Problem(problem.objective, problem.constraints).solve(cp.CLARABEL), rel=1e-5)
+        assert value == pytest.approx(reference.solve(cp.CLARABEL), rel=1e-5)

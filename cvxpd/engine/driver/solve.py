@@ -48,7 +48,7 @@ def _make(attempt: Attempt, judge: Judge, driver: Driver, start: Point) -> Endin
     if attempt.rewritten:
         own = RewrittenJudge(judge)
         inner = own.workspace
-        resumed = inner.last is not None and judge.workspace.last is not None and start.y is judge.workspace.last.y
+        resumed = inner.last is not None and start is judge.workspace.last
         start = inner.resumed() if resumed else inner.point_near(np.pad(start.x, (0, inner.form.n - start.x.size)))
         ending = _make(replace(attempt, rewritten=False), own, driver, start)
         inner.last = ending.candidate if ending.end is End.OPTIMAL else None

@@ -97,8 +97,8 @@ class NetworkWorkspace(Workspace):
         return WarmStart(self.form, self.network.places, self.last, self.learnt)
 
     def resume(self, warm: WarmStart, with_weights: bool) -> None:
-        self.last, self.learnt = warm.point, warm.learnt if with_weights else None
-        self.last = self.resumed()
+        self.last = replace(warm.point, x=self.form.into_domain(warm.point.x, self.units.x**2))
+        self.learnt = warm.learnt if with_weights else None
         if self.learnt:
             self.learnt.own.restart()
 

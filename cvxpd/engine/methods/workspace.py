@@ -13,6 +13,7 @@ from cvxpd.engine.metrics.shaped import ShapedWeights
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.metrics.weights import RoamingWeights, Weights
 from cvxpd.forms import CompositeForm, LinearForm, Point
+from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import same
 
@@ -58,10 +59,11 @@ class Workspace:
     def resumed(self) -> Point:
         """The last solve's answer, in the new domain and with the nearest subgradient of the new function."""
         assert self.last is not None
-        steps = TINY_STEP / self.units.weights
-        prox, shift = self.form.joint.prox(steps), steps * self.last.subgradient
-        u = prox(v := prox(self.last.u + shift) + shift)
-        return Point.of(u, (v - u) / steps, self.form.n)
+        function, steps = self.form.joint, TINY_STEP / self.units.weights
+        u = function.prox(NEGLIGIBLE * self.units.scale**2)(self.last.u)
+        v = u + steps * self.last.subgradient
+        self.last = Point.of(u, (v - function.prox(steps)(v)) / steps, self.form.n)
+        return self.last
 
     def feasibility_problem(self) -> "Workspace":
         return Workspace(self.form.without_objective())

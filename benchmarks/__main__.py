@@ -9,7 +9,7 @@ from time import perf_counter
 
 import numpy as np
 
-from benchmarks import large, reported, structured
+from benchmarks import field, large, reported, structured
 from benchmarks.measure import OURS, PEERS, Result, fastest, measure
 
 #: The fastest peer with a usable answer, where that is not SCS. `--peers` searches anew, which takes half an hour.
@@ -48,21 +48,29 @@ def best_peer(model: str, value: float, peers: Iterable[str], seed: int) -> Resu
 
 
 def race(arguments: argparse.Namespace) -> None:
-    heading("Model", "cvxpd, s", "First call, s", "MB", "Fastest peer", "Peer, s", "Peer, MB", "Ratio")
-    ratios = {}
-    for name in structured.BUILDERS:
-        ours = measure(f"structured.{name}", OURS, arguments.seed)
-        peer = best_peer(
-            f"structured.{name}", ours.value, arguments.peers or [FASTEST.get(name, "SCS")], arguments.seed
-        )
-        if ours.failure or peer.failure:
-            sys.exit(f"{name} gives no comparison: {ours} against {peer}")
-        ratios[name] = peer.seconds / ours.seconds
-        own = seconds(ours.seconds), seconds(ours.first), f"{ours.megabytes:.0f}"
-        row([f"`{name}`", *own, peer.solver, seconds(peer.seconds), f"{peer.megabytes:.0f}", f"{ratios[name]:.0f}"])
-    print(f"\nGeometric mean {geometric_mean(ratios.values()):.0f}, least {min(ratios.values()):.1f}")
+    ratios = against_peers("structured", {name: FASTEST.get(name, "SCS") for name in structured.BUILDERS}, arguments)
     if arguments.chart:
         chart(ratios, arguments.chart)
+
+
+def everyday(arguments: argparse.Namespace) -> None:
+    against_peers("field", field.FASTEST_PEER, arguments)
+
+
+def against_peers(suite: str, usual_peers: dict[str, str], arguments: argparse.Namespace) -> dict[str, float]:
+    heading("Model", "cvxpd, s", "Iterations", "First call, s", "MB", "Fastest peer", "Peer, s", "Peer, MB", "Ratio")
+    ratios = {}
+    for name, usual in usual_peers.items():
+        ours = measure(f"{suite}.{name}", OURS, arguments.seed)
+        peer = best_peer(f"{suite}.{name}", ours.value, arguments.peers or [usual], arguments.seed)
+        if ours.failure or peer.failure:
+            sys.exit(f"{name} gives no comparison: {ours} against {peer}")
+        ratios[name] = ratio = peer.seconds / ours.seconds
+        own = seconds(ours.seconds), ours.iterations, seconds(ours.first), f"{ours.megabytes:.0f}"
+        theirs = peer.solver, seconds(peer.seconds), f"{peer.megabytes:.0f}"
+        row([f"`{name}`", *own, *theirs, f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"])
+    print(f"\nGeometric mean {geometric_mean(ratios.values()):.1f}, least {min(ratios.values()):.2f}")
+    return ratios
 
 
 def chart(ratios: dict[str, float], path: str) -> None:
@@ -172,7 +180,8 @@ def summary(result: Result) -> str:
 
 def main() -> None:
     sections = {
-        run.__name__: run for run in (race, algorithms, small, resolve, start_up, specialists, scaling, large_peers)
+        run.__name__: run
+        for run in (race, everyday, algorithms, small, resolve, start_up, specialists, scaling, large_peers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; all if none is named")

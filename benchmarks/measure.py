@@ -16,10 +16,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from benchmarks import large, reported, structured
+from benchmarks import field, large, reported, structured
 
 OURS = "PDHOMOTOPY"
-PEERS = ("SCS", "CLARABEL", "ECOS", "OSQP")
+PEERS = ("SCS", "CLARABEL", "ECOS", "OSQP", "PIQP", "HIGHS")
 MEMORY_LIMIT = 16 * 2**30
 
 
@@ -60,7 +60,7 @@ def builder(model: str, seed: int, scale: float) -> Callable[[], cp.Problem]:
     suite, name = model.split(".")
     if suite == "reported":
         return getattr(reported, name)
-    return partial({"structured": structured.build, "large": large.build}[suite], name, seed, scale)
+    return partial({"structured": structured, "field": field, "large": large}[suite].build, name, seed, scale)
 
 
 def relative_violation(problem: cp.Problem) -> float:
@@ -76,6 +76,7 @@ def _measure_here(model: str, solver: str, seed: int, scale: float, options: dic
     if solver == OURS:
         import cvxpd  # noqa: F401
     build, times = builder(model, seed, scale), []
+    options = field.KEYWORDS.get(model.removeprefix("field."), {}) | options
     while len(times) < 3 and sum(times) < 10:
         problem = None  # Free the last one before the next is built.
         problem = build()

@@ -33,8 +33,6 @@ class Involvement:
         self.trials, self.conditions = conflict.trials, conflict.kept + conflict.background
         #: Variables whose attributes hold throughout, so that it is not known whether they take part.
         self.unexamined = [own for own in variables_of(self.conditions) if is_limited(own, self.trials.gp)]
-        #: The user's variable for each twin.
-        self.originals: dict[int, cp.Variable] = {}
         #: Of each entry, in the last certificate. While there is none, it is not known which entries take part.
         self.weights: dict[Condition, np.ndarray] = {}
 
@@ -89,7 +87,6 @@ class Involvement:
         bare = [own if own in failed else replace(own, constraints=parts) for own, parts in copies.items()]
         exposed = [own for own in self.unexamined if own.id in twins]
         attributes = [part for own in exposed for part in attributes_of(own, twins[own.id], gp)]
-        self.originals = {twins[own.id].id: own for own in exposed}
         if twins and (self._try(bare) or self._try(bare + attributes)):
             self.unexamined = [own for own in self.unexamined if own.id not in twins]
 

@@ -63,6 +63,11 @@ class LinearForm:
     def m(self) -> int:
         return self.h.size
 
+    @property
+    def is_explicit(self) -> bool:
+        """Whether K and P can be written out."""
+        return self.K.is_explicit and (self.P is None or self.P.is_explicit)
+
     @cached_property
     def joint(self) -> Separable:
         """f and h as one function of u."""

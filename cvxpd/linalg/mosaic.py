@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
-from cvxpd.linalg.operators import CALL_COST, Dense, Operator, Sparse, same
+from cvxpd.linalg.operators import CALL_COST, Dense, Operator, Product, Sparse, same
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,11 @@ class Tile:
         kept = np.flatnonzero(position[self.columns] >= 0)
         if kept.size == self.columns.size:
             return Tile(self.operator, self.rows, position[self.columns], self.left, self.right)
-        matrix = self.operator.matrix()
-        part = Dense(matrix.take(kept, axis=1) if self.operator.is_dense else as_array(matrix[:, kept]))
+        if self.operator.is_explicit:
+            matrix = self.operator.matrix()
+            part: Operator = Dense(matrix.take(kept, axis=1) if self.operator.is_dense else as_array(matrix[:, kept]))
+        else:
+            part = Product(self.operator, Sparse(sp.eye_array(self.columns.size, format="csr")[:, kept]))
         right = None if self.right is None else self.right[kept]
         return Tile(part, self.rows, position[self.columns[kept]], self.left, right)
 
@@ -69,6 +72,7 @@ class Mosaic(Operator):
     def __init__(self, sparse: Matrix, tiles: tuple[Tile, ...] = ()) -> None:
         self.sparse, self.tiles = Sparse(sparse), tiles
         self.shape = sparse.shape
+        self.is_explicit = all(tile.operator.is_explicit for tile in tiles)
         self.entries = sparse.nnz + sum(tile.operator.entries for tile in tiles)
         self.cost = self.sparse.cost + sum(tile.operator.cost + CALL_COST for tile in tiles)
 
@@ -190,10 +194,12 @@ class Mosaic(Operator):
         return array
 
     def diagonal(self) -> Array:
+        """For a tile that is not explicit, the norm of each row stands in for its diagonal entry."""
         diagonal = self.sparse.array.diagonal()
         for tile in self.tiles:
             shared, row, column = np.intersect1d(tile.rows, tile.columns, assume_unique=True, return_indices=True)
-            entries = tile.operator.matrix()[row, column]
+            own = tile.operator
+            entries = own.matrix()[row, column] if own.is_explicit else own.row_squares(np.ones(own.shape[1]))[row] ** 0.5
             for scale, at in ((tile.left, row), (tile.right, column)):
                 entries = entries if scale is None else entries * scale[at]
             diagonal[shared] += entries

@@ -32,6 +32,8 @@ class Operator(ABC):
     cost: float
     #: Whether `matrix` is a NumPy array.
     is_dense: bool = False
+    #: Whether `matrix` may be called at all.
+    is_explicit: bool = True
     #: The attributes that define the map.
     _data: ClassVar[tuple[str, ...]] = ()
 
@@ -207,6 +209,7 @@ class Product(Operator):
         self.factors = factors
         self.shape = (factors[0].shape[0], factors[-1].shape[1])
         self.is_dense = any(factor.is_dense for factor in factors)
+        self.is_explicit = all(factor.is_explicit for factor in factors)
         per_row = prod(factor.entries / max(factor.shape[0], 1) for factor in factors)
         self.entries = int(self.shape[0] * (self.shape[1] if self.is_dense else min(per_row, self.shape[1])))
         self.cost = sum(factor.cost for factor in factors)

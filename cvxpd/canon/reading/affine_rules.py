@@ -25,6 +25,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.upper_tri import upper_tri
 from cvxpy.atoms.affine.vstack import Vstack
 
+from cvxpd.canon.operator import OperatorProduct
 from cvxpd.canon.reading.affine import Affine, Shape, add, stack
 from cvxpd.canon.reading.classes import WRAPS, class_of
 from cvxpd.canon.reading.constants import shaped, suitably_stored
@@ -160,6 +161,7 @@ AFFINE_RULES: dict[type, Rule] = {
     conv: _convolve,
     convolve: _convolve,
     cumsum: _cumsum,
+    OperatorProduct: lambda reader, atom: reader.tape.product(atom.implicit(), reader.argument(atom.args[0]), atom.shape),
     **{kind: _moving(move) for kind, move in INDEXING.items()},
     reshape: _moving(lambda atom, array: np.reshape(array, atom.shape, order=atom.order)),
     transpose: _moving(lambda atom, array: np.transpose(array, atom.axes)),

@@ -40,6 +40,9 @@ class RealParts(Complex2Real):
         real, imaginary = map(list, zip(*(self._done[id(arg)][0] for arg in node.args)))
         if all(own is arg and other is None for own, other, arg in zip(real, imaginary, node.args)):
             return node, None
+        if type(node) is cp.quad_over_lin and node.axis is None and real[0] is not None and imaginary[0] is not None:
+            # CVXPY's rule stacks the two parts entry by entry, which takes seconds for an image.
+            return node.copy([cp.hstack([cp.vec(own[0], order="F") for own in (real, imaginary)]), real[1]]), None
         return self.canonicalize_expr(node, real, imaginary, real2imag, leaf_map)
 
 

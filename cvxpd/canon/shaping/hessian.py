@@ -41,7 +41,8 @@ def hessian(table: Table, quadratics: list[Weighted]) -> Mosaic:
             continue
         inner, columns = compressed(table.operator(R))
         if columns.size:
-            product = as_operator(Product(inner.T, as_operator(matrix), inner).matrix())
+            chain = Product(inner.T, as_operator(matrix), inner)
+            product = as_operator(chain.matrix()) if chain.is_explicit else chain
             tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
     if not small:
         return tidied(Rows.empty(n, n), tiles)

@@ -57,7 +57,7 @@ def _is_writable(operator: Operator) -> bool:
     if isinstance(operator, Mosaic):
         return all(_is_writable(tile.operator) for tile in operator.tiles)
     factors = operator.factors if isinstance(operator, Product) else ()
-    return operator.entries <= WRITABLE and all(map(_is_writable, factors))
+    return operator.is_explicit and operator.entries <= WRITABLE and all(map(_is_writable, factors))
 
 
 def _written_out(tile: Tile) -> Tile:

@@ -101,7 +101,7 @@ class Traits:
             return False
         if form.f.plain.all():
             return self.relative_factor_cost <= EXPENSIVE
-        if not all(block.function.elementwise and block.function.polyhedral for block in form.f.blocks):
+        if not (form.is_explicit and all(own.function.elementwise and own.function.polyhedral for own in form.f.blocks)):
             return False
         return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_cost > form.n**2 / 2
 
@@ -179,7 +179,13 @@ class Traits:
 
     @property
     def relative_factor_cost(self) -> float:
-        """The cost of a factorisation, in matrix-free iterations."""
+        """The cost of a factorisation, in matrix-free iterations.
+
+        Conjugate gradients cost as much at every solve, so they are cheap only where one solve is the answer.
+        """
+        if not self.form.is_explicit:
+            joint = self.form.joint
+            return 0.0 if (joint.plain | (joint.lower == joint.upper)).all() else inf
         return self._estimate.factor_cost / self.step_cost if self._estimate else inf
 
     @property

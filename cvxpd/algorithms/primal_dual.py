@@ -44,6 +44,15 @@ def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share:
     return (1 - share) * (old + relaxation * (new - old)) + share * anchor
 
 
+def relaxed_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> Iterator[tuple[Array, Array]]:
+    """The same step, over-relaxed. That converges for factors below 2, or below 1.5 with a gradient step."""
+    relaxation = 1.4 if problem.lipschitz else 1.8
+    while True:
+        new_x, new_nu = next(primal_dual(problem, x, nu, alpha))
+        yield new_x, new_nu
+        x, nu = along(x, new_x, relaxation), along(nu, new_nu, relaxation)
+
+
 def douglas_rachford(
     prox: Callable[[Array], Array],
     project: Callable[[Array], Array],

@@ -39,7 +39,9 @@ def operator(A: Any) -> "Factor":
             "Wrap your functions in scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec)."
         )
     shape = getattr(A, "shape", None)
-    if not (isinstance(shape, tuple | list) and len(shape) == 2 and all(isinstance(k, Integral) and k > 0 for k in shape)):
+    if not (
+        isinstance(shape, tuple | list) and len(shape) == 2 and all(isinstance(k, Integral) and k > 0 for k in shape)
+    ):
         raise ValueError(f"An operator's shape must be two positive integers, its rows and columns, not {shape!r}.")
     source = Source(A)
     source.callbacks(takes_complex=False)

@@ -30,8 +30,8 @@ class Implicit(Operator):
 
     def row_squares(self, weights: Array) -> Array:
         """An estimate, except for orthogonal rows and equal weights."""
-        if np.ptp(weights) <= 1e-9 * weights[0]:
-            return weights[0] * self._lengths
+        if weights.max() <= ABOVE * weights.min():
+            return weights.mean() * self._lengths
         return self._probed(np.sqrt(weights))
 
     def matrix(self) -> Matrix:

@@ -199,7 +199,9 @@ class Mosaic(Operator):
         for tile in self.tiles:
             shared, row, column = np.intersect1d(tile.rows, tile.columns, assume_unique=True, return_indices=True)
             own = tile.operator
-            entries = own.matrix()[row, column] if own.is_explicit else own.row_squares(np.ones(own.shape[1]))[row] ** 0.5
+            entries = (
+                own.matrix()[row, column] if own.is_explicit else own.row_squares(np.ones(own.shape[1]))[row] ** 0.5
+            )
             for scale, at in ((tile.left, row), (tile.right, column)):
                 entries = entries if scale is None else entries * scale[at]
             diagonal[shared] += entries

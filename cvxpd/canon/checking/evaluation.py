@@ -13,6 +13,7 @@ from cvxpy.atoms.von_neumann_entr import von_neumann_entr
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from cvxpd.canon.operator import OperatorProduct
 from cvxpd.canon.reading.classes import class_of
 from cvxpd.canon.reading.constants import Snapshot
 from cvxpd.canon.reading.curvature import Curvatures
@@ -56,6 +57,8 @@ class Evaluation:
         try:
             return numeric(self._snapshot.resolved(node, set()), args)
         except (np.linalg.LinAlgError, ValueError):  # The matrix functions refuse what is outside their domains.
+            if class_of(node) is OperatorProduct:
+                raise
             return np.full(node.shape, np.nan)
 
     def _perspective(self, node: Expression) -> Array | None:

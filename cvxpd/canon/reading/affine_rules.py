@@ -161,7 +161,9 @@ AFFINE_RULES: dict[type, Rule] = {
     conv: _convolve,
     convolve: _convolve,
     cumsum: _cumsum,
-    OperatorProduct: lambda reader, atom: reader.tape.product(atom.implicit(), reader.argument(atom.args[0]), atom.shape),
+    OperatorProduct: lambda reader, atom: reader.tape.product(
+        atom.implicit(), reader.argument(atom.args[0]), atom.shape
+    ),
     **{kind: _moving(move) for kind, move in INDEXING.items()},
     reshape: _moving(lambda atom, array: np.reshape(array, atom.shape, order=atom.order)),
     transpose: _moving(lambda atom, array: np.transpose(array, atom.axes)),

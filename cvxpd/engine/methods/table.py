@@ -1,6 +1,6 @@
 """Every variant. Of those that meet a request, the first that does not refuse the form runs it."""
 
-from cvxpd.engine.methods import homotopy, network, primal_dual, virtual_queue, working_set
+from cvxpd.engine.methods import homotopy, network, over_relaxed, primal_dual, virtual_queue, working_set
 from cvxpd.engine.methods.base import Method
 from cvxpd.engine.settings import Algorithm, PrimalDual
 
@@ -13,6 +13,7 @@ METHODS: list[type[Method]] = [
     virtual_queue.Queues,
     virtual_queue.PublishedQueues,
     primal_dual.DouglasRachford,
+    over_relaxed.OverRelaxed,
     primal_dual.FixedPrimalDual,
     network.ProximalHomotopy,
     network.ProjectingHomotopy,

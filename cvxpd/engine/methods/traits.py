@@ -101,7 +101,9 @@ class Traits:
             return False
         if form.f.plain.all():
             return self.relative_factor_cost <= EXPENSIVE
-        if not (form.is_explicit and all(own.function.elementwise and own.function.polyhedral for own in form.f.blocks)):
+        if not (
+            form.is_explicit and all(own.function.elementwise and own.function.polyhedral for own in form.f.blocks)
+        ):
             return False
         return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_cost > form.n**2 / 2
 

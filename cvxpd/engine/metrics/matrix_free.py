@@ -5,9 +5,12 @@ import numpy as np
 from cvxpd.engine.metrics.base import Metric, Proximal
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.mosaic import Mosaic, empty
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
 
 MAX_DEGREE = 200
+#: The squared norm that an implicit tile is scaled to. It is that of a grid's differences, so neither hogs the step.
+TILE_NORM = 4.0
 
 
 class _MatrixFree(Metric):
@@ -64,7 +67,7 @@ class Diagonal(_MatrixFree):
     def _fit(self, weights: Array) -> None:
         form, K, steps = self.form, self.form.K, 1 / weights
         self.primal = Proximal(form.f, weights)
-        loads = form.h.pool(K.row_squares(steps))
+        loads = form.h.pool(_loads(K, steps))
         self._row_steps = form.h.tie(np.where(loads > 0, 1 / loads, self._of_empty_rows))
         roots = np.sqrt(steps)
         gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
@@ -83,6 +86,24 @@ class Diagonal(_MatrixFree):
 
     def point(self) -> Point:
         return Point(self.primal.u, self._slack.u, self.primal.subgradient(), self._slack.subgradient())
+
+
+def _loads(K: Mosaic, steps: Array) -> Array:
+    """The rows' squared norms. Those of an implicit tile are scaled so that, divided by them, it has a fixed norm.
+
+    The rows of a blur or a Radon transform are nearly parallel, and would otherwise shorten every other row's step.
+    """
+    loads = K.row_squares(steps)
+    for tile in (tile for tile in K.tiles if not tile.operator.is_explicit and tile.rows.size < K.shape[0]):
+        own, roots = loads[tile.rows], np.zeros(K.shape[0])
+        roots[tile.rows] = np.where(own > 0, own, np.inf) ** -0.5
+        loads[tile.rows] *= _norm_squared(Mosaic(empty(*K.shape), (tile,)), roots, steps) / TILE_NORM
+    return loads
+
+
+def _norm_squared(K: Mosaic, roots: Array, steps: Array) -> float:
+    """A rough one, of diag(roots) K diag(steps)^(1/2). The start is what a map with positive entries stretches most."""
+    return max(ritz_range(lambda v: roots * K.apply(steps * K.T.apply(roots * v)), np.sign(roots), 3)[1], 1.0)
 
 
 class Strong(Diagonal):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral, Number
+from numbers import Number
 from operator import matmul, mul
 from typing import Any
 
@@ -39,9 +39,7 @@ def operator(A: Any) -> "Factor":
             "Wrap your functions in scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec)."
         )
     shape = getattr(A, "shape", None)
-    if not (
-        isinstance(shape, tuple | list) and len(shape) == 2 and all(isinstance(k, Integral) and k > 0 for k in shape)
-    ):
+    if not isinstance(shape, tuple | list) or [isinstance(k, int | np.integer) and k > 0 for k in shape] != [True] * 2:
         raise ValueError(f"An operator's shape must be two positive integers, its rows and columns, not {shape!r}.")
     source = Source(A)
     source.callbacks(takes_complex=False)
@@ -153,7 +151,7 @@ class OperatorProduct(AffAtom):
         m, n = self.callbacks.shape
         if m * n > SMALL:
             raise cp.SolverError(
-                f"This solver needs the operator as a {m} x {n} matrix, but cvxpd writes out at most {SMALL:,} entries. "
+                f"This solver needs the operator as a {m} x {n} matrix, but the limit is {SMALL:,} entries. "
                 "Use solver='PDHOMOTOPY', which needs only products, or try a smaller instance."
             )
         return lin_utils.mul_expr(lin_utils.create_const(self._matrix(), (m, n), sparse=True), arg_objs[0], shape), []

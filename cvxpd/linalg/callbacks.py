@@ -46,7 +46,7 @@ class Callbacks:
         """The function may overwrite its argument, and what it returns may be a buffer that it uses again."""
         length, moderate = self._lengths[name], largest(argument.view(float)) < HUGE
         try:
-            result = np.asarray(getattr(self._source, name)(argument))
+            returned = getattr(self._source, name)(argument)
         except NotImplementedError as error:
             raise TypeError(f"The operator has no {name}. It needs both the product and its adjoint.") from error
         except np.linalg.LinAlgError as error:  # The solver would take it for a failure of its own, and go on.
@@ -54,8 +54,9 @@ class Callbacks:
         except ValueError as error:
             error.add_note(f"This came from the operator's {name}, which must map {argument.size} entries to {length}.")
             raise
+        result = np.asarray(returned)
         if result.dtype.kind not in "biufc":
-            raise TypeError(f"The operator's {name} must return an array of numbers, but returned {result!r:.60}.")
+            raise TypeError(f"The operator's {name} must return an array of numbers, but returned {returned!r:.60}.")
         if result.shape not in ((length,), (length, 1)):
             raise ValueError(
                 f"The operator has shape {tuple(self._source.shape)}, so its {name} must return {length} entries in a "

@@ -1,10 +1,15 @@
 """The exact metric's system by conjugate gradients, for matrices that cannot be written out."""
 
+from functools import partial
+
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.implicit import PROBES
 from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators import CALL_COST
 from cvxpd.linalg.scaling import IDENTITY, Scaling
+from cvxpd.linalg.systems import FactorisationPlan
 
 #: A solve ends when its residual has fallen by this factor. Less makes each iteration cheaper, and the method erratic.
 REDUCTION = 1e-8
@@ -12,14 +17,22 @@ REDUCTION = 1e-8
 MOST_STEPS = 1000
 
 
+def plan_conjugate_gradients(K: Mosaic, P: Mosaic | None, has_equations: bool) -> FactorisationPlan:
+    """The side that is not solved for has the other's error divided by its own diagonal. For equations that is tiny."""
+    by_rows = has_equations and P is None and K.shape[0] < K.shape[1]
+    step = 2 * K.cost + (P.cost if P else 0) + 10 * CALL_COST + 5 * sum(K.shape)
+    steps = 1 + min(MOST_STEPS, K.shape[0 if by_rows else 1])
+    return FactorisationPlan(partial(ConjugateGradients, by_rows=by_rows), PROBES * K.cost, steps * step)
+
+
 class ConjugateGradients:
-    """On the Schur complement of the smaller side, preconditioned by its diagonal, from the last solution.
+    """On the Schur complement of the rows or the columns, preconditioned by its diagonal, from the last solution.
 
     If that side of K is orthogonal and the other side's weights are equal, the first step is exact.
     """
 
-    def __init__(self, K: Mosaic, P: Mosaic | None) -> None:
-        self._K, self._P, self._by_rows = K, P, P is None and K.shape[0] < K.shape[1]
+    def __init__(self, K: Mosaic, P: Mosaic | None, by_rows: bool) -> None:
+        self._K, self._P, self._by_rows = K, P, by_rows
 
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         assert not scaling.blocks

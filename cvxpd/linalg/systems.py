@@ -14,8 +14,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.conjugate import ConjugateGradients
-from cvxpd.linalg.implicit import PROBES
 from cvxpd.linalg.kkt import Pattern, SparseLDL
 from cvxpd.linalg.ldl import Analysis, analyse
 from cvxpd.linalg.memory import affordable
@@ -28,8 +26,6 @@ from cvxpd.linalg.schur import Cholesky, RowCholesky, SharedInverse, block_schur
 FACTORISATIONS, SOLVES = 12, 100
 #: Ordering a sparse matrix and laying out its factor, for each entry.
 ORDERING_COST = 600.0
-#: About how many steps conjugate gradients take, once the weights have spread out.
-CONJUGATE_STEPS = 300
 
 
 class System(Protocol):
@@ -66,7 +62,7 @@ def plan_factorisation(
     `can_share` says whether all copies of a Kronecker factor could be given the same diagonals.
     """
     if not (K.is_explicit and (P is None or P.is_explicit)):
-        return None if layout.blocks else _iterative_plan(K, P)
+        return None
     least, best = _sparse_bound(K, P, layout), _cholesky_plan(K, P, layout, partial(Cholesky, layout=layout), np.inf)
     if P is None:
         by_rows = _cholesky_plan(
@@ -133,12 +129,6 @@ def _cholesky_plan(
         kept = K.columns(np.flatnonzero(coupled))
         factor += sum(block_schur(kept, np.cumsum(coupled) - 1, block)[1] for block in layout.blocks)
     return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST)
-
-
-def _iterative_plan(K: Mosaic, P: Mosaic | None) -> FactorisationPlan:
-    step = 2 * K.cost + (P.cost if P else 0) + 10 * CALL_COST + 5 * sum(K.shape)
-    steps = min(CONJUGATE_STEPS, K.shape[1] if P else min(K.shape))
-    return FactorisationPlan(ConjugateGradients, PROBES * K.cost, (steps + 1) * step)
 
 
 def _shared_plan(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> FactorisationPlan | None:

@@ -38,6 +38,7 @@ CALLED = {
     "diag_vec": "diag",
     "GeoMean": "geo_mean",
     "MatrixFrac": "matrix_frac",
+    "OperatorProduct": "operator",
     "PartialProblem": "partial_optimize",
     "QuadForm": "quad_form",
     "normNuc": "normNuc",

@@ -19,6 +19,8 @@ AFFORDABLE = 2.0
 PATIENCE, LAST_PATIENCE = 3000, 12_000
 #: No factorisation is worth more iterations than this.
 MOST = 50_000
+#: With an operator, conjugate gradients keep up with adaptive weights only if K has at most so many rows or columns.
+SHORT_SIDE = 200
 ASKED = "it was asked for"
 UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
 GENERAL = "it is the general method, and nothing in this model favours another"
@@ -97,6 +99,12 @@ def _in_metric(
         metric = "exact"
     if metric not in ("auto", "exact") or not algorithm.adaptive:
         yield Attempt(choose(traits, algorithm, "scalar" if metric == "auto" else metric), reason)
+        return
+    if metric == "auto" and not traits.form.is_explicit and min(traits.form.K.shape) > SHORT_SIDE:
+        if not factor_now and traits.relative_factor_cost <= EXPENSIVE:
+            yield Attempt(choose(traits, algorithm, "exact"), "the model is one linear system", SOLVES)
+            reason = "conjugate gradients made too little progress"
+        yield Attempt(choose(traits, algorithm, "diagonal"), f"{reason}, and an operator cannot be factored")
         return
     if metric == "auto" and not factor_now and traits.relative_factor_cost > EXPENSIVE:
         yield _before_factoring(traits, algorithm, f"{reason}, and a factorisation would be expensive")

@@ -14,6 +14,7 @@ from cvxpd.forms.conic import ConicForm, liftable
 from cvxpd.forms.primal_cones import PrimalCones
 from cvxpd.forms.rewriting import Rewriting
 from cvxpd.functions.sublevel import Sublevel
+from cvxpd.linalg.conjugate import plan_conjugate_gradients
 from cvxpd.linalg.operators import CALL_COST, Dense, Kronecker
 from cvxpd.linalg.scaling import IDENTITY, Scaling
 from cvxpd.linalg.systems import FACTORISATIONS, SOLVES, FactorisationPlan, least_cost, plan_factorisation
@@ -122,6 +123,8 @@ class Traits:
     @cached_property
     def _estimate(self) -> FactorisationPlan | None:
         """The factorisation that a first look finds."""
+        if not self.form.is_explicit:
+            return plan_conjugate_gradients(self.form.K, self.form.P, bool(self.form.equations.any()))
         return plan_factorisation(self.form.K, self.form.P, self._worth_ordering, self._can_share)
 
     @cached_property
@@ -134,7 +137,7 @@ class Traits:
 
     @cached_property
     def factorisation(self) -> FactorisationPlan | None:
-        if self.relative_factor_cost <= EXPENSIVE or self._worth_ordering:
+        if self.relative_factor_cost <= EXPENSIVE or self._worth_ordering or not self.form.is_explicit:
             return self._estimate
         return plan_factorisation(self.form.K, self.form.P, True, self._can_share)
 

@@ -83,6 +83,10 @@ class Factor:
 
     __rmul__ = __mul__
 
+    def __float__(self) -> float:
+        """CVXPY asks for this when one of its expressions stands to the left."""
+        raise TypeError("An operator is not an expression until it is applied. Add brackets, as in gain * (A @ x).")
+
     def __neg__(self) -> "Factor":
         return self * -1.0
 

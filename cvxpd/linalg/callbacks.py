@@ -21,10 +21,10 @@ class Callbacks:
     def __init__(self, source: Any, takes_complex: bool) -> None:
         self._source, self.takes_complex, (m, n) = source, takes_complex, map(int, source.shape)
         self._rng, self._lengths = np.random.default_rng(0), {"matvec": m, "rmatvec": n}
-        image = self._call("matvec", _joined(self._rng.standard_normal(n * (1 + takes_complex)), takes_complex))
+        image = self._call("matvec", self._rng.standard_normal(n * (1 + takes_complex)), takes_complex)
         self.gives_complex = image.dtype.kind == "c"
         self.shape = m * (1 + self.gives_complex), n * (1 + takes_complex)
-        back = self._call("rmatvec", _joined(self._rng.standard_normal(self.shape[0]), self.gives_complex))
+        back = self._call("rmatvec", self._rng.standard_normal(self.shape[0]), self.gives_complex)
         kinds = [image.dtype, back.dtype, np.dtype(getattr(source, "dtype", None))]
         #: Otherwise the source may not be given complex numbers.
         self.knows_complex = any(kind.kind == "c" for kind in kinds)
@@ -34,17 +34,17 @@ class Callbacks:
         self._check_adjoint()
 
     def forward(self, x: Array) -> Array:
-        image = self._call("matvec", _joined(x, self.takes_complex))
+        image = self._call("matvec", x, self.takes_complex)
         if not self.gives_complex and image.dtype.kind == "c" and image.imag.any():
             raise ValueError("The operator's matvec gave real numbers at first, and now gives complex ones.")
         return _parts(image, self.gives_complex)
 
     def adjoint(self, y: Array) -> Array:
-        return _parts(self._call("rmatvec", _joined(y, self.gives_complex)), self.takes_complex)
+        return _parts(self._call("rmatvec", y, self.gives_complex), self.takes_complex)
 
-    def _call(self, name: str, argument: Array) -> Array:
+    def _call(self, name: str, parts: Array, is_complex: bool) -> Array:
         """The function may overwrite its argument, and what it returns may be a buffer that it uses again."""
-        length, moderate = self._lengths[name], largest(argument.view(float)) < HUGE
+        length, argument = self._lengths[name], _joined(parts, is_complex)
         try:
             returned = getattr(self._source, name)(argument)
         except NotImplementedError as error:
@@ -62,7 +62,7 @@ class Callbacks:
                 f"The operator has shape {tuple(self._source.shape)}, so its {name} must return {length} entries in a "
                 f"vector, but it returned shape {result.shape}."
             )
-        if moderate and not np.isfinite(result).all():
+        if not np.isfinite(result).all() and largest(parts) < HUGE:
             raise ValueError(f"The operator's {name} returned NaN or Inf for a finite argument.")
         return result.reshape(length)
 

@@ -159,6 +159,17 @@ def specialists(arguments: argparse.Namespace) -> None:
         row([f"`{name}`", rival, seconds(ours), seconds(theirs), f"{theirs / ours:.2g}"])
 
 
+def operators(arguments: argparse.Namespace) -> None:
+    from benchmarks.operators import first_solves, race
+
+    heading("Model", "Unknowns", "Status", "Seconds", "Iterations", "MB", "Distance from the truth")
+    for cells in first_solves(arguments.seed):
+        row(cells)
+    heading("Model", "Error in the objective", "cvxpd, s", "PyProximal, s", "Ratio")
+    for cells in race(arguments.seed):
+        row(cells)
+
+
 def scaling(arguments: argparse.Namespace) -> None:
     heading("Model", "A tenth of the data", "All of it")
     for name in large.BUILDERS:
@@ -181,7 +192,7 @@ def summary(result: Result) -> str:
 def main() -> None:
     sections = {
         run.__name__: run
-        for run in (race, everyday, algorithms, small, resolve, start_up, specialists, scaling, large_peers)
+        for run in (race, everyday, algorithms, small, resolve, start_up, specialists, operators, scaling, large_peers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; all if none is named")

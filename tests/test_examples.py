@@ -19,6 +19,7 @@ CLAIMS = {
     "sparse_regression": lambda cold, warm, default: default < warm < cold,
     "classification": lambda accuracy, used, pixels: accuracy > 88 and used < 0.6 * pixels,
     "denoising": lambda noisy, denoised: denoised > noisy + 5,
+    "fourier_imaging": lambda zero_filled, recovered: recovered > zero_filled + 8,
     "portfolio": lambda best, leverage, loosest: best < 0.8 * loosest,
     "network_utility": lambda distance: distance < 1e-3,
     "robust_aggregation": lambda mean, median: median < 1 < mean / 2,

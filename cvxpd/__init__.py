@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from cvxpd.backend.network.agents import solve_network
     from cvxpd.backend.network.consensus import consensus
     from cvxpd.backend.network.total import total
+    from cvxpd.canon.operator import operator
     from cvxpd.teaching.compare import compare
     from cvxpd.teaching.diagnose import diagnose
     from cvxpd.teaching.explain import explain
@@ -30,6 +31,7 @@ __all__ = [
     "consensus",
     "diagnose",
     "explain",
+    "operator",
     "plot",
     "solve_network",
     "total",
@@ -41,6 +43,7 @@ _LAZY = {
     "consensus": "cvxpd.backend.network.consensus",
     "diagnose": "cvxpd.teaching.diagnose",
     "explain": "cvxpd.teaching.explain",
+    "operator": "cvxpd.canon.operator",
     "plot": "cvxpd.teaching.plot",
     "solve_network": "cvxpd.backend.network.agents",
     "total": "cvxpd.backend.network.total",

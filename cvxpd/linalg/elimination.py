@@ -95,7 +95,8 @@ def _elimination_tree(upper: Matrix) -> tuple[Array, Array, Array]:
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     side = upper.shape[0]
-    links = sp.csr_array((entry_columns(upper) + 1.0, upper.indices, upper.indptr), upper.shape)
+    places = (part.astype(np.int32) for part in (upper.indices, upper.indptr))  # SciPy 1.16 takes no others.
+    links = sp.csr_array((entry_columns(upper) + 1.0, *places), upper.shape)
     forest = minimum_spanning_tree(links).tocoo()
     parent, top, sizes = [side] * side, list(range(side)), [1] * side
     for node, root in zip(forest.row.tolist(), forest.col.tolist()):

@@ -180,13 +180,15 @@ def build(seed, rescaled=False, arguments=(), as_numbers=False):
 
 
 def _reference(problem):
-    for (
-        variable
-    ) in problem.variables():  # CVXPY's rule for sum_largest fails on a fractional count if there are values.
-        variable.value = None
+    for variable in problem.variables():
+        variable.value = None  # CVXPY's rule for sum_largest fails on a fractional count if there are values.
     try:
         problem.solve(solver="CLARABEL")
     except (cp.SolverError, AssertionError):  # The second is CVXPY's refusal to evaluate a perspective at scale zero.
+        return None
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Clarabel's own crash, whose class cannot be imported.
+            raise
         return None
     return problem.status if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) else None
 

@@ -9,3 +9,8 @@ def test_random_models_agree_with_clarabel(first):
     verdicts = {seed: check(seed) for seed in range(first, first + 10)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in ("agrees", "no reference")} == {}
     assert list(verdicts.values()).count("agrees") >= 8
+
+
+def test_a_projection_from_far_away_fakes_no_certificate():
+    """This model is unbounded, and its iterates reach 1e16 beside a non-linear constraint."""
+    assert check(2147) == "agrees"

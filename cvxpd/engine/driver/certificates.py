@@ -17,6 +17,8 @@ REACH = 1e7
 FAR = 1e30
 #: The limits of the prox are only approached, so a margin or slope must be at least this share of a typical one.
 LEAST = 1e-10
+#: A projection may end inside its set by this share of the way that it came. That would fake a margin, so it is undone.
+OVERSHOOT = 1e-11
 
 
 def infeasibility(form: LinearForm, units: Units, direction: Array, near: Point) -> Point | None:
@@ -69,12 +71,13 @@ def descent(form: LinearForm, units: Units, direction: Array, near: Point) -> tu
 
 def _support(function: Separable, start: Array, direction: Array, unit: Array, distance: float) -> tuple[Array, Array]:
     """A point of the domain and an outward normal there, which is as close to `direction` as the domain allows."""
-    step = distance * unit**2
-    far = start + step * direction
-    u = function.prox(NEGLIGIBLE * unit**2)(far)
-    normal = (far - u) / step
+    step, project = distance * unit**2, function.prox(NEGLIGIBLE * unit**2)
+    # The normal is off by the way that the point moves, which on a curved boundary is far less the second time.
+    far = project(start + step * direction) + step * direction
+    u = project(far)
     constrained = function.boxed | function.covered(lambda block: not block.function.finite)
-    return u, np.where(constrained & (np.abs(far - u) > 1e-14 * np.abs(far)), normal, 0.0)
+    outward = np.where(constrained & (np.abs(far - u) > 1e-14 * np.abs(far)), far - u, 0.0)
+    return project(u + OVERSHOOT * outward), outward / step
 
 
 def _recede(function: Separable, direction: Array, unit: Array, slope: float) -> tuple[Array, float]:

@@ -1,11 +1,10 @@
 """The primal-dual method for imaging models: an implicit operator, and functions that are not all polyhedral."""
 
 from collections.abc import Iterator
-from itertools import count
 
 from cvxpd.algorithms.primal_dual import relaxed_primal_dual
 from cvxpd.engine.methods.base import Step
-from cvxpd.engine.methods.primal_dual import FixedPrimalDual
+from cvxpd.engine.methods.primal_dual import FixedPrimalDual, restarted
 from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.forms import Point
@@ -26,15 +25,4 @@ class OverRelaxed(FixedPrimalDual):
         return "The anchored steps suit this model better." if form.is_explicit or linear else None
 
     def iterate(self, metric: Metric, start: Point) -> Iterator[Step]:
-        (x, dual), done = metric.enter(start), 0
-        level = 1 / self.settings.alpha if self.settings.alpha else metric.norm**0.5
-        for stage in count():
-            length, step = max(SHORTEST, done // GROWTH), Step(metric.point, stage)
-            steps = relaxed_primal_dual(metric, x, dual, 1 / (level + metric.lipschitz))
-            for _ in range(length):
-                new_x, new_dual = next(steps)
-                yield step
-            level = metric.rebalanced(level, new_x - x, new_dual - dual)
-            if stage < 4:
-                metric.refit()
-            x, dual, done = new_x, new_dual, done + length
+        return restarted(relaxed_primal_dual, metric, start, self.settings, SHORTEST, GROWTH)

@@ -1,6 +1,6 @@
 """The primal-dual method, set going: as published, or in stages between which its parameters adapt."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, count, islice, repeat
 
@@ -34,7 +34,9 @@ class FixedPrimalDual(SaddleMethod[PrimalDual]):
     )
 
     def iterate(self, metric: Metric, start: Point) -> Iterator[Step]:
-        return (_restarted if self.settings.adaptive else _published)(metric, start, self.settings)
+        if not self.settings.adaptive:
+            return _published(metric, start, self.settings)
+        return restarted(anchored_primal_dual, metric, start, self.settings, shortest=2 * SHORTEST_STAGE, growth=4)
 
 
 class DouglasRachford(FixedPrimalDual):
@@ -100,13 +102,20 @@ def _published(metric: Metric, start: Point, settings: PrimalDual) -> Iterator[S
     return (Step(metric.point) for _ in primal_dual(metric, *metric.enter(start), alpha, settings.rho))
 
 
-def _restarted(metric: Metric, start: Point, settings: PrimalDual) -> Iterator[Step]:
-    """Anchored steps, restarted from the last iterate after a share of the time so far, with the steps rebalanced."""
+def restarted(
+    recurrence: Callable[[Metric, Array, Array, float], Iterator[tuple[Array, Array]]],
+    metric: Metric,
+    start: Point,
+    settings: PrimalDual,
+    shortest: int,
+    growth: int,
+) -> Iterator[Step]:
+    """Restarts from the last iterate after 1 / `growth` of the time so far, with the steps rebalanced."""
     (x, dual), done = metric.enter(start), 0
     level = 1 / settings.alpha if settings.alpha else metric.norm**0.5
     for stage in count():
-        length, step = max(2 * SHORTEST_STAGE, done // 4), Step(metric.point, stage)
-        for state in islice(anchored_primal_dual(metric, x, dual, 1 / (level + metric.lipschitz)), length):  # noqa: B007
+        length, step = max(shortest, done // growth), Step(metric.point, stage)
+        for state in islice(recurrence(metric, x, dual, 1 / (level + metric.lipschitz)), length):  # noqa: B007
             yield step
         level = metric.rebalanced(level, state[0] - x, state[1] - dual)
         if stage < 4:

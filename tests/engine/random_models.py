@@ -7,8 +7,6 @@ python tests/engine/random_models.py FIRST LAST
 """
 
 import sys
-import warnings
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -254,12 +252,4 @@ def _check_answer(plain, model, answer, best):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    verdicts = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        verdict = check(seed)
-        verdicts[verdict if verdict in ("agrees", "no reference", "unsolved") else "wrong"] += 1
-        if verdict not in ("agrees", "no reference"):
-            print(seed, verdict, flush=True)
-    print(dict(verdicts))
-    sys.exit(verdicts["wrong"] > 0)
+    random_quasiconvex.tally(check)

@@ -197,7 +197,8 @@ def check(seed, **options):
     return "agrees"
 
 
-if __name__ == "__main__":
+def tally(check):
+    """Run a check on the range of seeds that the command line gives, and fail if any answer is wrong."""
     warnings.simplefilter("ignore")
     verdicts = Counter()
     for seed in range(*map(int, sys.argv[1:])):
@@ -207,3 +208,7 @@ if __name__ == "__main__":
             print(seed, verdict, flush=True)
     print(dict(verdicts))
     sys.exit(verdicts["wrong"] > 0)
+
+
+if __name__ == "__main__":
+    tally(check)

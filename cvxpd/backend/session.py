@@ -1,8 +1,8 @@
 """One CVXPY problem across its solves: compile it, run the engine, and give the answer in CVXPY's terms."""
 
 from copy import copy
-from dataclasses import dataclass, field
 from time import perf_counter
+from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +10,6 @@ from cvxpy import settings as names
 
 from cvxpd.backend.answers import Answer, answer, as_solver_error
 from cvxpd.backend.monitor import Monitor
-from cvxpd.backend.network.graph_model import Consensus, GraphModel, uses_graph
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.checking.audit import Audit
@@ -22,14 +21,17 @@ from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
 
+if TYPE_CHECKING:
+    from cvxpd.backend.network.graph_model import Consensus
 
-@dataclass
+
 class _WarmStart:
     """What one solve of a problem leaves for the next."""
 
-    workspace: Workspace | None = None
-    #: What the variables were given, by id. Any other value is the user's own.
-    written: dict[int, Array] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.workspace: Workspace | None = None
+        #: What the variables were given, by id. Any other value is the user's own.
+        self.written: dict[int, Array] = {}
 
 
 class Session:
@@ -38,7 +40,7 @@ class Session:
     def __init__(self, problem: cp.Problem, gp: bool) -> None:
         started = perf_counter()
         self.problem, self.prepared = problem, Prepared(problem, gp)
-        self._consensus = None if gp else Consensus.found_in(problem)
+        self._consensus = None if gp else _consensus_in(problem)
         self._compile_time = perf_counter() - started
         self._warm = _WarmStart()
 
@@ -54,8 +56,11 @@ class Session:
     def solve(self, options: Options, warm_start: bool, verbose: bool) -> Answer:
         prepared, started = self.prepared, perf_counter() - self._compile_time
         with np.errstate(all="ignore"), as_solver_error():
-            if self._consensus and uses_graph(options.settings):
-                return GraphModel(self._consensus, options.settings).solve(options, warm_start, verbose, started)
+            if self._consensus:
+                from cvxpd.backend.network.graph_model import GraphModel, uses_graph
+
+                if uses_graph(options.settings):
+                    return GraphModel(self._consensus, options.settings).solve(options, warm_start, verbose, started)
             monitor = Monitor(options, verbose, prepared.as_seen, prepared.values_at)
             return self._run(Driver(options.settings, monitor, started), monitor, warm_start)
 
@@ -83,3 +88,12 @@ class Session:
         if workspace.last is not None and untouched:
             return workspace.resumed()
         return workspace.point_near(self.prepared.start(values))
+
+
+def _consensus_in(problem: cp.Problem) -> "Consensus | None":
+    """The code for networks is loaded only for a problem that has one."""
+    if not any(hasattr(constraint, "consensus") for constraint in problem.constraints):
+        return None
+    from cvxpd.backend.network.graph_model import Consensus
+
+    return Consensus.found_in(problem)

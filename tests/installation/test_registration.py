@@ -87,3 +87,9 @@ def test_another_series_of_cvxpy_is_refused_before_its_insides_are_touched(versi
 def test_any_release_in_the_series_is_accepted():
     script = f"import cvxpy as cp; cp.__version__ = '1.9.12.dev0+abc'; from cvxpd import PDHOMOTOPY as name; {SOLVE}"
     assert float(output(script)) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_solve_on_one_machine_does_not_load_the_code_for_networks():
+    loaded = "[own for own in sys.modules if own.startswith(('cvxpd.network', 'cvxpd.backend.network'))]"
+    script = f"import sys, cvxpy as cp; from cvxpd import PDHOMOTOPY as name; {SOLVE}; print({loaded})"
+    assert output(script).splitlines()[-1] == "[]"

@@ -13,8 +13,7 @@ from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Membership:
+class Membership(NamedTuple):
     """Each column of the rows lies in the cone."""
 
     cone: Function

@@ -1,7 +1,6 @@
 """How the numbers on a tape are made from Parameters, so that new values can be put in without another walk."""
 
 from collections.abc import Callable, Hashable, Set
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import scipy.sparse as sp
@@ -11,12 +10,11 @@ from cvxpd.canon.reading.constants import Snapshot
 from cvxpd.linalg.operators import same
 
 
-@dataclass(frozen=True, eq=False)
 class Source:
     """A constant expression, and the ids of the Parameters in it."""
 
-    expression: Expression
-    parameters: Set[int]
+    def __init__(self, expression: Expression, parameters: Set[int]) -> None:
+        self.expression, self.parameters = expression, parameters
 
 
 class Slot(NamedTuple):
@@ -26,12 +24,13 @@ class Slot(NamedTuple):
     steps: tuple[tuple[Callable[..., Any], tuple[Hashable, ...]], ...] = ()
 
 
-@dataclass(slots=True)
 class Datum:
     """A value that a rule works with, and its slot if it depends on Parameters."""
 
-    value: Any
-    slot: Slot | None = None
+    __slots__ = ("slot", "value")
+
+    def __init__(self, value: Any, slot: Slot | None = None) -> None:
+        self.value, self.slot = value, slot
 
     def then(self, step: Callable[..., Any], *more: Hashable) -> "Datum":
         slot = self.slot and Slot(self.slot.source, (*self.slot.steps, (step, more)))

@@ -4,7 +4,7 @@ Rows that are multiples of each other, such as the two sides of a range, share o
 set the same bound share its multiplier equally.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,7 @@ from cvxpd.linalg.arrays import Array
 TIE = 1e-12
 
 
-@dataclass(frozen=True)
-class Sides:
+class Sides(NamedTuple):
     """The constraints that set the bounds of one side: factor * u[target] + constant <= 0 is a part of `source`."""
 
     target: Array
@@ -28,8 +27,7 @@ class Sides:
     share: Array
 
 
-@dataclass(frozen=True)
-class Intervals:
+class Intervals(NamedTuple):
     """Bounds on the n variables and then on `rows`, less their offsets."""
 
     rows: Array

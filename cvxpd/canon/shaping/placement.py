@@ -4,7 +4,8 @@ A term sits on x if each entry of its argument is one variable, and no earlier t
 other term h(Kx + c) is split: it moves to new coordinates z, tied to x by z = Kx + c.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,7 @@ from cvxpd.functions.variation import COMPILED_LENGTH, TotalVariation
 from cvxpd.linalg.arrays import Array, join
 
 
-@dataclass(frozen=True, eq=False)
-class PlacedTerm:
+class PlacedTerm(NamedTuple):
     """Where a term went. The block is over u = (x, z), and is None for a quadratic or a constant."""
 
     term: Term

@@ -1,8 +1,11 @@
 """The methods that gossip. Their recurrences, and the published schedules, are those of one machine."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import count, islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,12 +18,12 @@ from cvxpd.engine.methods.primal_dual import FixedPrimalDual
 from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
-from cvxpd.engine.metrics.network import Projecting, Stepping
-from cvxpd.engine.metrics.network_curvature import Curvature
-from cvxpd.engine.metrics.network_weights import NetworkWeights, Weight
 from cvxpd.engine.metrics.weights import Weights
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
+
+if TYPE_CHECKING:  # Every solve loads this file for the table of methods, so its metrics wait until they are used.
+    from cvxpd.engine.metrics.network import Projecting
 
 States = Iterator[tuple[Array, Array]]
 #: The shortest stages. Shorter ones adapt sooner, but each costs a sweep and a factorisation, or for a prox step only
@@ -41,6 +44,8 @@ class _Proximal(SaddleMethod):
     networked = True
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        from cvxpd.engine.metrics.network import Stepping
+
         assert isinstance(workspace, NetworkWorkspace)
         gossips = workspace.traits.gossips(self.metric, self.settings)
         yield from self.iterate(Stepping(workspace.network, gossips, self.settings.adaptive), start)
@@ -86,6 +91,10 @@ class _Projecting(SaddleMethod):
         """The states of one stage, and its smoothing."""
 
     def steps(self, workspace: Workspace, point: Point) -> Iterator[Step]:
+        from cvxpd.engine.metrics.network import Projecting
+        from cvxpd.engine.metrics.network_curvature import Curvature
+        from cvxpd.engine.metrics.network_weights import NetworkWeights, Weight
+
         assert isinstance(workspace, NetworkWorkspace)
         network, form = workspace.network, workspace.form
         metric = Projecting(network, workspace.traits.gossips(self.metric, self.settings))

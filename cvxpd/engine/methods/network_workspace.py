@@ -1,18 +1,23 @@
 """A network form, with what its ranks know and have prepared together."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from math import inf
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.methods.workspace import Workspace
-from cvxpd.engine.metrics.network_form import NetworkForm
-from cvxpd.engine.metrics.network_weights import LONGEST, NetworkWeights
 from cvxpd.engine.settings import Algorithm
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array
-from cvxpd.network.gossip import Gossip
+
+if TYPE_CHECKING:  # A solve on one machine loads this file, and none of those.
+    from cvxpd.engine.metrics.network_form import NetworkForm
+    from cvxpd.engine.metrics.network_weights import NetworkWeights
+    from cvxpd.network.gossip import Gossip
 
 #: What a round is taken to cost, in nanoseconds: the latency of a data centre, and 1 Gbit/s for each number sent.
 LATENCY, NUMBER_COST = 1e5, 64.0
@@ -48,6 +53,8 @@ class NetworkTraits(Traits):
     @property
     def suits_sweeps(self) -> bool:
         """Whether the costs are smooth in one common vector, and a step takes longer than a sweep."""
+        from cvxpd.engine.metrics.network_weights import LONGEST
+
         first, *others = self.network.couplings
         simple = self.coupled and not (self.rough or self._intricate or others) and first.channel.everyone
         return (
@@ -58,6 +65,8 @@ class NetworkTraits(Traits):
 
     def gossips(self, metric: str, algorithm: Algorithm) -> list[Gossip]:
         """One for each coupling. A published method takes the paper's degree, and an adaptive one the cheapest."""
+        from cvxpd.network.gossip import Gossip
+
         gossips = []
         for channel in (coupling.channel for coupling in self.network.couplings):
             gossip = Gossip.exact(channel) if metric == "exact" else Gossip.plain(channel, self.squared)
@@ -108,5 +117,5 @@ class NetworkWorkspace(Workspace):
             local, np.where(network.shares, 0.0, local.x[network.places]), np.zeros(network.places.size)
         )
 
-    def feasibility_problem(self) -> "Workspace":
+    def feasibility_problem(self) -> Workspace:
         return NetworkWorkspace(replace(self.network, local=self.form.without_objective()), self.traits.squared)

@@ -6,7 +6,6 @@ from math import inf
 
 from cvxpd.engine.methods.attempts import Attempt, can_run, choose, variants
 from cvxpd.engine.methods.base import Method
-from cvxpd.engine.methods.network_planner import plan_network
 from cvxpd.engine.methods.network_workspace import NetworkTraits
 from cvxpd.engine.methods.traits import EXPENSIVE, Rule, Traits
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unsupported, VirtualQueue
@@ -34,6 +33,8 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Attempt]:
             raise Unsupported(f"A degree belongs to the Chebyshev metric, not to metric={metric!r}. Drop one of them.")
         metric = "chebyshev"
     if isinstance(traits, NetworkTraits):
+        from cvxpd.engine.methods.network_planner import plan_network
+
         return plan_network(traits, algorithm, metric)
     if algorithm is None:
         return _automatic(traits, metric)

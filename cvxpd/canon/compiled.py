@@ -75,10 +75,8 @@ class Compiled:
         new._offsets = new.table.offsets(tape.known_values())
         if _broken_rows(new.table, new._offsets).any() or _quadratics_stray(new.table):
             return None
-        if values.keys().isdisjoint(tape.coefficients()) and self.assembly.is_shifted_to(new._offsets):
-            new.assembly = self.assembly.with_offsets(new._offsets)
-        else:
-            new.assembly = Assembly(new.table, self.catalogue, new._offsets, self.assembly)
+        shifted = values.keys().isdisjoint(tape.coefficients()) and self.assembly.with_offsets(new._offsets)
+        new.assembly = shifted or Assembly(new.table, self.catalogue, new._offsets, self.assembly)
         return new
 
     def check_curvature(self, x: Array) -> None:

@@ -152,8 +152,7 @@ class Usages:
         for site, matrix in zip(placed, matrices):
             marks, rows = self._marks_of(site)
             marks[rows[matrix.row_squares(1.0 * contested).reshape(site.term.rows.shape).any(axis=0)]] |= Usage.CLASH
-        for sides in (boxes.below, boxes.above):
-            self._of_constraints[sides.source[np.isin(sides.target, np.flatnonzero(blocked))]] |= Usage.CLASH
+        self._of_constraints[boxes.setting_bounds_of(np.flatnonzero(blocked))] |= Usage.CLASH
         return contested
 
     def _is_users(self, site: PlacedTerm) -> bool:

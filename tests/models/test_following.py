@@ -1,5 +1,7 @@
 """New values of Parameters give the form that a fresh compilation does, without another reading of the tree."""
 
+from itertools import pairwise
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -185,6 +187,32 @@ def test_matrices_that_do_not_change_are_the_same_objects():
         after = form_of(problem)
         assert after is not before
         assert (after.K is before.K, after.P is before.P) == (parameter is not block, parameter is not hessian)
+
+
+#: Constraints in a vector p and x, values of p, and for each after the first whether the terms can stay as placed.
+MOVES = {
+    "equation": (lambda p, x: [A[:N] @ x == p], [1, 2, 0], [True, True]),
+    "derived rows": (lambda p, x: [cp.abs(A[:N] @ x - p) <= p + 1], [1, 2], [True]),
+    "bounds that cross": (lambda p, x: [x >= 1, x <= p], [2, 3, 0, -1, 2], [True, False, False, False]),
+    "bound that goes": (lambda p, x: [x <= p], [1, np.inf, 2, 3], [False, False, True]),
+    "row with no entries": (lambda p, x: [0 * x <= p], [1, 2, -1, 1], [True, False, False]),
+    "bound outside a domain": (lambda p, x: [x <= p, cp.log(x) >= -x], [1, 2, -1], [True, False]),
+    "radius": (lambda p, x: [cp.norm(x) <= p[0]], [1, 2], [False]),
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_bounds_move_without_another_placement(name):
+    limits, values, staying = MOVES[name]
+    x, p = cp.Variable(N), cp.Parameter(N)
+    objective = cp.Minimize(cp.norm1(A @ x) + cp.sum_squares(x))
+    problem, placements = cp.Problem(objective, limits(p, x)), []
+    for value in values:
+        p.value = np.full(N, value)
+        data = problem.get_problem_data(cvxpd.PDHOMOTOPY)[0]
+        assert_same(numbers(data["form"]), numbers(form_of(cp.Problem(objective, limits(cp.Constant(p.value), x)))))
+        placements.append(data["session"].prepared.compiled.assembly.placement)
+    assert [after is before for before, after in pairwise(placements)] == staying
 
 
 #: A shape, a term in a Parameter of that shape and x, and values between which its form changes.

@@ -128,4 +128,4 @@ def test_large_operator_is_never_written_out():
     large.matrix = None
     chain = Product(Sparse(sp.eye_array(2, 40_000, format="csr")), large, Dense(np.ones((40_000, 2))))
     tile = Tile(chain, np.arange(2), np.arange(2))
-    assert tidied(Rows.from_scipy(sp.eye_array(2, format="csr")), [tile]).tiles == (tile,)
+    assert tidied(Rows.of(Triplets.of(np.eye(2)), 2, 2), [tile]).tiles == (tile,)

@@ -1,14 +1,13 @@
 """From the table to the linear form, and from a point of that form back to multipliers for the table's rows."""
 
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from cvxpd.canon.reading.tape import joined_rows
 from cvxpd.canon.shaping.hessian import Weighted, add_slopes, hessian, weighted_quadratics
-from cvxpd.canon.shaping.intervals import Intervals, intervals
+from cvxpd.canon.shaping.intervals import Intervals
 from cvxpd.canon.shaping.placement import Placement
 from cvxpd.canon.shaping.table import Table
 from cvxpd.canon.shaping.terms import Catalogue, Term, Terms, gather
@@ -18,6 +17,7 @@ from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.functions.norms import NormInBall
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators import same
 
 
 class Assembly:
@@ -27,10 +27,9 @@ class Assembly:
         self.terms: Terms = gather(table, catalogue, offsets)
         # An earlier assembly whose rows differ from these at most in their offsets and in the objective.
         alike = earlier if earlier and self._has_rows_of(earlier) else None
-        domains = joined_rows(table.model.domains)
-        self._limits: tuple[Array, ...] = _limits(self.terms, domains)
-        same_limits = alike and all(map(np.array_equal, self._limits, alike._limits))
-        self.boxes: Intervals = alike.boxes if alike and same_limits else intervals(self.terms, table.n, domains)
+        same_limits = alike and same(_limits(self.terms), _limits(alike.terms))
+        boxes = alike.boxes.with_offsets(self.terms.offsets) if alike and same_limits else None
+        self.boxes: Intervals = boxes or Intervals(self.terms, table.n, joined_rows(table.model.domains))
         self.placement: Placement = Placement(self.terms, self.boxes, table.n)
 
         rows, gains = self.placement.rows()
@@ -47,7 +46,7 @@ class Assembly:
             reused = alike.form.P if alike and alike._quadratics == self._quadratics else None
             P = reused or _unless_equal(hessian(table, self._quadratics), earlier.form.P if earlier else None)
             constant += add_slopes(cost, table, self._quadratics, offsets)
-        f, h = self.placement.functions(table.gradient(cost))
+        f, h = self.placement.functions(table.gradient(cost), self.boxes)
         self.form: LinearForm = LinearForm(f, h, K, self._row_offsets(self.terms.offsets), P, float(constant))
 
     def _has_rows_of(self, other: "Assembly") -> bool:
@@ -55,27 +54,37 @@ class Assembly:
         same_columns = self.catalogue is other.catalogue and model.tape.products == products
         return same_columns and self.terms.linear.equals(other.terms.linear, apart_from=model.objective)
 
-    def is_shifted_to(self, offsets: Array) -> bool:
-        """Whether these offsets would only shift the arguments of split terms, so that nothing need be placed anew."""
-        before = self.terms.offsets
-        return before.size == offsets.size and bool(self._shiftable[offsets != before].all())
-
-    def with_offsets(self, offsets: Array) -> "Assembly":
+    def with_offsets(self, offsets: Array) -> "Assembly | None":
+        """For other offsets of the table's rows, if they only shift split terms and move bounds. Otherwise None."""
+        terms, form = self.terms.with_offsets(offsets), self.form
+        changed = (terms.offsets != self.terms.offsets).nonzero()[0]
+        if self._built_in[changed].any() or not np.isfinite((terms.offsets - self.terms.offsets)[changed]).all():
+            return None
+        boxes, f, h = self.boxes.with_offsets(terms.offsets), form.f, form.h
+        if boxes is None:
+            return None
+        if boxes is not self.boxes:
+            if not self.placement.allows(boxes):
+                return None
+            f, h = self.placement.functions(f.cost, boxes)
         shifted = copy(self)
-        shifted.terms = replace(self.terms, offsets=offsets)
-        shifted.form = replace(self.form, offset=self._row_offsets(offsets))
+        shifted.terms, shifted.boxes = terms, boxes
+        shifted.form = LinearForm(f, h, form.K, self._row_offsets(terms.offsets), form.P, form.constant)
         return shifted
 
     @cached_property
-    def _shiftable(self) -> Array:
-        """Marks the table's rows whose offsets go into the form's and nowhere else."""
-        marks = np.zeros(self.terms.offsets.size, bool)
-        for on_x in (False, True):
-            for site in (site for site in self.placement.placed if site.on_x == on_x):
-                marks[site.term.rows] = not on_x
-        marks &= self.terms.linear.counts > 0
-        for product in self.table.model.tape.products:
-            marks[product.rows] = True
+    def _built_in(self) -> Array:
+        """Marks the rows whose offsets go elsewhere than into the form's offset and bounds."""
+        terms, marks = self.terms, np.zeros(self.terms.offsets.size, bool)
+        for term in (*terms.objective, *terms.sets, *terms.summands):
+            marks[term.rows] |= terms.linear.counts[term.rows] == 0
+            if term.source is not None:
+                marks[term.source] = True
+        for site in self.placement.placed:
+            marks[site.term.rows] |= site.on_x
+        for quadratic, _ in self._quadratics:
+            marks[quadratic.rows] = True
+        marks[self.table.model.objective] = True
         return marks
 
     def _row_offsets(self, offsets: Array) -> Array:
@@ -97,8 +106,8 @@ class Assembly:
         for sublevel, block, sources in self.placement.sublevels:
             step = 1 / block.read(weights)
             multipliers[sources] = sublevel.multipliers(block.read(u) + step * block.read(normal), step)
-        self._add_bound_multipliers(multipliers, u, normal if certificate else self._beyond_slopes(u, normal))
-        return multipliers
+        on_bounds = normal if certificate else self._beyond_slopes(u, normal)
+        return multipliers + self.boxes.multipliers(u, on_bounds, multipliers.size)
 
     def _beyond_slopes(self, u: Array, normal: Array) -> Array:
         """The part of a subgradient that the functions on bounded coordinates do not account for."""
@@ -111,20 +120,10 @@ class Assembly:
                 block.write(rest, np.nan_to_num(own - slope, posinf=0.0, neginf=0.0))
         return rest
 
-    def _add_bound_multipliers(self, multipliers: Array, u: Array, normal: Array) -> None:
-        function = self.form.joint
-        for sides, bound, part in (
-            (self.boxes.below, function.lower, np.minimum),
-            (self.boxes.above, function.upper, np.maximum),
-        ):
-            at = sides.target
-            active = part(normal[at], 0) * (u[at] == bound[at])
-            np.add.at(multipliers, sides.source, sides.share * active / sides.factor)
 
-
-def _limits(terms: Terms, domains: Array) -> tuple[Array, ...]:
-    """All that the intervals depend on, apart from the rows' entries."""
-    return terms.rows, terms.is_equation, terms.sources, terms.offsets[terms.rows], terms.offsets[domains]
+def _limits(terms: Terms) -> tuple[Array, ...]:
+    """All that the intervals depend on, apart from the rows' entries and offsets."""
+    return terms.rows, terms.is_equation, terms.sources
 
 
 def _unless_equal(new: Mosaic, old: Mosaic | None) -> Mosaic:

@@ -5,11 +5,13 @@ other term h(Kx + c) is split: it moves to new coordinates z, tied to x by z = K
 """
 
 from dataclasses import replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxpd.canon.shaping.intervals import Intervals
+from cvxpd.canon.shaping.rows import distinct
 from cvxpd.canon.shaping.table import unless_ones
 from cvxpd.canon.shaping.terms import Summand, Term, Terms
 from cvxpd.forms.linear import NEGLIGIBLE
@@ -35,10 +37,12 @@ class Placement:
         self.n, self.terms, self.boxes = n, terms, boxes
         linear = terms.linear
         self._counts = linear.counts
-        first = np.minimum(linear.indptr[:-1], linear.nnz - 1)
-        self._column, self._lead = (part[first] if linear.nnz else first for part in (linear.indices, linear.data))
+        first = linear.indptr[:-1]
+        self._column, self._lead = (
+            part.take(first, mode="clip") if linear.nnz else first for part in (linear.indices, linear.data)
+        )
         self._picks = (self._counts == 1) & (self._column < n)
-        self._boxed = (boxes.lower[:n] > -np.inf) | (boxes.upper[:n] < np.inf)
+        self._boxed = self._bounded(boxes)
         self._taken, self._reserved = np.zeros(n, bool), np.zeros(n, bool)
 
         self.placed: list[PlacedTerm] = []
@@ -79,15 +83,34 @@ class Placement:
         self._rows, self._gains = [join(self._rows, int)], [join(self._gains)]
         return self._rows[0], self._gains[0]
 
-    def functions(self, cost: Array) -> tuple[Separable, Separable]:
-        n, lower, upper = self.n, self.boxes.lower, self.boxes.upper
+    def allows(self, boxes: Intervals) -> bool:
+        """Whether the terms can stay where they are if the same rows have these bounds."""
+        if any(block.function.elementwise and not self._in_domain(block, boxes).all() for block in self._on_x):
+            return False
+        return not (self._bounded(boxes) != self._boxed).any()
+
+    def functions(self, cost: Array, boxes: Intervals) -> tuple[Separable, Separable]:
+        n, lower, upper = self.n, boxes.lower, boxes.upper
         f = Separable(cost, self._curvature, self._centre, lower[:n], upper[:n], tuple(self._on_x))
-        unbounded, zeros = np.full(self._height - self.boxes.rows.size, np.inf), np.zeros(self._height)
+        unbounded, zeros = np.full(self._height - boxes.rows.size, np.inf), np.zeros(self._height)
         lower, upper = np.concatenate([lower[n:], -unbounded]), np.concatenate([upper[n:], unbounded])
         return f, Separable(zeros, join(self._row_curvature), zeros, lower, upper, tuple(self._on_z))
 
+    def _bounded(self, boxes: Intervals) -> Array:
+        return (boxes.lower[: self.n] > -np.inf) | (boxes.upper[: self.n] < np.inf)
+
+    def _in_domain(self, block: Block, boxes: Intervals) -> Array:
+        """Marks the groups of an elementwise block in whose domain the bounds leave a point, if only its edge."""
+        if block.function.finite:
+            return np.ones(block.weight.size, bool)
+        top = np.maximum(block.argument(boxes.lower[: self.n]), block.argument(boxes.upper[: self.n]))
+        return np.isfinite(block.function.value(np.minimum(top, 1)))
+
     def _without_constants(self, term: Term) -> Term:
-        constant = (self._counts[term.rows] == 0).all(axis=0) & term.function.finite
+        counts = self._counts[term.rows]
+        if np.count_nonzero(counts) == counts.size or not term.function.finite:
+            return term
+        constant = np.count_nonzero(counts, axis=0) == 0
         if constant.any():
             self.constant += term.weight[constant] @ term.function.value(self.terms.offsets[term.rows[:, constant]])
         return term.only(~constant)
@@ -98,8 +121,9 @@ class Placement:
         if term.gain is not None:
             scale, shift = term.gain * scale, term.gain * shift
         index = self._column[term.rows].astype(np.intp)
-        order = Block(term.function, index, term.weight).order
-        scale, shift = np.asarray(scale, order=order), np.asarray(shift, order=order)
+        if len(index) > 1:
+            order = Block(term.function, index, term.weight).order
+            scale, shift = np.asarray(scale, order=order), np.asarray(shift, order=order)
         return Block(term.function, index, term.weight, unless_ones(scale), shift if shift.any() else None)
 
     def _place_squares(self, term: Term) -> None:
@@ -120,14 +144,16 @@ class Placement:
 
     def _place_on_x(self, term: Term) -> Term:
         """Put on x the groups that fit there, and return the others."""
-        fits = self._picks[term.rows].all(axis=0)
-        if not fits.any():
+        if not np.count_nonzero(picks := self._picks[term.rows]):
             return term
-        candidates, block = np.flatnonzero(fits), self._as_block(term.only(fits))
-        free = self._free(block)
-        wins = np.zeros(free.size, bool)
-        wins[free] = self._first_claims(block.index[:, free]).all(axis=0)
-        if not wins.any():
+        fits = picks.all(axis=0)
+        fits &= ~self._taken.take(self._column[term.rows[0]], mode="clip")
+        if not np.count_nonzero(fits):
+            return term
+        candidates, block = fits.nonzero()[0], self._as_block(term.only(fits))
+        wins = self._free(block)
+        wins[wins] = self._first_claims(block.index[:, wins]).all(axis=0)
+        if not np.count_nonzero(wins):
             return term
         on_x = np.zeros(fits.size, bool)
         on_x[candidates[wins]] = True
@@ -149,10 +175,8 @@ class Placement:
         free = np.asarray(~self._taken[index].any(axis=0))
         if not function.elementwise:
             free &= ~(self._boxed | self._reserved)[index].any(axis=0)
-        elif not function.finite:  # The bounds must leave a point of the domain, if only its edge.
-            lower, upper = self.boxes.lower[: self.n], self.boxes.upper[: self.n]
-            top = np.maximum(block.argument(lower), block.argument(upper))
-            free &= np.isfinite(function.value(np.minimum(top, 1)))
+        else:
+            free &= self._in_domain(block, self.boxes)
         if function.tied:
             bend = self._curvature[index] / (1.0 if block.scale is None else block.scale**2)
             free &= np.ptp(bend, axis=0) <= 1e-14 * bend[0]
@@ -167,13 +191,15 @@ class Placement:
 
     def _merge_into_norms(self, balls: Term) -> Term:
         """A ball and a norm around the same centre have a joint prox."""
+        if not any(isinstance(host.function, Norm2) for host in self._on_x):
+            return balls
         picks = self._picks[balls.rows].all(axis=0)
         gain = np.ones(balls.rows.shape) if balls.gain is None else balls.gain
         round_ones = np.flatnonzero(picks & (np.ptp(gain, axis=0) == 0))
         for number, host in enumerate(self._on_x):
             if isinstance(host.function, Norm2) and round_ones.size:
                 own = balls.only(round_ones)
-                twin = host.matching_groups(self._as_block(replace(own, function=Norm2(), gain=None)), self.n)
+                twin = host.matching_groups(self._as_block(Term(Norm2(), own.rows, own.weight)), self.n)
                 merged = np.flatnonzero(twin >= 0)[np.unique(twin[twin >= 0], return_index=True)[1]]
                 if merged.size == host.weight.size:
                     radius = 1 / gain[0, round_ones[merged]]
@@ -188,7 +214,7 @@ class Placement:
             return
         rows = join([term.rows.T.ravel() for term in summands])
         owners = join([np.repeat(term.source, len(term.rows)) for term in summands])
-        fits = np.ones(self.terms.bounds.size, bool)
+        fits = np.ones(self.terms.offsets.size, bool)
         fits[owners[~self._picks[rows]]] = False
         entries = np.flatnonzero(fits[owners])
         entries = entries[np.argsort(owners[entries], kind="stable")]
@@ -196,21 +222,21 @@ class Placement:
         unavailable = (self._taken | self._boxed | (self._curvature > 0))[columns]
         fits[owners[entries[unavailable | ~self._first_claims(columns[None])[0]]]] = False
         for on_x in (True, False):
-            own = [part for term in summands if (part := term.only(fits[term.source] == on_x)).weight.size]
+            own = [term.only(marks) for term in summands if np.count_nonzero(marks := fits[term.source] == on_x)]
             if own:
                 self._add_sublevel(own, on_x)
 
     def _add_sublevel(self, terms: list[Summand], on_x: bool) -> None:
-        sources = np.unique(join([term.source for term in terms]))
+        sources = distinct([term.source for term in terms])
         blocks = [self._as_block(term) if on_x else self._block_on_new_rows(term) for term in terms]
         index = join([block.index.ravel() for block in blocks])
-        starts = np.cumsum([0] + [block.index.size for block in blocks])
+        starts = accumulate((block.index.size for block in blocks), initial=0)
         members = tuple(
             replace(block, index=np.arange(start, start + block.index.size).reshape(block.index.shape))
             for block, start in zip(blocks, starts)
         )
         owners = tuple(np.searchsorted(sources, term.source) for term in terms)
-        sublevel = Sublevel(members, owners, self.terms.bounds[sources])
+        sublevel = Sublevel(members, owners, -self.terms.offsets[sources])
         whole = Block(sublevel, index[:, None], np.ones(1))
         (self._on_x if on_x else self._on_z).append(whole)
         self.sublevels.append((sublevel, whole if on_x else whole.moved(self.n), sources))

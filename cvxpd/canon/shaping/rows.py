@@ -1,18 +1,23 @@
 """Sparse matrices by rows, on plain index arrays.
 
-A call to SciPy's sparse matrices costs as much as NumPy takes for thousands of entries, and shaping makes dozens.
+To construct one of SciPy's sparse matrices costs as much as its compiled loops take for ten thousand entries, and
+shaping makes dozens. So the loops are called directly. They check no index, and take the type of their output.
 """
 
+from copy import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
+from scipy.sparse import _sparsetools as loops  # Private.
 
 from cvxpd.canon.reading.tape import Triplets
-from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.arrays import Array, Matrix, join
 
-#: With more entries than this, SciPy's compiled loops make up for the cost of calling them.
-FEW = 4000
+#: A product is worth adding up as it is made if it has this many more terms than its right factor has entries.
+MANY_TERMS = 4000
+_BLANK = sp.csr_array((1, 1))
 
 
 class Rows:
@@ -29,35 +34,25 @@ class Rows:
         rows, columns, values = entries
         if not values.size:
             return cls.empty(height, width)
-        if values.size > FEW:
-            return cls.from_scipy(sp.csr_array((values, (rows, columns)), shape=(height, width)))
-        places = rows * np.int64(width) + columns
-        order = places.argsort(kind="stable")
-        places, values = places[order], values[order]
-        repeats = places[1:] == places[:-1]
-        if np.count_nonzero(repeats):
-            firsts = np.concatenate([[True], ~repeats]).nonzero()[0]
-            order, values = order[firsts], np.add.reduceat(values, firsts)
-        if np.count_nonzero(values) < values.size:
-            order, values = order[values != 0], values[values != 0]
-        starts = pointers(np.bincount(rows[order], minlength=height))
-        return cls(values, columns[order].astype(np.int32, copy=False), starts, width)
+        (data, indices), indptr = _room(values.size), np.empty(height + 1, np.int32)
+        loops.coo_tocsr(height, width, values.size, _narrow(rows), _narrow(columns), values, indptr, indices, data)
+        if not loops.csr_has_canonical_format(height, indptr, indices):
+            if not loops.csr_has_sorted_indices(height, indptr, indices):
+                loops.csr_sort_indices(height, indptr, indices, data)
+            loops.csr_sum_duplicates(height, width, indptr, indices, data)
+        loops.csr_eliminate_zeros(height, width, indptr, indices, data)
+        return cls(*_first(indptr[-1], data, indices), indptr, width)
 
     @classmethod
     def empty(cls, height: int, width: int) -> "Rows":
         return cls(np.zeros(0), np.zeros(0, np.int32), np.zeros(height + 1, np.int32), width)
 
-    @classmethod
-    def from_scipy(cls, matrix: Matrix) -> "Rows":
-        """From a CSR array, whose arrays it takes over."""
-        matrix.sum_duplicates()
-        if not matrix.data.all():
-            matrix.eliminate_zeros()
-        return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
-
     @cached_property
     def scipy(self) -> Matrix:
-        return sp.csr_array((self.data, self.indices, self.indptr), shape=self.shape)
+        matrix = copy(_BLANK)
+        matrix.data, matrix.indices, matrix.indptr = self.data, self.indices, self.indptr
+        matrix._shape = self.shape[0], int(self.shape[1])  # Private.
+        return matrix
 
     def row_numbers(self) -> Array:
         """The row of each entry."""
@@ -72,14 +67,19 @@ class Rows:
         row[self.indices[own]] = self.data[own]
         return row
 
+    def leading(self, rows: Array) -> tuple[Array, Array]:
+        """The column and the value of each of these rows' first entry. For an empty row, some column and one."""
+        if not self.nnz:
+            return np.zeros(rows.shape, np.int32), np.ones(rows.shape)
+        first = self.indptr.take(rows)
+        values = np.where(self.counts.take(rows), self.data.take(first, mode="clip"), 1.0)
+        return self.indices.take(first, mode="clip"), values
+
     def __getitem__(self, rows: Array) -> "Rows":
         counts = self.counts[rows]
-        starts = pointers(counts)
-        if starts[-1] > 4 * FEW:
-            taken = self.scipy[rows]
-            return Rows(taken.data, taken.indices, taken.indptr, self.shape[1])
-        entries = np.arange(starts[-1]) + (self.indptr[rows] - starts[:-1]).repeat(counts)
-        return Rows(self.data[entries], self.indices[entries], starts, self.shape[1])
+        data, indices = _room(counts.sum(), self.data.dtype)
+        loops.csr_row_index(rows.size, _narrow(rows), self.indptr, self.indices, self.data, indices, data)
+        return Rows(data, indices, pointers(counts), self.shape[1])
 
     def block(self, start: int, stop: int, width: int) -> "Rows":
         """These rows, which have no entries beyond this width."""
@@ -103,6 +103,8 @@ class Rows:
 
     def scaled(self, factors: Array) -> "Rows":
         """Each row times its factor."""
+        if not np.count_nonzero(factors != 1):
+            return self
         return Rows(self.data * factors.repeat(self.counts), self.indices, self.indptr, self.shape[1])
 
     def above(self, other: "Rows") -> "Rows":
@@ -110,9 +112,9 @@ class Rows:
         return Rows(data, indices, np.concatenate([self.indptr, other.indptr[1:] + self.nnz]), self.shape[1])
 
     def __matmul__(self, vector: Array) -> Array:
-        if self.nnz > 2 * FEW:
-            return self.scipy @ vector
-        return sums(self.row_numbers(), self.data * vector.take(self.indices), self.shape[0])
+        product = np.zeros(self.shape[0])
+        loops.csr_matvec(*self.shape, self.indptr, self.indices, self.data, vector.reshape(self.shape[1]), product)
+        return product
 
     def probe(self) -> Array:
         """A vector on which different rows are all but sure to have different values."""
@@ -125,7 +127,7 @@ class Rows:
     def terms(self, weights: Triplets, height: int) -> Triplets:
         """Entries that add up to weights @ self. The weights are added up first, so that they cancel exactly."""
         left = Rows.of(weights, height, self.shape[0])
-        if self.counts.take(left.indices).sum() > FEW + self.nnz:
+        if self.counts.take(left.indices).sum() > MANY_TERMS + self.nnz:
             return Triplets.of(left.scipy @ self.scipy)
         terms = self[left.indices].scaled(left.data)
         return Triplets(left.row_numbers().repeat(terms.counts), terms.indices, terms.data)
@@ -146,9 +148,30 @@ class Rows:
         return [self.counts[:row], self.counts[row + 1 :], *entries]
 
 
+def _room(count: int, dtype: DTypeLike = float) -> tuple[Array, Array]:
+    """Arrays for the values and the columns of so many entries."""
+    if count >= 2**31:
+        raise MemoryError(f"The model needs a sparse matrix with {count} entries, which is too many.")
+    return np.empty(count, dtype), np.empty(count, np.int32)
+
+
+def _first(count: int, data: Array, indices: Array) -> tuple[Array, Array]:
+    """A view would keep the rest alive, so a short one is copied."""
+    return (data[:count], indices[:count]) if 2 * count > data.size else (data[:count].copy(), indices[:count].copy())
+
+
+def _narrow(index: Array) -> Array:
+    return index.astype(np.int32, copy=False)
+
+
 def sums(places: Array, values: Array, size: int) -> Array:
     """The total of the values in each place. Unlike `bincount`, it gives floats even if there are none."""
     return np.bincount(places, values, size) if values.size else np.zeros(size)
+
+
+def distinct(indices: list[Array]) -> Array:
+    """The numbers that occur, in order."""
+    return np.bincount(join(indices)).nonzero()[0]
 
 
 @lru_cache(maxsize=8)
@@ -159,5 +182,5 @@ def _probe(size: int) -> Array:
 def pointers(counts: Array) -> Array:
     """The `indptr` of rows with these numbers of entries."""
     starts = np.zeros(counts.size + 1, np.int32)
-    np.add.accumulate(counts.astype(np.int32, copy=False), out=starts[1:])
+    np.add.accumulate(_narrow(counts), out=starts[1:])
     return starts

@@ -1,14 +1,15 @@
 """Like atoms gathered into terms, and each inequality turned into the simplest thing that says the same."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from copy import copy
 from typing import Self
 
 import numpy as np
 from cvxpy import SolverError
 
+from cvxpd.canon.reading.affine import spread
 from cvxpd.canon.reading.tape import Triplets, joined_rows
-from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.rows import Rows, distinct, sums
 from cvxpd.canon.shaping.table import Table
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.functions.base import Function
@@ -18,50 +19,63 @@ from cvxpd.functions.norms import Ball, Max, Norm2, NormInf
 from cvxpd.linalg.arrays import Array, join
 
 
-@dataclass(frozen=True, eq=False)
 class Term:
     """The sum over groups of weight * function(gain * rows), where `rows` are numbers of rows in the table."""
 
-    function: Function
-    rows: Array
-    weight: Array
-    gain: Array | None = None
-    #: For each group, the inequality that it came from, and the factor from its multiplier to that one's.
-    source: Array | None = None
-    rate: Array | None = None
+    def __init__(
+        self,
+        function: Function,
+        rows: Array,
+        weight: Array,
+        gain: Array | None = None,
+        source: Array | None = None,
+        rate: Array | None = None,
+    ) -> None:
+        self.function, self.rows, self.weight, self.gain = function, rows, weight, gain
+        #: For each group, the inequality that it came from, and the factor from its multiplier to that one's.
+        self.source, self.rate = source, rate
 
     def only(self, groups: Array) -> Self:
-        if groups.dtype == bool and np.count_nonzero(groups) == groups.size:
-            return self
-        function, groups = self.function, np.flatnonzero(groups) if groups.dtype == bool else groups
-        if isinstance(function, PowerCone):
+        if groups.dtype == bool:
+            if np.count_nonzero(groups) == groups.size:
+                return self
+            groups = groups.nonzero()[0]
+        function = self.function
+        if type(function) is PowerCone:
             function = PowerCone(function.alpha[:, groups])
         arrays = {name: own.take(groups, axis=-1) for name, own in vars(self).items() if isinstance(own, np.ndarray)}
         return type(self)(function, **arrays)
 
 
-@dataclass(frozen=True, eq=False)
 class Summand(Term):
     """A term on the left of inequalities, so that each group has a source."""
 
-    source: Array = field(kw_only=True)
+    source: Array
 
 
-@dataclass
 class Terms:
     """All that a model asks, as functions of the table's rows and of some more that are derived from them."""
 
-    linear: Rows
-    offsets: Array
-    objective: list[Term] = field(default_factory=list)
-    sets: list[Term] = field(default_factory=list)
-    #: Terms whose groups add up, source by source, to at most `bounds[source]`.
-    summands: list[Summand] = field(default_factory=list)
-    bounds: Array = field(default_factory=lambda: np.zeros(0))
-    #: Rows that are at most zero, or zero where marked, and the rows whose multipliers theirs add to.
-    rows: Array = field(default_factory=lambda: np.zeros(0, int))
-    is_equation: Array = field(default_factory=lambda: np.zeros(0, bool))
-    sources: Array = field(default_factory=lambda: np.zeros(0, int))
+    def __init__(self, linear: Rows, offsets: Array) -> None:
+        self.linear, self.offsets = linear, offsets
+        self.objective: list[Term] = []
+        self.sets: list[Term] = []
+        #: Terms whose groups add up, source by source, to at most minus the source's offset.
+        self.summands: list[Summand] = []
+        #: Rows that are at most zero, or zero where marked, and the rows whose multipliers theirs add to.
+        self.rows, self.is_equation, self.sources = np.zeros(0, int), np.zeros(0, bool), np.zeros(0, int)
+        #: The matrix that takes the table's offsets to those of the derived rows, if there are any.
+        self.derivation: Triplets | None = None
+
+    def with_offsets(self, offsets: Array) -> "Terms":
+        """With these offsets for the table's rows."""
+        terms = copy(self)
+        terms.offsets = offsets
+        if self.derivation is not None:
+            new, old, factors = self.derivation
+            derived = sums(new, factors * offsets[old], self.linear.shape[0] - offsets.size)
+            terms.offsets = np.concatenate([offsets, derived])
+        return terms
 
 
 class Catalogue:
@@ -77,7 +91,7 @@ class Catalogue:
         for number, ((function, _), alike) in enumerate(by_kind.items()):
             columns = table.position[join([application.columns for application in alike])]
             self.kind[columns], self.group[columns] = number, np.arange(columns.size)
-            self.kinds.append((function, np.hstack([application.rows for application in alike])))
+            self.kinds.append((function, np.concatenate([application.rows for application in alike], axis=1)))
 
     def terms(self, columns: Array, weights: Array) -> list[Term]:
         return [Term(function, rows, weights[own]) for function, rows, own in self._by_kind(columns)]
@@ -89,7 +103,7 @@ class Catalogue:
     def _by_kind(self, columns: Array) -> Iterator[tuple[Function, Array, Array]]:
         """For each kind among these atom columns: its function, its groups' rows, and marks on its columns."""
         kinds = self.kind[columns]
-        for number in np.flatnonzero(np.bincount(kinds + 1)[1:]):
+        for number in np.bincount(kinds + 1)[1:].nonzero()[0]:
             (function, rows), own = self.kinds[number], kinds == number
             yield function, rows.take(self.group[columns[own]], axis=1), own
 
@@ -113,7 +127,7 @@ def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:
     # An atom restricts its argument to its domain even where its weight is zero.
     restricting = np.array([not function.finite for function, _ in catalogue.kinds] + [False])
     weights[unused & restricting[catalogue.kind]] = NEGLIGIBLE
-    columns = np.flatnonzero(weights)
+    columns = weights.nonzero()[0]
 
     terms = sorter.finish(equations)
     terms.objective = catalogue.terms(columns, weights[columns])
@@ -127,7 +141,7 @@ def _cones(table: Table) -> list[Term]:
         by_kind.setdefault((type(membership.cone), len(membership.rows)), []).append(membership)
     cones = []
     for alike in by_kind.values():
-        cone, rows = alike[0].cone, np.hstack([membership.rows for membership in alike])
+        cone, rows = alike[0].cone, np.concatenate([membership.rows for membership in alike], axis=1)
         if isinstance(cone, PowerCone):
             cone = PowerCone(np.hstack([membership.cone.alpha for membership in alike]))
         cones.append(Term(cone, rows, np.ones(rows.shape[1])))
@@ -145,22 +159,22 @@ class _Sorter:
         self.terms = Terms(table.linear, offsets)
         self._rows: list[Array] = []
         self._sources: list[Array] = []
-        self._derived: list[tuple[Array, Array, Array]] = []
+        #: The weights of the derived rows, and whether they apply to the offsets too.
+        self._derived: list[tuple[Triplets, bool]] = []
         self._height = offsets.size
-        self._constant: list[Array] = []
 
     def add_rows(self, rows: Array, sources: Array) -> None:
         self._rows.append(rows.ravel())
-        self._sources.append(np.full(rows.shape, sources).ravel())
+        self._sources.append(spread(sources, rows.shape).ravel())
 
     def derive(self, *parts: tuple[Array, Array | float], constant: bool = True) -> Array:
         """New rows, each a sum of multiples of old ones."""
         shape = parts[0][0].shape
         new = np.arange(self._height, self._height + parts[0][0].size)
-        self._height += new.size
         for rows, factor in parts:
-            self._derived.append((new, np.full(shape, rows).ravel(), np.full(shape, factor).ravel()))
-        self._constant.append(np.full(new.size, constant))
+            weights = spread(rows, shape).ravel(), spread(np.asarray(factor, float), shape).ravel()
+            self._derived.append((Triplets(new - self.offsets.size, *weights), constant))
+        self._height += new.size
         return new.reshape(shape)
 
     def sort(self, terms: list[Summand]) -> None:
@@ -172,9 +186,9 @@ class _Sorter:
         """Take out the groups whose inequality has a simpler form, and return the others."""
         function, source = term.function, term.source
         taken = self.count[source] == 1
-        if isinstance(function, Abs | NormInf | Pos | Max):
+        if isinstance(function, Abs | NormInf | Pos | Max) and taken.any():
             self._as_rows(term.only(taken))
-        elif isinstance(function, Norm2):
+        elif isinstance(function, Norm2) and taken.any():
             fixed = self.level[source] > 0
             self._norm_as_ball(term.only(taken & fixed))
             self._as_cone(term.only(taken & ~fixed))
@@ -205,7 +219,7 @@ class _Sorter:
 
     def _squares_as_balls(self, term: Summand) -> None:
         sizes = self.count[term.source]
-        for size in np.unique(sizes):
+        for size in distinct([sizes]):
             own = term.only(sizes == size)  # The groups of one inequality are next to each other.
             source = own.source[::size]
             level = self.level[source]
@@ -217,12 +231,12 @@ class _Sorter:
         least = np.zeros(self.offsets.size)
         for term in terms:
             least += np.bincount(term.source, term.weight * _near_minimum(term), least.size)
-        sources = np.unique(join([term.source for term in terms]))
+        sources = distinct([term.source for term in terms])
         sloped = sources[~(self.level[sources] > least[sources])]
         if sloped.size:
             rows = self.derive((sloped[None], 1.0), constant=False)
             terms.append(Summand(Linear(), rows, np.ones(sloped.size), source=sloped))
-        self.terms.summands, self.terms.bounds = terms, -self.offsets
+        self.terms.summands = terms
 
     def finish(self, equations: Array) -> Terms:
         terms = self.terms
@@ -231,13 +245,13 @@ class _Sorter:
             np.concatenate([equations, *self._sources]),
         )
         terms.is_equation = np.arange(terms.rows.size) < equations.size
-        if self._height > self.offsets.size:
-            new, old, factors = (np.concatenate(part) for part in zip(*self._derived))
-            height, new = self._height - self.offsets.size, new - self.offsets.size
-            terms.linear = terms.linear.above(terms.linear.mixed(Triplets(new, old, factors), height))
-            offsets = np.bincount(new, factors * self.offsets[old], height)
-            terms.offsets = np.concatenate([self.offsets, np.where(join(self._constant), offsets, 0.0)])
-        return terms
+        if not self._derived:
+            return terms
+        weights = Triplets.joined([own for own, _ in self._derived])
+        terms.linear = terms.linear.above(terms.linear.mixed(weights, self._height - self.offsets.size))
+        constant = np.array([own for _, own in self._derived]).repeat([own.rows.size for own, _ in self._derived])
+        terms.derivation = weights.only(constant)
+        return terms.with_offsets(self.offsets)
 
 
 def _near_minimum(term: Term) -> float:

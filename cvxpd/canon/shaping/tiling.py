@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from cvxpd.canon.reading.tape import Triplets
-from cvxpd.canon.shaping.rows import Rows
-from cvxpd.linalg.arrays import Array, as_array, join
+from cvxpd.canon.shaping.rows import Rows, distinct
+from cvxpd.linalg.arrays import as_array
 from cvxpd.linalg.mosaic import Mosaic, Tile
 from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
 
@@ -82,7 +82,7 @@ def _merged(tiles: list[Tile]) -> list[Tile]:
 def _as_one(tiles: list[Tile]) -> list[Tile]:
     if len(tiles) == 1:
         return tiles
-    rows, columns = _union([tile.rows for tile in tiles]), _union([tile.columns for tile in tiles])
+    rows, columns = distinct([tile.rows for tile in tiles]), distinct([tile.columns for tile in tiles])
     if _dense_cost(rows.size * columns.size) >= sum(min(_cost(tile), _sparse_cost(tile)) for tile in tiles):
         return tiles
     array = np.zeros((rows.size, columns.size))
@@ -91,10 +91,6 @@ def _as_one(tiles: list[Tile]) -> list[Tile]:
         whole = np.array_equal(tile.columns, columns)
         array[own if whole else (own[:, None], columns.searchsorted(tile.columns))] += tile.matrix()
     return [Tile(Dense(array), rows, columns)]
-
-
-def _union(indices: list[Array]) -> Array:
-    return np.bincount(join(indices)).nonzero()[0]
 
 
 def _entries(tile: Tile) -> Triplets:

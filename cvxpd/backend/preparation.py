@@ -16,7 +16,7 @@ from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.geometric import Logarithms
 from cvxpd.canon.reading.parts import RealParts
 from cvxpd.canon.reading.pinning import pinned
-from cvxpd.canon.reading.tree import warm_caches
+from cvxpd.canon.reading.tree import variables_in, warm_caches
 from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
@@ -77,6 +77,7 @@ class Prepared:
             if self._reduction is None:
                 return self.problem
             reduced, self._inverse = self._reduction.apply(pinned(self.problem, self.gp))
+            reduced.variables = variables_in(reduced).copy  # A reduction shares many expressions.
             return reduced
 
         reduced = _at_any_depth(reduce, self.problem, self.gp)

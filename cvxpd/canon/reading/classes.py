@@ -7,6 +7,7 @@ from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.elementwise.huber import huber
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 #: `huber` is the class in some versions of CVXPY, and a function that picks one in others.
@@ -39,6 +40,14 @@ def altered(node: Any, **attributes: Any) -> Any:
     """A shallow copy with these attributes. CVXPY's own `copy` would run the constructor on the user's data again."""
     twin: Any = object.__new__(class_of(node))
     vars(twin).update(vars(node), **attributes)
+    return twin
+
+
+def with_args(atom: Any, args: list[Any]) -> Any:
+    """A copy with other arguments of the same shapes, and without the answers that CVXPY has kept about the atom."""
+    twin: Any = object.__new__(type(atom))
+    own = {name: value for name, value in vars(atom).items() if name[-9:] != "__cache__" and name[:5] != "_lazy"}
+    vars(twin).update(own, args=list(args), id=get_id())  # Private, as are the names above.
     return twin
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Container, Iterator
 import cvxpy as cp
 from cvxpy import Expression
 from cvxpy.atoms.atom import Atom
+from cvxpy.utilities.canonical import Canonical
 
 QUESTIONS = "is_constant", "is_complex", "is_imag", "is_nonneg", "is_nonpos", "is_convex", "is_concave", "parameters"
 #: These evaluate every constant, so they are asked only of geometric programs.
@@ -28,16 +29,37 @@ def bottom_up(
     root: Expression, done: Container[int], below: Callable[[Atom], list[Expression]] = varying
 ) -> Iterator[Expression]:
     """The nodes from `root` down whose ids are not in `done`, each after those `below` it. The caller adds them."""
-    stack = [(root, False)]
-    while stack:
-        node, ready = stack.pop()
-        if id(node) in done:
-            continue
-        pending = () if ready or not is_atom(node) else [(arg, False) for arg in below(node) if id(arg) not in done]
-        if pending:
-            stack += (node, True), *pending[::-1]
+    stack: list[tuple[Expression, Iterator[Expression]]] = []
+    node, pending = root, iter([root])
+    while True:
+        for arg in pending:
+            if id(arg) in done:
+                continue
+            if Atom in type(arg).__mro__:
+                stack.append((node, pending))
+                node, pending = arg, iter(below(arg))
+                break
+            yield arg
         else:
+            if not stack:
+                return
             yield node
+            node, pending = stack.pop()
+
+
+def variables_in(problem: cp.Problem) -> list[cp.Variable]:
+    """The same as `problem.variables()`, which goes through a shared expression once for each use."""
+    found: dict[int, cp.Variable] = {}
+    done: set[int] = set()
+    stack = [*problem.constraints[::-1], problem.objective]
+    while stack:
+        if id(node := stack.pop()) not in done:
+            done.add(id(node))
+            if type(node).variables is Canonical.variables:
+                stack += node.args[::-1]
+            else:
+                found.update({own.id: own for own in node.variables() if own.id not in found})
+    return list(found.values())
 
 
 def warm_caches(problem: cp.Problem, gp: bool = False) -> None:

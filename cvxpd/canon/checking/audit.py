@@ -59,7 +59,7 @@ class Audit:
         objective = self._form_objective(x, rows)
         tried: list[tuple[Array, float]] = []
         for depth in DEPTHS:
-            point = self._domains.entered(x, depth * max(self.eps_abs, self.eps_rel))
+            point = self._domains.entered(x, depth * max(self.eps_abs, self.eps_rel)) if self._domains else x
             if tried and point is tried[-1][0]:
                 continue
             tried.append((point, max(self._model_error(point, objective, rows), self._drift(point - x, rows))))
@@ -68,8 +68,8 @@ class Audit:
         return min(tried, key=lambda attempt: attempt[1])
 
     @cached_property
-    def _domains(self) -> Domains:
-        return Domains(self.compiled.assembly)
+    def _domains(self) -> Domains | None:
+        return Domains(self.compiled.assembly) if self.compiled.model.domains else None
 
     @cached_property
     def _constraints(self) -> list[Constraint]:
@@ -80,9 +80,11 @@ class Audit:
         return [constraint for constraint in given if everything or not is_affine(constraint.expr)]
 
     def _form_objective(self, x: Array, rows: Array) -> float:
+        """With the rows moved into their domains. Sets add nothing, so they need no projection."""
         form = self.compiled.form
-        z = form.h.prox(NEGLIGIBLE / form.h.tie(np.ones(form.m)))(rows)
-        return form.f.value(x) + form.h.value(z) + form.constant + (0.0 if form.P is None else x @ form.P.apply(x) / 2)
+        h = form.h.with_blocks(tuple(block for block in form.h.blocks if not block.function.is_set))
+        z = h.prox(NEGLIGIBLE / h.tie(np.ones(form.m)))(rows)
+        return form.f.value(x) + h.value(z) + form.constant + (0.0 if form.P is None else x @ form.P.apply(x) / 2)
 
     def _drift(self, move: Array, rows: Array) -> float:
         """What a move does to the rows that are constraints."""
@@ -102,8 +104,9 @@ class Audit:
             errors.append(self._ratio(abs(own - expected), abs(own), _largest_term(value_of, objective.expr)))
         for constraint in self._constraints:
             if (value := value_of(constraint.expr)) is not None:
-                violation = np.max([(side * value).max(initial=0.0) for side in SIDES[class_of(constraint)]])
-                errors.append(self._ratio(violation, _largest_term(value_of, constraint.expr), extent))
+                violation = np.multiply.outer(SIDES[class_of(constraint)], value).max(initial=0.0)
+                size = _largest_term(value_of, constraint.expr) if violation else 0.0
+                errors.append(self._ratio(violation, size, extent))
         return max(errors)
 
     def _ratio(self, error: float, size: float, extent: float) -> float:

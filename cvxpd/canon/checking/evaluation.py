@@ -39,21 +39,25 @@ class Evaluation:
         return None if value is None else as_array(value)
 
     def _node(self, node: Expression) -> Any:
-        classes, is_constant = type(node).__mro__, self._curvatures.is_constant
+        classes = type(node).__mro__
         if not OPAQUE.isdisjoint(classes):
             return None
         if indicator in classes:
             return np.zeros(())
-        if is_constant(node):
+        if self._curvatures.is_constant(node):
             return self._snapshot.evaluate(node, set())
         if not is_atom(node):
             value = self._variables[node.id]
             return sp.csr_array(value) if sp.issparse(value) else value
         if class_of(node) is perspective:
             return self._perspective(node)
-        args = [self._snapshot.evaluate(arg, set()) if is_constant(arg) else self._values[id(arg)] for arg in node.args]
-        if any(arg is None for arg in args):
-            return None
+        args = []
+        for arg in node.args:
+            if id(arg) not in self._values:  # A constant.
+                self._values[id(arg)] = self._snapshot.evaluate(arg, set())
+            if self._values[id(arg)] is None:
+                return None
+            args.append(self._values[id(arg)])
         try:
             return numeric(self._snapshot.resolved(node, set()), args)
         except (np.linalg.LinAlgError, ValueError):  # The matrix functions refuse what is outside their domains.

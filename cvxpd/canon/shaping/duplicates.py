@@ -6,6 +6,7 @@ Each has a set of its own, so the solver may split their multiplier in any way. 
 import numpy as np
 
 from cvxpd.canon.shaping.assembly import Assembly
+from cvxpd.canon.shaping.rows import distinct
 from cvxpd.functions.losses import Abs, AbsPower, Huber, Square
 from cvxpd.functions.norms import Norm2, NormInf, NormP
 from cvxpd.linalg.arrays import Array
@@ -26,13 +27,14 @@ def share_equally(multipliers: Array, assembly: Assembly) -> None:
         return
     slopes = table.linear @ table.linear.probe()
     of_atoms = np.zeros(table.atoms.shape[1], np.uint64)
-    for number, (function, groups) in enumerate(catalogue.kinds):
+    atoms = table.atoms[rows]
+    for number in distinct([catalogue.kind[atoms.indices]]):
+        function, groups = catalogue.kinds[number]
         slope, offset = slopes[groups], offsets[groups]
         sign = np.sign(np.where(slope, slope, offset)) if isinstance(function, EVEN) else 1.0
         places = _hash(np.array([number + 1], np.uint64), np.arange(len(groups))[:, None])
         entries = _hash(_hash(places, sign * slope), sign * offset)
         of_atoms[catalogue.kind == number] = entries.sum(axis=0)[catalogue.group[catalogue.kind == number]]
-    atoms = table.atoms[rows]
     sums = np.add.reduceat(_hash(of_atoms[atoms.indices], atoms.data), atoms.indptr[:-1])
     keys = _hash(_hash(sums, slopes[rows]), offsets[rows])
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)

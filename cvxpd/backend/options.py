@@ -65,9 +65,9 @@ def _algorithm_and_metric(algorithm: Any, metric: Any) -> tuple[Algorithm | None
         return algorithm, metric
     if isinstance(algorithm, type):
         raise ValueError(f"algorithm must be an instance: write cvxpd.{algorithm.__name__}() with the brackets.")
-    name = _choice("algorithm", algorithm, ("auto", *named()))
-    if name == "auto":
+    if isinstance(algorithm, str) and algorithm.lower() == "auto":
         return None, metric
+    name = _choice("algorithm", algorithm, ("auto", *named()))
     settings, implied = named()[name]
     if implied != "auto" and metric not in ("auto", implied):
         raise ValueError(f"algorithm={name!r} is primal_dual in the {implied} metric, so metric cannot be {metric!r}.")

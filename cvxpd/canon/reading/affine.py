@@ -33,7 +33,9 @@ class Affine:
 
     @classmethod
     def constant(cls, values: Array) -> "Affine":
-        return cls(values.shape, [(np.zeros(values.shape, np.int32), values)] if np.count_nonzero(values) else [])
+        if not np.count_nonzero(values):
+            return cls(values.shape, [])
+        return cls(values.shape, [(np.zeros(values.shape, np.int32), values if values.ndim else float(values))])
 
     def __add__(self, other: "Affine") -> "Affine":
         alike = self.shape == other.shape
@@ -81,10 +83,16 @@ class Affine:
         """With shape (entries in a group, groups), where each group is what a reduction along `axis` reads."""
         if axis is None or not self.shape:
             return self.column()
-        axes = (axis,) if isinstance(axis, int | np.integer) else axis
+        axes = axes_of(axis, self.shape)
+        order = axes + [one for one in range(len(self.shape)) if one not in axes]
         size = prod(self.shape[one] for one in axes)
         shape = (size, prod(self.shape) // size)
-        return self.rearranged(lambda array: np.moveaxis(array, axes, range(len(axes))).reshape(shape), shape)
+        return self.rearranged(lambda array: array.transpose(order).reshape(shape), shape)
+
+
+def axes_of(axis: int | Shape, shape: Shape) -> list[int]:
+    """Counted from the front."""
+    return [one % max(len(shape), 1) for one in ((axis,) if isinstance(axis, int | np.integer) else axis)]
 
 
 def spread(array: Array, shape: Shape) -> Array:
@@ -97,19 +105,32 @@ def spread(array: Array, shape: Shape) -> Array:
 
 
 def add(terms: Sequence[Affine], shape: Shape) -> Affine:
-    picks = [pick for term in terms for pick in term.broadcast(shape).picks]
-    return Affine(shape, picks, True in [term.curved for term in terms])
+    picks, curved = list[Pick](), False
+    for term in terms:
+        picks += (term if term.shape == shape else term.broadcast(shape)).picks
+        curved |= term.curved
+    return Affine(shape, picks, curved)
 
 
-def stack(parts: Sequence[Affine], join: Callable[[list[Array]], Array], shape: Shape) -> Affine:
-    """The result of a NumPy function that joins arrays. Where it pads with zeros, the entries are zero."""
+def stack(parts: Sequence[Affine], axis: int) -> Affine:
+    """The parts joined along an axis that they all have."""
+    lengths = list(parts[0].shape)
+    lengths[axis] = sum([part.shape[axis] for part in parts])
     picks: list[Pick] = []
-    for depth in range(max(len(part.picks) for part in parts)):
+    for depth in range(max([len(part.picks) for part in parts])):
         own = [part.picks[depth] if depth < len(part.picks) else (np.full(part.shape, ONE), 0.0) for part in parts]
-        coefficients = [np.full(columns.shape, value) if isinstance(value, float) else value for columns, value in own]
-        picks.append((join([columns for columns, _ in own]).reshape(shape), join(coefficients).reshape(shape)))
-    return Affine(shape, picks, any(part.curved for part in parts))
+        values = own[0][1]
+        if not all(isinstance(other, float) and isinstance(values, float) and other == values for _, other in own):
+            values = np.concatenate([written_out(pick) for pick in own], axis)
+        picks.append((np.concatenate([columns for columns, _ in own], axis), values))
+    return Affine(tuple(lengths), picks, any(part.curved for part in parts))
 
 
 def vstack(parts: Sequence[Affine]) -> Affine:
-    return stack(parts, np.vstack, (sum(part.shape[0] for part in parts), parts[0].shape[1]))
+    return stack(parts, 0)
+
+
+def written_out(pick: Pick) -> Array:
+    """A coefficient for each entry."""
+    columns, values = pick
+    return spread(np.array(values), columns.shape) if isinstance(values, float) else values

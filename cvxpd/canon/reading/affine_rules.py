@@ -1,6 +1,7 @@
 """One rule for each affine atom."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from cvxpy import Expression
@@ -26,7 +27,7 @@ from cvxpy.atoms.affine.upper_tri import upper_tri
 from cvxpy.atoms.affine.vstack import Vstack
 
 from cvxpd.canon.operator import OperatorProduct
-from cvxpd.canon.reading.affine import Affine, Shape, add, stack
+from cvxpd.canon.reading.affine import Affine, Pick, Shape, add, axes_of, stack, written_out
 from cvxpd.canon.reading.classes import WRAPS, class_of
 from cvxpd.canon.reading.constants import shaped, suitably_stored
 from cvxpd.canon.reading.numeric import INDEXING
@@ -43,7 +44,7 @@ def sum_along(reader: Reader, affine: Affine, axis: int | Shape | None, shape: S
     if axis is None:
         kept = (1,) * len(affine.shape)
     else:
-        axes = np.atleast_1d(axis) % max(len(affine.shape), 1)
+        axes = axes_of(axis, affine.shape)
         kept = tuple(1 if position in axes else length for position, length in enumerate(affine.shape))
     return (affine if kept == affine.shape else reader.tape.total(affine, kept)).reshape(shape)
 
@@ -58,8 +59,24 @@ def _moving(move: Callable[[Expression, Array], Array]) -> Rule:
     return lambda reader, atom: reader.read(atom.args[0]).rearranged(lambda array: move(atom, array), atom.shape)
 
 
-def _joining(join: Callable[[Expression, list[Array]], Array]) -> Rule:
-    return lambda reader, atom: stack(list(map(reader.read, atom.args)), lambda arrays: join(atom, arrays), atom.shape)
+def _joining(dimensions: int, axis: Callable[[Expression], int | None]) -> Rule:
+    """The rule for an atom that joins its arguments, once they have so many dimensions. With no axis they are flat."""
+
+    def rule(reader: Reader, atom: Expression) -> Affine:
+        parts, along = [reader.read(arg) for arg in atom.args], axis(atom)
+        if along is None:
+            return stack([part.flat() for part in parts], 1).reshape(atom.shape)
+        parts = [part.reshape((1,) * (dimensions - len(part.shape)) + part.shape) for part in parts]
+        return stack(parts, along).reshape(atom.shape)
+
+    return rule
+
+
+def _diagonal_matrix(reader: Reader, atom: Expression) -> Affine:
+    """Off the diagonal, the coefficients are zero."""
+    vector, diagonal = reader.read(atom.args[0]), partial(np.diag, k=atom.k)
+    picks: list[Pick] = [(diagonal(pick[0].ravel()), diagonal(written_out(pick).ravel())) for pick in vector.picks]
+    return Affine(atom.shape, picks, vector.curved)
 
 
 def _factor(reader: Reader, constant: Expression) -> Datum:
@@ -165,16 +182,16 @@ AFFINE_RULES: dict[type, Rule] = {
         atom.implicit(), reader.argument(atom.args[0]), atom.shape
     ),
     **{kind: _moving(move) for kind, move in INDEXING.items()},
-    reshape: _moving(lambda atom, array: np.reshape(array, atom.shape, order=atom.order)),
-    transpose: _moving(lambda atom, array: np.transpose(array, atom.axes)),
+    reshape: _moving(lambda atom, array: array.reshape(atom.shape, order=atom.order)),
+    transpose: _moving(lambda atom, array: array.transpose(atom.axes)),
     upper_tri: _moving(lambda atom, array: array[(..., *np.triu_indices(array.shape[-1], 1))].reshape(atom.shape)),
     diag_mat: _moving(lambda atom, array: np.diag(array, atom.k)),
     Promote: lambda reader, atom: reader.read(atom.args[0]).reshape(()).broadcast(atom.shape),
     broadcast_to: lambda reader, atom: reader.read(atom.args[0]).broadcast(atom.shape),
-    Hstack: _joining(lambda atom, arrays: np.hstack(arrays)),
-    Vstack: _joining(lambda atom, arrays: np.vstack(arrays)),
-    Concatenate: _joining(lambda atom, arrays: np.concatenate(arrays, axis=atom.axis)),
-    diag_vec: _joining(lambda atom, arrays: np.diag(np.ravel(arrays[0]), atom.k)),
+    Hstack: _joining(1, lambda atom: int(atom.ndim > 1)),
+    Vstack: _joining(2, lambda atom: 0),
+    Concatenate: _joining(1, lambda atom: atom.axis),
+    diag_vec: _diagonal_matrix,
     **dict.fromkeys(WRAPS, _unchanged),
     real: _unchanged,
     conj: _unchanged,

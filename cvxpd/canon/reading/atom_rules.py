@@ -34,9 +34,9 @@ from cvxpd.canon.reading.affine import Affine, vstack
 from cvxpd.canon.reading.affine_rules import sum_along, times
 from cvxpd.canon.reading.classes import HUBER, PNORMS, POWERS, class_of
 from cvxpd.canon.reading.constants import shaped, suitably_stored
-from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.reader import Reader, Rule
 from cvxpd.canon.reading.semidefinite import Proofs, is_diagonal, root, symmetric_part
+from cvxpd.canon.reading.tree import is_atom
 from cvxpd.functions.base import Function
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Logistic, Pos, Power, Square, SquaredPos
@@ -112,14 +112,16 @@ def _without_abs(expression: Expression) -> Expression:
     return expression.args[0] if class_of(expression) is AbsAtom else expression
 
 
-def _is_zero(expression: Expression) -> bool:
-    return expression.is_constant() and expression.is_zero() and not expression.parameters()
+def _is_zero(reader: Reader, expression: Expression) -> bool:
+    return reader.curvatures.is_constant(expression) and expression.is_zero() and not expression.parameters()
 
 
-def operands(curvatures: Curvatures, atom: Expression) -> list[Expression]:
+def operands(atom: Expression) -> list[Expression]:
     """What to read before the atom. A norm that is squared is left out, or its argument might be lifted for nothing."""
+    if not is_atom(atom):
+        return []
     squared = class_of(atom) in SQUARING and class_of(atom.args[0]) in PNORMS
-    return curvatures.varying(atom.args[0] if squared else atom)
+    return (atom.args[0] if squared else atom).args
 
 
 def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
@@ -128,8 +130,8 @@ def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
     if kind in PNORMS and base.p == 2:
         return sum_along(reader, _squares(reader, atom, base.args[0]), base.axis, base.shape)
     if kind in (maximum, minimum) and len(base.args) == 2:
-        other, zero = sorted(base.args, key=_is_zero)
-        if _is_zero(zero):
+        other, zero = sorted(base.args, key=partial(_is_zero, reader))
+        if _is_zero(reader, zero):
             sign = 1.0 if kind is maximum else -1.0
             return _each(reader, atom, SquaredPos(), reader.argument(other).broadcast(base.shape) * sign)
     if reader.read(base).curved:
@@ -213,7 +215,7 @@ def _extreme_entry(sign: float, reader: Reader, atom: Expression) -> Affine:
 
 
 def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine:
-    args = sorted(atom.args, key=lambda arg: (_is_zero(arg), not arg.is_constant()))
+    args = sorted(atom.args, key=lambda arg: (_is_zero(reader, arg), not reader.curvatures.is_constant(arg)))
     parts = [reader.argument(arg).broadcast(atom.shape) * sign for arg in args]
     if len(parts) == 2:  # The base is zero or else no constant, since a large one would cancel.
         other, base = parts
@@ -222,11 +224,11 @@ def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine:
 
 
 def _rel_entr(reader: Reader, atom: Expression) -> Affine:
-    (left, right), shape, tape = atom.args, atom.shape, reader.tape
-    if right.is_constant() and tape.holds((y := reader.dense(right)).then(lambda own: (own > 0).all())):
+    (left, right), shape, tape, is_constant = atom.args, atom.shape, reader.tape, reader.curvatures.is_constant
+    if is_constant(right) and tape.holds((y := reader.dense(right)).then(lambda own: (own > 0).all())):
         ratios = tape.scale(reader.argument(left).broadcast(shape), y.then(np.reciprocal))
         return tape.scale(_each(reader, atom, NegEntropy(), ratios), y)
-    if left.is_constant() and tape.holds((x := reader.dense(left)).then(lambda own: (own >= 0).all())):
+    if is_constant(left) and tape.holds((x := reader.dense(left)).then(lambda own: (own >= 0).all())):
         ratios = tape.scale(reader.argument(right).broadcast(shape), x.then(lambda own: 1 / np.where(own > 0, own, 1)))
         return tape.scale(_each(reader, atom, NegLog(), ratios), x)
     pair = vstack([reader.argument(arg).broadcast(shape).flat() for arg in atom.args])

@@ -1,6 +1,7 @@
 """The values of constant expressions, checked and brought to floating point."""
 
 from cmath import isnan
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -93,7 +94,7 @@ class Snapshot:
         """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""
         if type(atom).parameters is Atom.parameters:
             return atom
-        held = {name: own for name, own in vars(atom).items() if isinstance(own, Expression) and own.parameters()}
+        held = {name: own for name, own in vars(atom).items() if _is_parametric(own)}
         values = {name: Constant(self.evaluate(own, seen)) for name, own in held.items() if own.is_constant()}
         return altered(atom, **values) if values else atom
 
@@ -111,6 +112,9 @@ class Snapshot:
     def _leaf(self, leaf: Expression, seen: set[int]) -> Matrix:
         if type(leaf) is Constant:
             return leaf.value
+        if type(leaf) is Parameter:
+            seen.add(id(leaf))
+            return self.value(leaf)
         for parameter in leaf.parameters():
             seen.add(id(parameter))
             self.value(parameter)
@@ -139,6 +143,10 @@ def suitably_stored(matrix: Matrix) -> Matrix:
     if np.count_nonzero(sample) < 0.1 * sample.size and np.count_nonzero(matrix) < 0.1 * size:
         return sp.csr_array(matrix)
     return matrix if matrix.flags.forc else np.ascontiguousarray(matrix)
+
+
+def _is_parametric(attribute: object) -> bool:
+    return Expression in type(attribute).__mro__ and bool(cast(Expression, attribute).parameters())
 
 
 def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:

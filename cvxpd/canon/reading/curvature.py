@@ -1,9 +1,10 @@
-"""The rules of DCP, applied once to each node and without recursion.
+"""The rules of DCP, applied once to each node, at any depth.
 
 They are CVXPY's rules, but its own answers go through caches that cost as much as reading the model does.
 """
 
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,13 +14,16 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import PSD, Constraint, Equality, Inequality
+from cvxpy.constraints import PSD, SOC, Constraint, Equality, Inequality
 from scipy.linalg import lapack
+
+from cvxpd.canon.reading.tree import bottom_up
 
 #: A node's curvature is a set of these bits.
 CONVEX, CONCAVE, AFFINE, CONSTANT = 1, 2, 3, 7
 #: What the commonest objectives and constraints ask of their expressions.
 REQUIRED = {cp.Minimize: CONVEX, cp.Maximize: CONCAVE, Inequality: CONVEX, Equality: AFFINE, PSD: AFFINE}
+LEAVES = {cp.Constant: CONSTANT, cp.Variable: AFFINE}
 
 
 class Curvatures:
@@ -43,25 +47,29 @@ class Curvatures:
         return [arg for arg in atom.args if (self._known.get(id(arg)) or self.of(arg)) != CONSTANT]
 
     def of(self, root: Expression) -> int:
+        if id(root) not in self._known:
+            self._roots.append(root)
+            try:
+                self._learn(root)
+            except RecursionError:
+                for node in bottom_up(root, self._known, lambda atom: atom.args if _traits(atom.__class__) else []):
+                    self._learn(node)
+        return self._known[id(root)]
+
+    def _learn(self, node: Expression) -> int:
         known = self._known
-        if id(root) in known:
-            return known[id(root)]
-        self._roots.append(root)
-        stack: list[Any] = [root]
-        while stack:
-            node = stack.pop()
-            if id(node) in known:
-                continue
-            if (traits := _traits(node.__class__)) is None:
-                constant = node.is_constant()
-                known[id(node)] = CONSTANT if constant else CONVEX * node.is_convex() + CONCAVE * node.is_concave()
-            elif None in (args := [known.get(id(arg)) for arg in node.args]):
-                stack += node, *node.args
-            else:
-                known[id(node)] = _composed(node, traits, args)
-        return known[id(root)]
+        if (traits := _traits(node.__class__)) is None:
+            own = LEAVES.get(type(node)) or _declared(node)
+        else:
+            own = _composed(
+                node, traits, [known[id(arg)] if id(arg) in known else self._learn(arg) for arg in node.args]
+            )
+        known[id(node)] = own
+        return own
 
     def _is_dcp(self, part: Constraint | cp.Minimize | cp.Maximize) -> bool:
+        if type(part) is SOC:
+            return all(map(self.is_affine, part.args))
         required = REQUIRED.get(type(part))
         return part.is_dcp() if required is None else self.of(part.expr) & required == required
 
@@ -72,6 +80,8 @@ class Traits(NamedTuple):
     #: It is constant only if its arguments are, or if it is empty.
     plain: bool
     affine: bool
+    #: Affine, and increasing in every argument.
+    rising: bool
     #: Affine once an argument is constant.
     bilinear: bool
 
@@ -86,14 +96,21 @@ def _traits(kind: Any) -> Traits | None:
     if not inherits(Atom, "is_convex", "is_concave", "is_affine"):
         return None
     affine = inherits(AffAtom, "is_atom_convex", "is_atom_concave")
-    return Traits(inherits(Atom, "is_constant"), affine, kind in (multiply, MulExpression))
+    rising = affine and inherits(AffAtom, "is_incr", "is_decr")
+    return Traits(inherits(Atom, "is_constant"), affine, rising, kind in (multiply, MulExpression))
 
 
-def _composed(atom: Atom, traits: Traits, args: list[Any]) -> int:
+def _declared(node: Expression) -> int:
+    return CONSTANT if node.is_constant() else CONVEX * node.is_convex() + CONCAVE * node.is_concave()
+
+
+def _composed(atom: Atom, traits: Traits, args: list[int]) -> int:
     """The atom's curvature from those of its arguments."""
     least = min(args) if args else CONSTANT
     if (least == CONSTANT or 0 in atom.shape) if traits.plain else atom.is_constant():
         return CONSTANT
+    if traits.rising:
+        return AFFINE if least >= AFFINE else reduce(and_, args)
     if traits.affine or (traits.bilinear and CONSTANT in args):
         own = AFFINE
     elif type(atom) is QuadForm and _is_positive_definite(atom.args[1]):

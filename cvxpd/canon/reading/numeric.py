@@ -16,6 +16,7 @@ from cvxpy.atoms.affine.diag import diag_mat
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.imag import imag
 from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.real import real
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
@@ -33,19 +34,14 @@ from cvxpd.linalg.arrays import Array, Matrix, as_array
 def numeric(atom: Expression, args: list[Matrix]) -> Matrix:
     """Sparse arguments must be CSR matrices, and a sparse result is one too."""
     kind, value = class_of(atom), None
-    dense = all(type(arg) is np.ndarray for arg in args)
-    if (
-        not dense
-        and kind in KEEPING_SPARSITY
-        and any(map(sp.issparse, args))
-        and all(arg.ndim <= 2 for arg in (atom, *args))
-    ):
-        value = KEEPING_SPARSITY[kind](atom, *args)
+    if set(map(type, args)) != {np.ndarray}:
+        if kind in KEEPING_SPARSITY and any(map(sp.issparse, args)) and all(arg.ndim <= 2 for arg in (atom, *args)):
+            value = KEEPING_SPARSITY[kind](atom, *args)
+        args = args if value is not None else [as_array(arg) for arg in args]
     if value is None:
-        args = args if dense else [as_array(arg) for arg in args]
         value = OWN_VALUES[kind](atom, *args) if kind in OWN_VALUES else atom.numeric(args)
-    if type(value) is np.ndarray and value.shape == atom.shape:
-        return value
+    if type(value) in (np.ndarray, np.float64) and value.shape == atom.shape:
+        return np.asarray(value)
     if sp.issparse(value) and value.shape == atom.shape and value.ndim == 2:
         return sp.csr_array(value)
     value = np.asarray(as_array(value))
@@ -95,7 +91,13 @@ def _blocks(join: Callable[[list[Matrix]], Matrix]) -> Callable[..., Matrix | No
 
 
 INDEXING: dict[type, Callable[[Expression, Array], Array]] = {index: _sliced, special_index: _selected}
-OWN_VALUES = INDEXING | {log_sum_exp: _log_sum_exp}
+#: CVXPY's own versions of the commonest atoms convert their arguments and results, which costs more than the work.
+OWN_VALUES: dict[type, Callable[..., Array]] = {
+    **INDEXING,
+    AbsAtom: lambda atom, array: np.abs(array),
+    Promote: lambda atom, array: np.full(atom.shape, array.ravel()[0]),
+    log_sum_exp: _log_sum_exp,
+}
 #: The atoms that need no dense copy of a sparse argument. A result of None asks for one after all.
 KEEPING_SPARSITY: dict[type, Callable[..., Matrix | None]] = {
     **dict.fromkeys((MulExpression, multiply, NegExpression, QuadForm, *WRAPS), _own),

@@ -68,5 +68,5 @@ def present_values(problem: Problem) -> dict[int, Array]:
 def value_of(variable: Variable, affine: Affine, columns: Array) -> Matrix:
     """The variable's value, as CVXPY stores it, from the values of all columns."""
     ((own, coefficients),) = affine.picks
-    value = np.asarray(coefficients * columns[own])
+    value = np.asarray(columns.take(own) * coefficients)
     return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value

@@ -1,7 +1,6 @@
-"""The walk over a problem's expression trees. It meets each node once, and does not recurse on depth."""
+"""The walk over a problem's expression trees. It meets each node once, however deep they are."""
 
 from collections.abc import Container
-from functools import partial
 
 import cvxpy as cp
 from cvxpy import Expression
@@ -33,6 +32,8 @@ NEVER_EVALUATED = {cp.Variable, indicator, PartialProblem}
 REARRANGING = {NegExpression, Promote, index}
 #: A larger Parameter gets columns only for the parts that are used, since that may be a small share of it.
 SHARED_SIZE = 20_000
+#: Recursion is the quickest way down a tree, and is given up at this depth.
+DEEP = 40
 
 
 def read_problem(
@@ -65,7 +66,7 @@ def read_problem(
 class Walk(Reader):
     def __init__(self, snapshot: Snapshot, curvatures: Curvatures, coned: Container[int]) -> None:
         super().__init__(snapshot, curvatures)
-        self._coned, self._operands = coned, partial(operands, curvatures)
+        self._coned = coned
         self.declared: list[tuple[cp.Variable, Affine]] = []
         # Each entry holds its expression too, so that the id cannot be used again.
         self._read: dict[int, tuple[Affine, Expression]] = {}
@@ -77,8 +78,7 @@ class Walk(Reader):
         if self.curvatures.is_constant(expression) and NEVER_EVALUATED.isdisjoint(type(expression).__mro__):
             self.define(expression, self._constant(expression))
         else:
-            for node in bottom_up(expression, self._read, self._operands):
-                self._read[id(node)] = self.tape.narrow(self._node(node)), node
+            self._visit(expression, 0)
         return self._read[id(expression)][0]
 
     def define(self, expression: Expression, affine: Affine) -> None:
@@ -108,13 +108,31 @@ class Walk(Reader):
             "constraints. If the constraint is discrete, use a mixed-integer solver such as HIGHS or SCIP."
         )
 
+    def _visit(self, node: Expression, depth: int) -> None:
+        """Read a node that is not constant, after what is below it."""
+        done, is_constant = self._read, self.curvatures.is_constant
+        for arg in operands(node):
+            if id(arg) in done or is_constant(arg):
+                continue
+            if depth < DEEP:
+                self._visit(arg, depth + 1)
+            else:
+                for own in bottom_up(arg, done, lambda atom: [one for one in operands(atom) if not is_constant(one)]):
+                    self._visit(own, depth)
+        done[id(node)] = self.tape.narrow(self._node(node)), node
+
     def _constant(self, expression: Expression) -> Affine:
         """Parts of one Parameter share its columns, so that a loop over its rows costs later solves nothing."""
-        inner = expression
+        inner, sign, whole = expression, 1.0, True
         for _ in range(3):  # As in -p[t], promoted.
-            inner = inner.args[0] if type(inner) in REARRANGING else inner
-        if inner is not expression and type(inner) is cp.Parameter and expression.size and inner.size <= SHARED_SIZE:
-            return self._node(expression)
+            if (kind := type(inner)) not in REARRANGING:
+                break
+            inner, sign, whole = inner.args[0], -sign if kind is NegExpression else sign, whole and kind is not index
+        if inner is not expression and 0 not in expression.shape:
+            if type(inner) is cp.Constant and whole:
+                return (self.tape.known(self.dense(inner)) * sign).broadcast(expression.shape)
+            if type(inner) is cp.Parameter and inner.size <= SHARED_SIZE:
+                return self._node(expression)
         return self.tape.known(self.dense(expression))
 
     def _node(self, node: Expression) -> Affine:

@@ -10,8 +10,8 @@ from itertools import count
 import numpy as np
 
 from cvxpd.algorithms.saddle import Saddle
+from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, along
-from cvxpd.linalg.jit import LONG, compiled_above
 
 
 def dual_step(problem: Saddle, alpha: float, rho: float) -> float:
@@ -39,7 +39,7 @@ def anchored_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> 
         nu = _drawn_back(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
 
 
-@compiled_above(LONG)
+@entrywise
 def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share: float) -> Array:
     return (1 - share) * (old + relaxation * (new - old)) + share * anchor
 
@@ -66,7 +66,12 @@ def douglas_rachford(
     It starts from a v and its prox x, and also yields the residual of each step.
     """
     for relaxation in relaxations:
-        residual = project(2 * x - v) - x
+        residual = project(_reflected(v, x)) - x
         v = advance(v, relaxation * residual)
         x = prox(v)
         yield x, v, residual
+
+
+@entrywise
+def _reflected(v: Array, x: Array) -> Array:
+    return 2 * x - v

@@ -26,16 +26,18 @@ class Point:
 
     @classmethod
     def of(cls, u: Array, subgradient: Array, n: int) -> "Point":
-        return cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
+        point = cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
+        vars(point).update(u=u, subgradient=subgradient)
+        return point
 
     def without_multipliers(self) -> "Point":
         return Point(self.x, self.z, np.zeros(self.x.size), np.zeros(self.z.size))
 
-    @property
+    @cached_property
     def u(self) -> Array:
         return np.concatenate([self.x, self.z])
 
-    @property
+    @cached_property
     def subgradient(self) -> Array:
         return np.concatenate([self.g, self.y])
 

@@ -83,7 +83,7 @@ class Function(ABC):
 
     def tie(self, weights: Array) -> Array:
         """Nearby positive weights whose reciprocals `prox` accepts as steps. Accepted ones stay as they are."""
-        return np.broadcast_to(np.exp(np.log(weights).mean(axis=0)), weights.shape) if self.tied else weights
+        return np.exp(_mean(np.log(weights))).repeat(len(weights), axis=0) if self.tied else weights
 
     def cost(self, size: int, groups: int) -> float:
         """About how many nanoseconds a prox of so many groups takes."""
@@ -110,4 +110,8 @@ class Cone(Set):
 
 def group_mean(values: Array) -> Array:
     """Each entry replaced by the mean of its group."""
-    return np.broadcast_to(values.mean(axis=0), values.shape)
+    return _mean(values).repeat(len(values), axis=0)
+
+
+def _mean(values: Array) -> Array:
+    return values.sum(axis=0, keepdims=True) / len(values)

@@ -42,7 +42,8 @@ class Block:
         return self.index.size == size and isinstance(self.where, slice)
 
     def read(self, u: Array) -> Array:
-        return u[self.where].reshape(self.index.shape, order=self.order)
+        own = u[self.where] if isinstance(self.where, slice) else u.take(self.where)
+        return own.reshape(self.index.shape, order=self.order)
 
     def write(self, u: Array, values: Array) -> None:
         if isinstance(self.where, slice):

@@ -11,9 +11,11 @@ from scipy.special import expit
 
 from cvxpd.functions.base import Cone
 from cvxpd.functions.norms import TINY, lengths
-from cvxpd.functions.roots import bracketed_newton, positive_root
+from cvxpd.functions.roots import MAX_ITERATIONS, bracketed_newton, bracketed_step, positive_root
 from cvxpd.functions.weighting import ExponentialWeighting, PowerWeighting, SecondOrderWeighting, Weighting
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Marks
+from cvxpd.linalg.arrays import Array, clipped
 
 #: Once the unknown exponent is this far from zero, a projection changes by less than rounding error.
 REACH = 80.0
@@ -26,10 +28,9 @@ class SecondOrderCone(Cone):
     tied = True
 
     def prox(self, v: Array, step: Array) -> Array:
-        t, length = v[0], lengths(v[1:])
-        height = np.maximum(0.5 * (t + length), 0.0)
-        z = v * (np.minimum(height, length) / np.maximum(length, TINY))
-        z[0] = np.maximum(height, t)
+        top, share = _second_order_projection(lengths(v[1:]), np.ascontiguousarray(v[0]))
+        z = v * share
+        z[0] = top
         return z
 
     def weighting(self, size: int, groups: int) -> Weighting | None:
@@ -47,16 +48,7 @@ class ExponentialCone(Cone):
     tied = True
 
     def prox(self, v: Array, step: Array) -> Array:
-        x, y, z = v
-        inside = (y > 0) & (y * np.exp(x / y) <= z)
-        polar = (x > 0) & (x * np.exp(y / x - 1) <= -z)
-        flat = (x <= 0) & (y <= 0)
-        projection = np.where(polar, 0.0, v)
-        projection[1:] = np.maximum(projection[1:], 0.0)
-        curved = np.flatnonzero(~(inside | polar | flat))
-        if curved.size:
-            projection[:, curved] = _onto_exponential_surface(v.take(curved, axis=1))
-        return projection
+        return np.array(_exponential_projection(*np.ascontiguousarray(v)))
 
     def weighting(self, size: int, groups: int) -> Weighting:
         return ExponentialWeighting(groups)
@@ -105,31 +97,52 @@ class PowerCone(Cone):
         return projection
 
 
-def _onto_exponential_surface(v: Array) -> Array:
-    """Split v into a (r, 1, exp(r)) in the cone and b (1, 1 - r, -exp(-r)) in its polar, with a, b > 0.
+@entrywise
+def _second_order_projection(length: Array, t: Array) -> tuple[Array, Array]:
+    """The new t, and the share of x that is kept."""
+    height = np.maximum(0.5 * (t + length), 0.0)
+    return np.maximum(height, t), np.minimum(height, length) / np.maximum(length, TINY)
 
-    Once r is known, v is projected on whichever of those rays is nearer the z axis, since that one turns slowly.
+
+@entrywise
+def _exponential_projection(x: Array, y: Array, z: Array) -> tuple[Array, Array, Array]:
+    polar = (x > 0) & (x * np.exp(y / x - 1) <= -z)
+    curved = ~(polar | ((y > 0) & (y * np.exp(x / y) <= z)) | ((x <= 0) & (y <= 0)))
+    a, b, c = np.where(polar, 0.0, x), np.where(polar, 0.0, y), np.where(polar, 0.0, z)
+    if np.any(curved):
+        on_x, on_y, on_z = _onto_exponential_surface(x, y, z, curved)
+        a, b, c = np.where(curved, on_x, a), np.where(curved, on_y, b), np.where(curved, on_z, c)
+    return a, np.maximum(b, 0.0), np.maximum(c, 0.0)
+
+
+def _onto_exponential_surface(x: Array, y: Array, z: Array, wanted: Marks) -> tuple[Array, Array, Array]:
+    """Split the point into a (r, 1, exp(r)) in the cone and b (1, 1 - r, -exp(-r)) in its polar, with a, b > 0.
+
+    Once r is known, it is projected on whichever of those rays is nearer the z axis, since that one turns slowly.
     """
-    x, y, z = v
-    lower = np.minimum(np.maximum(np.where(x <= 0, -REACH, 1 - y / x), -REACH), REACH)
+    lower = clipped(np.where(x <= 0, -REACH, 1 - y / x), -REACH, REACH)
     upper = np.maximum(np.minimum(np.where(y <= 0, REACH, x / y), REACH), lower)
-    r = bracketed_newton(_exponential_equation, np.minimum(np.maximum(lower, 0.5), upper), lower, upper, x, y, z)
-    ones, growth = np.ones(r.size), np.exp(np.abs(r))
-    ray = np.where(r > 0, (r, ones, growth), (ones, 1 - r, -growth))
-    part = ray * (np.maximum((ray * v).sum(axis=0), 0.0) / (ray * ray).sum(axis=0))
-    projection = np.where(r > 0, part, v - part)
-    projection[1:] = np.maximum(projection[1:], 0.0)
-    return projection
+    r, last, before_last = clipped(0.5, lower, upper), 2 * (upper - lower), 2 * (upper - lower)
+    for _ in range(MAX_ITERATIONS):
+        value = _exponential_equation(r, x, y, z)
+        r, lower, upper, last, before_last, unsolved = bracketed_step(r, value, 1.0, lower, upper, last, before_last)
+        if not np.any(unsolved & wanted):
+            break
+    primal, growth = r > 0, np.exp(np.abs(r))
+    a, b, c = np.where(primal, r, 1.0), np.where(primal, 1.0, 1 - r), np.where(primal, growth, -growth)
+    size = np.maximum(a * x + b * y + c * z, 0.0) / (a * a + b * b + c * c)
+    a, b, c = size * a, size * b, size * c
+    return np.where(primal, a, x - a), np.where(primal, b, y - b), np.where(primal, c, z - c)
 
 
-def _exponential_equation(r: Array, x: Array, y: Array, z: Array) -> tuple[Array, float]:
+def _exponential_equation(r: Array, x: Array, y: Array, z: Array) -> Array:
     """Newton's step on the error in z, with a and b matching x and y. Growth is exponential, so arcsinh damps it."""
     s = 1 - r
     determinant = 1 - r * s
     a, b = (y - s * x) / determinant, (x - r * y) / determinant
     growth = np.exp(r)
     slope = ((a * (1 + s * s) + b) * growth + (b * (1 + r * r) + a) / growth) / determinant
-    return np.arcsinh((a * growth - b / growth - z) / np.abs(slope)), 1.0
+    return np.arcsinh((a * growth - b / growth - z) / np.abs(slope))
 
 
 def _onto_power_surface(w: Array, alpha: Array, gap: Array) -> tuple[Array, Array]:

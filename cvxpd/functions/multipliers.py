@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Marks
+from cvxpd.linalg.arrays import Array, clipped
 
 #: Maps some constraints and their multipliers to the violations, and to the sizes against which those are judged.
 #: An infinite violation only says on which side the root lies.
@@ -34,38 +36,51 @@ class MultiplierSearch:
     def run(self, violation: Violation) -> None:
         """Update `roots`. The last evaluation of each constraint is at its root."""
         pending: Array = np.arange(self.roots.size)
-        x, slope = self.roots.copy(), self._slopes.copy()
-        lower, upper, best, best_gap, goal, reach = np.outer((0, np.inf, np.nan, np.inf, np.inf, 4), np.ones(x.size))
+        start = np.multiply.outer((0, np.inf, np.nan, np.inf, np.inf, 4), np.ones(pending.size))
+        x, anchors, state = self.roots.copy(), self._anchors, [self._slopes.copy(), *start]
         for _ in range(MAX_EVALUATIONS):
             gap, size = violation(pending, x)
-            self.roots[pending] = x
-            error, violated = np.abs(gap), gap > 0
-            lower, upper = np.where(violated, x, lower), np.where(violated, upper, x)
-            closed = upper <= lower * (1 + RESOLUTION)
-            unsolved = np.where(violated, x < CAP, (x > FLOOR) & ~closed) & ((error > TOLERANCE * size) | np.isinf(gap))
-            if not unsolved.all():
+            self.roots[pending], slope = x, state[0]
+            unsolved, x, *state = _search_step(x, gap, size, anchors, *state)
+            if (count := np.count_nonzero(unsolved)) < pending.size:
                 self._slopes[pending] = slope
-                if not unsolved.any():
+                if not count:
                     break
-                state: list[Array] = [pending, x, gap, error, slope, lower, upper, closed, best, best_gap, goal, reach]
-                keep = np.flatnonzero(unsolved)
-                pending, x, gap, error, slope, lower, upper, closed, best, best_gap, goal, reach = (
-                    part[keep] for part in state
-                )
-
-            secant = (gap - best_gap) / (x - best)
-            slope = np.where((secant < 0) & (secant > -np.inf), secant, slope)
-            improved = error <= np.abs(best_gap)
-            best, best_gap = np.where(improved, x, best), np.where(improved, gap, best_gap)
-            move = np.maximum(np.abs(best_gap / slope), 0.5 * RESOLUTION * best)
-            x = np.maximum(best + np.copysign(move, best_gap), FLOOR)
-            x = np.where(np.abs(x / upper - 1) < 0.5 * RESOLUTION, (1 - 0.5 * RESOLUTION) * upper, x)
-            trusted = (lower < x) & (x < upper) & (error <= goal)
-            goal = np.where(trusted, 0.5 * np.abs(best_gap), np.inf)
-            if not trusted.all():
-                anchor = np.clip(self._anchors[pending], lower, upper)
-                middle = np.clip(np.sqrt(lower * upper), anchor / reach, anchor * reach)
-                x = np.where(trusted, x, np.where(closed, upper, middle))
-                reach = np.where(trusted, reach, reach * reach)
-            x = np.minimum(np.maximum(x, FLOOR), CAP)
+                pending, x, anchors, *state = (part[unsolved] for part in (pending, x, anchors, *state))
         self._anchors = np.where((self.roots > FLOOR) & (self.roots < CAP), self.roots, self._anchors)
+
+
+@entrywise
+def _search_step(
+    x: Array,
+    gap: Array,
+    size: Array,
+    anchor: Array,
+    slope: Array,
+    lower: Array,
+    upper: Array,
+    best: Array,
+    best_gap: Array,
+    goal: Array,
+    reach: Array,
+) -> tuple[Marks, Array, Array, Array, Array, Array, Array, Array, Array]:
+    """Whether x is not yet the root, the next x, and the new state from `slope` on."""
+    error, violated = np.abs(gap), gap > 0
+    lower, upper = np.where(violated, x, lower), np.where(violated, upper, x)
+    closed = upper <= lower * (1 + RESOLUTION)
+    unsolved = np.where(violated, x < CAP, (x > FLOOR) & ~closed) & ((error > TOLERANCE * size) | (error == np.inf))
+
+    secant = (gap - best_gap) / (x - best)
+    slope = np.where((secant < 0) & (secant > -np.inf), secant, slope)
+    improved = error <= np.abs(best_gap)
+    best, best_gap = np.where(improved, x, best), np.where(improved, gap, best_gap)
+    move = np.maximum(np.abs(best_gap / slope), 0.5 * RESOLUTION * best)
+    x = np.maximum(best + np.copysign(move, best_gap), FLOOR)
+    x = np.where(np.abs(x / upper - 1) < 0.5 * RESOLUTION, (1 - 0.5 * RESOLUTION) * upper, x)
+
+    trusted = (lower < x) & (x < upper) & (error <= goal)
+    anchor = clipped(anchor, lower, upper)
+    middle = clipped(np.sqrt(lower * upper), anchor / reach, anchor * reach)
+    x = clipped(np.where(trusted, x, np.where(closed, upper, middle)), FLOOR, CAP)
+    goal, reach = np.where(trusted, 0.5 * np.abs(best_gap), np.inf), np.where(trusted, reach, reach * reach)
+    return unsolved, x, slope, lower, upper, best, best_gap, goal, reach

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import wrightomega
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise, entrywise_up_to
+from cvxpd.kernels.types import Marks
+from cvxpd.linalg.arrays import Array, clipped
 
 #: Maps a point and any data to the value and slope of an increasing function.
 Equation = Callable[..., tuple[Array, Array | float]]
@@ -19,9 +21,10 @@ FEW = 400
 CACHED = 12_000
 
 
+@entrywise
 def positive_root(v: Array, c: Array | float) -> Array:
     """The positive z with z (z - v) = c, free of cancellation."""
-    return np.maximum(v, 0) + c / (0.5 * (np.abs(v) + np.sqrt(v * v + 4 * c)))
+    return np.maximum(v, 0.0) + c / (0.5 * (np.abs(v) + np.sqrt(v * v + 4 * c)))
 
 
 def omega(x: Array) -> Array:
@@ -56,54 +59,58 @@ def exponential_root(v: Array, c: Array) -> Array:
 
 
 def power_root(v: Array, c: Array, q: float) -> Array:
-    """The z >= 0 with z + sign(q) c z^q = v, or zero if there is none.
+    """The z >= 0 with z + sign(q) c z^q = v, or zero if there is none."""
+    return _square_root_case(v, c) if q == 0.5 else _power_root(v, c, q)
 
-    Dividing by the largest of the three terms leaves exp(a + j y) + exp(b + k y) = 1 with j, k > 0 and y = ±log z.
+
+@entrywise
+def _square_root_case(v: Array, c: Array) -> Array:
+    """That of the three-halves power, by which market impact is usually priced."""
+    return np.where(v <= 0, 0.0, (v / (0.5 * (c + np.sqrt(c * c + 4 * v)))) ** 2)
+
+
+@entrywise_up_to(FEW)
+def _power_root(v: Array, c: Array, q: float) -> Array:
+    """Dividing by the largest of the three terms leaves exp(a + j y) + exp(b + k y) = 1 with j, k > 0 and y = ±log z.
+
     The logarithm of the left side is convex and nearly piecewise linear.
     """
     log_v, log_c = np.log(np.abs(v)), np.log(c)
-    terms: tuple[Array, Array | float, Array, Array | float]
     if q > 0:
-        terms = -log_v, 1.0, log_c - log_v, q
+        a, b, k = -log_v, log_c - log_v, q
     else:
-        terms = np.where(v > 0, log_v, log_v - log_c), np.where(v > 0, 1.0, -q), np.where(v > 0, log_c, -log_c), 1 - q
-    a, j, b, k = terms
-
-    def equation(y: Array) -> tuple[Array, Array]:
-        first, second = np.exp(a + j * y), np.exp(b + k * y)
-        total = first + second
-        return np.log(total), (j * first + k * second) / total
-
-    y = newton(equation, -np.maximum(a / j, b / k))
+        a, b, k = np.where(v > 0, log_v, log_v - log_c), np.where(v > 0, log_c, -log_c), 1 - q
+    j = 1.0 if q > 0 else np.where(v > 0, 1.0, -q)
+    y = newton(_power_equation, -np.maximum(a / j, b / k), a, j, b, k)
     return np.where(v <= 0, 0.0, np.exp(y)) if q > 0 else np.exp(np.where(v > 0, -y, y))
 
 
-def newton(equation: Equation, x: Array) -> Array:
+def _power_equation(y: Array, a: Array, j: Array | float, b: Array, k: float) -> tuple[Array, Array]:
+    first, second = np.exp(a + j * y), np.exp(b + k * y)
+    return np.log(first + second), (j * first + k * second) / (first + second)
+
+
+def newton(equation: Equation, x: Array, *data: Array | float) -> Array:
     """Newton's method, for equations and starting points that need no safeguard."""
     for _ in range(MAX_ITERATIONS):
-        value, slope = equation(x)
+        value, slope = equation(x, *data)
         move = value / slope
         x = x - move
-        if not (np.abs(move) > LAST_STEP + 1e-14 * np.abs(x)).any():
+        if not np.any(np.abs(move) > LAST_STEP + 1e-14 * np.abs(x)):
             break
     return x
 
 
 def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *data: Array) -> Array:
-    """Newton's method within a bracket, bisecting when a step is far too long or over half the one before last.
+    """Newton's method within a bracket.
 
     The last axis of each array in `data` runs over the equations, so that solved ones can be dropped.
     """
     last = before_last = 2 * (upper - lower)
     for _ in range(MAX_ITERATIONS):
-        value, slope = equation(x, *data)
-        lower, upper = np.where(value < 0, x, lower), np.where(value > 0, x, upper)
-        move, width = value / slope, upper - lower
-        length = np.abs(move)
-        unsolved = (length > LAST_STEP) & (width > 1e-13)
-        bisect = unsolved & (length > np.minimum(2 * width, 0.5 * before_last))
-        x = np.where(bisect, lower + 0.5 * width, np.minimum(np.maximum(x - move, lower), upper))
-        last, before_last = np.where(bisect, width, length), last
+        x, lower, upper, last, before_last, unsolved = bracketed_step(
+            x, *equation(x, *data), lower, upper, last, before_last
+        )
         count = int(np.count_nonzero(unsolved))
         if not count:
             break
@@ -112,3 +119,20 @@ def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *
             x[rest] = bracketed_newton(equation, *(part.take(rest, axis=-1) for part in (x, lower, upper, *data)))
             break
     return x
+
+
+@entrywise
+def bracketed_step(
+    x: Array, value: Array, slope: Array | float, lower: Array, upper: Array, last: Array, before_last: Array
+) -> tuple[Array, Array, Array, Array, Array, Marks]:
+    """Newton's step, or bisection if that is far too long or over half the one before last.
+
+    Returns the new point, bracket and last two lengths, and whether another step is needed.
+    """
+    lower, upper = np.where(value < 0, x, lower), np.where(value > 0, x, upper)
+    move, width = value / slope, upper - lower
+    length = np.abs(move)
+    unsolved = (length > LAST_STEP) & (width > 1e-13)
+    bisect = unsolved & (length > np.minimum(2 * width, 0.5 * before_last))
+    x = np.where(bisect, lower + 0.5 * width, clipped(x - move, lower, upper))
+    return x, lower, upper, np.where(bisect, width, length), last, unsolved

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.functions.block import Block
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.linalg.arrays import Array, clipped
 from cvxpd.linalg.scaling import Scaling
 
 Prox = Callable[[Array], Array]
@@ -98,16 +99,20 @@ class Separable:
 
         This holds for the coordinates of no block, or of an elementwise polyhedral one.
         """
-        distance, own = np.minimum(u - self.lower, self.upper - u), subgradient - self.plain_gradient(u)
-        left, right = np.zeros((2, self.size))
-        for block in self.blocks:
-            if block.function.elementwise and block.function.polyhedral:
-                kink = np.abs(block.argument(u) / (1.0 if block.scale is None else block.scale))
-                block.write(distance, np.minimum(block.read(distance), kink))
-                for ends, slope in zip((left, right), block.slopes(u)):
-                    block.write(ends, slope)
-        room = np.minimum(np.where(u == self.lower, np.inf, own - left), np.where(u == self.upper, np.inf, right - own))
-        return distance, np.maximum(room, 0.0)
+        return _margins(u, subgradient - self.plain_gradient(u), *self._bounds, *self._kinks)
+
+    @cached_property
+    def _kinks(self) -> tuple[Array | float, Array | float, Array | float]:
+        """Where each coordinate's polyhedral function has its kink, and its slopes before and after."""
+        blocks = [block for block in self.blocks if block.function.elementwise and block.function.polyhedral]
+        if not blocks:
+            return np.inf, 0.0, 0.0
+        places, left, right = np.full(self.size, np.inf), np.zeros(self.size), np.zeros(self.size)
+        for block in blocks:
+            block.write(places, block.coordinates(np.zeros(block.index.shape)))
+            for ends, slope in zip((left, right), block.with_argument(block.scale, None).slopes(np.zeros(self.size))):
+                block.write(ends, slope)
+        return places, left, right
 
     @cached_property
     def centred(self) -> tuple["Separable", Array, Array]:
@@ -153,37 +158,41 @@ class Separable:
 
     def prox(self, step: Array) -> Prox:
         """The prox for these steps, with all that depends on the steps alone worked out once."""
-        pull = -step * (self.cost - self.curvature * self.centre if self.curved else self.cost)
-        shrink = 1 / (1 + step * self.curvature) if self.curved else None
-        blocks = [(block, block.inner_step(step if shrink is None else step * shrink)) for block in self.blocks]
-        (lower, upper), pulled = self._finite_bounds, pull.any()
-        if (
-            len(blocks) == 1
-            and blocks[0][0].fills(self.size)
-            and shrink is None
-            and not pulled
-            and lower is upper is None
-        ):
+        descent, (lower, upper) = self._descent_at_zero, self._bounds
+        pull, shrink = (
+            0.0 if descent is None else step * descent,
+            1 / (1 + step * self.curvature) if self.curved else 1.0,
+        )
+        if not self.blocks:
+            return lambda v: _plain_prox(v, pull, shrink, lower, upper)
+        blocks = [(block, block.inner_step(step * shrink if self.curved else step)) for block in self.blocks]
+        if descent is None and not self.curved and self.blocks[0].fills(self.size) and not self.boxed.any():
             ((block, inner_step),) = blocks
             return lambda v: block.prox(v, inner_step).ravel(block.order)
+        early = (-np.inf, np.inf) if self._bounds_meet_blocks else (lower, upper)
 
         def prox(v: Array) -> Array:
-            u = v + pull if pulled else v.copy()
-            if shrink is not None:
-                u *= shrink
+            u = _plain_prox(v, pull, shrink, *early)
             for block, inner_step in blocks:
                 block.write(u, block.prox(u, inner_step))
-            if lower is not None:
-                np.maximum(u, lower, out=u)
-            if upper is not None:
-                np.minimum(u, upper, out=u)
-            return u
+            return _plain_prox(u, 0.0, 1.0, lower, upper) if self._bounds_meet_blocks else u
 
         return prox
 
     @cached_property
-    def _finite_bounds(self) -> tuple[Array | None, Array | None]:
-        return self.lower if (self.lower > -np.inf).any() else None, self.upper if (self.upper < np.inf).any() else None
+    def _descent_at_zero(self) -> Array | None:
+        descent = self.curvature * self.centre - self.cost if self.curved else -self.cost
+        return descent if descent.any() else None
+
+    @cached_property
+    def _bounds(self) -> tuple[Array | float, Array | float]:
+        """Where all are the same, a number, which is quicker to read."""
+        lower, upper = (own[0] if own.size and (own == own[0]).all() else own for own in (self.lower, self.upper))
+        return lower, upper
+
+    @cached_property
+    def _bounds_meet_blocks(self) -> bool:
+        return bool((self.boxed & self.covered()).any())
 
     def pool(self, sizes: Array) -> Array:
         """Share these statistics, in place, among coordinates whose steps must move together."""
@@ -196,3 +205,26 @@ class Separable:
         for block in self.blocks:
             block.tie(weights)
         return weights
+
+
+@entrywise
+def _plain_prox(
+    v: Array, pull: Array | float, shrink: Array | float, lower: Array | float, upper: Array | float
+) -> Array:
+    return clipped((v + pull) * shrink, lower, upper)
+
+
+@entrywise
+def _margins(
+    u: Array,
+    slope: Array,
+    lower: Array | float,
+    upper: Array | float,
+    kink: Array | float,
+    left: Array | float,
+    right: Array | float,
+) -> tuple[Array, Array]:
+    above_least = np.where(u == lower, np.inf, slope - np.where(u > kink, right, left))
+    below_most = np.where(u == upper, np.inf, np.where(u < kink, left, right) - slope)
+    distance = np.minimum(np.minimum(u - lower, upper - u), np.abs(u - kink))
+    return distance, np.maximum(np.minimum(above_least, below_most), 0.0)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpd.functions.base import Function
+from cvxpd.kernels.kernel import loops
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.jit import compiled_above
 
-#: The prox of a longer chain runs compiled.
+#: The prox of a longer chain waits for the compiler, if it must.
 COMPILED_LENGTH = 3000
 
 
@@ -31,20 +31,20 @@ class TotalVariation(Function):
         weights = 1 / step.ravel()
         # No edge carries more force than this, and a larger penalty would only round the data away.
         strongest = (v.max() - v.min()) * weights.sum()
-        return _fuse(v.ravel(), weights, np.minimum(np.append(self.penalties, 0.0), strongest))[:, None]
+        z, ceiling, knots, bends = np.empty(v.size), np.empty(v.size), np.empty(2 * v.size), np.empty(2 * v.size)
+        _fuse(v.ravel(), weights, np.minimum(np.append(self.penalties, 0.0), strongest), z, ceiling, knots, bends)
+        return z[:, None]
 
 
-@compiled_above(COMPILED_LENGTH)
-def _fuse(v: Array, weights: Array, penalties: Array) -> Array:
+@loops(slow_up_to=COMPILED_LENGTH)
+def _fuse(v: Array, weights: Array, penalties: Array, z: Array, ceiling: Array, knots: Array, bends: Array) -> None:
     """Minimise sum(weights (z - v)^2 / 2) plus the variation. The last of the n penalties is zero.
 
     The least cost of the entries up to i, as a function of z[i], has an increasing piecewise linear derivative,
     whose slope changes by bends[k] at knots[k] for first <= k <= last. The next edge clips that derivative to
     ±penalty, which it reaches at floor[i] and ceiling[i]. Going back, z[i] is z[i + 1] clipped to that interval.
     """
-    n = v.size
-    knots, bends = np.empty(2 * n), np.empty(2 * n)
-    floor, ceiling = np.empty(n), np.empty(n)
+    n, floor = v.size, z
     first, last = n, n - 1
     previous = 0.0
     for i in range(n):
@@ -70,7 +70,5 @@ def _fuse(v: Array, weights: Array, penalties: Array) -> Array:
         bends[last] = -slope
         previous = penalty
 
-    z = floor
     for i in range(n - 2, -1, -1):
         z[i] = min(max(z[i + 1], floor[i]), ceiling[i])
-    return z

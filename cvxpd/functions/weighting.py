@@ -5,20 +5,24 @@ them together, as an interior-point method's scaling does, but only where they s
 """
 
 from abc import ABC, abstractmethod
+from math import log
 
 import numpy as np
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise, entrywise_up_to
+from cvxpd.linalg.arrays import Array, clipped
 from cvxpd.linalg.congruence import Congruences
 from cvxpd.linalg.maps import BlockMap, Boosts, Stack
 from cvxpd.linalg.packing import unpack
 
 #: The most that a stage may stretch any direction, and that G may in all. More is quicker, until it diverges.
-STEP, SPREAD = 4.0, 1e3
+STEP, LOG_SPREAD = 4.0, log(1e3)
 #: The power to which each stage raises G, so that old evidence fades.
 FADE = 0.9
 #: The same three for a tilt, which turns a cone without making any part of it small.
 TILT_STEP, MOST_TILT, TILT_FADE = 1.0, 10.0, 0.97
+#: For more cones than this, NumPy's logarithms are the quicker.
+FEW = 300
 
 
 class Weighting(ABC):
@@ -34,34 +38,57 @@ class Weighting(ABC):
         """`pace` is the share of a full step to take."""
 
 
-def stretch(u: Array, y: Array, noise: float) -> Array:
-    """The logarithm of the factor that would make two sizes equal, within the limit of a step."""
-    return np.clip(np.log((y + noise) / (u + noise)) / 2, -np.log(STEP), np.log(STEP))
+def imbalance(u: Array, y: Array, noise: float) -> Array:
+    """The square of the factor that would make two sizes equal, within the limit of a step."""
+    return clipped((y + noise) / (u + noise), 1 / STEP**2, STEP**2)
 
 
-def faded(logarithm: Array, pace: float) -> Array:
-    return np.clip(FADE**pace * logarithm, -np.log(SPREAD), np.log(SPREAD))
+@entrywise
+def faded(logarithm: Array, step: Array | float, share: float, fade: float) -> Array:
+    """The logarithm of a factor after a share of a step."""
+    return clipped(fade * (logarithm + share * step), -LOG_SPREAD, LOG_SPREAD)
 
 
 class SecondOrderWeighting(Weighting):
     """A number times a boost. The eigenvalues of (t, x) are t + |x| and t - |x|, and a boost scales them apart."""
 
     map: Boosts
+    factors: Array
 
     def __init__(self, size: int, groups: int) -> None:
         self.map, self.factors = Boosts(np.zeros(groups), _directions(np.zeros((size - 1, groups)))[0]), np.ones(groups)
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
         v = u + y
-        axis, length = _directions(v[1:])
-        values = np.array([v[0] + length, v[0] - length]) * 0.5**0.5
-        large, small = pace * stretch(np.maximum(values, 0), np.maximum(-values, 0), noise)
-        # A boost B is known by w = B (1, 0), since B'B = 2ww' - J. Following G by it takes w to Gw.
-        angle = (large - small) / 2
-        axis, length = _directions(self.map.apply(np.vstack([np.cosh(angle), np.sinh(angle) * axis]))[1:])
-        level, angle = np.log(self.factors) + (large + small) / 2, np.arcsinh(length)
-        large, small = faded(np.array([level + angle, level - angle]), pace)
-        self.map, self.factors = Boosts((large - small) / 2, axis), np.exp((large + small) / 2)
+        spatial, old = v[1:], self.map
+        length, overlap = np.einsum("ij,ij->j", spatial, spatial), np.einsum("ij,ij->j", spatial, old.axis)
+        level, of_spatial, of_axis = _boost_step(v[0], length, overlap, old.angle, noise, pace)
+        axis, length = _directions(of_spatial * spatial + of_axis * old.axis)
+        angle, self.factors = _faded_boost(self.factors, level, length, FADE**pace)
+        self.map = Boosts(angle, axis)
+
+
+@entrywise_up_to(FEW)
+def _boost_step(
+    top: Array, squares: Array, overlap: Array, old: Array, noise: float, pace: float
+) -> tuple[Array, Array, Array]:
+    """For v = (top, x), with |x|^2 and x'axis given: the change of the level, and the new boost by x and the old axis.
+
+    A boost B is known by w = B (1, 0), since B'B = 2ww' - J. Following G by it takes w to Gw.
+    """
+    length = np.sqrt(squares)
+    first, second = (top + length) * 0.5**0.5, (top - length) * 0.5**0.5
+    large = pace / 2 * np.log(imbalance(np.maximum(first, 0.0), np.maximum(-first, 0.0), noise))
+    small = pace / 2 * np.log(imbalance(np.maximum(second, 0.0), np.maximum(-second, 0.0), noise))
+    of_x = np.sinh((large - small) / 2) / np.where(length > 0, length, 1.0)
+    return (large + small) / 2, of_x, (np.cosh(old) - 1) * of_x * overlap + np.sinh(old) * np.cosh((large - small) / 2)
+
+
+@entrywise_up_to(FEW)
+def _faded_boost(factors: Array, change: Array, length: Array, fade: float) -> tuple[Array, Array]:
+    level, angle = np.log(factors) + change, np.arcsinh(length)
+    large, small = faded(level, angle, 1.0, fade), faded(level, angle, -1.0, fade)
+    return (large - small) / 2, np.exp((large + small) / 2)
 
 
 class CongruenceWeighting(Weighting):
@@ -76,10 +103,10 @@ class CongruenceWeighting(Weighting):
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
         values, vectors = np.linalg.eigh(unpack(u + y))
         of_u = np.maximum((vectors * (unpack(u) @ vectors)).sum(axis=1), 0)
-        steps = pace * stretch(of_u, np.maximum(of_u - values, 0), noise)
+        steps = pace / 2 * np.log(imbalance(of_u, np.maximum(of_u - values, 0), noise))
         roots = self.map.roots @ vectors * np.exp(steps / 2)[:, None]
         values, vectors = np.linalg.eigh(roots @ roots.mT)
-        lengths = np.exp(faded(np.log(np.maximum(values, 1e-30)), pace) / 2)[:, None]
+        lengths = np.exp(faded(np.log(np.maximum(values, 1e-30)), 0.0, 0.0, FADE**pace) / 2)[:, None]
         self.map = Congruences(vectors * lengths, vectors / lengths)
 
 
@@ -97,8 +124,9 @@ class _Tilted(Weighting):
         self._build()
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
-        primal = np.linalg.norm(u, axis=0) > np.linalg.norm(y, axis=0)
-        offset = np.nan_to_num(np.where(primal, *self._offsets(u, y, noise / 1e3)))
+        primal = np.einsum("ij,ij->j", u, u) > np.einsum("ij,ij->j", y, y)
+        offset = np.where(primal, *self._offsets(u, y, noise / 1e3))
+        offset = np.where(np.isnan(offset), 0.0, clipped(offset, -1e300, 1e300))
         step = offset / np.maximum(2, np.abs(offset).max(axis=0) / TILT_STEP)
         self._tilt = TILT_FADE**pace * (self._tilt - pace * step)
         self._tilt /= np.maximum(1, np.abs(self._tilt).max(axis=0) / MOST_TILT)

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from cvxpd.linalg.jit import LONG, compiled_above
+from cvxpd.kernels.helpers import largest as largest
+from cvxpd.kernels.helpers import total as total
+from cvxpd.kernels.kernel import entrywise
 
 Array = NDArray[Any]
 Index = Array | slice
@@ -17,12 +19,12 @@ def as_array(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
-def largest(values: Array) -> float:
-    """The maximum norm: zero for an empty array, NaN if any entry is NaN."""
-    return float(np.abs(values).max()) if values.size else 0.0
+def clipped(values: Any, lower: Any, upper: Any) -> Any:
+    """Several times as quick as NumPy's `clip` on short arrays, and fit for kernels."""
+    return np.minimum(np.maximum(values, lower), upper)
 
 
-@compiled_above(LONG)
+@entrywise
 def along(start: Array, end: Array, share: float) -> Array:
     return start + share * (end - start)
 

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.elimination import eliminate, permuted
+from cvxpd.linalg.elimination import eliminate, inverse
 
 
 class Clique(NamedTuple):
@@ -25,8 +24,10 @@ def clique_tree(upper: Matrix, cost: Callable[[int], float], largest: int) -> li
     elimination, side = eliminate(upper), upper.shape[0]
     if elimination.counts.max() >= largest:
         return None
-    later = sp.csr_array(permuted(upper, elimination.order))
-    members = [set(own.tolist()) for own in np.split(later.indices, later.indptr[1:-1])] + [set[int]()]
+    graph = elimination.graph
+    linked = np.split(inverse(elimination.order)[graph.neighbours], graph.pointers[1:-1])
+    members = [{own for own in linked[node].tolist() if own >= j} for j, node in enumerate(elimination.order)]
+    members.append(set())
     parents, absorbed = elimination.parent.tolist(), set[int]()
     for node, parent in enumerate(parents):
         members[parent] |= members[node] - {node} if parent < side else set()

@@ -40,12 +40,13 @@ class ConjugateGradients:
         self._diagonal = self._own + self._side.row_squares(self._other) + (self._P.diagonal() if self._P else 0.0)
         self._last, self._image = np.zeros((2, self._own.size))
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+    def solve(self, right: Array) -> Array:
+        p, q = np.split(right, self._K.shape[1:])
         if self._by_rows:
             y = self._solve(self._K.apply(self._other * p) - q)
-            return self._other * (p - self._K.T.apply(y)), y
+            return np.concatenate([self._other * (p - self._K.T.apply(y)), y])
         x = self._solve(p + self._K.T.apply(self._other * q))
-        return x, self._other * (self._K.apply(x) - q)
+        return np.concatenate([x, self._other * (self._K.apply(x) - q)])
 
     def _times(self, v: Array) -> Array:
         image = self._own * v + self._side.apply(self._other * self._side.T.apply(v))

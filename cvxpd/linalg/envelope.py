@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.elimination import eliminate
+from cvxpd.linalg.elimination import eliminate, inverse
 
 #: Hubs are eliminated last. An ordinary column is taken to meet at most this many of them.
 HUB_REACH = 1000
@@ -13,10 +13,12 @@ HUB_REACH = 1000
 CLUSTERS = 30_000
 
 
-def envelope_counts(upper: Matrix) -> Array:
-    """The column counts of the envelope in reverse Cuthill-McKee order. They can far exceed those of a good order."""
-    graph, hubs = _without_hubs(upper)
-    return np.concatenate([_envelope(graph) + min(hubs, HUB_REACH), np.arange(hubs - 1.0, -1.0, -1.0)])
+def envelope(upper: Matrix) -> tuple[Array, Array]:
+    """The reverse Cuthill-McKee order, and its envelope's column counts. They can far exceed those of a good order."""
+    graph, ordinary = _without_hubs(upper)
+    (order, counts), hubs = _envelope(graph), np.flatnonzero(~ordinary)
+    counts = np.concatenate([counts + min(hubs.size, HUB_REACH), np.arange(hubs.size - 1.0, -1.0, -1.0)])
+    return np.concatenate([np.flatnonzero(ordinary)[order], hubs]), counts
 
 
 def lacks_separators(upper: Matrix) -> bool:
@@ -39,22 +41,21 @@ def lacks_separators(upper: Matrix) -> bool:
     return bool(eliminate(contracted).counts.max() > CLUSTERS / 2)
 
 
-def _without_hubs(upper: Matrix) -> tuple[Matrix, int]:
-    """The matrix's graph less its few nodes of very high degree, and their number."""
+def _without_hubs(upper: Matrix) -> tuple[Matrix, Array]:
+    """The matrix's graph less its few nodes of very high degree, and the marks of the others."""
     pattern = sp.csr_array((np.ones(upper.nnz, np.float32), upper.indices, upper.indptr), shape=upper.shape)
     graph = (pattern + pattern.T).tocsr()
     ordinary = np.diff(graph.indptr) <= max(50, 3 * np.sqrt(upper.shape[0]))
-    hubs = int((~ordinary).sum())
-    return (graph[ordinary][:, ordinary] if hubs else graph), hubs
+    return (graph if ordinary.all() else graph[ordinary][:, ordinary]), ordinary
 
 
-def _envelope(graph: Matrix) -> Array:
-    """For each column in reverse Cuthill-McKee order, the number of rows whose envelope covers it."""
+def _envelope(graph: Matrix) -> tuple[Array, Array]:
+    """The order, and for each of its columns the number of rows whose envelope covers it."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     side = graph.shape[0]
     if not side:
-        return np.zeros(0)
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
-    return np.cumsum(np.bincount(first, minlength=side) - 1.0)
+        return np.zeros(0, int), np.zeros(0)
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    first = np.minimum.reduceat(inverse(order)[graph.indices], graph.indptr[:-1])
+    return order, np.cumsum(np.bincount(first, minlength=side) - 1.0)

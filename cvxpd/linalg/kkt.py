@@ -52,13 +52,16 @@ class SparseLDL:
 
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         base, diagonal = self._pattern.upper.data, np.concatenate([h, -e])
-        own = (block if block.index[0, 0] < self._n else block.dual() for block in scaling.blocks)
+        own = (pair[int(pair[0].start >= self._n)] for pair in zip(scaling.blocks, scaling.dual.blocks))
         self._scaling, data = Scaling(tuple(own)), base.copy()
         data[self._diagonal] += diagonal
         for block, places in zip(self._scaling.blocks, self._pattern.places):
-            data[places] = base[places] + block.gram() * diagonal[block.index[0]]
+            data[places] = base.take(places) + block.gram() * diagonal.take(block.index[0])
         self._ldl.factor(data)
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
-        solution = self._scaling.apply(self._ldl.solve(self._scaling.adjoint(np.concatenate([p, q, self._padding]))))
-        return solution[: self._n], solution[self._n : self._size]
+    def solve(self, right: Array) -> Array:
+        right = np.concatenate([right, self._padding]) if self._padding.size else right
+        self._scaling.adjoint_in_place(right)
+        solution = self._ldl.solve(right)
+        self._scaling.apply_in_place(solution)
+        return solution[: self._size]

@@ -4,43 +4,43 @@ A matrix is given as its upper triangle in CSC form, sorted, with every diagonal
 counted and never timed.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.kernels.kernel import ready
+from cvxpd.linalg import panels, supernodal
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import Elimination, eliminate
-from cvxpd.linalg.envelope import envelope_counts, lacks_separators
-from cvxpd.linalg.supernodal import OPERATION_COST, Supernodal
+from cvxpd.linalg.envelope import envelope, lacks_separators
+from cvxpd.linalg.supernodal import Supernodal
 
-#: What supernodes must save in each factorisation, so that those of one solve repay loading Numba.
-SUPERNODAL_SAVING = 2e7
-#: qdldl is simply tried if a bound on its operations is below this. Its order is then found once and not twice, but
-#: a factorisation is wasted if the bound is nearly attained or the caller chooses another method.
-TRIAL_OPERATIONS = 3e8
-#: A bound on the cost that is within this factor of the least possible is not worth refining.
-TIGHT = 3
-#: The most entries for which qdldl is tried without a look at the envelope.
-FEW_ENTRIES = 25_000
+#: Until the kernels have been compiled, qdldl stands in for a factor that takes at most so many operations.
+LIGHT = 3e8
+#: About how many factorisations and solves the exact metric needs.
+FACTORISATIONS, SOLVES = 12, 100
+#: Of a minimum degree order, for each entry.
+SEARCH_COST = 300.0
+#: The most entries that are ordered without a look at the envelope, in a quick analysis and in a thorough one.
+FEW_ENTRIES, MANY_ENTRIES = 25_000, 100_000
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The size of a factor, and whatever was found on the way that the factorisation can use."""
+    """The size of a factor, and the order that gives it if one was found."""
 
     side: int
     #: The entries below the diagonal, and the sum of the squares of the columns' shares of them.
     fill: float
     operations: float
     elimination: Elimination | None = None
-    #: A qdldl solver for this pattern. The first LDL to be built takes it.
-    spare: list[Any] = field(default_factory=list)
 
     @classmethod
-    def of(cls, counts: Array, **found: Any) -> "Analysis":
-        return cls(counts.size, float(counts.sum()), float(counts @ counts), **found)
+    def of(cls, counts: Array, elimination: Elimination | None = None) -> "Analysis":
+        counts = counts.astype(float)
+        return cls(counts.size, float(counts.sum()), float(counts @ counts), elimination)
 
     @classmethod
     def at_least(cls, side: int, entries: float) -> "Analysis":
@@ -48,73 +48,49 @@ class Analysis:
         return cls(side, entries, entries**2 / max(side, 1))
 
     @property
-    def _qdldl_cost(self) -> float:
-        return 50_000 + 15 * self.side + 9 * self.fill + 0.5 * self.operations
-
-    @property
-    def _supernodal_cost(self) -> float:
-        return 40 * self.side + 17 * self.fill + OPERATION_COST * self.operations
-
-    @property
-    def supernodal(self) -> bool:
-        return self._qdldl_cost > self._supernodal_cost + SUPERNODAL_SAVING
-
-    @property
     def factor_cost(self) -> float:
-        return self._supernodal_cost if self.supernodal else self._qdldl_cost
+        return 20_000 + 8 * self.side + 6 * self.fill + 0.035 * self.operations
 
     @property
     def solve_cost(self) -> float:
-        return 5000 + (20 * self.side + 1.2 * self.fill if self.supernodal else 8 * self.side + 2 * self.fill)
+        return 5000 + 6 * self.side + 1.1 * self.fill
+
+    @property
+    def typical_cost(self) -> float:
+        return FACTORISATIONS * self.factor_cost + SOLVES * self.solve_cost
 
 
 def analyse(upper: Matrix, thorough: bool) -> Analysis:
     """Exact counts, or else the envelope's, which are higher.
 
-    The envelope stands if it is tight, if the matrix is large and the analysis is not `thorough`, or if the factor is
-    found to be huge in any order.
+    The envelope stands if the matrix is large and the analysis is not `thorough`, or if the factor is found to be huge
+    in any order. Its order is kept if no other could save the time that it takes to find one.
     """
-    side = upper.shape[0]
+    side, order = upper.shape[0], None
     least = Analysis.at_least(side, upper.nnz - side)
     if upper.nnz == side:
         return least
-    if side**3 / 3 <= TRIAL_OPERATIONS and upper.nnz <= FEW_ENTRIES:
-        return _tried(upper)
-    bound = Analysis.of(envelope_counts(upper))
-    if bound.factor_cost <= TIGHT * least.factor_cost or (upper.nnz > FEW_ENTRIES and not thorough):
-        return bound
-    if bound.operations <= TRIAL_OPERATIONS:
-        return _tried(upper)
-    return bound if lacks_separators(upper) else _ordered(upper)
-
-
-def _ordered(upper: Matrix) -> Analysis:
-    elimination = eliminate(upper)
-    return Analysis.of(elimination.counts, elimination=elimination)
-
-
-def _tried(upper: Matrix) -> Analysis:
-    """Factor the identity, stored in this pattern."""
-    import qdldl
-
-    identity = sp.csc_matrix((np.zeros(upper.nnz), upper.indices, upper.indptr), upper.shape)
-    identity.data[upper.indptr[1:] - 1] = 1
-    solver = qdldl.Solver(identity, upper=True)
-    return Analysis.of(np.diff(solver.factors()[0].indptr).astype(float), spare=[solver])
+    if upper.nnz > (MANY_ENTRIES if thorough else FEW_ENTRIES):
+        banded, counts = envelope(upper)
+        bound = Analysis.of(counts)
+        if bound.typical_cost - least.typical_cost <= SEARCH_COST * upper.nnz:
+            order = banded
+        elif not thorough or lacks_separators(upper):
+            return bound
+    elimination = eliminate(upper, order)
+    return Analysis.of(elimination.counts, elimination)
 
 
 class LDL:
     """Factors of matrices with one pattern. A pivot may have either sign."""
 
     def __init__(self, upper: Matrix, analysis: Analysis | None = None) -> None:
-        analysis = analysis or analyse(upper, thorough=False)
-        if analysis.supernodal and analysis.elimination is None:
-            analysis = _ordered(upper)
         self._method: Supernodal | _Qdldl
-        if analysis.supernodal and analysis.elimination:
-            self._method = Supernodal(upper, analysis.elimination)
+        analysis = analysis or analyse(upper, thorough=False)
+        if analysis.operations <= LIGHT and not ready(panels, supernodal):
+            self._method = _Qdldl(upper)
         else:
-            self._method = _Qdldl(upper, analysis.spare.pop() if analysis.spare else None)
+            self._method = Supernodal(analysis.elimination or eliminate(upper))
 
     def factor(self, data: Array) -> None:
         """Take values in the order of `upper.data`. Raises LinAlgError if a pivot is zero or not finite."""
@@ -127,8 +103,9 @@ class LDL:
 
 
 class _Qdldl:
-    def __init__(self, upper: Matrix, solver: Any) -> None:
-        self._upper, self._solver = sp.csc_matrix(upper, dtype=float, copy=True), solver
+    def __init__(self, upper: Matrix) -> None:
+        self._upper = sp.csc_matrix(upper, dtype=float, copy=True)
+        self._solver: Any = None
 
     def factor(self, data: Array) -> Array:
         """Returns the pivots, since an update that meets a zero one stops without a word."""

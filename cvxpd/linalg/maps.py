@@ -6,17 +6,22 @@ Arrays have shape (..., entries in a group, groups).
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators import CALL_COST
+from cvxpd.linalg.packing import triangle
 
 #: Given a map and a weight for each group, the sum over the groups of weight * K'G'GK for some fixed K.
 Schur = Callable[[Any, Array], Matrix]
+#: The most entries in a group for which a boost's G'G is better written out than given two auxiliary nodes.
+SHORT_BOOST = 5
 
 
 class Pattern(NamedTuple):
@@ -39,12 +44,19 @@ class BlockMap(ABC):
     @abstractmethod
     def adjoint(self, v: Array) -> Array: ...
 
+    def apply_at(self, u: Array, index: Array, scale: Array) -> None:
+        """Scale these coordinates of a long vector and then map them, in place."""
+        u[index] = self.apply(scale * u.take(index))
+
+    def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
+        u[index] = scale * self.adjoint(u.take(index))
+
     @abstractmethod
     def dual(self) -> "BlockMap":
         """The inverse of the adjoint, which is how multipliers transform."""
 
     def pattern(self) -> Pattern:
-        return Pattern(*np.triu_indices(self.shape[0]))
+        return Pattern(*triangle(self.shape[0])[:2])
 
     @property
     def entries(self) -> int:
@@ -80,6 +92,7 @@ class Stack(BlockMap):
     duals: Array
 
     def __post_init__(self) -> None:
+        self.matrices, self.duals = np.ascontiguousarray(self.matrices), np.ascontiguousarray(self.duals)
         self.shape = self.matrices.shape[1], self.matrices.shape[2]
 
     def apply(self, v: Array) -> Array:
@@ -87,6 +100,20 @@ class Stack(BlockMap):
 
     def adjoint(self, v: Array) -> Array:
         return np.einsum("jig,...jg->...ig", self.matrices, v)
+
+    def apply_at(self, u: Array, index: Array, scale: Array) -> None:
+        if not self._multiplied(u, index, scale, False):
+            super().apply_at(u, index, scale)
+
+    def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
+        if not self._multiplied(u, index, scale, True):
+            super().adjoint_at(u, index, scale)
+
+    def _multiplied(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
+        if compiled := ready(_multiply_stack):
+            own = np.empty(index.size + index.shape[1])
+            _multiply_stack(u, index.ravel(), scale.ravel(), self.matrices.ravel(), len(index), adjoint, own)
+        return compiled
 
     def dual(self) -> "Stack":
         return Stack(self.duals, self.matrices)
@@ -111,31 +138,67 @@ class Stack(BlockMap):
         return product, 100 * CALL_COST + 5.0 * size * (reach @ (reach + size))
 
 
+@loops()
+def _multiply_stack(
+    u: Array, index: Integers, scale: Array, matrices: Array, size: int, adjoint: int, own: Array
+) -> None:
+    """The innermost loops run over the groups."""
+    groups = index.size // size
+    result = own[index.size :]
+    for k in range(index.size):
+        own[k] = u[np.uint64(index[k])] * (1.0 if adjoint else scale[k])
+    for i in range(size):
+        for g in range(groups):
+            result[g] = 0.0
+        for j in range(size):
+            entries, given = matrices[groups * (j * size + i if adjoint else i * size + j) :], own[j * groups :]
+            for g in range(groups):
+                result[g] += entries[g] * given[g]
+        places, scales = index[i * groups :], scale[i * groups :]
+        for g in range(groups):
+            u[np.uint64(places[g])] = result[g] * (scales[g] if adjoint else 1.0)
+
+
 @dataclass(eq=False)
 class Boosts(BlockMap):
     """Lorentz boosts, each of which stretches (1, axis) by exp(angle) and shrinks (1, -axis) as much."""
 
     angle: Array
     axis: Array
-    small = 5
 
     def __post_init__(self) -> None:
+        self.axis = np.ascontiguousarray(self.axis)
         self.shape = len(self.axis) + 1, self.angle.size
 
     @cached_property
-    def _frame(self) -> tuple[Array, Array]:
-        """The two eigenvectors that move, and their eigenvalues less one."""
-        vectors = np.stack([np.vstack([np.ones(self.angle.size), sign * self.axis]) for sign in (1, -1)])
-        return vectors * 0.5**0.5, np.expm1([self.angle, -self.angle])
+    def _hyperbolic(self) -> tuple[Array, Array]:
+        """cosh - 1 and sinh."""
+        return 2 * np.sinh(self.angle / 2) ** 2, np.sinh(self.angle)
 
     def apply(self, v: Array) -> Array:
-        vectors, gains = self._frame
-        return v + np.einsum("kig,...kg->...ig", vectors, gains * np.einsum("kig,...ig->...kg", vectors, v))
+        (bend, shear), top = self._hyperbolic, v[..., :1, :]
+        along = np.einsum("ig,...ig->...g", self.axis, v[..., 1:, :])[..., None, :]
+        return v + np.concatenate([bend * top + shear * along, self.axis * (shear * top + bend * along)], axis=-2)
 
     adjoint = apply
 
+    def apply_at(self, u: Array, index: Array, scale: Array) -> None:
+        if not self._boosted(u, index, scale, False):
+            super().apply_at(u, index, scale)
+
+    def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
+        if not self._boosted(u, index, scale, True):
+            super().adjoint_at(u, index, scale)
+
+    def _boosted(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
+        if compiled := ready(_boost):
+            _boost(u, index.ravel(), scale.ravel(), self.axis.ravel(), *self._hyperbolic, adjoint)
+        return compiled
+
     def dual(self) -> "Boosts":
-        return Boosts(self.angle, -self.axis)
+        dual = Boosts(self.angle, -self.axis)
+        dual._hyperbolic = self._hyperbolic
+        return dual
 
     @property
     def cost(self) -> float:
@@ -143,21 +206,25 @@ class Boosts(BlockMap):
 
     @property
     def entries(self) -> int:
-        return 3 * self.shape[0] + 2
+        return super().entries if self.shape[0] <= SHORT_BOOST else 3 * self.shape[0] + 2
 
     def pattern(self) -> Pattern:
-        size = self.shape[0]
-        nodes = np.arange(size + 2)
-        return Pattern(np.r_[nodes, nodes[:size], nodes[:size]], np.r_[nodes, np.repeat(nodes[size:], size)], 2)
+        return super().pattern() if self.shape[0] <= SHORT_BOOST else _arrow(self.shape[0])
 
     def _low_rank(self) -> Array:
         """Vectors a and b with G'G = I + aa' - bb'."""
-        return self._frame[0] * np.sqrt(np.abs(np.expm1([2 * self.angle, -2 * self.angle])))[:, None]
+        vectors = np.ones((2, *self.shape))
+        vectors[0, 1:], vectors[1, 1:] = self.axis, -self.axis
+        return vectors * np.sqrt(np.abs(np.expm1(np.multiply.outer((2, -2), self.angle))) / 2)[:, None]
 
     def gram(self) -> Array:
+        if self.shape[0] <= SHORT_BOOST:  # G'G = 2ww' - J, with w = G (1, 0).
+            (bend, shear), (rows, cols, _) = self._hyperbolic, self.pattern()
+            w = np.concatenate([[1 + bend], shear * self.axis]) * 2**0.5
+            return w.take(rows, axis=0) * w.take(cols, axis=0) + ((rows == cols) * np.where(rows, 1.0, -1.0))[:, None]
         diagonal = np.ones((self.shape[0] + 2, self.shape[1]))
         diagonal[-2] = -1
-        return np.vstack([diagonal, *self._low_rank()])
+        return np.concatenate([diagonal, *self._low_rank()])
 
     def schur(self, K: Matrix) -> tuple[Schur, float]:
         size, groups = self.shape
@@ -169,3 +236,26 @@ class Boosts(BlockMap):
 
         counts, reach = np.diff(K.indptr), np.minimum(np.diff(K.indptr[::size]), K.shape[1])
         return product, 300 * CALL_COST + 10.0 * (counts @ counts + 2 * reach @ reach)
+
+
+@cache
+def _arrow(size: int) -> Pattern:
+    """The diagonal, and two auxiliary nodes that are linked to all the others."""
+    nodes = np.arange(size + 2)
+    return Pattern(np.r_[nodes, nodes[:size], nodes[:size]], np.r_[nodes, np.repeat(nodes[size:], size)], 2)
+
+
+@loops()
+def _boost(u: Array, index: Integers, scale: Array, axis: Array, bend: Array, shear: Array, adjoint: int) -> None:
+    groups = bend.size
+    size = index.size // groups
+    for g in range(groups):
+        top, along = u[np.uint64(index[g])] * (1.0 if adjoint else scale[g]), 0.0
+        for i in range(1, size):
+            k = np.uint64(i * groups + g)
+            along += axis[np.uint64(k - groups)] * u[np.uint64(index[k])] * (1.0 if adjoint else scale[k])
+        u[np.uint64(index[g])] = (top + bend[g] * top + shear[g] * along) * (scale[g] if adjoint else 1.0)
+        for i in range(1, size):
+            k = np.uint64(i * groups + g)
+            place, change = np.uint64(index[k]), axis[np.uint64(k - groups)] * (shear[g] * top + bend[g] * along)
+            u[place] = scale[k] * (u[place] + change) if adjoint else scale[k] * u[place] + change

@@ -18,7 +18,7 @@ def memory_budget() -> float:
 
 def affordable(numbers: float) -> bool:
     """Whether so many floating-point numbers fit in the budget. Small counts need no look at the machine."""
-    return numbers < 1e6 or 8 * numbers <= memory_budget()
+    return numbers < 4e6 or 8 * numbers <= memory_budget()
 
 
 def _machine_memory() -> float:

@@ -69,11 +69,11 @@ class Tile:
 class Mosaic(Operator):
     """The sum of a sparse matrix and some tiles."""
 
-    def __init__(self, sparse: Matrix, tiles: tuple[Tile, ...] = ()) -> None:
-        self.sparse, self.tiles = Sparse(sparse), tiles
+    def __init__(self, sparse: Matrix | Sparse, tiles: tuple[Tile, ...] = ()) -> None:
+        self.sparse, self.tiles = sparse if isinstance(sparse, Sparse) else Sparse(sparse), tiles
         self.shape = sparse.shape
         self.is_explicit = all(tile.operator.is_explicit for tile in tiles)
-        self.entries = sparse.nnz + sum(tile.operator.entries for tile in tiles)
+        self.entries = self.sparse.entries + sum(tile.operator.entries for tile in tiles)
         self.cost = self.sparse.cost + sum(tile.operator.cost + CALL_COST for tile in tiles)
 
     def apply(self, x: Array) -> Array:
@@ -97,9 +97,7 @@ class Mosaic(Operator):
         return self._transpose()
 
     def _transpose(self) -> "Mosaic":
-        transposed = Mosaic(self.sparse.array.T, tuple(tile.transposed() for tile in self.tiles))
-        transposed.sparse = self.sparse._transpose()
-        return transposed
+        return Mosaic(self.sparse._transpose(), tuple(tile.transposed() for tile in self.tiles))
 
     def equals(self, other: Operator) -> bool:
         if not isinstance(other, Mosaic) or len(other.tiles) != len(self.tiles):
@@ -124,9 +122,7 @@ class Mosaic(Operator):
     @cached_property
     def row_counts(self) -> Array:
         """The entries in each row, with a tile's spread evenly over its rows."""
-        sparse = self.sparse.array
-        counts = np.diff(sparse.indptr) if sparse.format == "csr" else np.bincount(sparse.indices, None, self.shape[0])
-        counts = counts.astype(float)
+        counts = self.sparse.row_counts().astype(float)
         for tile in self.tiles:
             counts[tile.where[0]] += tile.operator.entries / tile.rows.size
         return counts

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.compressed import Compressed
 from cvxpd.linalg.stencil import Stencil
-from cvxpd.linalg.threads import threads_for
+from cvxpd.linalg.threads import LONG_CALL, threads_for
 
 #: Costs are in nanoseconds on a current core. They are counted from operations and never read from
 #: a clock, so that a solve takes the same path every time.
@@ -73,6 +74,8 @@ class Dense(Operator):
         self.cost = CALL_COST + DENSE_COST * array.size
 
     def apply(self, x: Array) -> Array:
+        if self.cost <= LONG_CALL:
+            return self.array @ x
         with threads_for(self.cost):
             return self.array @ x
 
@@ -92,35 +95,74 @@ class Dense(Operator):
 class Sparse(Operator):
     _data = ("array",)
 
-    def __init__(self, array: Matrix, original: "Sparse | None" = None) -> None:
-        """`original` is the operator that this one is the transpose of."""
+    def __init__(self, array: Matrix) -> None:
         self.array = array
         self.shape, self.entries = array.shape, array.nnz
-        self.cost = 2 * CALL_COST + SPARSE_COST * (array.nnz + max(array.shape))
-        self._original, self._products = original, 0
+        self.cost = 2 * CALL_COST + SPARSE_COST * (self.entries + max(self.shape))
+        self._products = 0
+
+    @cached_property
+    def _compressed(self) -> Compressed | None:
+        return Compressed.of(self.array)
 
     @cached_property
     def _stencil(self) -> Stencil | None:
-        if self._original is None:
-            return Stencil.found_in(self.array)
-        return self._original._stencil and self._original._stencil.transposed()
+        return Stencil.found_in(self.array)
 
     def apply(self, x: Array) -> Array:
         self._products += 1  # The search for a stencil costs about ten products, so it waits for as many.
-        return ((self._products > 10 and self._stencil) or self.array) @ x
+        return ((self._products > 10 and self._stencil) or self._compressed or self.array) @ x
 
     @cached_property
     def _squares(self) -> Matrix:
+        if self._compressed:
+            return self._compressed.squared()
         return type(self.array)((self.array.data**2, self.array.indices, self.array.indptr), shape=self.shape)
 
     def row_squares(self, weights: Array) -> Array:
         return self._squares @ weights
 
+    def row_counts(self) -> Array:
+        array = self.array
+        return np.diff(array.indptr) if array.format == "csr" else np.bincount(array.indices, None, self.shape[0])
+
     def matrix(self) -> Matrix:
         return self.array.tocsr()
 
     def _transpose(self) -> "Sparse":
-        return Sparse(self.array.T, self)
+        return _SparseTranspose(self)
+
+
+class _SparseTranspose(Sparse):
+    """It shares what the original has found, and has a SciPy matrix only if asked for one."""
+
+    def __init__(self, original: Sparse) -> None:
+        self.shape, self.entries, self.cost = original.shape[::-1], original.entries, original.cost
+        self._original, self._products = original, 0
+
+    @cached_property
+    def array(self) -> Matrix:
+        return self._original.array.T
+
+    @cached_property
+    def _compressed(self) -> Compressed | None:
+        return self._original._compressed and self._original._compressed.transposed()
+
+    @cached_property
+    def _stencil(self) -> Stencil | None:
+        return self._original._stencil and self._original._stencil.transposed()
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        squares = self._original._squares
+        return squares.transposed() if self._compressed else squares.T
+
+    def row_counts(self) -> Array:
+        array = self._original.array
+        return np.diff(array.indptr) if array.format == "csc" else np.bincount(array.indices, None, self.shape[0])
+
+    def _transpose(self) -> Sparse:
+        return self._original
 
 
 class Kronecker(Operator):

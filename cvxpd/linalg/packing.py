@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpd.kernels.kernel import loops, ready
 from cvxpd.linalg.arrays import Array
+
+ROOT = 2**0.5
 
 
 class Triangle(NamedTuple):
@@ -27,17 +30,46 @@ def triangle(side: int) -> Triangle:
     rows, cols = np.triu_indices(side)
     positions = np.empty((side, side), np.intp)
     positions[rows, cols] = positions[cols, rows] = np.arange(rows.size)
-    return Triangle(rows, cols, np.where(rows == cols, 1.0, np.sqrt(2))[:, None], positions)
+    return Triangle(rows, cols, np.where(rows == cols, 1.0, ROOT)[:, None], positions)
 
 
 def pack(matrices: Array) -> Array:
     """Symmetric matrices of shape (..., groups, side, side) as an array of shape (..., entries, groups)."""
     side = matrices.shape[-1]
+    if matrices.ndim == 3 and ready(_pack):
+        z = np.empty((len(matrices), side * (side + 1) // 2))
+        _pack(matrices.ravel(), side, z.ravel())
+        return z.T
     rows, cols, factors, _ = triangle(side)
     return matrices.reshape(*matrices.shape[:-2], -1).take(rows * side + cols, axis=-1).mT * factors
 
 
 def unpack(z: Array) -> Array:
     """The inverse of `pack`."""
-    own = triangle(isqrt(2 * z.shape[-2]))
+    side = isqrt(2 * z.shape[-2])
+    if z.ndim == 2 and ready(_unpack):
+        matrices = np.empty((z.shape[1], side, side))
+        _unpack(z.T.ravel(), side, matrices.ravel())
+        return matrices
+    own = triangle(side)
     return (z / own.factors).mT.take(own.positions, axis=-1)
+
+
+@loops()
+def _pack(matrices: Array, side: int, z: Array) -> None:
+    done = 0
+    for row in range(matrices.size // side):
+        own, packed = matrices[row * side + row % side : (row + 1) * side], z[done:]
+        for j in range(own.size):
+            packed[j] = own[j] * ROOT
+        packed[0], done = own[0], done + own.size
+
+
+@loops()
+def _unpack(z: Array, side: int, matrices: Array) -> None:
+    done = 0
+    for row in range(matrices.size // side):
+        own, packed, length = matrices[row * side + row % side :], z[done:], side - row % side
+        for j in range(length):
+            own[j] = own[np.uint64(j * side)] = packed[j] * (1 / ROOT)
+        own[0], done = packed[0], done + length

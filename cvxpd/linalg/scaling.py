@@ -1,6 +1,6 @@
 """A change of variables t = T u that mixes coordinates only within small groups."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +18,21 @@ class ScaledBlock:
     scale: Array
     map: BlockMap
 
+    @property
+    def start(self) -> int:
+        return self.index[0, 0]
+
+    def moved(self, by: int) -> "ScaledBlock":
+        return ScaledBlock(self.index + by, self.scale, self.map)
+
     def dual(self) -> "ScaledBlock":
         return ScaledBlock(self.index, 1 / self.scale, self.map.dual())
 
     def gram(self) -> Array:
         """T'T, in the map's pattern."""
         rows, cols, auxiliary = self.map.pattern()
-        scale = np.vstack([self.scale, np.ones((auxiliary, self.index.shape[1]))])
-        return self.map.gram() * scale[rows] * scale[cols]
+        scale = np.concatenate([self.scale, np.ones((auxiliary, self.index.shape[1]))]) if auxiliary else self.scale
+        return self.map.gram() * scale.take(rows, axis=0) * scale.take(cols, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +42,20 @@ class Scaling:
     blocks: tuple[ScaledBlock, ...] = ()
 
     def apply(self, u: Array) -> Array:
-        t = u.copy() if self.blocks else u
-        for block in self.blocks:
-            t[block.index] = block.map.apply(block.scale * u[block.index])
+        self.apply_in_place(t := u.copy() if self.blocks else u)
         return t
 
     def adjoint(self, t: Array) -> Array:
-        u = t.copy() if self.blocks else t
-        for block in self.blocks:
-            u[block.index] = block.scale * block.map.adjoint(t[block.index])
+        self.adjoint_in_place(u := t.copy() if self.blocks else t)
         return u
+
+    def apply_in_place(self, u: Array) -> None:
+        for block in self.blocks:
+            block.map.apply_at(u, block.index, block.scale)
+
+    def adjoint_in_place(self, t: Array) -> None:
+        for block in self.blocks:
+            block.map.adjoint_at(t, block.index, block.scale)
 
     @cached_property
     def dual(self) -> "Scaling":
@@ -61,12 +72,6 @@ class Scaling:
         for block in self.blocks:
             marks[block.index] = True
         return marks
-
-    def split(self, n: int) -> tuple["Scaling", "Scaling"]:
-        """The parts on the first n coordinates and on the rest."""
-        first = tuple(block for block in self.blocks if block.index[0, 0] < n)
-        rest = tuple(replace(block, index=block.index - n) for block in self.blocks if block.index[0, 0] >= n)
-        return Scaling(first), Scaling(rest)
 
 
 IDENTITY = Scaling()

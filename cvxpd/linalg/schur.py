@@ -1,13 +1,13 @@
 """The saddle-point system reduced to a dense Schur complement, on the side of the columns or of the rows."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from cvxpd.linalg.arrays import Array, Matrix, as_array
+from cvxpd.linalg.arrays import Array, Matrix, as_array, as_slice
+from cvxpd.linalg.compressed import add_gram
 from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.maps import BlockMap, Schur
 from cvxpd.linalg.mosaic import Mosaic
@@ -24,10 +24,10 @@ class Cholesky:
 
     def __init__(self, K: Mosaic, P: Mosaic | None, layout: Scaling = IDENTITY) -> None:
         crowded, self._n = coupled_columns(K, P, layout), K.shape[1]
-        self._kept, self._lone = np.flatnonzero(crowded), np.flatnonzero(~crowded)
-        self._K = K.columns(self._kept)
-        self._slacks = K.columns(self._lone) if self._lone.size else None
-        self._P = None if P is None else P.columns(self._kept).T.columns(self._kept).toarray()
+        kept, lone = np.flatnonzero(crowded), np.flatnonzero(~crowded)
+        self._kept, self._lone, self._K = as_slice(kept), as_slice(lone), K.columns(kept)
+        self._slacks = K.columns(lone) if lone.size else None
+        self._P = None if P is None else P.columns(kept).T.columns(kept).toarray()
         self._position = np.cumsum(crowded) - 1
         self._plain = ~layout.covers(sum(K.shape))
         plain = self._plain[self._n + self._K.dense_rows]
@@ -38,21 +38,19 @@ class Cholesky:
             self._sparse = sp.csr_array(self._sparse * self._plain[self._n :, None])
             self._sparse.eliminate_zeros()
         self._schurs: list[tuple[Array, Schur]] = []
-        self._factor = np.empty((self._kept.size,) * 2, order="F")
+        self._factor = np.empty((kept.size,) * 2, order="F")
 
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         if self._slacks is not None:
             self._lone_steps = 1 / h[self._lone]
             e = e + self._slacks.row_squares(self._lone_steps)
-        self._weights, matrix = 1 / e, self._factor
-        on_x, self._on_z = scaling.split(self._n)
-        self._on_x = Scaling(tuple(replace(block, index=self._position[block.index]) for block in on_x.blocks))
+        self._weights, self._scaling, matrix = 1 / e, scaling, self._factor
         if not matrix.size:
             return
         matrix[:] = 0 if self._P is None else self._P.T
-        matrix[np.diag_indices_from(matrix)] += (h * self._plain[: self._n])[self._kept]
+        matrix.reshape(-1, order="F")[:: len(matrix) + 1] += (h * self._plain[: self._n])[self._kept]
         if self._sparse is not None and self._sparse.nnz:
-            _add(matrix, self._sparse.T @ (self._sparse * self._weights[:, None]))
+            add_gram(matrix, self._sparse, self._weights)
         with threads_for(LEVEL3_COST * 64 * matrix.size):  # Blocked routines meet after each panel.
             for block, schur in zip(scaling.blocks, self._schurs_for(scaling)):
                 _add(matrix, schur(block.map, np.concatenate([h, self._weights])[block.index[0]]))
@@ -68,22 +66,25 @@ class Cholesky:
             self._schurs = [(block.scale, block_schur(self._K, self._position, block)[0]) for block in scaling.blocks]
         return [schur for _, schur in self._schurs]
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
-        if self._slacks is None:
-            return self._solve_kept(p, q)
-        x = np.empty(p.size)
-        lone = self._lone_steps * p[self._lone]
-        x[self._kept], y = self._solve_kept(p[self._kept], q - self._slacks.apply(lone))
-        x[self._lone] = lone - self._lone_steps * self._slacks.T.apply(y)
-        return x, y
-
-    def _solve_kept(self, p: Array, q: Array) -> tuple[Array, Array]:
-        if not p.size:
-            return p, -self._weights * q
-        right = self._on_x.adjoint(p) + self._K.T.apply(self._on_z.adjoint(self._weights * q))
-        x = blas.dtrsv(self._factor, right, lower=True, overwrite_x=True)
-        x = blas.dtrsv(self._factor, x, lower=True, trans=1, overwrite_x=True)
-        return self._on_x.apply(x), self._weights * (self._on_z.apply(self._K.apply(x)) - q)
+    def solve(self, right: Array) -> Array:
+        n, K, weights = self._n, self._K, self._weights
+        p, q = right[:n], right[n:]
+        if self._slacks is not None:
+            lone = self._lone_steps * p[self._lone]
+            q -= self._slacks.apply(lone)
+        solution = np.concatenate([p, weights * q])
+        self._scaling.adjoint_in_place(solution)
+        x, y = solution[self._kept] + K.T.apply(solution[n:]), solution[n:]
+        if x.size:
+            x = blas.dtrsv(self._factor, x, lower=True, overwrite_x=True)
+            x = blas.dtrsv(self._factor, x, lower=True, trans=1, overwrite_x=True)
+        solution[self._kept], y[:] = x, K.apply(x)
+        self._scaling.apply_in_place(solution)
+        y -= q
+        y *= weights
+        if self._slacks is not None:
+            solution[self._lone] = lone - self._lone_steps * self._slacks.T.apply(y)
+        return solution
 
 
 def _add(matrix: Array, term: Matrix) -> None:
@@ -124,14 +125,17 @@ class RowCholesky:
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         self._mirror.factor(e, h, mirrored(scaling, *self._shape))
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
-        y, x = self._mirror.solve(-q, p)
-        return -x, y
+    def solve(self, right: Array) -> Array:
+        m, n = self._shape
+        solution = self._mirror.solve(np.concatenate([right[n:], -right[:n]]))
+        right[:n] = solution[m:]
+        np.negative(solution[:m], out=right[n:])
+        return right
 
 
 def mirrored(scaling: Scaling, m: int, n: int) -> Scaling:
     """The scaling of the multipliers, with those of the rows first."""
-    return Scaling(tuple(replace(block, index=(block.index + m) % (m + n)) for block in scaling.dual.blocks))
+    return Scaling(tuple(block.moved(m if block.start < n else -n) for block in scaling.dual.blocks))
 
 
 class SharedInverse:
@@ -152,10 +156,11 @@ class SharedInverse:
         root = lapack.dtrtri(factor, lower=True)[0]
         self._inverse = root.T @ root
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
-        K = self._K
+    def solve(self, right: Array) -> Array:
+        K, n = self._K, self._K.shape[1]
+        p, q = right[:n], right[n:]
         x = K.unfold(self._inverse @ K.fold(p + K.T.apply(self._weights * q)))
-        return x, self._weights * (K.apply(x) - q)
+        return np.concatenate([x, self._weights * (K.apply(x) - q)])
 
 
 def coupled_columns(K: Mosaic, P: Mosaic | None, layout: Scaling) -> Array:

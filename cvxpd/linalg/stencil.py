@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.jit import compiled_above
 
-#: Smaller matrices would not repay the loading of the compiled product, and shorter runs would not vectorise.
+#: Smaller matrices would not repay the search, and shorter runs would not vectorise.
 LARGE, LONG_RUN = 100_000, 16
 
 
@@ -20,7 +21,7 @@ class Stencil:
     @classmethod
     def found_in(cls, matrix: Any) -> "Stencil | None":
         """From a CSR or CSC array, if it has that structure."""
-        if matrix.nnz < LARGE or max(matrix.shape) < LARGE // 8:
+        if matrix.nnz < LARGE or max(matrix.shape) < LARGE // 8 or not ready(_add_runs):
             return None
         pointers, indices, data, counts = matrix.indptr, matrix.indices, matrix.data, np.diff(matrix.indptr)
         starts = np.r_[True, counts[1:] != counts[:-1]]
@@ -33,7 +34,7 @@ class Stencil:
         starts[np.searchsorted(pointers, breaks, side="right") - 1] = True
         firsts, entries = np.flatnonzero(starts), np.repeat(starts, counts)
         major, lengths = np.repeat([firsts, np.diff(firsts, append=counts.size)], counts[firsts], axis=1)
-        minor = indices[entries].astype(major.dtype)
+        minor = indices[entries].astype(np.int64)
         rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
         return cls(matrix.shape, rows, columns, lengths, data[entries])
 
@@ -42,13 +43,14 @@ class Stencil:
         return Stencil(self.shape[::-1], columns, rows, lengths, values)
 
     def __matmul__(self, x: Array) -> Array:
-        return _add_runs(np.zeros(self.shape[0]), np.ascontiguousarray(x, float), *self._runs)
+        y = np.zeros(self.shape[0])
+        _add_runs(y, x, *self._runs)
+        return y
 
 
-@compiled_above(0)
-def _add_runs(y: Array, x: Array, rows: Array, columns: Array, lengths: Array, values: Array) -> Array:
+@loops()
+def _add_runs(y: Array, x: Array, rows: Integers, columns: Integers, lengths: Integers, values: Array) -> None:
     for run in range(values.size):
         target, source, value = y[rows[run] :], x[columns[run] :], values[run]
         for i in range(lengths[run]):
             target[i] += value * source[i]
-    return y

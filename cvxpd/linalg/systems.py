@@ -15,15 +15,13 @@ import numpy as np
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt import Pattern, SparseLDL
-from cvxpd.linalg.ldl import Analysis, analyse
+from cvxpd.linalg.ldl import FACTORISATIONS, SOLVES, Analysis, analyse
 from cvxpd.linalg.memory import affordable
 from cvxpd.linalg.mosaic import Mosaic
 from cvxpd.linalg.operators import CALL_COST, DENSE_COST, LEVEL3_COST, Kronecker
 from cvxpd.linalg.scaling import IDENTITY, Scaling
 from cvxpd.linalg.schur import Cholesky, RowCholesky, SharedInverse, block_schur, coupled_columns, mirrored
 
-#: About how many factorisations and solves the exact metric needs.
-FACTORISATIONS, SOLVES = 12, 100
 #: Ordering a sparse matrix and laying out its factor, for each entry.
 ORDERING_COST = 600.0
 
@@ -32,7 +30,8 @@ class System(Protocol):
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         """Prepare for these diagonals, and a scaling laid out as the first was. Raises LinAlgError if that fails."""
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]: ...
+    def solve(self, right: Array) -> Array:
+        """(x, y) for (p, q), each pair as one vector. It may overwrite its argument."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ def _cholesky_plan(
     sparse = np.delete(K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :], K.dense_rows)
     factor = LEVEL3_COST * (dense_rows * side**2 + side**3 / 3) + dense_rows * side + 2 * side**2 + 20 * CALL_COST
     if sparse.any():
-        factor += 100 * CALL_COST + 10 * sparse @ (2 + sparse)
+        factor += 2 * CALL_COST + sparse @ (4 + sparse)
     if FACTORISATIONS * factor > rival or not affordable(4 * side**2 + dense_rows * side):
         return None
     if layout.blocks:

@@ -1,12 +1,9 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import qdldl
 import scipy.sparse as sp
 
-from cvxpd.linalg import envelope, jit, ldl, supernodal
+from cvxpd.linalg import elimination, envelope, ldl, panels, supernodal
 from cvxpd.linalg.elimination import eliminate
 from cvxpd.linalg.ldl import LDL, analyse
 
@@ -47,8 +44,9 @@ PATTERNS = {
 
 
 @pytest.fixture(params=["qdldl", "supernodal"])
-def method(request, monkeypatch):
-    monkeypatch.setattr(ldl, "SUPERNODAL_SAVING", np.inf if request.param == "qdldl" else -np.inf)
+def method(request):
+    if request.param == "qdldl":
+        request.getfixturevalue("uncompiled")
 
 
 @pytest.mark.parametrize("name", PATTERNS)
@@ -84,27 +82,34 @@ def test_a_failed_factorisation_raises_and_the_next_one_recovers(bad, method):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch):
+def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch, uncompiled):
     """The kernels run as Python here, so an index out of bounds raises."""
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(jit, "_compile", lambda function: function)
-    for name, top in {"WIDEST": 9, "SHORT": 5, "LARGE_UPDATE": 60, "LARGE_PANEL": 40}.items():
-        monkeypatch.setattr(supernodal, name, int(rng.integers(1, top)))
-    monkeypatch.setattr(supernodal, "PADDING", rng.uniform(0, 0.7))
+    for name, top in {"WIDEST": 9, "SHORT": 6, "FREE_ZEROS": 5}.items():
+        monkeypatch.setattr(panels, name, int(rng.integers(1, top)))
+    monkeypatch.setattr(panels, "PADDING", rng.uniform(0, 0.7))
+    monkeypatch.setattr(supernodal, "LARGE_PRODUCT", rng.integers(60))
+    monkeypatch.setattr(supernodal, "STRIP", int(rng.integers(1, 4)))
     upper = random_links(*rng.integers(5, 40, 2), rng.uniform(0.3, 4), seed)
-    matrix, elimination = symmetric(upper).toarray(), eliminate(upper)
-    filled = matrix[np.ix_(elimination.order, elimination.order)] != 0
+    matrix, found = symmetric(upper).toarray(), eliminate(upper)
+    filled = matrix[np.ix_(found.order, found.order)] != 0
     for j in range(len(filled)):
         filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
-    np.testing.assert_array_equal(elimination.counts, np.tril(filled, -1).sum(axis=0))
-    factors, b = supernodal.Supernodal(upper, elimination), rng.standard_normal(len(matrix))
+    np.testing.assert_array_equal(found.counts, np.tril(filled, -1).sum(axis=0))
+    factors, b = supernodal.Supernodal(found), rng.standard_normal(len(matrix))
     factors.factor(upper.data)
     np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
 
 
 @pytest.mark.parametrize("upper", [grid(10), grid(40), grid(120), random_links(900, 12_000, 3.6)])
-def test_an_analysis_counts_the_fill_that_qdldl_finds(upper):
-    assert analyse(upper, thorough=True).fill == qdldl.Solver(upper, upper=True).factors()[0].nnz
+def test_the_fill_is_about_that_of_minimum_degree_alone(upper):
+    assert analyse(upper, thorough=True).fill <= 1.1 * qdldl.Solver(upper, upper=True).factors()[0].nnz
+
+
+def test_a_wide_band_needs_no_search_for_an_order(monkeypatch):
+    monkeypatch.setattr(elimination, "fill_reducing_order", None)
+    upper = saddle(sp.diags_array(np.ones(61), offsets=range(-60, 1), shape=(2060, 2000)))
+    assert analyse(upper, thorough=True).fill < 2 * upper.nnz
 
 
 def test_large_diagonal_blocks_are_not_joined_into_one():
@@ -127,19 +132,9 @@ def test_an_analysis_spares_the_ordering_and_serves_two_factorisations(upper, mo
 
 def test_a_graph_without_separators_is_never_ordered(monkeypatch):
     monkeypatch.setattr(envelope, "CLUSTERS", 1000)
+    monkeypatch.setattr(ldl, "MANY_ENTRIES", 0)
     assert analyse(grid(120), thorough=True).elimination is not None
     tangled = random_links(10_000, 10_000, 5)
     analysis = analyse(tangled, thorough=True)
     assert analysis.elimination is None
     assert 1 < analysis.fill / eliminate(tangled).counts.sum() < 10
-
-
-def test_a_light_factor_never_loads_numba():
-    script = """
-import sys
-from test_ldl import LDL, analyse, grid
-upper = grid(100)
-LDL(upper, analyse(upper, thorough=True)).factor(upper.data)
-assert "numba" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", f"import sys; sys.path[:0] = {sys.path!r}" + script], check=True)

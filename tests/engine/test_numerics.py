@@ -18,7 +18,7 @@ def test_the_sparse_factorisation_keeps_a_diagonal_of_any_size(size):
     P = size * sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(5, 5), format="csr")
     system, p = SparseLDL(Mosaic(sp.csr_array(np.ones((1, 5)))), Mosaic(P)), np.arange(5.0)
     system.factor(np.full(5, 1e-3 * size), np.array([1 / size]))
-    x, y = system.solve(p, np.zeros(1))
+    x, y = np.split(system.solve(np.r_[p, 0]), [p.size])
     np.testing.assert_allclose(P @ x + 1e-3 * size * x + y, p, atol=1e-12)
 
 

@@ -70,7 +70,7 @@ def test_every_factorisation_solves_the_saddle_point_system(name, solver):
     for _ in range(2):  # The second time refactors.
         h, e, p, q = rng.lognormal(0, 2, n), rng.lognormal(0, 2, m), rng.standard_normal(n), rng.standard_normal(m)
         system.factor(h, e)
-        x, y = system.solve(p, q)
+        x, y = np.split(system.solve(np.r_[p, q]), [p.size])
         np.testing.assert_allclose((P + np.diag(h)) @ x + matrix.T @ y, p, atol=1e-8)
         np.testing.assert_allclose(matrix @ x - e * y, q, atol=1e-8)
 
@@ -82,7 +82,7 @@ def test_a_kronecker_product_needs_one_small_inverse(name):
     p, q = rng.standard_normal(h.size), rng.standard_normal(e.size)
     system = SharedInverse(Mosaic(empty(*K.shape), (Tile(K, np.arange(e.size), np.arange(h.size)),)))
     system.factor(h, e)
-    x, y = system.solve(p, q)
+    x, y = np.split(system.solve(np.r_[p, q]), [p.size])
     np.testing.assert_allclose(h * x + matrix.T @ y, p, atol=1e-10)
     np.testing.assert_allclose(matrix @ x - e * y, q, atol=1e-10)
 

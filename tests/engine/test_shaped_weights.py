@@ -49,7 +49,7 @@ def test_every_factorisation_solves_the_scaled_system(cone, size, solver, densit
         system = system or solver(Mosaic(K), None, scaling)
         h, e, p, q = weights[:n], weights[n:], rng.standard_normal(n), rng.standard_normal(m)
         system.factor(h, e, scaling)
-        x, y = system.solve(p, q)
+        x, y = np.split(system.solve(np.r_[p, q]), [p.size])
         T = np.column_stack([scaling.apply(unit) for unit in np.eye(n + m)])
         scaled = T[n:, n:] @ K @ np.linalg.inv(T[:n, :n])
         np.testing.assert_allclose(h * x + scaled.T @ y, p, atol=1e-6)

@@ -86,7 +86,9 @@ def test_total_variation_is_optimal_and_the_same_compiled_and_interpreted():
     v, weights, penalties = rng.normal(size=4000).cumsum(), 10 ** rng.uniform(-2, 2, 4000), 5 * rng.random(4000)
     penalties[-1] = 0
     z = TotalVariation(penalties[:-1]).prox(v[:, None], 1 / weights[:, None]).ravel()
-    assert_allclose(z, variation._fuse.__wrapped__(v, weights, penalties), atol=1e-11)
+    interpreted, *room = np.empty(4000), *np.empty((3, 8000))
+    variation._fuse.__wrapped__(v, weights, penalties, interpreted, *room)
+    assert_allclose(z, interpreted, atol=1e-11)
     force, jumps = (weights * (z - v)).cumsum(), np.flatnonzero(np.diff(z))
     assert (np.abs(force) <= penalties + 1e-9).all()
     assert_allclose(force[jumps], (penalties[:-1] * np.sign(np.diff(z)))[jumps], atol=1e-9)

@@ -216,7 +216,7 @@ def test_orthogonal_rows_are_measured_exactly_and_solved_in_one_step():
     assert own.row_squares(np.ones(12)) == pytest.approx(lengths**2)
     system = ConjugateGradients(Mosaic(empty(8, 12), (Tile(own, np.arange(8), np.arange(12)),)), None, by_rows=True)
     system.factor(np.full(12, 2.0), lengths)
-    u, y = system.solve(c, b[:8])
+    u, y = np.split(system.solve(np.r_[c, b[:8]]), [c.size])
     assert 2 * u + matrix.T @ y == pytest.approx(c) and matrix @ u - lengths * y == pytest.approx(b[:8])
     assert len(calls) == 4  # Two probes, the right-hand side and one step.
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import inf, isfinite
 
 import numpy as np
 
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import LinearForm, Point
-from cvxpd.linalg.arrays import Array, as_slice, largest
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Largest, Marks, Total
+from cvxpd.linalg.arrays import Array, largest, total
 
 #: No tolerance is taken below this share of the numbers involved, where rounding decides.
 ROUNDING = 1e-13
@@ -44,35 +47,36 @@ class StoppingTest:
         self.form, self.units, self.audit = form, units, audit
         self.eps_abs, self.eps_rel = settings.eps_abs, settings.eps_rel
         self._tolerance = (self.eps_abs + self.eps_rel) / 2 + 100 * ROUNDING
-        self._constraints = as_slice(np.flatnonzero(form.constraint_rows))
+        self._all_constraints, self._costs = bool(form.constraint_rows.all()), np.abs(form.f.cost)
         # A finite, non-smooth term constrains nothing. It is evaluated at Kx, so its residual shows in the gap.
         self._priced = form.h.covered(lambda block: block.function.finite and not block.function.smooth)
         self._row_units = np.where(self._priced, np.inf, units.z)
         self._dual_floor = self.eps_abs * units.dual / units.x
+        self._dual_noise = 100 * ROUNDING * largest(units.dual / units.x)
 
     def __call__(self, point: Point) -> Residuals:
         return self.verified(point, self.measure(point))
 
     def measure(self, point: Point) -> Residuals:
         """The residuals and the gap alone, taking the point's multipliers on trust."""
-        form = self.form
-        rows = form.rows(point.x)
-        Px = None if form.P is None else form.P.apply(point.x)
-        r = rows - point.z
-        s = point.g + form.K.T.apply(point.y)
-        if Px is not None:
-            s += Px
+        form, units, x = self.form, self.units, point.x
+        rows, Px = form.rows(x), 0.0 if form.P is None else form.P.apply(x)
         # The data may overstate how large the solution is, and then the point itself says more.
-        extent = max(largest(point.x / self.units.x), largest(point.z / self.units.z))
-        extent = min(self.units.primal, max(extent, 1e-6 * self.units.primal))
-        primal, primal_error = self._primal(point, rows, np.abs(r), extent)
-        dual, dual_error = self._dual(point, Px, np.abs(s))
-        objective, (of_r, of_s), allowed = self._gap(point, rows, Px, r, s, extent)
+        extent = min(units.primal, max(_extent(x, units.x), _extent(point.z, units.z), 1e-6 * units.primal))
+        primal, primal_error, yr, y_rows = self._primal(point, rows, extent)
+        dual, dual_error, xs = self._dual(point, Px)
+        on_x = form.f.value(x) + (0.0 if form.P is None else float(x @ Px) / 2)
+        at_z = at_rows = form.h.value(point.z)
+        if not self._all_constraints:
+            at_rows = form.h.value(np.where(form.constraint_rows, point.z, rows))
+        objective, unit = on_x + at_rows + float(form.constant), extent * units.dual
+        noise = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + unit + y_rows)
+        allowed = self.eps_abs * min(1.0, GAP_UNIT * unit) + self.eps_rel * abs(objective) + noise
+        of_r, of_s = abs(at_rows - at_z - yr), abs(xs)  # The two parts of the gap.
         gap, sides = of_r + of_s, (max(primal_error, _ratio(of_r, allowed)), max(dual_error, _ratio(of_s, allowed)))
-        error = largest(
-            np.array([primal_error, dual_error, _ratio(gap, allowed) if np.isfinite(objective) else np.inf])
-        )
-        return Residuals(objective, primal, dual, gap, error if np.isfinite(error) else np.inf, allowed, sides)
+        errors = primal_error, dual_error, _ratio(gap, allowed)
+        error = max(errors) if all(map(isfinite, (objective, *errors))) else inf
+        return Residuals(objective, primal, dual, gap, error, allowed, sides)
 
     def verified(self, point: Point, residuals: Residuals) -> Residuals:
         """With the further errors of a point that has passed so far."""
@@ -81,48 +85,25 @@ class StoppingTest:
         errors = residuals.error, self._as_subgradient(point, residuals.allowed_gap), self._on_model(point)
         return replace(residuals, error=error if np.isfinite(error := largest(np.array(errors))) else np.inf)
 
-    def _primal(self, point: Point, rows: Array, r: Array, extent: float) -> tuple[float, float]:
-        if not r.size:
-            return 0.0, 0.0
-        sides = np.maximum(np.abs(rows), np.abs(point.z))
-        terms = np.maximum(sides, self.units.term_sizes(self.form.K, point.x))
-        own = self._constraints
-        worst = largest(r[own])
-        allowed = self.eps_abs + self.eps_rel * largest(sides[own]) + 100 * ROUNDING * largest(terms[own])
-        return worst, max(
-            _ratio(worst, allowed), self._entrywise(r, (self.eps_abs * extent + 1e-300) * self._row_units, terms)
+    def _primal(self, point: Point, rows: Array, extent: float) -> tuple[float, float, float, float]:
+        """The residual r, its error, y'r and |y|'|Kx + c|."""
+        if not rows.size:
+            return 0.0, 0.0, 0.0, 0.0
+        squares, floor = self.units.squared_terms(self.form.K, point.x), self.eps_abs * extent + 1e-300
+        worst, side, term, each, yr, y_rows = _primal_sizes(
+            rows, point.z, point.y, squares, self.form.constraint_rows, self._row_units, floor, self.eps_rel
         )
+        allowed = self.eps_abs + self.eps_rel * side + 100 * ROUNDING * term
+        return worst, max(_ratio(worst, allowed), each), yr, y_rows
 
-    def _dual(self, point: Point, Px: Array | None, s: Array) -> tuple[float, float]:
-        terms = np.maximum(np.abs(point.g), np.abs(self.form.f.cost))
-        if self.form.m:
-            np.maximum(terms, self.units.term_sizes(self.form.K, point.y, transposed=True), out=terms)
-        if Px is not None:
-            np.maximum(terms, np.abs(Px), out=terms)
-        worst = largest(s)
-        allowed = (
-            self.eps_abs + self.eps_rel * largest(terms) + 100 * ROUNDING * largest(self.units.dual / self.units.x)
+    def _dual(self, point: Point, Px: Array | float) -> tuple[float, float, float]:
+        """The residual s, its error and x's."""
+        K = self.form.K
+        squares = self.units.squared_terms(K, point.y, transposed=True) if self.form.m else 0.0
+        worst, term, each, xs = _dual_sizes(
+            K.T.apply(point.y), point.g, Px, point.x, squares, self._costs, self._dual_floor, self.eps_rel
         )
-        return worst, max(_ratio(worst, allowed), self._entrywise(s, self._dual_floor, terms))
-
-    def _entrywise(self, residual: Array, floor: Array, terms: Array) -> float:
-        return largest(residual / (floor + (self.eps_rel + ROUNDING) * terms + 1e-300))
-
-    def _gap(
-        self, point: Point, rows: Array, Px: Array | None, r: Array, s: Array, extent: float
-    ) -> tuple[float, tuple[float, float], float]:
-        """The objective, the gap and its tolerance. The gap has two parts: the effects of r and of s."""
-        form, x = self.form, point.x
-        on_x = form.f.value(x) + (0.0 if Px is None else x @ Px / 2)
-        at_z = at_rows = form.h.value(point.z)
-        if not form.constraint_rows.all():
-            at_rows = form.h.value(np.where(form.constraint_rows, point.z, rows))
-        objective = on_x + at_rows + form.constant
-        gap = float(abs(at_rows - at_z - point.y @ r)), float(abs(x @ s))
-        unit = extent * self.units.dual
-        noise = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + unit + np.abs(point.y) @ np.abs(rows))
-        allowed = self.eps_abs * min(1.0, GAP_UNIT * unit) + self.eps_rel * abs(objective) + noise
-        return float(objective), gap, allowed
+        return worst, max(_ratio(worst, self.eps_abs + self.eps_rel * term + self._dual_noise), each), xs
 
     def _as_subgradient(self, point: Point, allowed_gap: float) -> float:
         """All else takes (g, y) for a subgradient, which a prox with an enormous step may have lost to rounding.
@@ -155,3 +136,39 @@ class StoppingTest:
 
 def _ratio(residual: float, allowed: float) -> float:
     return float(residual / (allowed + 1e-300))
+
+
+@entrywise
+def _extent(u: Array, units: Array) -> Largest:
+    return largest(u / units)
+
+
+@entrywise
+def _primal_sizes(
+    rows: Array, z: Array, y: Array, squares: Array, binding: Marks, units: Array, floor: float, eps_rel: float
+) -> tuple[Largest, Largest, Largest, Largest, Total, Total]:
+    """The constraints' largest residual, side and term, the largest error of any row, and two parts of the gap."""
+    r, sides = rows - z, np.maximum(np.abs(rows), np.abs(z))
+    terms = np.maximum(sides, np.sqrt(squares))
+    return (
+        largest(np.where(binding, r, 0.0)),
+        largest(np.where(binding, sides, 0.0)),
+        largest(np.where(binding, terms, 0.0)),
+        largest(_own_error(r, floor * units, terms, eps_rel)),
+        total(y * r),
+        total(np.abs(y * rows)),
+    )
+
+
+@entrywise
+def _dual_sizes(
+    Ky: Array, g: Array, Px: Array | float, x: Array, squares: Array | float, costs: Array, floor: Array, eps_rel: float
+) -> tuple[Largest, Largest, Largest, Total]:
+    """The largest residual, term and error, and the residual's part of the gap."""
+    s = g + Ky + Px
+    terms = np.maximum(np.maximum(np.abs(g), costs), np.maximum(np.sqrt(squares), np.abs(Px)))
+    return largest(s), largest(terms), largest(_own_error(s, floor, terms, eps_rel)), total(x * s)
+
+
+def _own_error(residual: Array, floor: Array, terms: Array, eps_rel: float) -> Array:
+    return residual / (floor + (eps_rel + ROUNDING) * terms + 1e-300)

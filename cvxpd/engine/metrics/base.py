@@ -12,8 +12,11 @@ from cvxpd.algorithms.saddle import Saddle
 from cvxpd.engine.metrics.weights import LEVEL_STEP, RANGE
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable
+from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.jit import LONG, compiled_above
+
+#: The length from which a vector no longer stays in the cache.
+LONG = 60_000
 
 
 class Proximal:
@@ -39,13 +42,13 @@ class Proximal:
         return _scaled_difference(self._v, self.u, self._stiffness)
 
 
-@compiled_above(LONG)
-def _stepped(centre: Array, step: Array, slope: Array) -> Array:
+@entrywise
+def _stepped(centre: Array, step: Array | float, slope: Array) -> Array:
     return centre - step * slope
 
 
-@compiled_above(LONG)
-def _scaled_difference(first: Array, second: Array, scale: Array) -> Array:
+@entrywise
+def _scaled_difference(first: Array, second: Array, scale: Array | float) -> Array:
     return scale * (first - second)
 
 

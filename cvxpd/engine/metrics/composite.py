@@ -96,7 +96,8 @@ class HessianMetric(GradientMetric):
         """The step, which the system gives for the same two products that the gradient and its image would take."""
         linear, self._y = self.form.linear, self.form.row_gradient(x[self._z], w)
         slope = linear.f.plain_gradient(x[self._x]) + (0.0 if linear.P is None else x[self._Px])
-        step, excess = self._system.solve(slope, self._y / self._of_rows)
+        solution = self._system.solve(np.concatenate([slope, self._y / self._of_rows]))
+        step, excess = solution[: slope.size], solution[slope.size :]
         return np.concatenate([step, (self._y + excess) / self._of_rows, *([linear.P.apply(step)] if linear.P else [])])
 
     def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:

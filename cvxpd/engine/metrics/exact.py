@@ -8,6 +8,8 @@ from cvxpd.engine.metrics.base import Metric, Proximal
 from cvxpd.engine.metrics.weights import Weights
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.scaling import IDENTITY, Scaling
 from cvxpd.linalg.systems import FactorisationPlan
@@ -22,6 +24,7 @@ class Exact(Metric):
     def __init__(self, form: LinearForm, plan: FactorisationPlan) -> None:
         self.form, self.plan, self.system, self.scaling = form, plan, plan.build(form.K, form.P), IDENTITY
         self._factored: Array | None = None
+        self._on_x = np.arange(form.n + form.m) < form.n
 
     def on(self, form: LinearForm) -> "Exact":
         """For a form of the same pattern. If the matrices are the same too, it takes over the factorisation."""
@@ -47,40 +50,37 @@ class Exact(Metric):
         form, n, (origin, slope) = self.form, self.form.n, (self._origin, self._slope_at_origin)
         share = 1 / step if form.P is None else 1.0
         pull = form.K.T.apply(near.y) + slope[:n] + (0.0 if form.P is None else form.P.apply(near.x))
-        self._x, self._y = self._on_x.apply(near.x - origin[:n]), share * self._on_z.dual.apply(near.y - slope[n:])
-        self._slope, self._rows = share * self._on_x.dual.apply(pull), self._on_z.apply(form.rows(near.x) - origin[n:])
+        self._near = self.scaling.apply(np.concatenate([near.x, form.rows(near.x)]) - origin)
+        self._slope = share * self.scaling.dual.apply(np.concatenate([pull, near.y - slope[n:]]))
 
     def reweigh(self, weights: Array) -> None:
         """Take on diagonal weights, in the form's own variables."""
         n, zeros = self.form.n, np.zeros(weights.size)
         self._adopt(weights, IDENTITY, self.form.joint, zeros, zeros)
-        self._x, self._y, self._slope, self._rows = zeros[:n], zeros[n:], zeros[:n], self.form.offset
+        self._near, self._slope = np.concatenate([zeros[:n], self.form.offset]), zeros
 
     def _adopt(self, weights: Array, scaling: Scaling, function: Separable, origin: Array, slope: Array) -> None:
         if scaling is not self.scaling:
             self.scaling, self._factored = scaling, None
         self.primal, self._origin, self._slope_at_origin = Proximal(function.scaled(scaling), weights), origin, slope
-        self._on_x, self._on_z = scaling.split(self.form.n)
         self.factor(weights)
 
     def factor(self, weights: Array) -> None:
         if self._factored is None or not np.array_equal(weights, self._factored):
-            self._factored = None
-            self._h, self._e = weights[: self.form.n], 1 / weights[self.form.n :]
-            self.system.factor(self._h, self._e, self.scaling)
+            self._factored, n = None, self.form.n
+            self._diagonal = np.concatenate([weights[:n], 1 / weights[n:]])
+            self.system.factor(self._diagonal[:n], self._diagonal[n:], self.scaling)
             self._factored = weights
 
     def project(self, t: Array) -> Array:
         """The point of the plane Au = b that minimises x'Px/2 plus half the squared distance to t."""
-        n = self.form.n
-        z = t[n:] + self._e * self._y
-        dx, dy = self.system.solve(self._h * (t[:n] - self._x) - self._slope, z - self._rows)
-        return np.concatenate([self._x + dx, z + self._e * dy])
+        change = self.system.solve(_right_side(t, self._near, self._slope, self._diagonal, self._on_x))
+        return _projection(t, self._near, self._slope, self._diagonal, self._on_x, change)
 
     def correction(self, residual: Array) -> Array:
         """The least change of t that takes this residual Kx + c - z away."""
-        dx, dy = self.system.solve(np.zeros(self.form.n), -self._on_z.apply(residual))
-        return np.concatenate([dx, self._e * dy])
+        change = self.system.solve(self.scaling.apply(np.concatenate([np.zeros(self.form.n), -residual])))
+        return np.where(self._on_x, change, self._diagonal * change)
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         T = self.scaling
@@ -105,3 +105,14 @@ class Exact(Metric):
 
     def dual_distance(self, change: Array) -> float:
         return float(np.sqrt(change**2 @ (1 / self.primal.weights)))
+
+
+@entrywise
+def _right_side(t: Array, near: Array, slope: Array, diagonal: Array, on_x: Marks) -> Array:
+    """Of the system for the change from a point. On the rows, that is at `near` with the multiplier `slope`."""
+    return np.where(on_x, diagonal * (t - near) - slope, t + diagonal * slope - near)
+
+
+@entrywise
+def _projection(t: Array, near: Array, slope: Array, diagonal: Array, on_x: Marks, change: Array) -> Array:
+    return np.where(on_x, near + change, t + diagonal * slope + diagonal * change)

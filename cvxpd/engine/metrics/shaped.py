@@ -3,11 +3,13 @@
 import numpy as np
 
 from cvxpd.engine.metrics.units import Units
-from cvxpd.engine.metrics.weights import LEVEL_STEP, UNDAMPED_STAGES, Weights, balance
+from cvxpd.engine.metrics.weights import LEVEL_STEP, UNDAMPED_STAGES, Weights, balance, movements
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
-from cvxpd.functions.weighting import FADE, STEP, Weighting, faded, stretch
-from cvxpd.linalg.arrays import Array, as_slice
+from cvxpd.functions.weighting import FADE, STEP, Weighting, faded, imbalance
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Marks
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators import Kronecker
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 
@@ -27,7 +29,10 @@ def weightings(form: LinearForm, with_maps: bool) -> dict[int, Weighting]:
 
 def scaling_of(form: LinearForm, own: dict[int, Weighting], scale: Array) -> Scaling:
     blocks = [(form.joint.blocks[number], weighting.map) for number, weighting in own.items() if weighting.map]
-    scaled = tuple(ScaledBlock(block.index, 1 / block.read(scale), map.simplified()) for block, map in blocks)
+    scaled = tuple(
+        ScaledBlock(np.ascontiguousarray(block.index), 1 / scale.take(block.index), map.simplified())
+        for block, map in blocks
+    )
     return Scaling(scaled) if scaled else IDENTITY
 
 
@@ -50,7 +55,8 @@ class ShapedWeights(Weights):
         coned = [function.blocks[number] for number, weighting in self._own.items() if weighting.sets_size]
         kinks = ~function.covered(lambda block: not (block.function.elementwise and block.function.polyhedral))
         kinks &= self._adaptive
-        self._kinks, self._stretches = as_slice(np.flatnonzero(kinks)), np.zeros(int(kinks.sum()))
+        self._kinks, self._stretches = kinks, np.zeros(kinks.size if kinks.any() else 0)
+        self._counted, self._count = 1.0 * self._adaptive if self._adaptive.any() else 1.0, self._adaptive.sum()
         self._moving = self._adaptive & ~kinks & ~function.covered(lambda block: block in coned)
         self._rescale()
         super().reset(level)
@@ -84,36 +90,34 @@ class ShapedWeights(Weights):
         last, self._last = self._last, (u, y)
         if last is None or residual is None:
             return
-        dual, primal = self._movements(T.apply(u - last[0]), T.dual.apply(y - last[1]), T.apply(u), T.dual.apply(y))
-        self._reshape(u, y, np.sqrt(self.values @ residual**2 / max(self._adaptive.sum(), 1)) + 1e-300)
-        own = self._adaptive if self._adaptive.any() else slice(None)
-        change = self._change_of_level(dual[own].sum(), primal[own].sum(), u, y)
-        if self._moving.any():
-            dual, primal = self._pool(dual), self._pool(primal)
-        self._rule.adapt(dual[self._where], primal[self._where], np.ones(()), np.ones(()), change)
+        t, normal = T.apply(u), T.dual.apply(y)
+        moves = T.apply(u - last[0]), T.dual.apply(y - last[1])
+        dual, primal, all_dual, all_primal = movements(*moves, t, normal, self.values, self._counted)
+        size = ((self.values * residual) @ residual / max(self._count, 1)) ** 0.5 + 1e-300
+        pace = min(1.0, (UNDAMPED_STAGES / (self._rule.stages + 1)) ** 2)
+        if self._own:
+            self._reshape_cones(t, normal, CONE_NOISE * size, pace)
+        if self._stretches.size:
+            ratios = _kink_imbalance(*self._function.margins(u, y), self.values, self._kinks, KINK_NOISE * size)
+            self._stretches = faded(self._stretches, np.log(ratios), pace / 2, FADE**pace)
+        if self._rule.own.size:
+            dual, primal = self._pool(dual)[self._where], self._pool(primal)[self._where]
+        self._rule.adapt(dual, primal, 1.0, 1.0, self._change_of_level(all_dual, all_primal, u, y))
         self._rescale()
         self._combine()
 
-    def _reshape(self, u: Array, y: Array, residual: float) -> None:
-        T, roots, k = self.scaling, np.sqrt(self.values), self._kinks
-        pace = min(1.0, (UNDAMPED_STAGES / (self._rule.stages + 1)) ** 2)
-        if self._own:
-            scaled = self._function.scaled(T)
-            t, normal = T.apply(u), (T.dual.apply(y) - scaled.cost) / roots
-            for number, weighting in self._own.items():
-                pair = _cone_coordinates(scaled.blocks[number], t, normal, roots)
-                weighting.adapt(*pair, CONE_NOISE * residual, pace)
-        if self._stretches.size:
-            distance, room = (part[k] for part in self._function.margins(u, y))
-            step = stretch(distance * roots[k], room / roots[k], KINK_NOISE * residual)
-            self._stretches = faded(self._stretches + pace * step, pace)
+    def _reshape_cones(self, t: Array, normal: Array, noise: float, pace: float) -> None:
+        scaled, roots = self._function.scaled(self.scaling), np.sqrt(self.values)
+        normal = (normal - scaled.cost) / roots
+        for number, weighting in self._own.items():
+            weighting.adapt(*_cone_coordinates(scaled.blocks[number], t, normal, roots), noise, pace)
 
     def _change_of_level(self, dual: float, primal: float, u: Array, y: Array) -> float:
         pull = self._pull(u, y)
         change = float(balance(dual, primal, LEVEL_STEP)) * (min(pull, 1.0) if self.level > 1 else pull)
         ahead, behind = sorted(self._errors)
         if ahead < LOPSIDED and behind > LOPSIDED * ahead:
-            wanted = float(np.clip(np.sqrt((self._errors[0] + 1e-300) / (self._errors[1] + 1e-300)), 1 / STEP, STEP))
+            wanted = min(max(((self._errors[0] + 1e-300) / (self._errors[1] + 1e-300)) ** 0.5, 1 / STEP), STEP)
             return wanted if (change - 1) * (wanted - 1) < 0 else change
         return change
 
@@ -121,8 +125,9 @@ class ShapedWeights(Weights):
         self.scaling = scaling_of(self._form, self._own, self._units.scale)
 
     def _combine(self) -> None:
-        values, k = self._diagonal(), self._kinks
-        values[k] = np.maximum(values[k] * np.exp(2 * self._stretches), self._function.curvature[k])
+        values = self._diagonal()
+        if self._stretches.size:
+            values = _stretched(values, np.exp(self._stretches), self._function.curvature, self._kinks)
         self.values = self._admissible(values)
         for number, weighting in self._own.items():
             block = self._function.blocks[number]
@@ -132,5 +137,16 @@ class ShapedWeights(Weights):
 
 def _cone_coordinates(block: Block, t: Array, normal: Array, roots: Array) -> tuple[Array, Array]:
     """A block's argument and its normal, in the space in which its weights are one."""
-    scale = 1.0 if block.scale is None else block.scale
-    return block.argument(t) * block.read(roots) / np.abs(scale), block.read(normal) * np.sign(scale)
+    u, y = block.argument(t) * block.read(roots), block.read(normal)
+    return (u, y) if block.scale is None else (u / np.abs(block.scale), y * np.sign(block.scale))
+
+
+@entrywise
+def _kink_imbalance(distance: Array, room: Array, weights: Array, kinks: Marks, noise: float) -> Array:
+    roots = np.sqrt(weights)
+    return np.where(kinks, imbalance(distance * roots, room / roots, noise), 1.0)
+
+
+@entrywise
+def _stretched(weights: Array, factors: Array, curvature: Array, kinks: Marks) -> Array:
+    return np.where(kinks, np.maximum(weights * factors**2, curvature), weights)

@@ -59,16 +59,21 @@ class Units:
     def on_columns(self, columns: Array) -> "Units":
         return replace(self, n=columns.size, scale=np.concatenate([self.x[columns], self.z]))
 
-    def term_sizes(self, K: Mosaic, v: Array, transposed: bool = False) -> Array:
-        """The size of the terms that each entry of Kv, or of K'v, adds up: it bounds what cancellation can hide."""
-        K, inner, outer = (K.T, 1 / self.z, 1 / self.x) if transposed else (K, self.x, self.z)
+    def squared_terms(self, K: Mosaic, v: Array, transposed: bool = False) -> Array:
+        """The sum of the squared terms of each entry of Kv, or of K'v: it bounds what cancellation can hide."""
+        K, n = K.T if transposed else K, self.n
         squares = K.sparse.row_squares(v * v) if K.sparse.entries else np.zeros(K.shape[0])
-        for tile in K.tiles:  # A tile's equilibrated entries are all alike, so it needs no pass over them.
-            rows, columns = tile.where
-            own = v[columns] / inner[columns]
-            load = self.z.size / self.n if transposed else 1.0
-            squares[rows] += load * (own @ own) / max(own.size, 1) * outer[rows] ** 2
-        return np.sqrt(squares)
+        if K.tiles:  # A tile's equilibrated entries are all alike, so it needs no pass over them.
+            scaled, outer = (v * self.z, self._squares[:n] ** -1) if transposed else (v / self.x, self._squares[n:])
+            load = self.z.size / n if transposed else 1.0
+            for rows, columns in (tile.where for tile in K.tiles):
+                own = scaled[columns]
+                squares[rows] += load * (own @ own) / max(own.size, 1) * outer[rows]
+        return squares
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.scale**2
 
 
 def _scale(form: LinearForm, curvature: Array, gentle: bool) -> Array:

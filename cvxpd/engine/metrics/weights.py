@@ -4,7 +4,9 @@ import numpy as np
 
 from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import LinearForm, Point
-from cvxpd.linalg.arrays import Array, as_slice, largest
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Marks, Total
+from cvxpd.linalg.arrays import Array, as_slice, clipped, largest, total
 from cvxpd.linalg.operators import Kronecker
 from cvxpd.linalg.scaling import IDENTITY
 
@@ -31,18 +33,16 @@ class Balance:
         self.level, self.highest, self.own, self.stages = 1.0, RANGE, np.ones(size), 0
         self._step, self._spread, self._memory = step, spread, memory
 
-    def adapt(self, dual: Array, primal: Array, all_dual: Array, all_primal: Array, pull: float = 1.0) -> None:
+    def adapt(self, dual: Array, primal: Array, all_dual: float, all_primal: float, pull: float = 1.0) -> None:
         """Learn from the squared movements of a stage, each weight's and in all. `pull` is a factor on the level."""
         self.stages += 1
         damping = min(1.0, (UNDAMPED_STAGES / self.stages) ** 2)
         change = balance(all_dual, all_primal, LEVEL_STEP) * pull
         self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), self.highest)
-        change = balance(dual, primal, self._step)
-        # Weights that take a full step all change alike, which lets a factorisation be updated and not redone.
-        fading = np.exp((self._memory - 1) * np.log(self.own))
-        change *= np.where((change > 1 / self._step) & (change < self._step), fading, 1.0)
-        own = self.own * (change if damping == 1 else change**damping)
-        self.own = np.minimum(np.maximum(own, 1 / self._spread), self._spread)
+        if self.own.size:
+            fading = np.exp((self._memory - 1) * np.log(self.own))
+            change = _own_change(fading, dual, primal, self._step)
+            self.own = clipped(self.own * (change if damping == 1 else change**damping), 1 / self._spread, self._spread)
 
 
 class Weights:
@@ -120,21 +120,17 @@ class Weights:
         u, y = point.u, point.subgradient
         last, self._last = self._last, (u, y)
         if last is not None:
-            dual, primal = self._movements(u - last[0], y - last[1], u, y)
-            totals = dual.sum(), primal.sum()
-            self._rule.adapt(self._pool(dual)[self._where], self._pool(primal)[self._where], *totals, self._pull(u, y))
+            dual, primal, all_dual, all_primal = movements(u - last[0], y - last[1], u, y, self.values, 1.0)
+            dual, primal = self._pool(dual)[self._where], self._pool(primal)[self._where]
+            self._rule.adapt(dual, primal, all_dual, all_primal, self._pull(u, y))
             self._combine()
 
     def hear(self, primal: float, dual: float) -> None:
         """Be told the errors of a tested iterate, as ratios to their tolerances. This rule has no use for them."""
 
-    def _movements(self, du: Array, dy: Array, u: Array, y: Array) -> tuple[Array, Array]:
-        """Rounding in u shows as movement of y, and grows with the weight. So each side counts its own many times."""
-        return (dy**2 + (NOISE * y) ** 2) / self.values, self.values * (du**2 + (NOISE * u) ** 2)
-
     def _pull(self, u: Array, y: Array) -> float:
         """A low level makes u move more, which asks for a lower one. The sizes of u and y break that circle."""
-        primal, dual = (u * u) @ self._base, (y * y) @ (1 / self._base)
+        primal, dual = _squared_sizes(u, y, self._base)
         if not (0 < primal < np.inf and 0 < dual < np.inf):
             return 1.0
         ratio = (dual / primal) ** 0.5 / self.level
@@ -144,9 +140,11 @@ class Weights:
         self.values = self._admissible(self._diagonal())
 
     def _diagonal(self) -> Array:
-        own = self._pinned.copy()
-        own[self._where] = self._rule.own
-        return np.where(self._quadratic, self._function.curvature, self.level * own * self._base)
+        own = self._pinned
+        if self._rule.own.size:
+            own = own.copy()
+            own[self._where] = self._rule.own
+        return _weights(own, self._base, self.level, self._function.curvature, self._quadratic)
 
     def _admissible(self, weights: Array) -> Array:
         return self._share(self._function.tie(weights))
@@ -169,4 +167,33 @@ class RoamingWeights(Weights):
 
 def balance(dual: Array | float, primal: Array | float, limit: float) -> Array:
     """The factor that goes halfway to making two squared movements equal, within the limit."""
-    return np.minimum(np.maximum(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit), limit)
+    return clipped(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit, limit)
+
+
+@entrywise
+def movements(
+    du: Array, dy: Array, u: Array, y: Array, weights: Array, counted: Array | float
+) -> tuple[Array, Array, Total, Total]:
+    """The squared movements of the multipliers and of the point, and their sums over the `counted` coordinates.
+
+    Rounding in u shows as movement of y, and grows with the weight. So each side counts its own many times.
+    """
+    dual, primal = (dy**2 + (NOISE * y) ** 2) / weights, weights * (du**2 + (NOISE * u) ** 2)
+    return dual, primal, total(counted * dual), total(counted * primal)
+
+
+@entrywise
+def _own_change(fading: Array, dual: Array, primal: Array, step: float) -> Array:
+    """Weights that take a full step all change alike, which lets a factorisation be updated and not redone."""
+    change = balance(dual, primal, step)
+    return change * np.where((change > 1 / step) & (change < step), fading, 1.0)
+
+
+@entrywise
+def _squared_sizes(u: Array, y: Array, weights: Array) -> tuple[Total, Total]:
+    return total(u * u * weights), total(y * y / weights)
+
+
+@entrywise
+def _weights(own: Array, base: Array, level: float, curvature: Array, quadratic: Marks) -> Array:
+    return np.where(quadratic, curvature, level * own * base)

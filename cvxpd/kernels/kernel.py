@@ -1,0 +1,140 @@
+"""The two kinds of kernel, and what runs in their place until they have been compiled."""
+
+from collections.abc import Callable
+from functools import update_wrapper
+from math import inf
+from time import perf_counter
+from types import ModuleType
+from typing import Any, TypeVar, cast, get_args, get_origin
+
+import numpy as np
+
+from cvxpd.kernels import store
+from cvxpd.kernels.types import ELEMENTS, MISFIT, Largest, Marks, Total
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: Every kernel of the modules that have been imported.
+KERNELS: list["Kernel"] = []
+
+
+class Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.name = function, f"{function.__module__}.{function.__name__}"
+        self.parameters = {name: kind for name, kind in function.__annotations__.items() if name != "return"}
+        #: The machine code, which takes a tuple of arguments and NumPy's array type.
+        self.native: store.Native | None = None
+        self._next_look = 0.0
+        KERNELS.append(self)
+
+    def ready(self) -> bool:
+        """Whether it can run compiled without a wait."""
+        if self.native is None and perf_counter() >= self._next_look:
+            self.native = store.load(self)
+            self._next_look = perf_counter() + store.PATIENCE
+        return self.native is not None
+
+    def _meanwhile(self, arguments: tuple[Any, ...]) -> Any:
+        started = perf_counter()
+        result = self.function(*arguments)
+        store.spent(perf_counter() - started)
+        return result
+
+
+class Loops(Kernel):
+    """Loops over one-dimensional arrays, which allocate nothing and return a count or None."""
+
+    def __init__(self, function: Callable[..., Any], slow_up_to: int) -> None:
+        super().__init__(function)
+        self._slow_up_to = slow_up_to
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.native is None and not self.ready():
+            if arguments[0].size <= self._slow_up_to or store.disabled():
+                return self._meanwhile(arguments)
+            self.native = store.build(self)
+        assert self.native is not None
+        if (result := self.native(arguments, np.ndarray)) == MISFIT:
+            return self._converted(arguments)
+        return result
+
+    def _converted(self, arguments: tuple[Any, ...]) -> Any:
+        """Run on copies of the arrays that do not fit, and copy back what has changed in them."""
+        assert self.native is not None
+        copies = tuple(
+            own if kind in (int, float) else np.require(own, ELEMENTS.get(kind, float), ["C", "A", "E"])
+            for own, kind in zip(arguments, self.parameters.values(), strict=True)
+        )
+        if (result := self.native(copies, np.ndarray)) == MISFIT:
+            raise TypeError(f"{self.name} takes one-dimensional arrays")
+        for own, copy in zip(arguments, copies):
+            if copy is not own and not np.array_equal(own, copy, equal_nan=True):
+                own[:] = copy
+        return result
+
+
+class Entrywise(Kernel):
+    """A formula that NumPy applies to whole arrays, and that compiled takes one entry at a time, in a single pass.
+
+    Its first argument is an array, and arrays come before numbers among its results.
+    """
+
+    def __init__(self, function: Callable[..., Any], up_to: float) -> None:
+        super().__init__(function)
+        returned = function.__annotations__["return"]
+        self.single, self._up_to = get_origin(returned) is not tuple, up_to
+        self.results = (returned,) if self.single else get_args(returned)
+        self._arrays = [bool if kind == Marks else float for kind in self.results if kind not in (Total, Largest)]
+        self._numbers = len(self.results) - len(self._arrays)
+
+    def caller(self) -> Callable[..., Any]:
+        """A closure, since on short vectors the cost of the call is all the cost."""
+        function, up_to, single, arrays, numbers = self.function, self._up_to, self.single, self._arrays, self._numbers
+        empty, ndarray = np.empty, np.ndarray
+
+        def call(*arguments: Any) -> Any:
+            if self.native is None and not self.ready():
+                return self._meanwhile(arguments)
+            assert self.native is not None
+            first = arguments[0]
+            if first.size > up_to:
+                return function(*arguments)
+            if single and arrays:
+                result = empty(first.shape, arrays[0])
+                return function(*arguments) if self.native((*arguments, result), ndarray) else result
+            results: list[Any] = [empty(first.shape, kind) for kind in arrays]
+            sums = [empty(numbers)] if numbers else []
+            if self.native((*arguments, *results, *sums), ndarray):
+                return function(*arguments)
+            results += sums[0].tolist() if numbers else []
+            return results[0] if single else results
+
+        return call
+
+
+def loops(slow_up_to: int = 0) -> Callable[[Function], Function]:
+    """Until compiled, they run as Python if the first argument has at most so many entries, and otherwise wait.
+
+    A caller that can do the same with a library's routines asks whether they are `ready`.
+    """
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, update_wrapper(Loops(function, slow_up_to), function))
+
+    return decorate
+
+
+def entrywise(function: Function, up_to: float = inf) -> Function:
+    """Arguments that must be broadcast, or that are not contiguous, go to NumPy."""
+    return cast(Function, update_wrapper(Entrywise(function, up_to).caller(), function))
+
+
+def entrywise_up_to(size: int) -> Callable[[Function], Function]:
+    """For formulas with logarithms and exponentials, of which NumPy takes several at once in a long array."""
+    return lambda function: entrywise(function, size)
+
+
+def ready(*owners: Any) -> bool:
+    """Whether these `loops`, or all those of these modules, can run without a wait."""
+    kernels = (vars(owner).values() if isinstance(owner, ModuleType) else [owner] for owner in owners)
+    return all(kernel.ready() for own in kernels for kernel in own if isinstance(kernel, Loops))

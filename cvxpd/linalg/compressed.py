@@ -1,0 +1,81 @@
+"""Products with a matrix in CSR or CSC form, without SciPy's cost for each call."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.types import Positions
+from cvxpd.linalg.arrays import Array, Matrix
+
+
+class Compressed(NamedTuple):
+    data: Array
+    indices: Positions
+    pointers: Positions
+    by_rows: bool
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Compressed | None":
+        """None until the kernels have been compiled, and for a matrix that they cannot index."""
+        if matrix.format not in ("csr", "csc") or max(matrix.nnz, *matrix.shape) >= 2**31:
+            return None
+        if not ready(_gather, _scatter, _add_gram):
+            return None
+        indices, pointers = (np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indices, matrix.indptr))
+        return cls(np.ascontiguousarray(matrix.data, float), indices, pointers, matrix.format == "csr", matrix.shape)
+
+    def transposed(self) -> "Compressed":
+        return Compressed(self.data, self.indices, self.pointers, not self.by_rows, self.shape[::-1])
+
+    def squared(self) -> "Compressed":
+        return self._replace(data=self.data**2)
+
+    def __matmul__(self, x: Array) -> Array:
+        data, indices, pointers, by_rows, (rows, columns) = self
+        if x.size != columns:
+            raise ValueError(f"a matrix with {columns} columns cannot multiply a vector of {x.size}")
+        y = np.empty(rows)
+        (_gather if by_rows else _scatter)(data, indices, pointers, x, y)
+        return y
+
+
+def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
+    """Add matrix' diag(weights) matrix to the lower triangle of an array in Fortran order."""
+    own = Compressed.of(matrix)
+    if own and own.by_rows and matrix.has_canonical_format:
+        _add_gram(own.data, own.indices, own.pointers, weights, lower.reshape(-1, order="F"), len(lower))
+    else:
+        entries = (matrix.T @ (matrix * weights[:, None])).tocoo()
+        lower[entries.row, entries.col] += entries.data
+
+
+@loops()
+def _gather(data: Array, indices: Positions, pointers: Positions, x: Array, y: Array) -> None:
+    entry = np.uint64(0)
+    for row in range(y.size):
+        total, end = 0.0, pointers[row + 1]
+        while entry < end:
+            total += data[entry] * x[indices[entry]]
+            entry += np.uint64(1)
+        y[row] = total
+
+
+@loops()
+def _scatter(data: Array, indices: Positions, pointers: Positions, x: Array, y: Array) -> None:
+    for row in range(y.size):
+        y[row] = 0.0
+    for column in range(x.size):
+        factor = x[column]
+        for entry in range(pointers[column], pointers[column + 1]):
+            y[indices[entry]] += data[entry] * factor
+
+
+@loops()
+def _add_gram(data: Array, indices: Positions, pointers: Positions, weights: Array, lower: Array, side: int) -> None:
+    for row in range(weights.size):
+        for j in range(pointers[row], pointers[row + 1]):
+            start, factor = np.uint64(indices[j] * side), weights[row] * data[j]
+            for i in range(j, pointers[row + 1]):
+                lower[start + indices[i]] += factor * data[i]

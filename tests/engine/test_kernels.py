@@ -1,0 +1,91 @@
+"""Machine code gives what its source gives, and takes no array that it would misread."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from benchmarks import field
+from cvxpd.kernels.__main__ import every_kernel
+from cvxpd.kernels.kernel import Entrywise
+from cvxpd.kernels.types import Marks
+from cvxpd.linalg.arrays import along
+from cvxpd.linalg.compressed import Compressed, _gather
+
+FORMULAS = {kernel.name: kernel for kernel in every_kernel() if isinstance(kernel, Entrywise)}
+SPECIAL = [0.0, 1.0, -1.0, 1e-200, 1e200, np.inf, -np.inf, np.nan]
+
+
+def argument(kind, rng, special):
+    if kind == Marks:
+        return rng.random(67) < 0.5
+    if kind is float or (float in getattr(kind, "__args__", ()) and rng.random() < 0.5):
+        return rng.uniform(0.1, 3)
+    values = rng.lognormal(size=67) * rng.choice([1, 1, -1], 67)
+    return np.where(rng.random(67) < 0.1 * special, rng.choice(SPECIAL, 67), values)
+
+
+@pytest.mark.parametrize("special", [False, True])
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_compiled_formula_agrees_with_numpy(name, special):
+    kernel, rng = FORMULAS[name], np.random.default_rng(0)
+    assert kernel.ready()
+    for _ in range(5):
+        arguments = [argument(kind, rng, special) for kind in kernel.parameters.values()]
+        with np.errstate(all="ignore"):
+            expected = kernel.function(*arguments)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(kernel, "function", None)  # So it cannot fall back on NumPy.
+            found = kernel.caller()(*arguments)
+        for own, other in [(found, expected)] if kernel.single else zip(found, expected, strict=True):
+            np.testing.assert_allclose(own, other, rtol=1e-7, atol=1e-9)
+
+
+a = np.arange(12.0)
+MISFITS = {
+    "strided": (a[::2], a[:6]),
+    "single precision": (a.astype(np.float32), a),
+    "integers": (a, np.arange(12)),
+    "another byte order": (a.astype(a.dtype.newbyteorder()), a),
+    "unaligned": (np.frombuffer(b"." + a.tobytes(), offset=1), a),
+    "broadcast": (a.reshape(12, 1), a.reshape(1, 12)),
+    "Fortran order": (a.reshape(3, 4), a.reshape(4, 3).T),
+    "three dimensions": (a.reshape(2, 2, 3), a[::-1].reshape(2, 2, 3)),
+    "a number": (a, 1.0),
+    "a subclass": (np.ma.array(a), a),
+    "empty": (a[:0], a[:0]),
+}
+
+
+@pytest.mark.parametrize("name", MISFITS)
+def test_a_formula_takes_any_array(name):
+    start, end = MISFITS[name]
+    np.testing.assert_array_equal(along(start, end, 0.5), (start + end) / 2)
+
+
+def test_arrays_of_different_lengths_are_refused():
+    with pytest.raises(ValueError, match="broadcast"):
+        along(a, a[:5], 0.5)
+    with pytest.raises(ValueError, match="12 columns"):
+        Compressed.of(sp.eye_array(12, format="csr")) @ a[:5]
+
+
+def test_loops_convert_what_does_not_fit_and_still_write_to_it():
+    matrix, y = sp.random_array((5, 6), density=0.5, rng=0, format="csr"), np.zeros(10)
+    _gather(matrix.data, matrix.indices.astype(int), matrix.indptr, a[::2], y[::2])
+    np.testing.assert_allclose(y[::2], matrix @ a[::2])
+    with pytest.raises(TypeError, match="one-dimensional"):
+        _gather(matrix.data, matrix.indices, matrix.indptr, a.reshape(6, 2), y)
+
+
+@pytest.mark.parametrize("name", field.BUILDERS)
+def test_a_new_installation_gives_the_same_answer(name, request):
+    def solved():
+        problem = field.build(name, 0, 0.2)
+        problem.solve(solver="PDHOMOTOPY", **field.KEYWORDS.get(name, {}))
+        assert problem.status == cp.OPTIMAL
+        return problem.value
+
+    compiled = solved()
+    request.getfixturevalue("uncompiled")
+    assert solved() == pytest.approx(compiled, rel=1e-4, abs=1e-6)

@@ -8,8 +8,10 @@ from reference import form_of, solve
 
 from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.tape import Triplets
+from cvxpd.canon.reading.tree import variables_in
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.tiling import tidied
+from cvxpd.canon.shaping.writing import entries_of
 from cvxpd.linalg.mosaic import Mosaic, Tile
 from cvxpd.linalg.operators import Dense, Kronecker, Product, Sparse
 
@@ -114,6 +116,35 @@ def test_tidied_matrix_is_the_same_and_no_dearer(seed):
     plain, tidy = Mosaic(sparse.scipy, tuple(tiles)), tidied(sparse, tiles)
     np.testing.assert_allclose(tidy.apply(x), plain.apply(x), atol=1e-9)
     assert tidy.cost <= 1.2 * plain.cost
+
+
+@pytest.mark.parametrize("to_rows", [False, True])
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array, lambda array: sp.csr_array(array.T).T])
+def test_entries_of_a_tile_are_those_of_its_matrix(store, to_rows):
+    rng = np.random.default_rng(0)
+    copies = Kronecker(store(entries(rng, 9, 3, 5)[1]), 4, to_rows)
+    inner = Mosaic(sp.eye_array(20, format="csr"), (Tile(copies, np.arange(12), np.arange(20), rng.normal(size=12)),))
+    for operator in (copies, Product(copies, inner), Product(Dense(rng.normal(size=(12, 12))), copies)):
+        tile = Tile(operator, rng.permutation(30)[:12], rng.permutation(20), rng.normal(size=12), rng.normal(size=20))
+        found = Rows.of(entries_of(tile), 30, 20).scipy.toarray()
+        np.testing.assert_allclose(found, tile.spread((30, 20)).toarray(), atol=1e-12)
+
+
+def test_variables_are_found_in_the_order_of_cvxpy():
+    x, y, z, w = (cp.Variable(2) for _ in range(4))
+    shared = cp.hstack([z, x]) - 1
+    problem = cp.Problem(cp.Minimize(cp.norm(y) + cp.sum(shared)), [shared <= 1, w + x == y])
+    assert [own.id for own in variables_in(problem)] == [own.id for own in problem.variables()]
+
+
+@pytest.mark.parametrize("side", [1, 2, 5])
+def test_hermitian_variable_is_split_and_joined(side):
+    real, imaginary = np.random.default_rng(side).normal(size=(2, side, side))
+    target, X = real + real.T + 1j * (imaginary - imaginary.T), cp.Variable((side, side), hermitian=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target)))
+    for X.value in (None, target.conj()):
+        solve(problem)
+        np.testing.assert_allclose(X.value, target, atol=1e-4)
 
 
 def test_small_tiles_on_the_same_variables_become_one():

@@ -76,7 +76,8 @@ class Rows:
         return self.indices.take(first, mode="clip"), values
 
     def __getitem__(self, rows: Array) -> "Rows":
-        counts = self.counts[rows]
+        """The rows with these numbers, none of which may be negative."""
+        counts = self.counts.take(rows)
         data, indices = _room(counts.sum(), self.data.dtype)
         loops.csr_row_index(rows.size, _narrow(rows), self.indptr, self.indices, self.data, indices, data)
         return Rows(data, indices, pointers(counts), self.shape[1])

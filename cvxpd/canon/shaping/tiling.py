@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxpd.canon.reading.tape import Triplets
 from cvxpd.canon.shaping.rows import Rows, distinct
-from cvxpd.linalg.arrays import as_array
+from cvxpd.canon.shaping.writing import entries_of
+from cvxpd.linalg.arrays import as_array, as_slice
 from cvxpd.linalg.mosaic import Mosaic, Tile
 from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
 
@@ -28,7 +29,7 @@ def tidied(sparse: Rows, tiles: list[Tile]) -> Mosaic:
         savings = {tile: _cost(tile) + allowance - _sparse_cost(tile) for tile in tiles if _is_writable(tile.operator)}
         small = {tile: saving for tile, saving in savings.items() if saving > 0}
         if small and (sparse.nnz or (len(small) > 1 and sum(small.values()) > 2 * CALL_COST + sparse.shape[0])):
-            sparse = Rows.of(Triplets.joined([sparse.triplets(), *map(_entries, small)]), *sparse.shape)
+            sparse = Rows.of(Triplets.joined([sparse.triplets(), *map(entries_of, small)]), *sparse.shape)
             tiles = [tile for tile in tiles if tile not in small]
     if sparse.nnz > FULL_ENTRIES:
         full = sparse.counts > max(FULL * sparse.shape[1], 8)
@@ -87,12 +88,6 @@ def _as_one(tiles: list[Tile]) -> list[Tile]:
         return tiles
     array = np.zeros((rows.size, columns.size))
     for tile in tiles:
-        own = rows.searchsorted(tile.rows)
-        whole = np.array_equal(tile.columns, columns)
-        array[own if whole else (own[:, None], columns.searchsorted(tile.columns))] += tile.matrix()
+        own, across = rows.searchsorted(tile.rows), as_slice(columns.searchsorted(tile.columns))
+        array[as_slice(own) if isinstance(across, slice) else own[:, None], across] += tile.matrix()
     return [Tile(Dense(array), rows, columns)]
-
-
-def _entries(tile: Tile) -> Triplets:
-    own = Triplets.of(tile.matrix())
-    return Triplets(tile.rows[own.rows].astype(np.int32), tile.columns[own.columns].astype(np.int32), own.values)

@@ -1,0 +1,37 @@
+"""The entries of tiles and operators, worked out on index arrays where `matrix` would build several SciPy matrices."""
+
+import numpy as np
+
+from cvxpd.canon.reading.tape import Triplets
+from cvxpd.canon.shaping.rows import Rows
+from cvxpd.linalg.mosaic import Mosaic, Tile
+from cvxpd.linalg.operators import Kronecker, Operator, Product
+
+
+def entries_of(tile: Tile) -> Triplets:
+    """In their places in the whole matrix."""
+    i, j, values = _entries(tile.operator)
+    for factors, index in (tile.left, i), (tile.right, j):
+        values = values if factors is None else values * factors.take(index)
+    return Triplets(tile.rows.astype(np.int32).take(i), tile.columns.astype(np.int32).take(j), values)
+
+
+def _entries(operator: Operator) -> Triplets:
+    if isinstance(operator, Mosaic):
+        return Triplets.joined([_entries(operator.sparse), *map(entries_of, operator.tiles)])
+    if isinstance(operator, Kronecker):
+        return _copies(operator)
+    if not isinstance(operator, Product) or operator.is_dense:
+        return Triplets.of(operator.matrix())
+    *others, last = operator.factors
+    product = Rows.of(_entries(last), *last.shape)
+    for factor in reversed(others):
+        product = product.mixed(_entries(factor), factor.shape[0])
+    return product.triplets()
+
+
+def _copies(operator: Kronecker) -> Triplets:
+    (i, j, values), (height, width), count = Triplets.of(operator.factor), operator.factor.shape, operator.copies
+    copy = np.arange(count, dtype=np.int32)[:, None]
+    rows, columns = (copy * height + i, copy * width + j) if operator.to_rows else (i * count + copy, j * count + copy)
+    return Triplets(rows.ravel(), columns.ravel(), values[None].repeat(count, axis=0).ravel())

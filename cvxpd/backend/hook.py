@@ -8,6 +8,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
+from cvxpd.backend.collector import no_collections
 from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.linalg.threads import one_thread
 
@@ -51,9 +52,9 @@ class PDHomotopy(Solver):
         return not problem.is_mixed_integer()
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
-        from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
+        with no_collections(), one_thread():
+            from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
 
-        with one_thread():
             if self._session is None or self._problem is None or self._problem() is not problem:
                 # The problem owns this solver. A strong reference back would keep its data alive until a collection.
                 self._session, self._problem = Session(weakref.proxy(problem), self._gp), weakref.ref(problem)

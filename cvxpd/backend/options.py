@@ -1,10 +1,9 @@
 """The keyword arguments of `solve`, checked."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,7 @@ ALIASES = {"max_iters": "max_iter", "time_limit_secs": "time_limit"}
 CVXPY_OWN = ("use_quad_obj", "solver_verbose")
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     settings: Settings
     history: bool = False
     callback: Callable[[Progress], Any] | None = None

@@ -14,6 +14,7 @@ from cvxpy.error import DPPError
 from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
 
+from cvxpd.backend.collector import no_collections
 from cvxpd.backend.hook import PDHomotopy
 from cvxpd.backend.name import PDHOMOTOPY, is_ours
 from cvxpd.backend.quasiconvex import answer_for_qcp, guard_bisect
@@ -59,7 +60,8 @@ def _answer_for_chains() -> None:
     ) -> SolvingChain:
         if not is_ours(solver):
             return construct(problem, solver, gp, enforce_dpp, *more, **named)
-        from cvxpd.backend.options import parse
+        with no_collections():  # This loads most of the engine.
+            from cvxpd.backend.options import parse
 
         parse(named.get("solver_opts"))  # A wrong option should not wait for the compiler.
         if enforce_dpp and not problem.is_dpp("dgp" if gp else "dcp", None if gp else "qp"):

@@ -80,9 +80,9 @@ def _split(options: dict[str, Any], problem: cp.Problem) -> tuple[Options, dict[
     general = {*GENERAL, *(own.name for own in fields(Search) if bisected)}
     arguments = {"warm_start": False} | {name: value for name, value in options.items() if name in general}
     own = {name: value for name, value in options.items() if name not in (*general, "solver")}
-    parsed = replace(parse(own), history=False)
+    parsed = parse(own)._replace(history=False)
     if own.get("max_iter") is None and own.get("max_iters") is None:
-        parsed = replace(parsed, settings=replace(parsed.settings, max_iter=SOLVES * Settings.max_iter))
+        parsed = parsed._replace(settings=replace(parsed.settings, max_iter=SOLVES * Settings.max_iter))
         arguments["budget"] = Settings.max_iter
     return parsed, arguments
 

@@ -1,6 +1,7 @@
 """What a script may do with any CVXPY solver."""
 
 import copy
+import gc
 import pickle
 import subprocess
 import sys
@@ -104,6 +105,19 @@ def test_threads_get_the_answers_that_they_would_alone():
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(value, range(8))) == pytest.approx(list(map(value, range(8))), rel=1e-9)
+
+
+@pytest.mark.parametrize("switch", [gc.enable, gc.disable])
+def test_garbage_collector_is_left_as_it_was(switch):
+    x = cp.Variable()
+    try:
+        switch()
+        solve(cp.Problem(cp.Minimize(cp.abs(x))))
+        with pytest.raises(cp.DCPError):
+            solve(cp.Problem(cp.Maximize(cp.abs(x))))
+        assert gc.isenabled() == (switch is gc.enable)
+    finally:
+        gc.enable()
 
 
 def test_geometric_program():

@@ -21,7 +21,7 @@ class Trials:
         self.queries, self.gp = queries, gp
         self._budget = max(BUDGET, BUDGET_MULTIPLE * queries.iterations)
         settings = replace(queries.options.settings, algorithm=None, metric="auto")
-        queries.options = replace(queries.options, settings=settings)
+        queries.options = queries.options._replace(settings=settings)
 
     def solve(self, query: cp.Problem, patient: bool = False) -> str:
         """The status, with values and duals left where CVXPY puts them. Raises Stop if a limit has been reached."""

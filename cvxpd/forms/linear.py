@@ -136,7 +136,7 @@ class LinearForm:
 
     def at(self, x: Array) -> Point:
         """A starting point with no multipliers."""
-        return Point(x, self.rows(x), np.zeros(self.n), np.zeros(self.m))
+        return Point(x, self.rows(x) if x.any() else self.offset.copy(), np.zeros(self.n), np.zeros(self.m))
 
     def without_objective(self) -> "LinearForm":
         """The question whether any point is feasible."""

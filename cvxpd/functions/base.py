@@ -25,6 +25,8 @@ class Function(ABC):
     finite: ClassVar[bool] = True
     #: Finite and differentiable everywhere, with `gradient`.
     smooth: ClassVar[bool] = False
+    #: Differentiable on an open domain, at whose edge it becomes infinite. It has `balance` and a `curvature`.
+    barrier: ClassVar[bool] = False
     #: A Lipschitz constant of the gradient.
     lipschitz: ClassVar[float] = np.inf
     #: The prox has no closed form.
@@ -67,6 +69,22 @@ class Function(ABC):
 
     def gradient(self, z: Array) -> Array:
         raise NotImplementedError(f"{self.name} has no gradient")
+
+    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        """Where a value is infinite, the gradient means nothing."""
+        return self.value(z), self.gradient(z)
+
+    def curvature(self, z: Array) -> Array | float:
+        """About the diagonal of the Hessian, or a bound on it."""
+        return self.lipschitz if self.lipschitz < np.inf else 1.0
+
+    def balance(self, slope: Array) -> Array:
+        """A simple point inside a barrier's domain, near the minimiser of the barrier plus slope'z if there is one."""
+        raise NotImplementedError(f"{self.name} is not a barrier")
+
+    def inverse_hessian(self, z: Array, v: Array) -> Array:
+        """Its product with v, to a few digits, for a barrier that is not elementwise."""
+        raise NotImplementedError(f"{self.name} is not a barrier")
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
         """The two ends of the subdifferential of an elementwise function."""

@@ -71,15 +71,15 @@ class Block:
         return self.weight * self.function.value(self.argument(u))
 
     def gradient(self, u: Array) -> Array:
-        return self._pull_back(self.function.gradient(self.argument(u)))
+        return self.pull_back(self.function.gradient(self.argument(u)))
 
     def slopes(self, u: Array) -> tuple[Array, Array]:
-        left, right = (self._pull_back(slope) for slope in self.function.slopes(self.argument(u)))
+        left, right = (self.pull_back(slope) for slope in self.function.slopes(self.argument(u)))
         return np.minimum(left, right), np.maximum(left, right)
 
     def typical_slope(self) -> Array:
         """The size of a subgradient's entries if the function is about as steep as a norm."""
-        return np.abs(self._pull_back(np.full(self.index.shape, len(self.index) ** -0.5)))
+        return np.abs(self.pull_back(np.full(self.index.shape, len(self.index) ** -0.5)))
 
     def inner_step(self, step: Array) -> Array:
         """The steps that the function sees when the coordinates have these."""
@@ -126,7 +126,7 @@ class Block:
         same = (own.index == other.index) & _agree(own.scale, other.scale, 1.0) & _agree(own.shift, other.shift, 0.0)
         return np.where(same.all(axis=0), groups, -1)
 
-    def _pull_back(self, slope: Array) -> Array:
+    def pull_back(self, slope: Array) -> Array:
         return self.weight * (slope if self.scale is None else self.scale * slope)
 
 

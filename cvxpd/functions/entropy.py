@@ -12,7 +12,7 @@ class NegLog(Function):
     """-log z."""
 
     name = "log"
-    elementwise = True
+    elementwise = barrier = True
     finite = False
 
     def value(self, z: Array) -> Array:
@@ -23,6 +23,12 @@ class NegLog(Function):
 
     def gradient(self, z: Array) -> Array:
         return np.where(z <= 0, -np.inf, -1 / z)
+
+    def curvature(self, z: Array) -> Array:
+        return 1 / z**2
+
+    def balance(self, slope: Array) -> Array:
+        return 1 / np.where(slope > 0, slope, 1.0)
 
 
 class NegEntropy(Function):
@@ -111,3 +117,9 @@ class LogSumExp(Function):
     def gradient(self, z: Array) -> Array:
         shares = np.exp(z - z.max(axis=0))
         return shares / shares.sum(axis=0)
+
+    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        top = z.max(axis=0)
+        shares = np.exp(z - top)
+        total = shares.sum(axis=0)
+        return top + np.log(total), shares / total

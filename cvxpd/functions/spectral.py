@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.eigen import spectrum
@@ -67,6 +68,7 @@ class NegLogDet(Congruent):
     """-log det Z."""
 
     name = "log-det"
+    barrier = True
 
     def value(self, z: Array) -> Array:
         try:
@@ -76,8 +78,37 @@ class NegLogDet(Congruent):
 
     def prox(self, v: Array, step: Array) -> Array:
         unit = np.sqrt(self.tie(step))
+        if not v.any():
+            return unit * self.balance(v)
         values, vectors = np.linalg.eigh(unpack(v / unit))
         return unit * _positive_part(positive_root(values, 1.0), vectors)
+
+    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        """Both come from a Cholesky factor, at a tenth of the cost of the prox."""
+        matrices, values = unpack(z), np.empty(z.shape[1])
+        for group, matrix in enumerate(matrices):
+            factor, failure = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+            if failure:
+                return np.full(values.size, np.inf), np.zeros(z.shape)
+            values[group] = -2 * np.log(factor.diagonal()).sum()
+            matrix[:] = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+        return values, -pack(matrices)
+
+    def curvature(self, z: Array) -> Array:
+        """What it would be if the matrices were diagonal."""
+        return self._geometric_means(z[triangle(self.side).positions.diagonal()] ** -2)
+
+    def inverse_hessian(self, z: Array, v: Array) -> Array:
+        """Z V Z, in single precision, which takes half the time."""
+        size, slope = (np.abs(own).max(axis=0) + 1e-300 for own in (z, v))
+        Z, V = unpack(z / size).astype(np.float32), unpack(v / slope).astype(np.float32)
+        return pack(Z @ V @ Z) * (size**2 * slope)
+
+    def balance(self, slope: Array) -> Array:
+        """The best diagonal matrix."""
+        z, diagonal = np.zeros(slope.shape), triangle(self.side).positions.diagonal()
+        z[diagonal] = 1 / np.where(slope[diagonal] > 0, slope[diagonal], 1.0)
+        return z
 
 
 @dataclass(frozen=True)

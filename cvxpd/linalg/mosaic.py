@@ -58,8 +58,7 @@ class Tile:
         if kept.size == self.columns.size:
             return Tile(self.operator, self.rows, position[self.columns], self.left, self.right)
         if self.operator.is_explicit:
-            matrix = self.operator.matrix()
-            part: Operator = Dense(matrix.take(kept, axis=1) if self.operator.is_dense else as_array(matrix[:, kept]))
+            part: Operator = Dense(as_array(self.operator.matrix()[:, kept]))
         else:
             part = Product(self.operator, Sparse(sp.eye_array(self.columns.size, format="csr")[:, kept]))
         right = None if self.right is None else self.right[kept]

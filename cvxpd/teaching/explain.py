@@ -17,7 +17,6 @@ from cvxpd.backend.preparation import Prepared
 from cvxpd.engine.methods.attempts import Attempt
 from cvxpd.engine.methods.planner import plan
 from cvxpd.engine.methods.traits import Traits
-from cvxpd.forms import NotSeparable
 from cvxpd.network.graph import Graph
 from cvxpd.teaching.page import Grid, Page
 from cvxpd.teaching.roles import ORDER, STATEMENTS, role_of
@@ -73,7 +72,7 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
 
     rewritten = compiled.problem is not problem
     pieces = _as_written(problem, list(usages.pieces())) if rewritten else list(usages.pieces())
-    split = attempt.method.form == "linear" or isinstance(traits.composite, NotSeparable)
+    split = attempt.method.splits(traits)
     clashing = [piece for piece in pieces if split and piece.usage & Usage.CLASH]
     compact, form = compiled.form.compact, compiled.form
     summary = [

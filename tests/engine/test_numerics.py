@@ -47,8 +47,10 @@ def test_a_limit_at_a_handover_keeps_the_first_attempt(monkeypatch):
     usual = driver.Driver.run
 
     def run(self, *arguments):
-        if seen:
+        if len(self.attempts) > 1:
             self.deadline = 0
+        else:
+            seen.clear()  # The first attempt runs again whenever its budget is extended.
         seen.append(usual(self, *arguments))
         return seen[-1]
 

@@ -46,6 +46,32 @@ def test_gradient_matches_finite_differences(case):
     assert_allclose((f.gradient(z) * direction).sum(axis=0), difference, rtol=1e-6, atol=1e-8)
 
 
+@cases(lambda f: f.smooth or f.barrier)
+def test_value_and_gradient_agree_with_the_prox(case):
+    f, (v, step) = case.function, case.draw(1)
+    z = f.prox(v, step)
+    value, gradient = f.value_and_gradient(z)
+    assert_allclose(value, f.value(z), rtol=1e-12, atol=1e-12)
+    assert_allclose(gradient, (v - z) / step, rtol=1e-7, atol=1e-9)
+
+
+@cases(lambda f: f.barrier)
+def test_a_barrier_is_finite_where_it_is_balanced_and_infinite_opposite(case):
+    f = case.function
+    z = f.balance(case.draw(1)[0])
+    assert np.isfinite(f.value_and_gradient(z)[0]).all() and (f.curvature(z) > 0).all()
+    with np.errstate(divide="ignore"):
+        assert (f.value_and_gradient(-z)[0] == np.inf).all()
+
+
+@cases(lambda f: f.barrier and not f.elementwise)
+def test_inverse_hessian_undoes_a_change_of_the_gradient(case):
+    f, (v, step), move = case.function, case.draw(1), case.draw(2)[0]
+    z = f.prox(v, step)
+    change = (f.value_and_gradient(z + 1e-7 * move)[1] - f.value_and_gradient(z - 1e-7 * move)[1]) / 2e-7
+    assert_allclose(f.inverse_hessian(z, change), move, atol=1e-2 * np.abs(move).max())
+
+
 @cases(lambda f: f.lipschitz < np.inf)
 def test_lipschitz_constant_is_attained_and_never_exceeded(case):
     f = case.function

@@ -55,8 +55,10 @@ def _make(attempt: Attempt, judge: Judge, driver: Driver, start: Point) -> Endin
         return own.conclude(ending)
     steps = with_polish(attempt.method.steps(judge.workspace, start), attempt.method, judge.workspace)
     ending = driver.run(steps, judge, start, attempt.budget)
-    if ending.end is End.STALLED and attempt.extension and (budget := attempt.extension()) > attempt.budget:
-        ending = driver.run(steps, judge, ending.candidate, budget)
+    budget, extensions = attempt.budget, iter(attempt.extensions() if ending.end is End.STALLED else ())
+    while ending.end is End.STALLED and budget < (budget := next(extensions, 0.0)):
+        later = driver.run(steps, judge, ending.candidate, budget)
+        ending = replace(ending, end=later.end) if later.candidate is ending.candidate else later
     if ending.end in (End.STALLED, End.FAILED) and attempt.method.reweights:
         judge.workspace.forget(attempt.method.rule)
     return ending

@@ -127,7 +127,7 @@ class StoppingTest:
 
     def _on_model(self, point: Point) -> float:
         """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""
-        error, rows = 0.0, self.form.rows(point.x)
+        error, rows = 0.0, self.form.rows(point.x) if self.form.constraint_rows.any() else point.z
         for blocks, u in ((self.form.f.blocks, point.x), (self.form.h.blocks, rows)):
             for block in (block for block in blocks if not block.function.finite):
                 error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)

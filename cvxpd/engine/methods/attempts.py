@@ -1,6 +1,6 @@
 """The variant that meets a request, and an attempt with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import inf
 
@@ -17,8 +17,8 @@ class Attempt:
     reason: str
     #: The next attempt takes over once more than this many further iterations are foreseen, or on a network are spent.
     budget: float = inf
-    #: Asked when that happens, for a larger budget.
-    extension: Callable[[], float] | None = None
+    #: Asked when that happens, for larger budgets, each of which is drawn when the one before has proved too small.
+    extensions: Callable[[], Iterable[float]] = tuple
     #: Whether it runs on the form that the traits' rewritings give.
     rewritten: bool = False
 

@@ -59,6 +59,10 @@ class Method(ABC, Generic[Settings]):
         """Why it cannot run this form, and what would."""
         return None
 
+    def splits(self, traits: Traits) -> bool:
+        """Whether the terms on the rows get variables of their own."""
+        return True
+
     def guarantee(self, traits: Traits) -> str:
         published = f"cvxpd.{self.algorithm.__name__}(adaptive=False)"
         caveat = f" That is proved for {published}. This run adapts its steps, and relies on the stopping test."

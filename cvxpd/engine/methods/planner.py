@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 from cvxpd.engine.methods.attempts import Attempt, can_run, choose, variants
@@ -20,6 +21,10 @@ PATIENCE, LAST_PATIENCE = 3000, 12_000
 MOST = 50_000
 #: With an operator, conjugate gradients keep up with adaptive weights only if K has at most so many rows or columns.
 SHORT_SIDE = 200
+#: A descent that is foreseen to end within so many iterations goes on, without the cost of planning a factorisation.
+TRIAL = 60
+#: The cost of a quasi-Newton iteration, in plain matrix-free ones.
+QUASI_NEWTON_COST = 2.0
 ASKED = "it was asked for"
 UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
 GENERAL = "it is the general method, and nothing in this model favours another"
@@ -45,17 +50,18 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Attempt]:
 def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
     form, matrix_free = traits.form, metric in ("auto", "diagonal")
     coupling = any(not block.function.elementwise for block in form.f.blocks)
-    if metric == "auto" and traits.has_exact_steps:
-        reason = f"{UNCONSTRAINED}, and its Hessian is cheap to factor"
-        first = Attempt(choose(traits, VirtualQueue(), "exact"), reason, 100)
-    elif matrix_free and (why := _suits_queues(traits)):
-        first = _before_factoring(traits, VirtualQueue(), why)
+    if matrix_free and _unconstrained(traits):
+        yield from _descents(traits, metric)
+        yield from _in_metric(traits, PrimalDual(), metric, "virtual_queue made too little progress", factor_now=True)
+        return
+    if matrix_free and _has_few_smooth_constraints(traits):
+        first = _before_factoring(traits, VirtualQueue(), "the few constraints are smooth plus separable")
     elif matrix_free and traits.strongly_convex and traits.relative_factor_cost > EXPENSIVE:
         reason = "f is strongly convex, so the dual function is already smooth, and a factorisation would be expensive"
         first = _before_factoring(traits, Homotopy(), reason)
     elif form.compact and form.m and form.equations.all() and coupling and (form.P is None or metric == "exact"):
         first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
-        yield replace(first, budget=1000, extension=None)
+        yield replace(first, budget=1000, extensions=tuple)
         yield from _in_metric(traits, PrimalDual(), metric, "homotopy made too little progress")
         return
     else:
@@ -66,30 +72,56 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
     yield from _in_metric(traits, PrimalDual(), metric, reason, factor_now=True)
 
 
+def _unconstrained(traits: Traits) -> bool:
+    """A barrier is ill-conditioned near its edge, so it needs a preconditioner, or the lack of a cheap alternative."""
+    if kinked := traits.kinked:
+        return not kinked.has_barriers or bool(kinked.coupling_barriers) or traits.relative_factor_cost > EXPENSIVE
+    return not isinstance(traits.composite, NotSeparable) and not traits.composite.count
+
+
+def _descents(traits: Traits, metric: str) -> Iterator[Attempt]:
+    """Diagonal steps come first, unless a bound on the whole Hessian is worth making at once."""
+    if not (metric == "auto" and traits.prefers_exact_steps):
+        budgets = partial(_descent_budgets, traits, metric)
+        yield Attempt(choose(traits, VirtualQueue(), "diagonal"), UNCONSTRAINED, TRIAL, budgets)
+    if metric == "auto" and traits.has_exact_steps:
+        reason = f"{UNCONSTRAINED}, and its Hessian is cheap to factor"
+        yield Attempt(choose(traits, VirtualQueue(), "exact"), reason, SOLVES)
+
+
+def _descent_budgets(traits: Traits, metric: str) -> Iterator[float]:
+    """What the next attempt would cost, in diagonal steps. It is looked into only once those have proved slow."""
+    if traits.relative_factor_cost > EXPENSIVE:
+        yield FACTORISATIONS * EXPENSIVE
+    elif traits.kinked and traits.kinked.has_barriers:
+        return  # Weights shaped like a barrier need few iterations.
+    elif metric == "auto" and traits.has_exact_steps:
+        yield traits.relative_factor_cost + SOLVES
+        return
+    yield _exact_price(traits) / (QUASI_NEWTON_COST if traits.kinked else 1.0)
+
+
 def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str) -> Attempt:
     """A matrix-free attempt, for as long as it promises to be done sooner than a solve in the exact metric.
 
     A quick look can overestimate that a thousandfold, so a close one is taken if the attempt runs long.
     """
-
-    def budget() -> float:
-        return min(traits.exact_cost(traits.factorisation) / traits.step_cost, MOST)
-
     method = choose(traits, algorithm, "diagonal")
     if traits.relative_factor_cost <= EXPENSIVE:
-        return Attempt(method, reason, budget())
-    return Attempt(method, reason, FACTORISATIONS * EXPENSIVE, budget)
+        return Attempt(method, reason, _exact_price(traits))
+    return Attempt(method, reason, FACTORISATIONS * EXPENSIVE, lambda: [_exact_price(traits)])
 
 
-def _suits_queues(traits: Traits) -> str | None:
+def _exact_price(traits: Traits) -> float:
+    """The cost of a solve in the exact metric, in matrix-free iterations."""
+    return min(traits.exact_cost(traits.factorisation) / traits.step_cost, MOST)
+
+
+def _has_few_smooth_constraints(traits: Traits) -> bool:
     form, composite = traits.form, traits.composite
-    if isinstance(composite, NotSeparable):
-        return None
-    if not composite.count:
-        return UNCONSTRAINED
-    factorable = form.P is not None and traits.relative_factor_cost <= EXPENSIVE
-    few = composite.parts and composite.count <= 50
-    return "the few constraints are smooth plus separable" if few and not factorable else None
+    if isinstance(composite, NotSeparable) or not composite.parts or composite.count > 50:
+        return False
+    return form.P is None or traits.relative_factor_cost > EXPENSIVE
 
 
 def _in_metric(
@@ -128,7 +160,7 @@ def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[At
     if (traits.has_cones or traits.has_nested_search) and price(affordable) <= affordable:
         yield (best := _shaped(traits, best))
     elif shapeable:
-        yield replace(best, budget=3 * SOLVES, extension=lambda: min(price(PATIENCE), PATIENCE))
+        yield replace(best, budget=3 * SOLVES, extensions=lambda: [min(price(PATIENCE), PATIENCE)])
         if price(LAST_PATIENCE) <= LAST_PATIENCE:
             yield (best := _shaped(traits, replace(best, reason=f"{method.rule.value} made too little progress")))
     else:
@@ -149,5 +181,6 @@ def _on_composite(traits: Traits, algorithm: Algorithm, metric: str) -> Iterator
         yield Attempt(choose(traits, algorithm, "exact"), ASKED)
         metric = "auto"  # In case its factorisation fails.
     metric = metric if metric != "auto" else "diagonal" if algorithm.adaptive else "scalar"
-    split = f", and the model is split because {traits.composite}" * isinstance(traits.composite, NotSeparable)
-    yield Attempt(choose(traits, algorithm, metric), ASKED + split)
+    method = choose(traits, algorithm, metric)
+    split = f", and the model is split because {traits.composite}" * method.splits(traits)
+    yield Attempt(method, ASKED + split)

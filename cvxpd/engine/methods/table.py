@@ -1,6 +1,6 @@
 """Every variant. Of those that meet a request, the first that does not refuse the form runs it."""
 
-from cvxpd.engine.methods import homotopy, network, over_relaxed, primal_dual, virtual_queue, working_set
+from cvxpd.engine.methods import descent, homotopy, network, over_relaxed, primal_dual, virtual_queue, working_set
 from cvxpd.engine.methods.base import Method
 from cvxpd.engine.settings import Algorithm, PrimalDual
 
@@ -8,8 +8,9 @@ METHODS: list[type[Method]] = [
     homotopy.ReweightedHomotopy,
     homotopy.DualAscent,
     homotopy.FixedHomotopy,
-    virtual_queue.ExactDescent,
+    descent.ExactDescent,
     working_set.WorkingSets,
+    descent.DiagonalDescent,
     virtual_queue.Queues,
     virtual_queue.PublishedQueues,
     primal_dual.DouglasRachford,

@@ -11,6 +11,7 @@ from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
 from cvxpd.forms.cliques import Cliques
 from cvxpd.forms.conic import ConicForm, liftable
+from cvxpd.forms.kinked import KinkedForm
 from cvxpd.forms.primal_cones import PrimalCones
 from cvxpd.forms.rewriting import Rewriting
 from cvxpd.functions.sublevel import Sublevel
@@ -25,6 +26,9 @@ EXPENSIVE = 100
 FEW = 600
 #: The most entries that a first look orders. That usually takes tens of milliseconds, and at worst hundreds.
 QUICK_ENTRIES = 200_000
+#: A Gram matrix is planned and made in the time of a few iterations if, outside dense blocks, there are at most so
+#: many entries and so many more for each row.
+QUICK_GRAM_ENTRIES, SHORT_ROW = 5000, 8
 
 
 class Rule(Enum):
@@ -95,6 +99,10 @@ class Traits:
             return fault.with_traceback(None)  # Its frames would keep the data alive.
 
     @cached_property
+    def kinked(self) -> KinkedForm | None:
+        return KinkedForm.of(self.form)
+
+    @cached_property
     def has_exact_steps(self) -> bool:
         """Whether a step of the virtual-queue method can use a bound on the whole Hessian."""
         form = self.form
@@ -107,6 +115,13 @@ class Traits:
         ):
             return False
         return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_cost > form.n**2 / 2
+
+    @property
+    def prefers_exact_steps(self) -> bool:
+        """With losses on long sparse or structured rows, diagonal steps are often done before the bound is made."""
+        form, dense = self.form, sum(tile.operator.entries for tile in self.form.K.tiles if tile.operator.is_dense)
+        slow = form.h.blocks and form.f.plain.all() and form.K.entries - dense > QUICK_GRAM_ENTRIES + SHORT_ROW * form.m
+        return not slow and self.has_exact_steps
 
     @cached_property
     def strongly_convex(self) -> bool:

@@ -10,7 +10,7 @@ from cvxpd.algorithms.virtual_queue import accelerated_queue, virtual_queue
 from cvxpd.engine.methods.base import Method, Step
 from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.methods.workspace import Workspace
-from cvxpd.engine.metrics.composite import GradientMetric, HessianMetric, PivotingMetric, jacobi_weights
+from cvxpd.engine.metrics.composite import GradientMetric, PivotingMetric, jacobi_weights
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.settings import Unsupported, VirtualQueue
 from cvxpd.forms import CompositeForm, NotSeparable, Point
@@ -33,6 +33,9 @@ class Queues(Method[VirtualQueue]):
             return f"virtual_queue cannot run this model: {fault}. Use algorithm='primal_dual' or 'homotopy'."
         return None
 
+    def splits(self, traits: Traits) -> bool:
+        return isinstance(traits.composite, NotSeparable)
+
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         form, composite = workspace.form, workspace.traits.composite
         if isinstance(composite, NotSeparable):
@@ -50,22 +53,6 @@ class PublishedQueues(Queues):
 
     def iterate(self, form: CompositeForm, workspace: Workspace, start: Point) -> Iterator[Step]:
         return _published(form, start, self.settings)
-
-
-class ExactDescent(Queues):
-    """For a smooth objective and no constraint beyond X. The metric is a bound on the whole Hessian."""
-
-    metrics = ("exact",)
-
-    def refusal(self, traits: Traits) -> str | None:
-        fault = "virtual_queue takes gradient steps and has no exact metric for this model. Use metric='auto'."
-        return None if traits.has_exact_steps else fault
-
-    def iterate(self, form: CompositeForm, workspace: Workspace, start: Point) -> Iterator[Step]:
-        if form.linear.f.plain.all():
-            weights = jacobi_weights(form, workspace.units)[0]
-            return exact_descent(HessianMetric(form, weights, workspace.exact_metric()), start, self.settings)
-        return exact_descent(PivotingMetric(form, workspace.hessian(form)), start, self.settings)
 
 
 def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: VirtualQueue) -> Iterator[Step]:
@@ -95,9 +82,9 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
         stiffness = max(1.0, problem.largest_curvature)
 
 
-def exact_descent(problem: GradientMetric, start: Point, settings: VirtualQueue) -> Iterator[Step]:
+def pivoting_descent(form: CompositeForm, hessian: Array, start: Point, settings: VirtualQueue) -> Iterator[Step]:
     """With no constraint there are no queues, and in the exact metric the first step solves a quadratic problem."""
-    nothing = np.zeros(0)
+    problem, nothing = PivotingMetric(form, hessian), np.zeros(0)
     states = accelerated_queue(problem, problem.lift(start.x), nothing, nothing, settings.alpha or 0.5, care=0.0)
     return (Step(partial(problem.point, state, nothing)) for state in states)
 

@@ -9,19 +9,24 @@ from itertools import count
 import numpy as np
 
 from cvxpd.engine.methods.base import Step
+from cvxpd.engine.methods.descent import descent
 from cvxpd.engine.methods.traits import Traits
-from cvxpd.engine.methods.virtual_queue import Queues, adaptive_queues, exact_descent
+from cvxpd.engine.methods.virtual_queue import Queues, adaptive_queues, pivoting_descent
 from cvxpd.engine.methods.workspace import Workspace
-from cvxpd.engine.metrics.composite import PivotingMetric, hessian_bound
+from cvxpd.engine.metrics.composite import hessian_bound
+from cvxpd.engine.metrics.landscapes import DiagonalLandscape
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.settings import VirtualQueue
 from cvxpd.forms import CompositeForm, LinearForm, Point
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, largest
 
 #: The most that a first set holds, and the share of the columns beyond which a set saves too little.
 FIRST, MOST = 100, 0.6
 #: A round ends when its own residual is this share of the whole problem's at its start, or after so many iterations.
 PROGRESS, LONGEST = 0.1, 60
+#: A test costs more than a round that takes one step. So the first few of those are tested only if the residual is at
+#: most this share of the subgradient.
+UNTESTED, NEAR = 8, 1e-3
 
 
 class Pricing:
@@ -51,33 +56,50 @@ class WorkingSets(Queues):
         return None if fits else "Its solution is not likely to be sparse."
 
     def iterate(self, form: CompositeForm, workspace: Workspace, start: Point) -> Iterator[Step]:
-        linear, units, z = form.linear, workspace.units, form.linear.rows(start.x)
+        linear, units = form.linear, workspace.units
+        z = linear.rows(start.x) if start.x.any() else linear.offset
         pricing, columns = Pricing(linear, units), np.flatnonzero(_support(linear, start.x))
         point = Point(start.x[columns], z, start.g[columns], form.row_gradient(z, np.zeros(0)))
         point, residual = pricing.extend(columns, point)
+        rounds = Rounds()
         for stage in count():
             columns = _choose(linear, point.x, linear.f.pool((residual * units.x) ** 2))
             if columns.size > MOST * linear.n:
                 break
             part, own_units = linear.on_columns(columns), units.on_columns(columns)
-            goal, exact = PROGRESS * np.linalg.norm(residual * units.x), Traits(part).has_exact_steps
-            steps = _descent(CompositeForm(part), own_units, replace(point, x=point.x[columns]), exact)
-            for t, step in enumerate(steps, start=1):
-                if exact or t % 5 == 0:
+            goal = PROGRESS * np.linalg.norm(residual * units.x)
+            for t, step in enumerate(rounds.steps(Traits(part), own_units, replace(point, x=point.x[columns])), 1):
+                if rounds.exact or t % 5 == 0:
                     own = step.candidate()
                     if t >= LONGEST or np.linalg.norm((own.g + part.K.T.apply(own.y)) * own_units.x) <= goal:
                         break
                 yield Step(partial(pricing.candidate, columns, step), stage, due=False)
             point, residual = pricing.extend(columns, own)
-            yield Step(partial(replace, point), stage, due=True)
-        yield from super().iterate(form, workspace, point)
+            near = largest(residual * units.x) <= NEAR * largest(point.g * units.x)
+            yield Step(partial(replace, point), stage, due=near or t > 1 or stage >= UNTESTED)
+        yield from _diagonal_descent(workspace.traits, units, point)
 
 
-def _descent(form: CompositeForm, units: Units, start: Point, exact: bool) -> Iterator[Step]:
-    if exact:
-        with suppress(np.linalg.LinAlgError):
-            yield from exact_descent(PivotingMetric(form, hessian_bound(form)), start, VirtualQueue())
-    yield from adaptive_queues(form, units, start, VirtualQueue())
+class Rounds:
+    """The steps on each set. They are exact where that is cheap, until nearly dependent columns make pivoting fail."""
+
+    def __init__(self) -> None:
+        self._pivots, self.exact = True, False
+
+    def steps(self, traits: Traits, units: Units, start: Point) -> Iterator[Step]:
+        self.exact = self._pivots and traits.has_exact_steps
+        if self.exact:
+            with suppress(np.linalg.LinAlgError):
+                form = CompositeForm(traits.form)
+                yield from pivoting_descent(form, hessian_bound(form), start, VirtualQueue())
+            self._pivots = self.exact = False
+        yield from _diagonal_descent(traits, units, start)
+
+
+def _diagonal_descent(traits: Traits, units: Units, start: Point) -> Iterator[Step]:
+    if traits.kinked:
+        return descent(DiagonalLandscape(traits.kinked, units, start.x), VirtualQueue())
+    return adaptive_queues(CompositeForm(traits.form), units, start, VirtualQueue())
 
 
 def _support(form: LinearForm, x: Array) -> Array:
@@ -87,8 +109,8 @@ def _support(form: LinearForm, x: Array) -> Array:
 def _choose(form: LinearForm, x: Array, violation: Array) -> Array:
     """The support, and about as many of the worst violators again. Entries of one group tie, and so go together."""
     support = _support(form, x)
-    violation = np.where(support, 0.0, violation)
-    wanted = min(max(min(FIRST, form.n // 10), int(support.sum())), form.n)
-    threshold = np.partition(violation, -wanted)[-wanted]
+    violations = violation[(violation > 0) & ~support]
+    wanted = max(min(FIRST, form.n // 10), int(support.sum()))
+    threshold = np.partition(violations, -wanted)[-wanted] if violations.size > wanted else 0.0
     chosen = support | ((violation >= threshold) & (violation > 0))
     return np.flatnonzero(chosen if chosen.any() else _support(form, np.arange(form.n) == 0))

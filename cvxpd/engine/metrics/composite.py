@@ -5,7 +5,6 @@ from scipy.linalg import lapack
 
 from cvxpd.algorithms.virtual_queue import Queued
 from cvxpd.engine.metrics.base import Proximal
-from cvxpd.engine.metrics.exact import Exact
 from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.linalg.arrays import Array, largest
@@ -80,41 +79,6 @@ class GradientMetric:
         return np.concatenate([squares, row_norms[form.capped], row_norms[form.floored]])
 
 
-class HessianMetric(GradientMetric):
-    """For a smooth objective with no constraint at all: distances are measured by a bound on its whole Hessian."""
-
-    def __init__(self, form: CompositeForm, weights: Array, metric: Exact) -> None:
-        """`weights` is the Hessian's diagonal, a trace of which keeps a singular one solvable."""
-        super().__init__(form, form.linear.f.curvature + 1e-11 * weights)
-        self._system, self._of_rows = metric.system, form.row_curvature(np.zeros(0), objective=1.0, unbounded=1.0)
-        if shared := metric.plan.shared:
-            shared.share(self.weights)
-            shared.share(self._of_rows)
-        metric.factor(np.concatenate([self.weights, self._of_rows]))
-
-    def gradient(self, x: Array, w: Array) -> Array:
-        """The step, which the system gives for the same two products that the gradient and its image would take."""
-        linear, self._y = self.form.linear, self.form.row_gradient(x[self._z], w)
-        slope = linear.f.plain_gradient(x[self._x]) + (0.0 if linear.P is None else x[self._Px])
-        solution = self._system.solve(np.concatenate([slope, self._y / self._of_rows]))
-        step, excess = solution[: slope.size], solution[slope.size :]
-        return np.concatenate([step, (self._y + excess) / self._of_rows, *([linear.P.apply(step)] if linear.P else [])])
-
-    def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
-        return x - d / (2 * alpha)
-
-    def bend(self, x: Array, u: Array, w: Array) -> float:
-        return super().bend(x, u, w) + self.form.linear.f.curvature @ (u[self._x] - x[self._x]) ** 2
-
-    def inner(self, a: Array, b: Array) -> float:
-        through_P = 0.0 if self.form.linear.P is None else a[self._x] @ b[self._Px]
-        return super().inner(a, b) + float(a[self._z] @ (self._of_rows * b[self._z]) + through_P)
-
-    def point(self, state: Queued, row_steps: Array) -> Point:
-        x, z = state.x[self._x], state.x[self._z]
-        return Point(x, z, self.form.linear.f.plain_gradient(x), self.form.row_gradient(z, state.w))
-
-
 class PivotingMetric(GradientMetric):
     """For few variables with only bounds and kinks on them: a step minimises a quadratic bound on f exactly."""
 
@@ -173,8 +137,15 @@ def jacobi_weights(form: CompositeForm, units: Units) -> tuple[Array, bool]:
     of_rows = form.row_curvature(np.zeros(form.count), objective=1.0, unbounded=1.0)
     if of_rows.any():
         diagonal = diagonal + linear.K.T.row_squares(of_rows)
-    usual, curved = units.weights[: linear.n], diagonal > 0
-    if not curved.any():
-        return usual, False
-    level = np.exp(np.log(diagonal[curved] / usual[curved]).mean())
-    return linear.f.tie(linear.f.pool(np.where(curved, diagonal, level * usual))), True
+    if not diagonal.any():
+        return units.weights[: linear.n], False
+    return linear.f.tie(linear.f.pool(filled_diagonal(diagonal, units))), True
+
+
+def filled_diagonal(diagonal: Array, units: Units) -> Array:
+    """Its zeros are replaced by the equilibrated weights, at the level of its other entries."""
+    usual, curved = units.weights[: units.n], diagonal > 0
+    if curved.all():
+        return diagonal
+    level = np.exp(np.log(diagonal[curved] / usual[curved]).mean()) if curved.any() else 1.0
+    return np.where(curved, diagonal, level * usual)

@@ -1,0 +1,54 @@
+"""The quasi-Newton method, set going on a form that has no constraint beyond X, and so needs no queues."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from cvxpd.algorithms.quasi_newton import quasi_newton
+from cvxpd.engine.methods.base import Step
+from cvxpd.engine.methods.pacing import Pacing
+from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.methods.virtual_queue import Queues, pivoting_descent
+from cvxpd.engine.methods.workspace import Workspace
+from cvxpd.engine.metrics.landscapes import DiagonalLandscape, ExactLandscape
+from cvxpd.engine.settings import VirtualQueue
+from cvxpd.forms import CompositeForm, Point
+
+#: The steps that are remembered: as many as make up so many numbers, within limits. More of them save iterations, and
+#: make each one dearer.
+HISTORY, LEAST_MEMORY, MOST_MEMORY = 40_000, 6, 25
+
+
+class DiagonalDescent(Queues):
+    """For a smooth objective with kinks and bounds on single variables."""
+
+    def refusal(self, traits: Traits) -> str | None:
+        return None if traits.kinked else "It is not smooth apart from kinks and bounds on single variables."
+
+    def splits(self, traits: Traits) -> bool:
+        return False
+
+    def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        assert workspace.traits.kinked is not None
+        yield from descent(DiagonalLandscape(workspace.traits.kinked, workspace.units, start.x), self.settings)
+
+
+class ExactDescent(Queues):
+    """The metric is a bound on the whole Hessian, in which the first step solves a quadratic problem."""
+
+    metrics = ("exact",)
+
+    def refusal(self, traits: Traits) -> str | None:
+        fault = "virtual_queue takes gradient steps and has no exact metric for this model. Use metric='auto'."
+        return None if traits.has_exact_steps else fault
+
+    def iterate(self, form: CompositeForm, workspace: Workspace, start: Point) -> Iterator[Step]:
+        if form.linear.f.plain.all() and (kinked := workspace.traits.kinked):
+            return descent(ExactLandscape(kinked, workspace.units, start.x, workspace.exact_metric()), self.settings)
+        return pivoting_descent(form, workspace.hessian(form), start, self.settings)
+
+
+def descent(problem: DiagonalLandscape, settings: VirtualQueue) -> Iterator[Step]:
+    pacing, length = Pacing(), 0.5 / settings.alpha if settings.alpha else 1.0
+    memory = min(max(HISTORY // problem.steps.size, LEAST_MEMORY), MOST_MEMORY)
+    for sample, residual in quasi_newton(problem, problem.first, length, memory):
+        yield Step(partial(problem.point, sample), due=pacing.due(residual), feedback=pacing.hear)

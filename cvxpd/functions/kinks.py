@@ -40,7 +40,18 @@ class Kinks:
         """NaN where there is none, which no point is at, above or below."""
         return np.where(self.left < self.right, self.position, np.nan)
 
+    @cached_property
+    def _kinked(self) -> bool:
+        return bool(self.left.any() or self.right.any())
+
+    @cached_property
+    def _whole(self) -> tuple[Array, Array, Array, Array]:
+        """The only face, if there is no kink or bound at all."""
+        return np.arange(self.left.size), self.left, self.lower, self.upper
+
     def value(self, x: Array) -> float:
+        if not self._kinked:
+            return 0.0
         beyond = x - self.position
         rise = (beyond + np.abs(beyond)) / 2
         return float(self.right @ rise + self.left @ (beyond - rise))
@@ -49,10 +60,12 @@ class Kinks:
         return _clip(x, self.lower, self.upper) if self._boxed else x
 
     def prox(self, v: Array, step: Array) -> Array:
-        return self.into_box(_clip(self.position, v - step * self.right, v - step * self.left))
+        return self.into_box(_clip(self.position, v - step * self.right, v - step * self.left) if self._kinked else v)
 
     def face(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The coordinates that are at no kink or bound, and for each the slope and the two ends of its piece."""
+        if not (self._kinked or self._boxed):
+            return self._whole
         loose = x != self._kink
         free = (loose & (self.lower < x) & (x < self.upper) if self._boxed else loose).nonzero()[0]
         own, kink = x[free], self._kink[free]

@@ -102,7 +102,7 @@ class NegLogDet(Congruent):
         """Z V Z, in single precision, which takes half the time."""
         size, slope = (np.abs(own).max(axis=0) + 1e-300 for own in (z, v))
         Z, V = unpack(z / size).astype(np.float32), unpack(v / slope).astype(np.float32)
-        return pack(Z @ V @ Z) * (size**2 * slope)
+        return pack((Z @ V @ Z).astype(float)) * (size**2 * slope)
 
     def balance(self, slope: Array) -> Array:
         """The best diagonal matrix."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.mosaic import Mosaic
 
 Pool = Callable[[Array], Array]
@@ -29,6 +29,8 @@ def equilibrate(
         row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
     for _ in range((GENTLE_ROUNDS if gentle else ROUNDS) if K.entries < 100_000 or not K.tiles else 0):
         loads = pool_columns(columns * K.T.row_squares(row_counts * _reciprocal(rows)))
+        if largest(loads - column_counts) < 1e-12:
+            break
         columns = columns * column_counts * _reciprocal(loads)
         rows = pool_rows(K.row_squares(columns))
     loads = pool_columns(columns * K.T.row_squares(_reciprocal(rows)))

@@ -81,6 +81,8 @@ class Dense(Operator):
 
     def row_squares(self, weights: Array) -> Array:
         array = self.array
+        if array.size > CHUNK and array.flags.c_contiguous and not np.ptp(weights):
+            return weights[0] * np.vecdot(array, array)
         if array.flags.f_contiguous:
             return sum((weights[part] @ np.square(array.T[part]) for part in chunks(array.T)), np.zeros(len(array)))
         return np.concatenate([np.square(array[part]) @ weights for part in chunks(array)])

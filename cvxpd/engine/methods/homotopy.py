@@ -13,6 +13,8 @@ from cvxpd.engine.settings import Homotopy
 from cvxpd.forms import Point
 
 SHORTEST_STAGE = 10
+#: In the exact metric, shorter stages let the weights adapt sooner, and take more factorisations.
+SHORTEST_EXACT_STAGE = 3
 
 
 class FixedHomotopy(SaddleMethod[Homotopy]):
@@ -69,7 +71,7 @@ class ReweightedHomotopy(FixedHomotopy):
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         (metric, weights), settings, point, done = workspace.adaptive_metric(self.rule), self.settings, start, 0
         factor_cost = metric.plan.factor_cost / workspace.traits.exact_step_cost(metric.plan)
-        shortest = settings.stage_length or max(4, int(factor_cost))
+        shortest = settings.stage_length or max(SHORTEST_EXACT_STAGE, int(factor_cost))
         level = settings.mu * shortest / 2 if settings.mu else 1.5
         if weights.inherited:
             weights.loosen()

@@ -64,17 +64,17 @@ class Secants:
     """The latest steps s, with the changes y of the gradient along them."""
 
     def __init__(self, size: int, memory: int) -> None:
-        self._history, self._memory, self._count = np.empty((2, memory, size)), memory, 0
+        self._history, self._memory, self._count = np.empty((memory, 2, size)), memory, 0
 
     def add(self, s: Array, y: Array) -> None:
         slot, self._count = self._count % self._memory, self._count + 1
-        self._history[0, slot], self._history[1, slot] = s, y
+        self._history[slot, 0], self._history[slot, 1] = s, y
 
     def solve(self, free: Array, slope: Array, initial: Callable[[Array], Array]) -> Array:
         """The two-loop recursion on the free coordinates, with each loop as one triangular solve."""
         known = min(self._count, self._memory)
-        own = self._history[:, :known]
-        S, Y = own if free.size == own.shape[2] else own.take(free, axis=2)
+        own = self._history[:known]
+        S, Y = (own if free.size == own.shape[2] else own.take(free, axis=2, mode="clip")).swapaxes(0, 1)
         SY, order = S @ Y.T, np.arange(self._count - known, self._count) % self._memory
         order = order[SY.diagonal()[order] > 0]
         if not order.size:

@@ -48,8 +48,11 @@ class KinkedForm:
                 return None
             moved.append((block, on_x))
         kinks = Kinks.of([*filter(is_kink, f.blocks), *(on_x for _, on_x in moved)], f.lower, f.upper)
-        form = kinks and cls(linear, kinks, moved)
-        return form if form and (not form.has_barriers or form.central_value < np.inf) else None
+        if kinks is None:
+            return None
+        form = cls(linear, kinks, moved)
+        barred = any(block.function.barrier for block in h.blocks) and not form.value(form.centre) < np.inf
+        return None if barred else form
 
     @cached_property
     def has_barriers(self) -> bool:
@@ -78,10 +81,6 @@ class KinkedForm:
             slope = (block.read(self.smooth.f.cost) + kinks) / (block.weight * scale)
             block.write(x, block.coordinates(block.function.balance(slope)))
         return self.kinks.into_box(x)
-
-    @cached_property
-    def central_value(self) -> float:
-        return self.value(self.centre)
 
     def value(self, x: Array) -> float:
         """The objective, up to a constant."""

@@ -84,15 +84,12 @@ class NegLogDet(Congruent):
         return unit * _positive_part(positive_root(values, 1.0), vectors)
 
     def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """Both come from a Cholesky factor, at a tenth of the cost of the prox."""
-        matrices, values = unpack(z), np.empty(z.shape[1])
-        for group, matrix in enumerate(matrices):
-            factor, failure = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-            if failure:
-                return np.full(values.size, np.inf), np.zeros(z.shape)
-            values[group] = -2 * np.log(factor.diagonal()).sum()
-            matrix[:] = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
-        return values, -pack(matrices)
+        """Both come from a Cholesky factor, at a fifth of the cost of the prox."""
+        try:
+            roots, inverses = _inverted(unpack(z))
+        except np.linalg.LinAlgError:
+            return np.full(z.shape[1], np.inf), np.zeros(z.shape)
+        return -2 * np.log(roots).sum(axis=1), -pack(inverses)
 
     def curvature(self, z: Array) -> Array:
         """What it would be if the matrices were diagonal."""
@@ -140,6 +137,16 @@ class NuclearNorm(Function):
 
 def _spectrum_cost(side: int) -> float:
     return 2000 + 70 * side**2 + 0.1 * side**3
+
+
+def _inverted(matrices: Array) -> tuple[Array, Array]:
+    """The diagonals of the Cholesky factors, and the upper triangles of the inverses. It may overwrite the matrices."""
+    if len(matrices) > 1:
+        return np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2), np.linalg.inv(matrices)
+    factor, failure = lapack.dpotrf(matrices[0].T, lower=True, clean=False, overwrite_a=True)
+    if failure:
+        raise np.linalg.LinAlgError("The matrix is not positive definite")
+    return factor.diagonal().copy()[None], lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T[None]
 
 
 def _positive_part(values: Array, vectors: Array) -> Array:

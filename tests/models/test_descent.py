@@ -43,6 +43,11 @@ def test_graphical_models_need_no_eigendecompositions(spelling):
     agrees_with_clarabel(precision_model(covariance(0.3), **spelling))
 
 
+def test_several_graphical_models_in_one():
+    parts = [precision_model(covariance(correlation, 6)).objective for correlation in (0.1, 0.3, -0.4)]
+    assert agrees_with_clarabel(cp.Problem(sum(parts))).algorithm == "virtual_queue"
+
+
 def test_the_units_of_a_covariance_do_not_matter():
     units = np.logspace(-4, 4, SIDE)
     weights = 0.1 * np.outer(units, units)

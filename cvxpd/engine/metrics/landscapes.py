@@ -21,9 +21,10 @@ class DiagonalLandscape:
 
     def __init__(self, form: KinkedForm, units: Units, start: Array) -> None:
         self.form, smooth = form, form.smooth
-        if form.has_barriers and not form.value(start) <= form.central_value:
-            start = form.centre
-        self.first = self.sample(start)
+        self.first = self.sample(form.centre if form.has_barriers else start)
+        if form.has_barriers and form.value(start) <= self.first.value:
+            self.first = self.sample(start)
+        start = self.first.x
         self._of_rows = curvature(smooth.h, self._z)
         diagonal = curvature(smooth.f, start) + smooth.K.T.row_squares(self._of_rows)
         if smooth.P is not None:

@@ -33,14 +33,15 @@ class KinkedForm:
     def of(cls, linear: LinearForm) -> "KinkedForm | None":
         """None if the form is of another kind, or no point of its domain is at hand.
 
-        An elementwise barrier on x is left to methods that take its prox, which costs no more than its gradient.
+        Elementwise barriers on x alone are left to methods that take their prox, which is as cheap as their gradient.
         """
         f, h = linear.f, linear.h
         if h.boxed.any() or not (linear.m or linear.P) or not all(_is_smooth(own) or is_kink(own) for own in f.blocks):
             return None
         if not all(_is_smooth(own) or is_kink(own) or _is_implied(own, linear) for own in h.blocks):
             return None
-        if any(block.function.barrier and block.function.elementwise for block in f.blocks):
+        on_rows = any(block.function.barrier for block in h.blocks)
+        if not on_rows and any(block.function.barrier and block.function.elementwise for block in f.blocks):
             return None
         moved = []
         for block in filter(is_kink, h.blocks):
@@ -51,8 +52,7 @@ class KinkedForm:
         if kinks is None:
             return None
         form = cls(linear, kinks, moved)
-        barred = any(block.function.barrier for block in h.blocks) and not form.value(form.centre) < np.inf
-        return None if barred else form
+        return form if not on_rows or form.value(form.centre) < np.inf else None
 
     @cached_property
     def has_barriers(self) -> bool:
@@ -73,13 +73,17 @@ class KinkedForm:
 
     @cached_property
     def centre(self) -> Array:
-        """A point at which each barrier on plain variables about balances their linear terms."""
+        """A point at which each barrier on plain variables about balances their linear terms.
+
+        An entry that is inside its domain at zero stays there, since other rows are then likely to be so too.
+        """
         x = np.zeros(self.linear.n)
         for block in self._barriers_on_x:
             scale = 1.0 if block.scale is None else block.scale
             kinks = np.where(scale > 0, block.read(self.kinks.right), block.read(self.kinks.left))
             slope = (block.read(self.smooth.f.cost) + kinks) / (block.weight * scale)
-            block.write(x, block.coordinates(block.function.balance(slope)))
+            inside = block.function.elementwise and block.values(x) < np.inf
+            block.write(x, np.where(inside, block.read(x), block.coordinates(block.function.balance(slope))))
         return self.kinks.into_box(x)
 
     def value(self, x: Array) -> float:

@@ -89,6 +89,17 @@ def test_logarithms_of_affine_expressions_stay_in_their_domain():
     assert problem.value == pytest.approx(cp.Problem(problem.objective).solve(solver=cp.CLARABEL), rel=1e-6)
 
 
+def test_a_poisson_likelihood_that_is_expensive_to_factor():
+    rng, x = np.random.default_rng(0), cp.Variable(4000, nonneg=True)
+    A = sp.random_array((12_000, 4000), density=0.002, rng=rng, format="csr")
+    counts = 1.0 + rng.poisson(A @ rng.exponential(5, 4000))
+    problem = cp.Problem(cp.Minimize(cp.sum(A @ x) - counts @ cp.log(A @ x + 1)))
+    report = solve(problem)
+    assert report.algorithm == "virtual_queue" and report.num_iters <= 250
+    slope = A.T @ (1 - counts / (A @ x.value + 1))
+    assert np.abs(np.minimum(x.value, slope)).max() < 1e-3
+
+
 @pytest.mark.parametrize("loss", [cp.square, cp.huber, cp.logistic, cp.exp])
 @pytest.mark.parametrize("kink", [cp.abs, cp.pos, lambda x: cp.abs(0.3 - 2 * x), lambda x: cp.pos(x) + 2 * cp.neg(x)])
 def test_kinks_and_bounds_on_single_variables(loss, kink):

@@ -89,13 +89,21 @@ def test_logarithms_of_affine_expressions_stay_in_their_domain():
     assert problem.value == pytest.approx(cp.Problem(problem.objective).solve(solver=cp.CLARABEL), rel=1e-6)
 
 
+def test_the_weights_forget_a_start_near_the_edge():
+    rng, x = np.random.default_rng(0), cp.Variable(300)
+    A = sp.random_array((1200, 300), density=0.02, rng=rng, data_sampler=rng.standard_normal)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(rng.uniform(1e-4, 2, 1200) - A @ x)) - 0.01 * cp.sum_squares(x)))
+    assert solve(problem, algorithm="virtual_queue").num_iters <= 150
+    assert problem.value == pytest.approx(cp.Problem(problem.objective).solve(solver=cp.CLARABEL), rel=1e-6)
+
+
 def test_a_poisson_likelihood_that_is_expensive_to_factor():
     rng, x = np.random.default_rng(0), cp.Variable(4000, nonneg=True)
     A = sp.random_array((12_000, 4000), density=0.002, rng=rng, format="csr")
     counts = 1.0 + rng.poisson(A @ rng.exponential(5, 4000))
     problem = cp.Problem(cp.Minimize(cp.sum(A @ x) - counts @ cp.log(A @ x + 1)))
     report = solve(problem)
-    assert report.algorithm == "virtual_queue" and report.num_iters <= 250
+    assert report.algorithm == "virtual_queue" and report.num_iters <= 60
     slope = A.T @ (1 - counts / (A @ x.value + 1))
     assert np.abs(np.minimum(x.value, slope)).max() < 1e-3
 

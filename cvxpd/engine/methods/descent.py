@@ -16,6 +16,8 @@ from cvxpd.forms import CompositeForm, Point
 #: The steps that are remembered: as many as make up so many numbers, within limits. More of them save iterations, and
 #: make each one dearer.
 HISTORY, LEAST_MEMORY, MOST_MEMORY = 40_000, 6, 25
+#: A barrier's curvature changes without bound, so after so many iterations a product is spent on new weights.
+REWEIGH = 20
 
 
 class DiagonalDescent(Queues):
@@ -50,5 +52,7 @@ class ExactDescent(Queues):
 def descent(problem: DiagonalLandscape, settings: VirtualQueue) -> Iterator[Step]:
     pacing, length = Pacing(), 0.5 / settings.alpha if settings.alpha else 1.0
     memory = min(max(HISTORY // problem.steps.size, LEAST_MEMORY), MOST_MEMORY)
-    for sample, residual in quasi_newton(problem, problem.first, length, memory):
+    for done, (sample, residual) in enumerate(quasi_newton(problem, problem.first, length, memory), start=1):
         yield Step(partial(problem.point, sample), due=pacing.due(residual), feedback=pacing.hear)
+        if problem.form.has_barriers and done % REWEIGH == 0:
+            problem.reweigh(sample)

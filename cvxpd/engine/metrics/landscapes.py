@@ -14,24 +14,28 @@ from cvxpd.linalg.arrays import Array
 
 
 class DiagonalLandscape:
-    """The weights are the Hessian's diagonal: a bound on it, or for a barrier what it is at the start.
+    """The weights are the Hessian's diagonal: a bound on it, or for a barrier what it was at a recent point.
 
     A barrier that couples some variables also lends its inverse Hessian to the preconditioner.
     """
 
     def __init__(self, form: KinkedForm, units: Units, start: Array) -> None:
-        self.form, smooth = form, form.smooth
+        self.form, self._units = form, units
         self.first = self.sample(form.centre if form.has_barriers else start)
         if form.has_barriers and form.value(start) <= self.first.value:
             self.first = self.sample(start)
-        start = self.first.x
+        self.reweigh(self.first)
+
+    def reweigh(self, last: Sample) -> None:
+        """Take the weights from the latest sample."""
+        smooth = self.form.smooth
         self._of_rows = curvature(smooth.h, self._z)
-        diagonal = curvature(smooth.f, start) + smooth.K.T.row_squares(self._of_rows)
+        diagonal = curvature(smooth.f, last.x) + smooth.K.T.row_squares(self._of_rows)
         if smooth.P is not None:
             diagonal += np.abs(smooth.P.diagonal())
-        self._weights = filled_diagonal(diagonal, units)
+        self._weights = filled_diagonal(diagonal, self._units)
         self.steps = 1 / self._weights
-        self._couplings = [(block, self._gain(block, start)) for block in form.coupling_barriers]
+        self._couplings = [(block, self._gain(block, last.x)) for block in self.form.coupling_barriers]
 
     def sample(self, x: Array) -> Sample:
         smooth = self.form.smooth

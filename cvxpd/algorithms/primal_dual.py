@@ -4,10 +4,8 @@ J. H. Seidman, M. Fazlyab, G. J. Pappas and V. M. Preciado, "A Chebyshev-acceler
 distributed optimization".
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import count
-
-import numpy as np
 
 from cvxpd.algorithms.saddle import Saddle
 from cvxpd.kernels.kernel import entrywise
@@ -58,16 +56,16 @@ def douglas_rachford(
     project: Callable[[Array], Array],
     x: Array,
     v: Array,
-    relaxations: Iterable[Array | float],
-    advance: Callable[[Array, Array], Array] = np.add,
+    advance: Callable[[Array, Array], Array],
 ) -> Iterator[tuple[Array, Array, Array]]:
     """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu.
 
-    It starts from a v and its prox x, and also yields the residual of each step.
+    It starts from a v and its prox x, and also yields the residual of each step. Plainly, `advance` adds that to v.
     """
-    for relaxation in relaxations:
-        residual = project(_reflected(v, x)) - x
-        v = advance(v, relaxation * residual)
+    while True:
+        residual = project(_reflected(v, x))
+        residual -= x
+        v = advance(v, residual)
         x = prox(v)
         yield x, v, residual
 

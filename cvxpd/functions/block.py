@@ -1,7 +1,6 @@
 """A function placed on some coordinates of a long vector."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -53,14 +52,14 @@ class Block:
 
     def with_weight(self, weight: Array) -> "Block":
         """Cheaper than `replace`, since it keeps what has been worked out."""
-        block = copy(self)
-        object.__setattr__(block, "weight", weight)
-        return block
+        return self._with(weight=weight)
 
     def with_argument(self, scale: Array | None, shift: Array | None) -> "Block":
-        block = copy(self)
-        object.__setattr__(block, "scale", scale)
-        object.__setattr__(block, "shift", shift)
+        return self._with(scale=scale, shift=shift)
+
+    def _with(self, **fields: Array | None) -> "Block":
+        block = object.__new__(Block)
+        vars(block).update(vars(self), where=self.where, **fields)
         return block
 
     def argument(self, u: Array) -> Array:

@@ -7,7 +7,8 @@ from scipy.special import expit
 
 from cvxpd.functions.base import Function
 from cvxpd.functions.roots import exponential_root, newton, power_root
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.linalg.arrays import Array, clipped
 
 
 class Linear(Function):
@@ -55,7 +56,7 @@ class Abs(Function):
         return np.abs(z[0])
 
     def prox(self, v: Array, step: Array) -> Array:
-        return v - np.minimum(np.maximum(v, -step), step)
+        return _shrunk(v, step, -1.0)
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
         return np.where(z > 0, 1.0, -1.0), np.where(z < 0, -1.0, 1.0)
@@ -71,7 +72,7 @@ class Pos(Function):
         return np.maximum(z[0], 0.0)
 
     def prox(self, v: Array, step: Array) -> Array:
-        return v - np.minimum(np.maximum(v, 0.0), step)
+        return _shrunk(v, step, 0.0)
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
         return np.heaviside(z, 0.0), np.heaviside(z, 1.0)
@@ -201,3 +202,9 @@ class AbsPower(Function):
 
     def gradient(self, z: Array) -> Array:
         return np.copysign(self.p * np.abs(z) ** (self.p - 1), z)
+
+
+@entrywise
+def _shrunk(v: Array, step: Array, left: float) -> Array:
+    """The prox of a function whose slope is `left` below zero and one above."""
+    return v - clipped(v, left * step, step)

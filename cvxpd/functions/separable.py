@@ -137,7 +137,14 @@ class Separable:
                     shift = own.map.apply(shift * (own.scale if block.scale is None else own.scale / block.scale))
                 block = block.with_argument(None, shift)
             blocks.append(block)
-        return replace(self, cost=scaling.dual.apply(self.cost), blocks=tuple(blocks))
+        cost = scaling.dual.apply(self.cost) if self._has_cost_on_blocks else self.cost
+        new = Separable(cost, *self._arrays[1:], tuple(blocks))
+        vars(new).update({name: getattr(self, name) for name in ("curved", "boxed", "_bounds", "_bounds_meet_blocks")})
+        return new
+
+    @cached_property
+    def _has_cost_on_blocks(self) -> bool:
+        return bool(self.cost[self.covered()].any())
 
     def has_structure_of(self, other: "Separable") -> bool:
         """Whether steps that suit one suit the other."""

@@ -8,9 +8,11 @@ import numpy as np
 
 from cvxpd.functions.base import Set
 from cvxpd.functions.block import Block
-from cvxpd.functions.losses import Abs
 from cvxpd.functions.multipliers import FLOOR, MultiplierSearch
 from cvxpd.functions.norms import TINY
+from cvxpd.functions.polyhedron import Polyhedron
+from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Index
 
 
@@ -35,14 +37,11 @@ class Sublevel(Set):
         return all(member.function.coercive for member in self.members)
 
     def prox(self, v: Array, step: Array) -> Array:
-        z = np.empty(v.size)
-        for member, point in zip(self.members, self._project(v, step)[0]):
-            member.write(z, member.coordinates(point))
-        return z[:, None]
+        return self._project(v.ravel(), step.ravel())[0][:, None]
 
     def multipliers(self, v: Array, step: Array) -> Array:
         """The multiplier of each constraint in the projection of v."""
-        return self._project(v, step)[1]
+        return self._project(v.ravel(), step.ravel())[1]
 
     def excess(self, z: Array) -> Array:
         gap, size = self._violation([member.values(z.ravel()) for member in self.members], self.owners)
@@ -56,8 +55,8 @@ class Sublevel(Set):
         return self._delegate(Block.tie, weights)
 
     @cached_property
-    def _is_l1_ball(self) -> bool:
-        return [member.function for member in self.members] == [Abs()] and self.bound.size == 1 and self.bound[0] > 0
+    def _polyhedron(self) -> Polyhedron | None:
+        return Polyhedron(self.members, self.owners, self.bound) if Polyhedron.takes(self.members) else None
 
     @cached_property
     def _search(self) -> MultiplierSearch:
@@ -65,18 +64,18 @@ class Sublevel(Set):
 
     @cached_property
     def _group_counts(self) -> Array:
-        return self._sum([np.ones(owner.size) for owner in self.owners], self.owners)
+        return np.bincount(np.concatenate(self.owners), None, self.bound.size)
 
-    def _project(self, v: Array, step: Array) -> tuple[list[Array], Array]:
-        """The argument of each member's function at the projection, and the multipliers.
+    def _project(self, v: Array, step: Array) -> tuple[Array, Array]:
+        """The projection and the multipliers.
 
         The search sees each multiplier times its constraint's typical step, which scaling the steps leaves alone.
         """
-        arguments = [member.argument(v.ravel()) for member in self.members]
-        steps = [member.inner_step(step.ravel()) for member in self.members]
-        if self._is_l1_ball:
-            return _onto_l1_ball(arguments[0], steps[0], self.members[0].weight, self.bound[0])
-        typical = self._sum([own[0] for own in steps], self.owners) / self._group_counts
+        if self._polyhedron:
+            return self._polyhedron.project(v, step)
+        arguments = [member.argument(v) for member in self.members]
+        steps = [member.inner_step(step) for member in self.members]
+        typical = self._sums([own[0] for own in steps], self.owners)[0] / self._group_counts
         points = [np.empty(argument.shape) for argument in arguments]
 
         def violation(pending: Array, trial: Array) -> tuple[Array, Array]:
@@ -96,19 +95,26 @@ class Sublevel(Set):
             return gap[pending], size[pending]
 
         self._search.run(violation)
-        return points, np.where(self._search.roots > FLOOR, self._search.roots / typical, 0.0)
+        z = np.empty(v.size)
+        for member, point in zip(self.members, points):
+            member.write(z, member.coordinates(point))
+        return z, np.where(self._search.roots > FLOOR, self._search.roots / typical, 0.0)
 
     def _violation(self, values: list[Array], owners: tuple[Array, ...]) -> tuple[Array, Array]:
         """For each constraint, its left side minus its bound, and the size of the larger side."""
-        size = self._sum([np.abs(own) for own in values], owners)
-        return self._sum(values, owners) - self.bound, np.maximum(size, np.abs(self.bound))
+        totals, sizes = self._sums(values, owners)
+        return totals - self.bound, np.maximum(sizes, np.abs(self.bound))
 
-    def _sum(self, values: list[Array], owners: tuple[Array, ...]) -> Array:
-        """Add up a number for each group of each member, constraint by constraint."""
-        total = np.zeros(self.bound.size)
+    def _sums(self, values: list[Array], owners: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Add up a number for each group of each member, and its size, constraint by constraint."""
+        totals, sizes = np.zeros(self.bound.size), np.zeros(self.bound.size)
         for own, owner in zip(values, owners):
-            total += own.sum() if total.size == 1 else np.bincount(owner, own, total.size)
-        return total
+            if ready(_tally):
+                _tally(own, owner, totals, sizes)
+            else:
+                totals += np.bincount(owner, own, totals.size)
+                sizes += np.bincount(owner, np.abs(own), totals.size)
+        return totals, sizes
 
     def _delegate(self, update: Callable[[Block, Array], None], column: Array) -> Array:
         flat = column.flatten()
@@ -117,10 +123,13 @@ class Sublevel(Set):
         return flat[:, None]
 
 
-def _onto_l1_ball(v: Array, step: Array, weight: Array, radius: float) -> tuple[list[Array], Array]:
-    """The multiplier solves sum(weight * max(|v| - multiplier * step, 0)) = radius, which sorting finds directly."""
-    sizes = np.abs(v[0])
-    order = np.argsort(-sizes / step[0])
-    candidates = (np.cumsum((weight * sizes)[order]) - radius) / np.cumsum((weight * step[0])[order])
-    multiplier = np.maximum(candidates.max(keepdims=True), 0.0)
-    return [Abs().prox(v, multiplier * step)], multiplier
+@loops()
+def _tally(values: Array, owners: Integers, totals: Array, sizes: Array) -> None:
+    """Add the values and their sizes to their owners'. A run with one owner is summed apart, which is much quicker."""
+    total = size = 0.0
+    for k in range(values.size):
+        total, size = total + values[k], size + abs(values[k])
+        if k + 1 == values.size or owners[k + 1] != owners[k]:
+            totals[owners[k]] += total
+            sizes[owners[k]] += size
+            total = size = 0.0

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import update_wrapper
 from math import inf
 from time import perf_counter
-from types import ModuleType
 from typing import Any, TypeVar, cast, get_args, get_origin
 
 import numpy as np
@@ -134,7 +133,11 @@ def entrywise_up_to(size: int) -> Callable[[Function], Function]:
     return lambda function: entrywise(function, size)
 
 
-def ready(*owners: Any) -> bool:
-    """Whether these `loops`, or all those of these modules, can run without a wait."""
-    kernels = (vars(owner).values() if isinstance(owner, ModuleType) else [owner] for owner in owners)
-    return all(kernel.ready() for own in kernels for kernel in own if isinstance(kernel, Loops))
+def ready(kernel: Any) -> bool:
+    """Whether these `loops` can run without a wait."""
+    return kernel.native is not None or kernel.ready()
+
+
+def all_ready(*modules: str) -> bool:
+    """The same for all the kernels of the modules with these names."""
+    return all(kernel.ready() for kernel in KERNELS if kernel.function.__module__ in modules)

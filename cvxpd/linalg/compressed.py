@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.kernel import all_ready, loops
 from cvxpd.kernels.types import Positions
 from cvxpd.linalg.arrays import Array, Matrix
 
@@ -21,7 +21,7 @@ class Compressed(NamedTuple):
         """None until the kernels have been compiled, and for a matrix that they cannot index."""
         if matrix.format not in ("csr", "csc") or max(matrix.nnz, *matrix.shape) >= 2**31:
             return None
-        if not ready(_gather, _scatter, _add_gram):
+        if not all_ready(__name__):
             return None
         indices, pointers = (np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indices, matrix.indptr))
         return cls(np.ascontiguousarray(matrix.data, float), indices, pointers, matrix.format == "csr", matrix.shape)

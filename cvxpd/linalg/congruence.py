@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.maps import BlockMap, Schur
 from cvxpd.linalg.operators import CALL_COST, LEVEL3_COST, chunks
@@ -67,7 +69,7 @@ class _ConstraintMatrices:
         # What each choice of the first few columns as the thin ones would cost.
         firsts = np.sort(np.unique(K.indices, return_index=True)[1])
         touched, thick = np.searchsorted(firsts, K.indptr), np.arange(order.size, -1, -1)
-        costs = touched * (8.0 * touched + 2 * K.indptr) + thick * (_congruence_cost(side) + K.nnz + CALL_COST / 10)
+        costs = touched * (3.0 * touched + 2 * K.indptr) + thick * (_congruence_cost(side) + K.nnz + CALL_COST / 10)
         thin = int(costs.argmin())
         self.cost = costs[thin] + 60 * CALL_COST + 5.0 * order.size**2
         self._columns, self._rows, self._thick = order, sp.csr_array(K.T), K[:, thin:]
@@ -88,10 +90,23 @@ class _ConstraintMatrices:
 def _symmetric_kronecker(W: Array, entries: Array | slice) -> Array:
     """The matrix of S -> WSW, between these packed entries."""
     i, j, factors = (part[entries] for part in triangle(len(W))[:3])
-    by_i, by_j, product = W[:, i] * factors.T, W[:, j] / 2, np.empty((i.size, i.size))
+    by_i, by_j, product = W.take(i, axis=1) * factors.T, W.take(j, axis=1) / 2, np.empty((i.size, i.size))
+    if ready(_crossed_products):
+        _crossed_products(product.ravel(), by_i.ravel(), by_j.ravel(), i, j, factors.ravel())
+        return product
     for part in chunks(product):
         product[part] = (by_i[i[part]] * by_j[j[part]] + by_j[i[part]] * by_i[j[part]]) * factors[part]
     return product
+
+
+@loops()
+def _crossed_products(product: Array, by_i: Array, by_j: Array, i: Integers, j: Integers, factors: Array) -> None:
+    side = i.size
+    for row in range(side):
+        own, first, second, factor = product[row * side :], i[row] * side, j[row] * side, factors[row]
+        a, b, c, d = by_i[first:], by_j[second:], by_j[first:], by_i[second:]
+        for k in range(side):
+            own[k] = (a[k] * b[k] + c[k] * d[k]) * factor
 
 
 def _congruence_cost(side: int) -> float:

@@ -9,26 +9,33 @@ from cvxpd.linalg.operators import chunks
 
 #: An update cancels what it removes. Once the errors could have grown this much, the matrix is made afresh.
 GROWTH = 1e5
+#: A product of fewer multiplications is quicker than the search for what has changed.
+WORTH_UPDATING = 1e6
 
 
 class Gram:
     """Most weights tend to change by one common factor. Then the matrix is rescaled, and only the rest are redone."""
 
-    def __init__(self, array: Array) -> None:
-        self._array = array
+    def __init__(self, array: Array, columns: Array | None = None) -> None:
+        """If A has only some of the matrix's `columns`, they are given in ascending order."""
+        self._array, self._where = array, ... if columns is None else np.ix_(columns, columns)
         self._matrix: Array | None = None
         self._weights = self._peak = np.zeros(0)
 
     def add_to(self, matrix: Array, weights: Array) -> None:
         """Add the product to the lower triangle of a matrix in Fortran order."""
-        if len(self._array) < 32:  # So few rows are added faster than a stored matrix.
+        if len(self._array) < 32 and self._where is ...:  # So few rows are added faster than a stored matrix.
             _accumulate(matrix, self._array, weights, 1.0)
             return
-        if self._matrix is None or not self._update(self._matrix, weights):
-            self._matrix, self._peak = np.zeros_like(matrix), weights
+        if (
+            self._matrix is None
+            or self._array.size * len(self._matrix) < WORTH_UPDATING
+            or not self._update(self._matrix, weights)
+        ):
+            self._matrix, self._peak = np.zeros(self._array.shape[1:] * 2, order="F"), weights
             _accumulate(self._matrix, self._array, weights, 1.0)
         self._weights = weights
-        matrix += self._matrix
+        matrix[self._where] += self._matrix
 
     def _update(self, matrix: Array, weights: Array) -> bool:
         ratios = weights / self._weights

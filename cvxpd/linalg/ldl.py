@@ -5,16 +5,18 @@ counted and never timed.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.kernels.kernel import ready
+from cvxpd.kernels.kernel import all_ready
 from cvxpd.linalg import panels, supernodal
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import Elimination, eliminate
 from cvxpd.linalg.envelope import envelope, lacks_separators
+from cvxpd.linalg.panels import Layout
 from cvxpd.linalg.supernodal import Supernodal
 
 #: Until the kernels have been compiled, qdldl stands in for a factor that takes at most so many operations.
@@ -46,6 +48,11 @@ class Analysis:
     def at_least(cls, side: int, entries: float) -> "Analysis":
         """The best case for so many entries off the diagonal: no fill, and all columns alike."""
         return cls(side, entries, entries**2 / max(side, 1))
+
+    @cached_property
+    def layout(self) -> Layout:
+        assert self.elimination is not None
+        return Layout.of(self.elimination)
 
     @property
     def factor_cost(self) -> float:
@@ -87,10 +94,10 @@ class LDL:
     def __init__(self, upper: Matrix, analysis: Analysis | None = None) -> None:
         self._method: Supernodal | _Qdldl
         analysis = analysis or analyse(upper, thorough=False)
-        if analysis.operations <= LIGHT and not ready(panels, supernodal):
+        if analysis.operations <= LIGHT and not all_ready(panels.__name__, supernodal.__name__):
             self._method = _Qdldl(upper)
         else:
-            self._method = Supernodal(analysis.elimination or eliminate(upper))
+            self._method = Supernodal(analysis.layout if analysis.elimination else Layout.of(eliminate(upper)))
 
     def factor(self, data: Array) -> None:
         """Take values in the order of `upper.data`. Raises LinAlgError if a pivot is zero or not finite."""

@@ -111,7 +111,7 @@ class Stack(BlockMap):
 
     def _multiplied(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_multiply_stack):
-            own = np.empty(index.size + index.shape[1])
+            own = np.empty(2 * index.size)
             _multiply_stack(u, index.ravel(), scale.ravel(), self.matrices.ravel(), len(index), adjoint, own)
         return compiled
 
@@ -144,19 +144,16 @@ def _multiply_stack(
 ) -> None:
     """The innermost loops run over the groups."""
     groups = index.size // size
-    result = own[index.size :]
-    for k in range(index.size):
-        own[k] = u[np.uint64(index[k])] * (1.0 if adjoint else scale[k])
+    _take(u, index, scale, not adjoint, own)
     for i in range(size):
+        result = own[index.size + i * groups :]
         for g in range(groups):
             result[g] = 0.0
         for j in range(size):
             entries, given = matrices[groups * (j * size + i if adjoint else i * size + j) :], own[j * groups :]
             for g in range(groups):
                 result[g] += entries[g] * given[g]
-        places, scales = index[i * groups :], scale[i * groups :]
-        for g in range(groups):
-            u[np.uint64(places[g])] = result[g] * (scales[g] if adjoint else 1.0)
+    _put(u, index, scale, adjoint, own[index.size :])
 
 
 @dataclass(eq=False)
@@ -192,7 +189,8 @@ class Boosts(BlockMap):
 
     def _boosted(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_boost):
-            _boost(u, index.ravel(), scale.ravel(), self.axis.ravel(), *self._hyperbolic, adjoint)
+            (bend, shear), own = self._hyperbolic, np.empty(index.size + index.shape[1])
+            _boost(u, index.ravel(), scale.ravel(), self.axis.ravel(), bend, shear, adjoint, own)
         return compiled
 
     def dual(self) -> "Boosts":
@@ -246,16 +244,32 @@ def _arrow(size: int) -> Pattern:
 
 
 @loops()
-def _boost(u: Array, index: Integers, scale: Array, axis: Array, bend: Array, shear: Array, adjoint: int) -> None:
+def _boost(
+    u: Array, index: Integers, scale: Array, axis: Array, bend: Array, shear: Array, adjoint: int, own: Array
+) -> None:
     groups = bend.size
-    size = index.size // groups
+    top, rest, along = own[:groups], own[groups : index.size], own[index.size :]
+    _take(u, index, scale, not adjoint, own)
     for g in range(groups):
-        top, along = u[np.uint64(index[g])] * (1.0 if adjoint else scale[g]), 0.0
-        for i in range(1, size):
-            k = np.uint64(i * groups + g)
-            along += axis[np.uint64(k - groups)] * u[np.uint64(index[k])] * (1.0 if adjoint else scale[k])
-        u[np.uint64(index[g])] = (top + bend[g] * top + shear[g] * along) * (scale[g] if adjoint else 1.0)
-        for i in range(1, size):
-            k = np.uint64(i * groups + g)
-            place, change = np.uint64(index[k]), axis[np.uint64(k - groups)] * (shear[g] * top + bend[g] * along)
-            u[place] = scale[k] * (u[place] + change) if adjoint else scale[k] * u[place] + change
+        along[g] = 0.0
+    for i in range(rest.size // groups):
+        given, direction = rest[i * groups :], axis[i * groups :]
+        for g in range(groups):
+            along[g] += direction[g] * given[g]
+    for g in range(groups):
+        top[g], along[g] = top[g] + bend[g] * top[g] + shear[g] * along[g], shear[g] * top[g] + bend[g] * along[g]
+    for i in range(rest.size // groups):
+        given, direction = rest[i * groups :], axis[i * groups :]
+        for g in range(groups):
+            given[g] += direction[g] * along[g]
+    _put(u, index, scale, adjoint, own)
+
+
+def _take(u: Array, index: Integers, scale: Array, scaled: int, own: Array) -> None:
+    for k in range(index.size):
+        own[k] = u[np.uint64(index[k])] * (scale[k] if scaled else 1.0)
+
+
+def _put(u: Array, index: Integers, scale: Array, scaled: int, own: Array) -> None:
+    for k in range(index.size):
+        u[np.uint64(index[k])] = own[k] * (scale[k] if scaled else 1.0)

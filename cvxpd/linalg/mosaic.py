@@ -126,6 +126,27 @@ class Mosaic(Operator):
             counts[tile.where[0]] += tile.operator.entries / tile.rows.size
         return counts
 
+    @cached_property
+    def dense_groups(self) -> list[tuple[Array, Array]]:
+        """The `dense_rows` in groups that the same tiles touch, each with the columns in which it may have entries.
+
+        If that would spare a product of the rows little, they are one group with every column.
+        """
+        rows, width = self.dense_rows, self.shape[1]
+        whole = [(rows, np.arange(width))]
+        if not 1 < len(self.tiles) < 63 or rows.size * width**2 < 200 * CALL_COST * len(self.tiles):
+            return whole
+        touched, groups = np.zeros(self.shape[0], np.int64), []
+        for number, tile in enumerate(self.tiles):
+            touched[tile.where[0]] |= 1 << number
+        for tiles in np.unique(touched[rows]).tolist():
+            own, used = rows[touched[rows] == tiles], np.zeros(width, bool)
+            used[self.sparse.matrix()[own].indices if self.sparse.entries else []] = True
+            for number, tile in enumerate(self.tiles):
+                used[tile.where[1]] |= bool(tiles >> number & 1)
+            groups.append((own, np.flatnonzero(used)))
+        return groups if 2 * sum(own.size * used.size**2 for own, used in groups) < rows.size * width**2 else whole
+
     def crowded_columns(self) -> Array:
         """Marks the columns that may have more than one entry."""
         crowded = self.T.row_counts > 1
@@ -153,6 +174,16 @@ class Mosaic(Operator):
         wanted = np.zeros(self.shape[0], bool)
         wanted[index] = True
         return Mosaic(self.sparse.array, tuple(tile for tile in self.tiles if wanted[tile.rows].any())).matrix()[index]
+
+    def array_at(self, index: Array) -> Array:
+        """These rows as an array."""
+        position = np.full(self.shape[0], -1)
+        position[index] = np.arange(index.size)
+        array = self.sparse.matrix()[index].toarray() if self.sparse.entries else np.zeros((index.size, self.shape[1]))
+        for tile in self.tiles:
+            if (own := np.flatnonzero(position[tile.rows] >= 0)).size:
+                array[_crossing(position[tile.rows[own]], tile.columns)] += as_array(tile.matrix())[as_slice(own)]
+        return array
 
     def by_density(self) -> tuple[Array, Matrix | None]:
         """The `dense_rows` as an array, and a sparse matrix of this shape with the other rows, if any."""

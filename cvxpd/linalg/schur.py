@@ -1,12 +1,13 @@
 """The saddle-point system reduced to a dense Schur complement, on the side of the columns or of the rows."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from cvxpd.linalg.arrays import Array, Matrix, as_array, as_slice
+from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
 from cvxpd.linalg.compressed import add_gram
 from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.maps import BlockMap, Schur
@@ -30,10 +31,8 @@ class Cholesky:
         self._P = None if P is None else P.columns(kept).T.columns(kept).toarray()
         self._position = np.cumsum(crowded) - 1
         self._plain = ~layout.covers(sum(K.shape))
-        plain = self._plain[self._n + self._K.dense_rows]
-        self._dense_rows = self._K.dense_rows[plain]
         dense, self._sparse = self._K.by_density()
-        self._gram = Gram(dense if plain.all() else dense[plain])
+        self._grams = list(_grams(self._K, dense, self._plain[self._n :]))
         if self._sparse is not None and layout.blocks:
             self._sparse = sp.csr_array(self._sparse * self._plain[self._n :, None])
             self._sparse.eliminate_zeros()
@@ -54,7 +53,8 @@ class Cholesky:
         with threads_for(LEVEL3_COST * 64 * matrix.size):  # Blocked routines meet after each panel.
             for block, schur in zip(scaling.blocks, self._schurs_for(scaling)):
                 _add(matrix, schur(block.map, np.concatenate([h, self._weights])[block.index[0]]))
-            self._gram.add_to(matrix, self._weights[self._dense_rows])
+            for rows, gram in self._grams:
+                gram.add_to(matrix, self._weights[rows])
             failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)[1]
         if failure:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -87,6 +87,14 @@ class Cholesky:
         return solution
 
 
+def _grams(K: Mosaic, dense: Array, wanted: Array) -> Iterator[tuple[Index, Gram]]:
+    """For the wanted ones of the dense rows, which are given as an array."""
+    for rows, columns in K.dense_groups:
+        if (rows := rows[wanted[rows]]).size:
+            array = dense[as_slice(np.searchsorted(K.dense_rows, rows))]
+            yield as_slice(rows), Gram(array) if columns.size == K.shape[1] else Gram(array[:, columns], columns)
+
+
 def _add(matrix: Array, term: Matrix) -> None:
     if sp.issparse(term):
         entries = term.tocoo()
@@ -106,7 +114,7 @@ def block_schur(K: Mosaic, position: Array, block: ScaledBlock) -> tuple[Schur, 
 
     @cache
     def columns() -> Array:
-        return np.ascontiguousarray((K.rows_at(index - n).toarray() * scale).reshape(*block.index.T.shape, side).T)
+        return np.ascontiguousarray((K.array_at(index - n) * scale).reshape(*block.index.T.shape, side).T)
 
     def product(own: BlockMap, weights: Array) -> Array:
         scaled = (own.apply(columns()) * np.sqrt(weights)).reshape(side, -1)

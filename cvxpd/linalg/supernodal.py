@@ -9,7 +9,6 @@ from cvxpd.kernels.helpers import subtract_product
 from cvxpd.kernels.kernel import loops
 from cvxpd.kernels.types import Integers, Positions
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.elimination import Elimination
 from cvxpd.linalg.panels import WIDEST, Layout
 
 #: The multiplications that repay a call to BLAS.
@@ -19,9 +18,8 @@ STRIP = 8
 
 
 class Supernodal:
-    def __init__(self, elimination: Elimination) -> None:
-        self._layout = layout = Layout.of(elimination)
-        panels, side = layout.panels, layout.order.size
+    def __init__(self, layout: Layout) -> None:
+        self._layout, panels, side = layout, layout.panels, layout.order.size
         heights = np.diff(panels.pointers)
         self._values, self._pivots, self._x = np.empty(panels.offsets[-1]), np.empty(side), np.empty(side)
         self._buffer = np.empty((int(heights.max()) + WIDEST) * int(np.diff(panels.starts).max()) + WIDEST**2)

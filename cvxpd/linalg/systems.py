@@ -119,7 +119,10 @@ def _cholesky_plan(
     coupled, dense_rows = coupled_columns(K, P, layout), K.dense_rows.size
     side = int(coupled.sum())
     sparse = np.delete(K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :], K.dense_rows)
-    factor = LEVEL3_COST * (dense_rows * side**2 + side**3 / 3) + dense_rows * side + 2 * side**2 + 20 * CALL_COST
+    factor = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST
+    for rows, columns in K.dense_groups:
+        width = min(columns.size, side)
+        factor += rows.size * width * (1 + LEVEL3_COST * width) + 10 * CALL_COST
     if sparse.any():
         factor += 2 * CALL_COST + sparse @ (4 + sparse)
     if FACTORISATIONS * factor > rival or not affordable(4 * side**2 + dense_rows * side):

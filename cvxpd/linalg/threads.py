@@ -42,7 +42,8 @@ class _Pools:
                 self._usual = [library.get_num_threads() for library in self._libraries]
             if bool(held) != bool(was_held):
                 for library, usual in zip(self._libraries, self._usual):
-                    library.set_num_threads(1 if held else usual)
+                    if usual > 1:
+                        library.set_num_threads(1 if held else usual)
 
 
 _POOLS = _Pools()

@@ -96,7 +96,7 @@ def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch, un
     for j in range(len(filled)):
         filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
     np.testing.assert_array_equal(found.counts, np.tril(filled, -1).sum(axis=0))
-    factors, b = supernodal.Supernodal(found), rng.standard_normal(len(matrix))
+    factors, b = supernodal.Supernodal(panels.Layout.of(found)), rng.standard_normal(len(matrix))
     factors.factor(upper.data)
     np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
 

@@ -1,6 +1,6 @@
 """The recurrences, run as printed on small problems, against the bounds that their papers prove."""
 
-from itertools import islice, repeat
+from itertools import islice
 
 import cvxpy as cp
 import numpy as np
@@ -91,7 +91,7 @@ def test_douglas_rachford_is_the_primal_dual_method_in_the_exact_metric():
     inverse = np.linalg.inv(problem.A @ problem.A.T)
     problem.norm, problem.ascend = 1.0, lambda dual, x, step: dual + step * inverse @ (problem.A @ x - problem.b)
     project = lambda x: x - problem.A.T @ inverse @ (problem.A @ x - problem.b)  # noqa: E731
-    splitting = douglas_rachford(lambda v: shrink(v, 0.3), project, np.zeros(20), np.zeros(20), repeat(1.0))
+    splitting = douglas_rachford(lambda v: shrink(v, 0.3), project, np.zeros(20), np.zeros(20), np.add)
     for (x, _), (same, *_) in islice(
         zip(islice(primal_dual(problem, np.zeros(20), np.zeros(8), 0.3), 1, None), splitting), 50
     ):

@@ -105,7 +105,7 @@ def test_an_l1_ball_needs_no_search(evaluations):
 
 
 @pytest.mark.parametrize("function", [Square(), Huber(), Pos(), Exp(), NegEntropy(), NegLog()], ids=str)
-def test_warm_starts_need_few_evaluations(function, evaluations):
+def test_warm_starts_need_few_evaluations(function, evaluations, uncompiled):
     limit, (v, step), (direction, _) = sums(function, 3), draw(20), draw(20, seed=1)
     limit.prox(v, step)
     assert 1 < len(evaluations) <= 20

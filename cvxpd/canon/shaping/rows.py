@@ -4,7 +4,6 @@ To construct one of SciPy's sparse matrices costs as much as its compiled loops 
 shaping makes dozens. So the loops are called directly. They check no index, and take the type of their output.
 """
 
-from copy import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -17,7 +16,6 @@ from cvxpd.linalg.arrays import Array, Matrix, join
 
 #: A product is worth adding up as it is made if it has this many more terms than its right factor has entries.
 MANY_TERMS = 4000
-_BLANK = sp.csr_array((1, 1))
 
 
 class Rows:
@@ -49,10 +47,7 @@ class Rows:
 
     @cached_property
     def scipy(self) -> Matrix:
-        matrix = copy(_BLANK)
-        matrix.data, matrix.indices, matrix.indptr = self.data, self.indices, self.indptr
-        matrix._shape = self.shape[0], int(self.shape[1])  # Private.
-        return matrix
+        return sp.csr_array((self.data, self.indices, self.indptr), self.shape)
 
     def row_numbers(self) -> Array:
         """The row of each entry."""

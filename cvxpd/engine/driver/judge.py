@@ -100,9 +100,15 @@ class RewrittenJudge(Judge):
 
     def __init__(self, original: Judge) -> None:
         super().__init__(original.workspace.rewritten(), original.settings)
-        self._original = original
+        self._original, self._restored = original, list[Point]()
 
     def restore(self, point: Point) -> Point:
+        """A point that passes is asked for several times over."""
+        if not self._restored or self._restored[0] is not point:
+            self._restored = [point, self._restore(point)]
+        return self._restored[1]
+
+    def _restore(self, point: Point) -> Point:
         traits = self._original.workspace.traits
         befores = [traits, *(after for _, after in traits.rewritings)]
         for (rewriting, _), before in reversed(list(zip(traits.rewritings, befores))):

@@ -20,6 +20,8 @@ from cvxpd.forms import Point
 MEANINGLESS = 3e4
 #: The further iterations that are spent on a point that passes, but not once it is polished.
 GRACE = 20
+#: Below this error, one good stage may be enough, so the end of each is tested.
+NEAR = 1e3
 
 
 class Observer(Protocol):
@@ -87,7 +89,7 @@ class Driver:
     def _look(self, step: Step, tests: "_Tests") -> End | None:
         tests.count += 1
         limit = self.limit_reached()
-        due = (tests.count >= tests.next_test if step.due is None else step.due) or limit is not None
+        due = (tests.is_due(step.closing) if step.due is None else step.due) or limit is not None
         if not (due or self._wants_all()):
             return None
         candidate, residuals, rough = tests.judge.examine(step.candidate(), step.polish if due else None)
@@ -117,6 +119,10 @@ class _Tests:
         self._trend: list[tuple[float, float]] = []
         self._milestone, self._earlier = 0, start
         self._before: Residuals | None = None
+
+    def is_due(self, closing: bool) -> bool:
+        """A test at the end of a stage may save the next one's set-up, and so is worth having a little early."""
+        return self.count >= self.next_test or (closing and (self._error < NEAR or self.count + 2 >= self.next_test))
 
     def test(self, candidate: Point, residuals: Residuals, rough: bool) -> End | None:
         if residuals.error <= 1:

@@ -24,6 +24,8 @@ class Step(NamedTuple):
     rounds: int | None = None
     #: Whether to test this iterate. None leaves that to the driver.
     due: bool | None = None
+    #: Whether it ends a stage, so that a test now may save the set-up of the next.
+    closing: bool = False
     #: To be told the primal and the dual error, as ratios to their tolerances, if this iterate is tested.
     feedback: Callable[[float, float], None] | None = None
     #: Given the candidate once it has passed, more accurate ones to try in its place.

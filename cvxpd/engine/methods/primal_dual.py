@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain, count, islice, repeat
+from itertools import count, islice
 
 import numpy as np
 
-from cvxpd.algorithms.anderson import Anderson
 from cvxpd.algorithms.primal_dual import anchored_primal_dual, douglas_rachford, dual_step, primal_dual
+from cvxpd.algorithms.relaxation import Anderson, Relaxed
 from cvxpd.engine.methods.base import SaddleMethod, Step
 from cvxpd.engine.methods.traits import Rule
 from cvxpd.engine.methods.workspace import Workspace
@@ -17,11 +17,10 @@ from cvxpd.engine.settings import PrimalDual, Unsupported
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
-RELAXATION = 1.5
 SHORTEST_STAGE = 10
 #: The most iterates that Anderson acceleration combines, and the iterations before it starts. Until then the weights
 #: change too much for it to learn anything.
-MEMORY, WARM_UP = 20, 30
+MEMORY, WARM_UP = 20, 10
 
 
 class FixedPrimalDual(SaddleMethod[PrimalDual]):
@@ -58,11 +57,12 @@ class DouglasRachford(FixedPrimalDual):
         gradient = np.where(function.plain, function.plain_gradient(start.u), start.subgradient)
         point = start = Point.of(start.u, gradient, workspace.form.n)
         # With these, a problem that has only quadratics and equations is solved at once.
-        first, done = np.where(function.plain & (function.curvature > 0), 2.0, 1.0), 0
+        first, done = [np.where(function.plain & (function.curvature > 0), 2.0, 1.0)] * 2, 0
         if weights.inherited:  # If the active set has not changed, the old factorisation finishes at once.
             metric.follow(weights, start)
             prox, (u, nu) = metric.primal.function.prox(1 / weights.values), metric.enter(start)
-            for t, v, _ in douglas_rachford(prox, metric.project, u, u - nu / weights.values, [first, first]):
+            steps = douglas_rachford(prox, metric.project, u, u - nu / weights.values, Relaxed(weights.values, first))
+            for t, v, _ in islice(steps, 2):
                 yield Step(partial(_prox_point, metric, t, v), due=True)
             weights.loosen()
         weights.adapt(point)
@@ -70,14 +70,14 @@ class DouglasRachford(FixedPrimalDual):
             metric.follow(weights, point)
             D, length, (t, nu) = weights.values, max(shortest, done // growth), metric.enter(point)
             prox, settled, v = metric.primal.function.prox(1 / D), np.zeros(D.size), t - nu / D
-            advance = np.add if polyhedral or done < WARM_UP else Anderson(D, min(length, MEMORY))
-            relaxations = chain[Array | float]([first, first] if stage == 0 else [], repeat(RELAXATION))
-            steps = douglas_rachford(prox, metric.project, prox(v) if point is start else t, v, relaxations, advance)
+            accelerated = not polyhedral and done >= WARM_UP
+            advance = Anderson(D, min(length, MEMORY)) if accelerated else Relaxed(D, first if stage == 0 else ())
+            steps = douglas_rachford(prox, metric.project, prox(v) if point is start else t, v, advance)
             averaged = length // 2 if polyhedral and length >= 2 * SHORTEST_STAGE else 0
             for left, (t, v, residual) in zip(range(length, 0, -1), steps):  # noqa: B007
                 if left <= averaged:
                     settled += v / averaged
-                yield Step(partial(_prox_point, metric, t, v), stage, feedback=weights.hear)
+                yield Step(partial(_prox_point, metric, t, v), stage, closing=left == 1, feedback=weights.hear)
             point = _prox_point(metric, prox(settled), settled) if averaged else _prox_point(metric, t, v)
             weights.adapt(point, residual)
             done += length

@@ -15,6 +15,7 @@ from cvxpd.forms.kinked import KinkedForm
 from cvxpd.forms.primal_cones import PrimalCones
 from cvxpd.forms.rewriting import Rewriting
 from cvxpd.functions.sublevel import Sublevel
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.conjugate import plan_conjugate_gradients
 from cvxpd.linalg.operators import CALL_COST, Dense, Kronecker
 from cvxpd.linalg.scaling import IDENTITY, Scaling
@@ -29,6 +30,8 @@ QUICK_ENTRIES = 200_000
 #: A Gram matrix is planned and made in the time of a few iterations if, outside dense blocks, there are at most so
 #: many entries and so many more for each row.
 QUICK_GRAM_ENTRIES, SHORT_ROW = 5000, 8
+#: The traits that hold for every form of one structure.
+STRUCTURAL = ("_estimate", "factorisation", "shaped_factorisation", "layout", "least_shaped_cost", "has_cones")
 
 
 class Rule(Enum):
@@ -46,21 +49,21 @@ class Traits:
 
     def __init__(self, form: LinearForm, earlier: "Traits | None" = None) -> None:
         """An `earlier` form of the same structure lends its plans, and if the matrices are the same its scale."""
-        self.form, self._scale = form, None
+        self.form, self._scales = form, dict[str, Array]()
         if earlier is not None:
-            plans = {"_estimate", "factorisation", "shaped_factorisation"}
-            vars(self).update({name: plan for name, plan in vars(earlier).items() if name in plans})
-            if form.K is earlier.form.K and form.P is earlier.form.P and "units" in vars(earlier):
-                self._scale = earlier.units.scale
+            known = vars(earlier)
+            vars(self).update({name: known[name] for name in STRUCTURAL if name in known})
+            if form.K is earlier.form.K and form.P is earlier.form.P:
+                self._scales = {name: known[name].scale for name in ("units", "cone_units") if name in known}
 
     @cached_property
     def units(self) -> Units:
-        return Units.of(self.form, self._scale)
+        return Units.of(self.form, self._scales.get("units"))
 
     @cached_property
     def cone_units(self) -> Units:
         """Those for weights shaped like the cones."""
-        return Units.of(self.form, gentle=True)
+        return Units.of(self.form, self._scales.get("cone_units"), gentle=True)
 
     @cached_property
     def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
@@ -166,11 +169,15 @@ class Traits:
     def shaped_factorisation(self) -> FactorisationPlan | None:
         return plan_factorisation(self.form.K, self.form.P, True, layout=self.layout) if self.layout.blocks else None
 
+    @cached_property
+    def least_shaped_cost(self) -> float:
+        return least_cost(self.form.K, self.form.P, self.layout)
+
     def shaped_price(self, most: float = inf) -> float:
         """The cost of a solve with shaped weights, in iterations with diagonal ones. Above `most` it may be a bound."""
         assert self.factorisation is not None
         conic, iteration = self.conic, self.exact_step_cost(self.factorisation)
-        if (bound := least_cost(conic.form.K, conic.form.P, conic.layout) / iteration) > most:
+        if (bound := conic.least_shaped_cost / iteration) > most:
             return bound
         return conic.exact_cost(conic.shaped_factorisation if conic.layout.blocks else conic.factorisation) / iteration
 

@@ -16,8 +16,8 @@ from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 #: A size counts as noise up to this many times the root mean square of the residual, at a kink and in a cone. Less
 #: identifies the active set sooner, and more often wrongly.
 KINK_NOISE, CONE_NOISE = 3.0, 10.0
-#: Once one residual is within this factor of its tolerance, and the other as far behind it, the level serves the other.
-LOPSIDED = 10.0
+#: Once one residual is this near its tolerance, and the other so many times behind it, the level serves the other.
+NEARLY, LOPSIDED = 2.0, 10.0
 
 
 def weightings(form: LinearForm, with_maps: bool) -> dict[int, Weighting]:
@@ -116,7 +116,7 @@ class ShapedWeights(Weights):
         pull = self._pull(u, y)
         change = float(balance(dual, primal, LEVEL_STEP)) * (min(pull, 1.0) if self.level > 1 else pull)
         ahead, behind = sorted(self._errors)
-        if ahead < LOPSIDED and behind > LOPSIDED * ahead:
+        if ahead < NEARLY and behind > LOPSIDED * ahead:
             wanted = min(max(((self._errors[0] + 1e-300) / (self._errors[1] + 1e-300)) ** 0.5, 1 / STEP), STEP)
             return wanted if (change - 1) * (wanted - 1) < 0 else change
         return change

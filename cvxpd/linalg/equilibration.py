@@ -4,11 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Largest
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.mosaic import Mosaic
 
 Pool = Callable[[Array], Array]
-ROUNDS, GENTLE_ROUNDS = 8, 6
+#: A scale spreads by one row a round, so long chains of equations need many. A matrix of LARGE entries gets few.
+ROUNDS, FEW_ROUNDS, GENTLE_ROUNDS, LARGE = 50, 8, 6, 500_000
+#: The rounds end when no squared unit changes by this share.
+SETTLED = 0.25
 
 
 def equilibrate(
@@ -27,16 +32,25 @@ def equilibrate(
     row_counts, column_counts = pool_rows(K.row_counts.copy()), pool_columns(K.T.row_counts.copy())
     if gentle:
         row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
-    for _ in range((GENTLE_ROUNDS if gentle else ROUNDS) if K.entries < 100_000 or not K.tiles else 0):
-        loads = pool_columns(columns * K.T.row_squares(row_counts * _reciprocal(rows)))
-        if largest(loads - column_counts) < 1e-12:
-            break
-        columns = columns * column_counts * _reciprocal(loads)
+    most = GENTLE_ROUNDS if gentle else ROUNDS if K.entries < LARGE else FEW_ROUNDS
+    for _ in range(most if K.entries < 100_000 or not K.tiles else 0):
+        loads = pool_columns(columns * K.T.row_squares(_quotient(row_counts, rows)))
+        columns, change = _rebalanced(columns, column_counts, loads)
         rows = pool_rows(K.row_squares(columns))
-    loads = pool_columns(columns * K.T.row_squares(_reciprocal(rows)))
-    columns = columns * _reciprocal(loads) * (int(np.count_nonzero(rows)) / max(int(np.count_nonzero(loads)), 1))
+        if change < SETTLED:
+            break
+    loads = pool_columns(columns * K.T.row_squares(_quotient(np.ones(rows.size), rows)))
+    columns = _quotient(columns, loads) * (int(np.count_nonzero(rows)) / max(int(np.count_nonzero(loads)), 1))
     return columns, pool_rows(K.row_squares(columns))
 
 
-def _reciprocal(values: Array) -> Array:
-    return np.divide(1.0, values, out=np.zeros(values.size), where=values > 0)
+@entrywise
+def _quotient(values: Array, divisors: Array) -> Array:
+    return np.where(divisors > 0, values / divisors, 0.0)
+
+
+@entrywise
+def _rebalanced(units: Array, counts: Array, loads: Array) -> tuple[Array, Largest]:
+    """The new units, and the largest relative change."""
+    factors = _quotient(counts, loads)
+    return units * factors, largest(np.where(loads > 0, np.maximum(factors, 1 / factors) - 1, 0.0))

@@ -62,7 +62,9 @@ def test_other_terms_stay_beside_it(splits):
     assert (problem.solve(solver="PDHOMOTOPY", warm_start=False), len(splits)) == (pytest.approx(best, rel=1e-4), 1)
 
 
-@pytest.mark.parametrize(("cap", "sign", "status"), [(0.5, 1, cp.INFEASIBLE), (None, -1, cp.UNBOUNDED)])
+@pytest.mark.parametrize(
+    ("cap", "sign", "status"), [(0.5, 1, cp.INFEASIBLE), (0, 1, cp.INFEASIBLE), (None, -1, cp.UNBOUNDED)]
+)
 def test_a_split_model_without_a_solution_is_proved_so(cap, sign, status, splits):
     shift = cp.Variable(160, bounds=[None, cap])
     problem = cp.Problem(cp.Minimize(sign * cp.sum(shift)), [cp.diag(shift) + banded() >> 0])

@@ -153,7 +153,7 @@ def test_huge_arguments_land_on_the_recession_cone(function, recession_cone):
 
 @pytest.mark.parametrize("function", [Abs(), Square(), Huber(), NormInf()], ids=str)
 @pytest.mark.parametrize("bound", [0, -1])
-def test_sets_without_interior_give_the_minimiser_and_recover(function, bound, evaluations):
+def test_sets_without_interior_give_the_minimiser_and_recover(function, bound, evaluations, uncompiled):
     limit, (v, step) = sums(function, bound), draw(20)
     assert_allclose(limit.prox(v, step), 0, atol=1e-50)
     assert len(evaluations) < MAX_EVALUATIONS / 4
@@ -206,3 +206,22 @@ def test_members_tie_their_own_steps_and_arguments_are_unchanged():
     assert_allclose(limit.pool(column).ravel(), [2.5, 5, 2.5, 7])
     assert_allclose(limit.tie(column).ravel(), [2, 5, 2, 7])
     assert limit.excess(limit.prox(column, limit.tie(column))) <= 1e-11
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_newtons_method_on_a_polyhedron_agrees_with_the_search(seed, request):
+    rng = np.random.default_rng(seed)
+    places, bound = rng.permutation(30).reshape(3, 1, 10), rng.choice([-1, 0, 0.5, 3, 1e3], 4)
+    functions = [Abs(), Pos(), Linear() if seed % 2 else Abs()]
+    members = tuple(
+        Block(function, index, rng.lognormal(size=10), rng.normal(size=(1, 10)), rng.normal(size=(1, 10)))
+        for function, index in zip(functions, places)
+    )
+    owners, draws = tuple(rng.permutation(10) % 4 for _ in members), [draw(30, seed=own)[:2] for own in range(4)]
+    draws = [(v * size, step * 10.0 ** rng.integers(-9, 9)) for (v, step), size in zip(draws, (1, 100, 1e-3, 1))]
+    direct = Sublevel(members, owners, bound)
+    found = [direct.prox(v, step) for v, step in draws]
+    assert direct._polyhedron is not None
+    request.getfixturevalue("uncompiled")
+    for own, (v, step) in zip(found, draws):
+        assert_allclose(own, Sublevel(members, owners, bound).prox(v, step), rtol=1e-8, atol=1e-8)

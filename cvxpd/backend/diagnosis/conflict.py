@@ -25,6 +25,8 @@ from cvxpd.backend.diagnosis.witnesses import needed_by_algebra
 CUTS = 1e-6, 0.0
 #: With no more constraints than this left to test, a solve for each is as quick as any short cut.
 FEW = 6
+#: Supports are followed for as long as each is at most this share of the last. After that, other ways are quicker.
+SLOWEST = 0.9
 
 
 class Conflict:
@@ -89,8 +91,9 @@ class Conflict:
         return any(self._try(own, self.background) == cp.INFEASIBLE for own in self._supports(weights))
 
     def _shrink_to_support(self) -> None:
-        while self._shrink(self._weights):
-            pass
+        before = len(self.kept)
+        while self._shrink(self._weights) and len(self.kept) <= SLOWEST * before:
+            before = len(self.kept)
 
     def _sharpen(self) -> bool:
         """A certificate blends all conflicts. The duals of the least worst violation, in uneven units, single one out.

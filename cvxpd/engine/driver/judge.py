@@ -12,10 +12,12 @@ from cvxpd.engine.driver.stopping import Residuals, StoppingTest
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, largest
 
 #: A point of a rewritten form is tested on the original once its own error is this small.
 NEARLY = 10.0
+#: Or tried as a certificate there, if it has grown by this factor since the last look.
+RUNAWAY = 3.0
 
 
 class End(Enum):
@@ -126,9 +128,12 @@ class RewrittenJudge(Judge):
         return self._original._verified(self.restore(candidate), measured) if measured.error <= 1 else measured
 
     def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
-        return super().refute(candidate, earlier) and self._original.refute(
-            self.restore(candidate), self.restore(earlier)
-        )
+        """The original may have a certificate first, since it lacks the new variables on which one must be exact."""
+        pairs = (candidate.x, earlier.x), (candidate.y, earlier.y)
+        running_away = earlier.y.any() and any(largest(new) > RUNAWAY * largest(old) for new, old in pairs)
+        if not (running_away or super().refute(candidate, earlier)):
+            return None
+        return self._original.refute(self.restore(candidate), self._restore(earlier))
 
     def conclude(self, ending: Ending) -> Ending:
         if ending.end in (End.INFEASIBLE, End.DESCENT):

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.functions.block import Block
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Marks, Total
+from cvxpd.linalg.arrays import Array, clipped, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +28,8 @@ class Kinks:
         places = [0.0 if block.shift is None else block.coordinates(np.zeros(block.index.shape)) for block in blocks]
         for block, place in zip(blocks, places):
             position[block.index] = place
-            for total, slope in zip((left, right), end_slopes(block)):
-                total += np.bincount(block.index[0], slope, lower.size)
+            for slopes, slope in zip((left, right), end_slopes(block)):
+                slopes += np.bincount(block.index[0], slope, lower.size)
         agree = all((position[block.index] == place).all() for block, place in zip(blocks, places))
         return cls(position, left, right, lower, upper) if agree else None
 
@@ -35,10 +37,9 @@ class Kinks:
     def _boxed(self) -> bool:
         return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())
 
-    @cached_property
-    def _kink(self) -> Array:
-        """NaN where there is none, which no point is at, above or below."""
-        return np.where(self.left < self.right, self.position, np.nan)
+    @property
+    def _pieces(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self.position, self.left, self.right, self.lower, self.upper
 
     @cached_property
     def _kinked(self) -> bool:
@@ -50,42 +51,29 @@ class Kinks:
         return np.arange(self.left.size), self.left, self.lower, self.upper
 
     def value(self, x: Array) -> float:
-        if not self._kinked:
-            return 0.0
-        beyond = x - self.position
-        rise = (beyond + np.abs(beyond)) / 2
-        return float(self.right @ rise + self.left @ (beyond - rise))
+        return _value(x, self.position, self.left, self.right) if self._kinked else 0.0
 
     def into_box(self, x: Array) -> Array:
-        return _clip(x, self.lower, self.upper) if self._boxed else x
+        return clipped(x, self.lower, self.upper) if self._boxed else x
 
     def prox(self, v: Array, step: Array) -> Array:
-        return self.into_box(_clip(self.position, v - step * self.right, v - step * self.left) if self._kinked else v)
+        return _prox(v, step, *self._pieces) if self._kinked or self._boxed else v
 
     def face(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The coordinates that are at no kink or bound, and for each the slope and the two ends of its piece."""
         if not (self._kinked or self._boxed):
             return self._whole
-        loose = x != self._kink
-        free = (loose & (self.lower < x) & (x < self.upper) if self._boxed else loose).nonzero()[0]
-        own, kink = x[free], self._kink[free]
-        above = own > kink
-        lower, upper = np.where(above, kink, -np.inf), np.where(own < kink, kink, np.inf)
-        if self._boxed:
-            lower, upper = np.maximum(lower, self.lower[free]), np.minimum(upper, self.upper[free])
-        return free, np.where(above, self.right[free], self.left[free]), lower, upper
+        loose, slope, lower, upper = _piece(x, *self._pieces)
+        free = loose.nonzero()[0]
+        return free, slope.take(free), lower.take(free), upper.take(free)
 
     def subgradient(self, x: Array, wanted: Array) -> Array:
         """The one that is nearest to `wanted`."""
-        least = np.where(x > self.position, self.right, self.left)
-        most = np.where(x < self.position, self.left, self.right)
-        if self._boxed:
-            least[x <= self.lower], most[x >= self.upper] = -np.inf, np.inf
-        return _clip(wanted, least, most)
+        return _nearest_subgradient(x, wanted, *self._pieces)
 
     def shares(self, subgradient: Array) -> Array:
         """How far each entry of a subgradient is along the way from `left` to `right`."""
-        return np.clip((subgradient - self.left) / (self.right - self.left + 1e-300), 0.0, 1.0)
+        return clipped((subgradient - self.left) / (self.right - self.left + 1e-300), 0.0, 1.0)
 
 
 def is_kink(block: Block) -> bool:
@@ -99,5 +87,29 @@ def end_slopes(block: Block) -> tuple[Array, Array]:
     return np.minimum(first, second), np.maximum(first, second)
 
 
-def _clip(values: Array, least: Array, most: Array) -> Array:
-    return np.minimum(np.maximum(values, least), most)
+@entrywise
+def _value(x: Array, kink: Array, left: Array, right: Array) -> Total:
+    return total((x - kink) * np.where(x > kink, right, left))
+
+
+@entrywise
+def _prox(v: Array, step: Array, kink: Array, left: Array, right: Array, lower: Array, upper: Array) -> Array:
+    return clipped(clipped(kink, v - step * right, v - step * left), lower, upper)
+
+
+@entrywise
+def _piece(
+    x: Array, kink: Array, left: Array, right: Array, lower: Array, upper: Array
+) -> tuple[Marks, Array, Array, Array]:
+    """Whether x is inside a piece, and that piece's slope and ends."""
+    above, below = (left < right) & (x > kink), (left < right) & (x <= kink)
+    start, end = np.where(above, np.maximum(kink, lower), lower), np.where(below, np.minimum(kink, upper), upper)
+    return (start < x) & (x < end), np.where(above, right, left), start, end
+
+
+@entrywise
+def _nearest_subgradient(
+    x: Array, wanted: Array, kink: Array, left: Array, right: Array, lower: Array, upper: Array
+) -> Array:
+    least = np.where(x <= lower, -np.inf, np.where(x > kink, right, left))
+    return clipped(wanted, least, np.where(x >= upper, np.inf, np.where(x < kink, left, right)))

@@ -7,9 +7,13 @@ import numpy as np
 from cvxpd.functions.base import Function, Set
 from cvxpd.functions.losses import AbsPower
 from cvxpd.functions.multipliers import MultiplierSearch
+from cvxpd.kernels.kernel import entrywise, loops, ready
+from cvxpd.kernels.parallel import in_parts
 from cvxpd.linalg.arrays import Array
 
 TINY = np.finfo(float).tiny
+#: So many groups stay in the cache together.
+STRIP = 512
 
 
 def lengths(z: Array) -> Array:
@@ -28,10 +32,36 @@ class Norm2(Function):
         return lengths(z)
 
     def prox(self, v: Array, step: Array) -> Array:
-        """v (1 - step / max(|v|, step)), in one buffer, since allocation would cost more than the arithmetic."""
-        factor = lengths(v)
-        np.divide(step[0], np.maximum(factor, step[0], out=factor), out=factor)
-        return v * np.subtract(1, factor, out=factor)
+        if not (v.shape[1] >= STRIP and v.flags.c_contiguous and ready(_shrink)):
+            return v * _kept(lengths(v), np.ascontiguousarray(step[0]))
+        z, steps = np.empty(v.shape), np.ascontiguousarray(step[0])
+        in_parts(lambda a, b: _shrink(v.ravel(), steps, z.ravel(), a, b, np.empty(STRIP)), steps.size, v.size)
+        return z
+
+
+@entrywise
+def _kept(length: Array, step: Array) -> Array:
+    return 1 - step / np.maximum(length, step)
+
+
+@loops()
+def _shrink(v: Array, steps: Array, z: Array, start: int, stop: int, buffer: Array) -> None:
+    """The prox of these groups, a strip at a time, which makes it one pass through memory."""
+    groups = steps.size
+    for strip in range((stop - start + STRIP - 1) // STRIP):
+        first = start + STRIP * strip
+        own, step = buffer[: min(STRIP, stop - first)], steps[first:]
+        own[:] = 0.0
+        for row in range(v.size // groups):
+            given = v[row * groups + first :]
+            for g in range(own.size):
+                own[g] += given[g] * given[g]
+        for g in range(own.size):
+            own[g] = _kept(np.sqrt(own[g]), step[g])
+        for row in range(v.size // groups):
+            given, shrunk = v[row * groups + first :], z[row * groups + first :]
+            for g in range(own.size):
+                shrunk[g] = given[g] * own[g]
 
 
 @dataclass(frozen=True)

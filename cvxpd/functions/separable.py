@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.functions.block import Block
+from cvxpd.functions.kinks import Kinks
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, clipped
 from cvxpd.linalg.scaling import Scaling
@@ -107,12 +108,9 @@ class Separable:
         blocks = [block for block in self.blocks if block.function.elementwise and block.function.polyhedral]
         if not blocks:
             return np.inf, 0.0, 0.0
-        places, left, right = np.full(self.size, np.inf), np.zeros(self.size), np.zeros(self.size)
-        for block in blocks:
-            block.write(places, block.coordinates(np.zeros(block.index.shape)))
-            for ends, slope in zip((left, right), block.with_argument(block.scale, None).slopes(np.zeros(self.size))):
-                block.write(ends, slope)
-        return places, left, right
+        kinks = Kinks.of(blocks, self.lower, self.upper)
+        assert kinks is not None  # The blocks are disjoint.
+        return np.where(self.covered(lambda block: block in blocks), kinks.position, np.inf), kinks.left, kinks.right
 
     @cached_property
     def centred(self) -> tuple["Separable", Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 import numpy as np
 
 from cvxpd.kernels import store
+from cvxpd.kernels.parallel import LEAST_SHARE, in_parts
 from cvxpd.kernels.types import ELEMENTS, MISFIT, Largest, Marks, Total
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -89,15 +90,15 @@ class Entrywise(Kernel):
     def caller(self) -> Callable[..., Any]:
         """A closure, since on short vectors the cost of the call is all the cost."""
         function, up_to, single, arrays, numbers = self.function, self._up_to, self.single, self._arrays, self._numbers
-        empty, ndarray = np.empty, np.ndarray
+        empty, ndarray, short = np.empty, np.ndarray, min(up_to, 2 * LEAST_SHARE)
 
         def call(*arguments: Any) -> Any:
             if self.native is None and not self.ready():
                 return self._meanwhile(arguments)
             assert self.native is not None
             first = arguments[0]
-            if first.size > up_to:
-                return function(*arguments)
+            if first.size > short:
+                return function(*arguments) if first.size > up_to else self._in_parts(arguments)
             if single and arrays:
                 result = empty(first.shape, arrays[0])
                 return function(*arguments) if self.native((*arguments, result), ndarray) else result
@@ -109,6 +110,25 @@ class Entrywise(Kernel):
             return results[0] if single else results
 
         return call
+
+    def _in_parts(self, arguments: tuple[Any, ...]) -> Any:
+        native, first = self.native, arguments[0]
+        arrays = [own for own in arguments if isinstance(own, np.ndarray)]
+        if native is None or not all(own.shape == first.shape and own.flags.c_contiguous for own in arrays):
+            return self.function(*arguments)
+        results: list[Any] = [np.empty(first.shape, kind) for kind in self._arrays]
+
+        def part(start: int, stop: int) -> tuple[int, Any]:
+            own = [a.reshape(-1)[start:stop] if isinstance(a, np.ndarray) else a for a in (*arguments, *results)]
+            numbers = np.empty(self._numbers)
+            return native((*own, numbers) if numbers.size else tuple(own), np.ndarray), numbers
+
+        misfits, numbers = zip(*in_parts(part, first.size, first.size))
+        if any(misfits):
+            return self.function(*arguments)
+        kinds = self.results[len(results) :]
+        results += [float(own.sum() if kind == Total else own.max()) for kind, own in zip(kinds, np.array(numbers).T)]
+        return results[0] if self.single else results
 
 
 def loops(slow_up_to: int = 0) -> Callable[[Function], Function]:

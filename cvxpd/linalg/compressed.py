@@ -1,12 +1,17 @@
 """Products with a matrix in CSR or CSC form, without SciPy's cost for each call."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxpd.kernels.kernel import all_ready, loops
+from cvxpd.kernels.parallel import LEAST_SHARE, in_parts
 from cvxpd.kernels.types import Positions
 from cvxpd.linalg.arrays import Array, Matrix
+
+#: A longer vector leaves the cache, and is better read or written in order than at random.
+CACHED = 60_000
 
 
 class Compressed(NamedTuple):
@@ -23,6 +28,8 @@ class Compressed(NamedTuple):
             return None
         if not all_ready(__name__):
             return None
+        if max(matrix.shape) > max(CACHED, 2 * min(matrix.shape)):
+            matrix = matrix.tocsr() if matrix.shape[0] > matrix.shape[1] else matrix.tocsc()
         indices, pointers = (np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indices, matrix.indptr))
         return cls(np.ascontiguousarray(matrix.data, float), indices, pointers, matrix.format == "csr", matrix.shape)
 
@@ -36,15 +43,25 @@ class Compressed(NamedTuple):
         data, indices, pointers, by_rows, (rows, columns) = self
         if x.size != columns:
             raise ValueError(f"a matrix with {columns} columns cannot multiply a vector of {x.size}")
-        y = np.empty(rows)
-        (_gather if by_rows else _scatter)(data, indices, pointers, x, y)
-        return y
+        if data.size < 2 * LEAST_SHARE:
+            (_gather if by_rows else _scatter)(data, indices, pointers, x, y := np.empty(rows))
+            return y
+        if by_rows:
+            y = np.empty(rows)
+            in_parts(lambda a, b: _gather(data, indices, pointers[a : b + 1], x, y[a:b]), rows, data.size)
+            return y
+
+        def of_columns(start: int, stop: int) -> Array:
+            _scatter(data, indices, pointers[start : stop + 1], x[start:stop], own := np.empty(rows))
+            return own
+
+        return reduce(np.add, in_parts(of_columns, columns, data.size))
 
 
 def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
     """Add matrix' diag(weights) matrix to the lower triangle of an array in Fortran order."""
-    own = Compressed.of(matrix)
-    if own and own.by_rows and matrix.has_canonical_format:
+    own = Compressed.of(matrix) if matrix.format == "csr" and matrix.has_canonical_format else None
+    if own and own.by_rows:
         _add_gram(own.data, own.indices, own.pointers, weights, lower.reshape(-1, order="F"), len(lower))
     else:
         entries = (matrix.T @ (matrix * weights[:, None])).tocoo()
@@ -53,7 +70,7 @@ def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
 
 @loops()
 def _gather(data: Array, indices: Positions, pointers: Positions, x: Array, y: Array) -> None:
-    entry = np.uint64(0)
+    entry = np.uint64(pointers[0])
     for row in range(y.size):
         total, end = 0.0, pointers[row + 1]
         while entry < end:

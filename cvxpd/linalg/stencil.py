@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxpd.kernels.kernel import loops, ready
+from cvxpd.kernels.parallel import in_parts
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array
 
@@ -16,7 +17,8 @@ class Stencil:
     """The matrix as runs along its diagonals, so that a product reads no index arrays and vectorises."""
 
     def __init__(self, shape: tuple[int, int], rows: Array, columns: Array, lengths: Array, values: Array) -> None:
-        self.shape, self._runs = shape, (rows, columns, lengths, values)
+        order = np.argsort(rows, kind="stable")
+        self.shape, self._runs = shape, (rows[order], columns[order], lengths[order], values[order])
 
     @classmethod
     def found_in(cls, matrix: Any) -> "Stencil | None":
@@ -43,14 +45,22 @@ class Stencil:
         return Stencil(self.shape[::-1], columns, rows, lengths, values)
 
     def __matmul__(self, x: Array) -> Array:
-        y = np.zeros(self.shape[0])
-        _add_runs(y, x, *self._runs)
+        y = np.empty(self.shape[0])
+        in_parts(lambda start, stop: _add_runs(y[start:stop], start, x, *self._runs), y.size, y.size + x.size)
         return y
 
 
 @loops()
-def _add_runs(y: Array, x: Array, rows: Integers, columns: Integers, lengths: Integers, values: Array) -> None:
+def _add_runs(
+    y: Array, start: int, x: Array, rows: Integers, columns: Integers, lengths: Integers, values: Array
+) -> None:
+    """Set the rows from `start` on. Each is cleared just before its first run, so that it passes the cache once."""
+    cleared = 0
     for run in range(values.size):
-        target, source, value = y[rows[run] :], x[columns[run] :], values[run]
-        for i in range(lengths[run]):
-            target[i] += value * source[i]
+        first, last = max(rows[run] - start, 0), min(rows[run] + lengths[run] - start, y.size)
+        if first < last:
+            y[cleared:last], cleared = 0.0, max(cleared, last)
+            target, source, value = y[first:last], x[columns[run] + start + first - rows[run] :], values[run]
+            for i in range(target.size):
+                target[i] += value * source[i]
+    y[cleared:] = 0.0

@@ -1,16 +1,24 @@
 """Machine code gives what its source gives, and takes no array that it would misread."""
 
+import threading
+from unittest.mock import Mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from benchmarks import field
+from cvxpd.engine.driver.stopping import _extent
+from cvxpd.engine.metrics.weights import _squared_sizes
+from cvxpd.functions.norms import Norm2
+from cvxpd.kernels import parallel
 from cvxpd.kernels.__main__ import every_kernel
 from cvxpd.kernels.kernel import Entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import along
 from cvxpd.linalg.compressed import Compressed, _gather
+from cvxpd.linalg.stencil import Stencil
 
 FORMULAS = {kernel.name: kernel for kernel in every_kernel() if isinstance(kernel, Entrywise)}
 SPECIAL = [0.0, 1.0, -1.0, 1e-200, 1e200, np.inf, -np.inf, np.nan]
@@ -89,3 +97,29 @@ def test_a_new_installation_gives_the_same_answer(name, request):
     compiled = solved()
     request.getfixturevalue("uncompiled")
     assert solved() == pytest.approx(compiled, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 3, "none to be had"])
+def test_long_kernels_give_the_same_in_several_threads(threads, monkeypatch):
+    monkeypatch.setattr(parallel, "threads_for_entries", lambda _: 1 if threads == 1 else 3)
+    if threads == "none to be had":
+        monkeypatch.setattr(threading.Thread, "start", Mock(side_effect=RuntimeError))
+    rng, n = np.random.default_rng(0), 2 * parallel.LEAST_SHARE + 7
+    u, v = rng.standard_normal((2, n))
+    np.testing.assert_array_equal(along(u, v, 0.3), u + 0.3 * (v - u))
+    assert _extent(u, v) == np.abs(u / v).max()
+    assert _squared_sizes(u, v, np.ones(n)) == pytest.approx([u @ u, v @ v])
+    pairs = np.array([u, v])
+    np.testing.assert_allclose(
+        Norm2().prox(pairs, np.ones((2, n))), pairs * (1 - 1 / np.hypot(u, v).clip(1)), atol=1e-15
+    )
+    scattered = sp.csr_array((u, (rng.integers(1000, size=n), np.arange(n))))
+    banded = sp.diags_array([1.0, -2.0, 3.0], offsets=[-5, 0, 700], shape=(n - 100, n), format="csr")
+    for matrix, own in ((scattered, Compressed.of(scattered)), (banded, Stencil.found_in(banded))):
+        np.testing.assert_allclose(own @ v, matrix @ v, atol=1e-10)
+        np.testing.assert_allclose(own.transposed() @ u[: own.shape[0]], matrix.T @ u[: own.shape[0]], atol=1e-10)
+
+
+def test_a_limit_on_threads_is_kept(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert parallel.threads_for_entries(10**9) == 1

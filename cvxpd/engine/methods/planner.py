@@ -23,6 +23,8 @@ MOST = 50_000
 SHORT_SIDE = 200
 #: A descent that is foreseen to end within so many iterations goes on, without the cost of planning a factorisation.
 TRIAL = 60
+#: A factorisation that costs no more matrix-free iterations than this leaves them nothing to save.
+TRIFLING = 0.5
 #: The cost of a quasi-Newton iteration, in plain matrix-free ones.
 QUASI_NEWTON_COST = 2.0
 ASKED = "it was asked for"
@@ -59,7 +61,7 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
     elif matrix_free and traits.strongly_convex and traits.relative_factor_cost > EXPENSIVE:
         reason = "f is strongly convex, so the dual function is already smooth, and a factorisation would be expensive"
         first = _before_factoring(traits, Homotopy(), reason)
-    elif form.compact and form.m and form.equations.all() and coupling and (form.P is None or metric == "exact"):
+    elif coupling and form.m and form.equations.all() and form.compact and (form.P is None or metric == "exact"):
         first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
         yield replace(first, budget=1000, extensions=tuple)
         yield from _in_metric(traits, PrimalDual(), metric, "homotopy made too little progress")
@@ -121,7 +123,7 @@ def _has_few_smooth_constraints(traits: Traits) -> bool:
     form, composite = traits.form, traits.composite
     if isinstance(composite, NotSeparable) or not composite.parts or composite.count > 50:
         return False
-    return form.P is None or traits.relative_factor_cost > EXPENSIVE
+    return traits.relative_factor_cost > (TRIFLING if form.P is None else EXPENSIVE)
 
 
 def _in_metric(

@@ -4,7 +4,9 @@ import numpy as np
 
 from cvxpd.engine.metrics.base import Metric, Proximal
 from cvxpd.forms import LinearForm, Point
-from cvxpd.linalg.arrays import Array
+from cvxpd.kernels.kernel import entrywise
+from cvxpd.kernels.types import Total
+from cvxpd.linalg.arrays import Array, total
 from cvxpd.linalg.mosaic import Mosaic, empty
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
 
@@ -38,10 +40,15 @@ class _MatrixFree(Metric):
         return slope if self.form.P is None else slope + self.form.P.apply(x)
 
     def dual_inner(self, first: Array, second: Array) -> float:
-        return float(first @ (second / self._row_steps))
+        return _inner(first, second, self._row_steps)
 
     def dual_distance(self, change: Array) -> float:
         return self.dual_inner(change, change) ** 0.5
+
+
+@entrywise
+def _inner(first: Array, second: Array, steps: Array) -> Total:
+    return total(first * second / steps)
 
 
 class Diagonal(_MatrixFree):

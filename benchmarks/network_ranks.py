@@ -3,10 +3,12 @@
     OPENBLAS_NUM_THREADS=1 python benchmarks/network_ranks.py [--small]
 
 The rows come in two halves, and a process makes only the halves that it holds. Each job is a new process, and reports
-the least wall time of its solves, compilation included, and its largest rank's peak memory.
+the least wall time of its solves, compilation included, and its largest rank's peak memory. The jobs take turns, so
+that a slow minute on a shared machine does not fall on one of them alone.
 """
 
 import argparse
+import itertools
 import os
 import resource
 import shutil
@@ -20,7 +22,7 @@ import numpy as np
 
 import cvxpd
 
-FEATURES, REPEATS = 20, 3
+FEATURES, REPEATS, TURNS = 20, 3, 3
 #: Each job's name and its ranks.
 JOBS = {"problem.solve": 1, "solve_network, 1 rank": 1, "solve_network, 2 ranks": 2}
 
@@ -63,13 +65,13 @@ def measure(job, rows):
 def main(small):
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
     print(f"{'':24}{'status':10}{'value':>14}{'iterations':>12}{'peak MB':>9}{'seconds':>9}")
-    seconds = []
-    for job, ranks in JOBS.items():
+    lines = {job: [] for job in JOBS}
+    for _, (job, ranks) in itertools.product(range(1 if small else TURNS), JOBS.items()):
         command = [mpiexec, "-n", str(ranks), sys.executable, __file__, "--job", job, *["--small"] * small]
         line = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-        print(line, end="", flush=True)
-        seconds.append(float(line.split()[-1]))
-    pooled, one, two = seconds
+        lines[job].append((float(line.split()[-1]), line))
+    (pooled, one, two), best = zip(*map(min, lines.values()))
+    print(*best, sep="", end="")
     print(f"Two ranks are {one / two:.2f} times as fast as one, and {pooled / two:.2f} times as fast as problem.solve.")
 
 

@@ -109,7 +109,7 @@ class Block:
     def moved(self, by: int) -> "Block":
         return replace(self, index=self.index + by)
 
-    def only(self, groups: Array) -> "Block":
+    def only(self, groups: Index) -> "Block":
         """The block with just these groups."""
         scale, shift = (None if part is None else part[:, groups] for part in (self.scale, self.shift))
         return replace(self, index=self.index[:, groups], weight=self.weight[groups], scale=scale, shift=shift)

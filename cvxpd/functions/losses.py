@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from cvxpd.functions.base import Function
 from cvxpd.functions.roots import exponential_root, newton, power_root
@@ -141,7 +140,7 @@ class Logistic(Function):
         return np.where(v > mirrored, -z, z)
 
     def gradient(self, z: Array) -> Array:
-        return expit(z)
+        return 1 / (1 + np.exp(-z))
 
 
 class Exp(Function):

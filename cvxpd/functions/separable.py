@@ -59,6 +59,14 @@ class Separable:
         cost, curvature, centre, lower, upper = (array[kept] for array in self._arrays)
         return Separable(cost, curvature, centre, lower, upper, moved)
 
+    def between(self, span: slice) -> "Separable":
+        """The same for a run of coordinates, in a time that depends on it alone. Blocks must be elementwise runs."""
+        firsts = (block.index[0, 0] for block in self.blocks)
+        parts = (slice(max(span.start - first, 0), max(span.stop - first, 0)) for first in firsts)
+        blocks = (block.only(part).moved(-span.start) for block, part in zip(self.blocks, parts))
+        cost, curvature, centre, lower, upper = (array[span] for array in self._arrays)
+        return Separable(cost, curvature, centre, lower, upper, tuple(block for block in blocks if block.index.size))
+
     @cached_property
     def curved(self) -> bool:
         return bool(self.curvature.any())

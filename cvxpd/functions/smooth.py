@@ -20,6 +20,14 @@ def value_and_gradient(function: Separable, u: Array) -> tuple[float, Array]:
     return float(value), gradient
 
 
+def gradient_alone(function: Separable, u: Array) -> tuple[float, Array]:
+    """With zero for the value, which would cost as much again."""
+    gradient = np.array(function.plain_gradient(u))
+    for block in function.blocks:
+        gradient[block.where] += block.gradient(u).ravel(block.order)
+    return 0.0, gradient
+
+
 def curvature(function: Separable, u: Array) -> Array:
     """About the diagonal of the Hessian, or a bound on it."""
     diagonal, ones = function.curvature.copy(), np.ones(function.size)

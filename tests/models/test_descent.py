@@ -8,6 +8,7 @@ from reference import agrees_with_clarabel, solve
 
 import cvxpd
 from benchmarks import field, structured
+from cvxpd.forms import strips
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SIDE = 12
@@ -142,3 +143,24 @@ def test_collinear_features_go_on_in_the_exact_metric():
 def test_iteration_ceilings(suite, name, ceiling, seed):
     report = solve(suite.build(name, seed))
     assert report.algorithm == "virtual_queue" and report.num_iters <= ceiling
+
+
+@pytest.mark.parametrize("networked", [False, True])
+def test_tall_data_in_strips_gives_the_same_answer(networked, monkeypatch):
+    rng, x = np.random.default_rng(0), cp.Variable(30)
+    (A, B), b, signs = rng.standard_normal((2, 5003, 30)), rng.standard_normal(5003), rng.choice([-1.0, 1.0], 5003)
+    costs = [cp.sum(cp.logistic(cp.multiply(signs, A @ x) + b)), cp.sum(cp.huber(B @ (2 * x) - b)) / 3]
+
+    def solved():
+        if networked:
+            cvxpd.solve_network([cp.Problem(cp.Minimize(cost)) for cost in costs], [(0, 1)], x)
+        else:
+            cp.Problem(cp.Minimize(sum(costs))).solve(solver="PDHOMOTOPY", warm_start=False)
+        return x.value
+
+    whole, made, strip = solved(), [], strips._strip
+    monkeypatch.setattr(strips, "UNCACHED", 0)
+    monkeypatch.setattr(strips, "STRIP", 20_000)
+    monkeypatch.setattr(strips, "_strip", lambda *given: made.append(1) or strip(*given))
+    np.testing.assert_allclose(solved(), whole, atol=1e-9)
+    assert len(made) == 16

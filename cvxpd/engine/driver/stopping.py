@@ -9,6 +9,7 @@ import numpy as np
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.settings import Settings
 from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.separable import Separable
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Largest, Marks, Total
 from cvxpd.linalg.arrays import Array, largest, total
@@ -120,9 +121,10 @@ class StoppingTest:
                 size = max(size, 1e-6 * self.units.primal)
                 slope = max(largest(g * unit), largest(function.cost * unit), self.units.dual)
                 step = size / slope * unit**2
-                miss = function.prox(step)(u + step * g) - u
-                errors.append(largest(miss / unit) / (size * self._tolerance))
-                errors.append(_ratio(abs(miss / step @ u), 10 * allowed_gap + 1e3 * ROUNDING * size * slope))
+                allowed = size * self._tolerance, 10 * allowed_gap + 1e3 * ROUNDING * size * slope
+                if not _is_plainly_subgradient(function, u, g, step, unit * allowed[0], allowed[1]):
+                    miss = function.prox(step)(u + step * g) - u
+                    errors += [largest(miss / unit) / allowed[0], _ratio(abs(miss / step @ u), allowed[1])]
         return largest(np.array(errors))
 
     def _on_model(self, point: Point) -> float:
@@ -132,6 +134,22 @@ class StoppingTest:
             for block in (block for block in blocks if not block.function.finite):
                 error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)
         return max(error, self.audit(point.x)) if self.audit and error <= 1 else error
+
+
+def _is_plainly_subgradient(function: Separable, u: Array, g: Array, step: Array, reach: Array, gap: float) -> bool:
+    """A stricter form of that test, which takes the gradients of smooth terms, since their prox may be far dearer."""
+    smooth = [block for block in function.blocks if block.function.smooth or block.function.barrier]
+    if not smooth:
+        return False
+    rest = g.copy()
+    for block in smooth:
+        values, slopes = block.function.value_and_gradient(block.argument(u))
+        if not np.isfinite(values).all():
+            return False
+        block.write(rest, block.read(g) - block.pull_back(slopes))
+    others = function.with_blocks(tuple(block for block in function.blocks if block not in smooth))
+    miss = others.prox(step)(u + step * rest) - u
+    return largest(miss / reach) <= 1 and bool(np.abs(miss / step) @ np.abs(u) <= gap)
 
 
 def _ratio(residual: float, allowed: float) -> float:

@@ -13,6 +13,8 @@ from cvxpd.engine.metrics.network_form import NetworkForm
 from cvxpd.engine.metrics.network_weights import FLOOR
 from cvxpd.engine.settings import VirtualQueue
 from cvxpd.forms import CompositeForm, Point
+from cvxpd.forms.strips import Strips
+from cvxpd.functions.smooth import gradient_alone
 from cvxpd.linalg.arrays import Array
 
 #: A step is shortened if it ends going uphill by more than this share of its first slope. Less wastes gradients.
@@ -38,7 +40,8 @@ class SweptDescent(Method[VirtualQueue]):
         bound = np.concatenate([network.local.f.curvature, composite.row_curvature(np.zeros(0), 1.0)])
         curvatures = Curvature(network.local).times(bound, places, np.eye(places.shape[1]))
         w, H = np.split(channel.mean(np.hstack([start.x[places], curvatures]))[0], [places.shape[1]])
-        inverse, at = _inverse(H.reshape(w.size, w.size)), partial(_evaluated, network, composite, start.x)
+        rows = Strips(network.local, gradient_alone)
+        inverse, at = _inverse(H.reshape(w.size, w.size)), partial(_evaluated, network, rows, start.x)
         gradient, point = at(w)
         move = -inverse @ gradient
         while True:
@@ -57,13 +60,13 @@ class SweptDescent(Method[VirtualQueue]):
             move = -inverse @ gradient
 
 
-def _evaluated(network: NetworkForm, composite: CompositeForm, x: Array, w: Array) -> tuple[Array, "partial[Point]"]:
+def _evaluated(network: NetworkForm, rows: Strips, x: Array, w: Array) -> tuple[Array, "partial[Point]"]:
     """The mean gradient with w in place of every copy, and the point at which each nu makes up an agent's own to it."""
     form, (coupling,), x = network.local, network.couplings, x.copy()
     x[coupling.places] = w
-    z = form.rows(x)
-    local = Point(x, z, np.array(form.f.plain_gradient(x)), composite.row_gradient(z, np.zeros(0)))
-    own = (local.g + form.K.T.apply(local.y) + (form.P.apply(x) if form.P else 0.0))[coupling.places]
+    z, _, y, pull = rows(x)
+    local = Point(x, z, np.array(form.f.plain_gradient(x)), y)
+    own = (local.g + pull + (form.P.apply(x) if form.P else 0.0))[coupling.places]
     (mean,) = coupling.channel.mean(own)
     return mean, partial(network.point, local, x[network.places], (mean - own).ravel())
 

@@ -8,6 +8,7 @@ from cvxpd.engine.metrics.exact import Exact
 from cvxpd.engine.metrics.units import Units
 from cvxpd.forms import Point
 from cvxpd.forms.kinked import KinkedForm
+from cvxpd.forms.strips import Strips
 from cvxpd.functions.block import Block
 from cvxpd.functions.smooth import curvature, value_and_gradient
 from cvxpd.linalg.arrays import Array
@@ -20,7 +21,7 @@ class DiagonalLandscape:
     """
 
     def __init__(self, form: KinkedForm, units: Units, start: Array) -> None:
-        self.form, self._units = form, units
+        self.form, self._units, self._rows = form, units, Strips(form.smooth, value_and_gradient)
         self.first = self.sample(form.centre if form.has_barriers else start)
         if form.has_barriers and form.value(start) <= self.first.value:
             self.first = self.sample(start)
@@ -47,9 +48,8 @@ class DiagonalLandscape:
             value += x @ Px / 2
             gradient = gradient + Px
         if smooth.m:
-            self._z = smooth.rows(x)
-            of_rows, self._y = value_and_gradient(smooth.h, self._z)
-            value, gradient = value + of_rows, gradient + smooth.K.T.apply(self._y)
+            self._z, of_rows, self._y, pull = self._rows(x)
+            value, gradient = value + of_rows, gradient + pull
         return Sample(x, value + self.form.kinks.value(x), gradient)
 
     def descend(self, start: Sample, t: float) -> Face:

@@ -5,8 +5,8 @@ import numpy as np
 from cvxpd.engine.metrics.network_plane import Plane
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.operators import Dense
+from cvxpd.linalg.mosaic import Mosaic, Tile
+from cvxpd.linalg.operators import CHUNK, Dense, chunks
 
 #: Directions are taken so many at a time that their images have this many entries: fewer save memory, more save time.
 BATCH = 8_000_000
@@ -24,6 +24,8 @@ class Curvature:
         K, P, n = self._form.K, self._form.P, self._form.n
         if not places.size:
             return np.zeros((0, directions.size))
+        if places.size == n and not K.sparse.entries and all(_is_alone(tile, K) for tile in K.tiles):
+            return self._by_tiles(D, places, directions).reshape(-1, directions.size)
         if self._plane is None and places.size < n:
             self._private = private = np.setdiff1d(np.arange(n), places)
             self._plane = Plane(_columns(K, private), P and _columns(_columns(P, private).T, private))
@@ -31,6 +33,21 @@ class Curvature:
             self._plane.reweigh(np.concatenate([D[self._private], D[n:]]))
         batches = np.array_split(directions, min(D.size * directions.shape[1] // BATCH + 1, directions.shape[1]), 1)
         return np.concatenate([self._times(D, places, own) for own in batches], axis=2).reshape(-1, directions.size)
+
+    def _by_tiles(self, D: Array, places: Array, directions: Array) -> Array:
+        """Dense data with no other variable, in one pass whose images never leave the cache."""
+        K, P, n = self._form.K, self._form.P, self._form.n
+        x = np.zeros((n, directions.shape[1]))
+        x[places] = directions
+        images = D[:n, None] * x + (_times(P, x) if P else 0.0)
+        for tile in K.tiles:
+            (rows, columns), A = tile.where, tile.operator.matrix()
+            weights = D[n:][rows] if tile.left is None else D[n:][rows] * tile.left**2
+            right = 1.0 if tile.right is None else tile.right[:, None]
+            own = right * x[columns]
+            parts = chunks(A, max(CHUNK, 256 * A.shape[1]))
+            images[columns] += right * sum(A[part].T @ (weights[part, None] * (A[part] @ own)) for part in parts)
+        return images[places]
 
     def _times(self, D: Array, places: Array, directions: Array) -> Array:
         K, P, n, private = self._form.K, self._form.P, self._form.n, self._private
@@ -45,6 +62,11 @@ class Curvature:
                 z[:, column] += moved[private.size :]
         z *= D[n:, None]
         return (D[:n, None] * x + _times(K.T, z) + (_times(P, x) if P else 0.0))[places]
+
+
+def _is_alone(tile: Tile, K: Mosaic) -> bool:
+    """Whether it is dense, and its rows have no other entries."""
+    return isinstance(tile.operator, Dense) and K.row_counts[tile.where[0]].max() == tile.columns.size
 
 
 def _columns(matrix: Mosaic, kept: Array) -> Mosaic:

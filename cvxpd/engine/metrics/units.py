@@ -8,7 +8,7 @@ import numpy as np
 from cvxpd.forms import LinearForm
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.functions.separable import Separable
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, as_slice, join
 from cvxpd.linalg.equilibration import equilibrate
 from cvxpd.linalg.mosaic import Mosaic
 
@@ -95,18 +95,16 @@ def _scale(form: LinearForm, curvature: Array, gentle: bool) -> Array:
 def _positions(form: LinearForm, scale: Array) -> Array:
     """The places that the data single out, in equilibrated units: offsets, centres, kinks, radii and bounds."""
     function = form.joint
-    places = [form.offset / scale[form.n :], function.centre / scale]
+    places = [own / unit for own, unit in ((form.offset, scale[form.n :]), (function.centre, scale)) if own.any()]
     for block in function.blocks:
-        unit = block.read(scale) * (1.0 if block.scale is None else block.scale)
         if block.shift is not None:
-            places.append((block.shift / unit).ravel())
-    sizes = np.abs(np.concatenate(places))
-    bounds = np.abs(np.concatenate([function.lower, function.upper]))
-    scaled = bounds / np.concatenate([scale, scale])
-    real = bounds < PLACEHOLDER
+            places.append((block.shift / (block.read(scale) * (1.0 if block.scale is None else block.scale))).ravel())
+    sizes, boxed = np.abs(join(places)), as_slice(np.flatnonzero(function.boxed))
+    lower, upper = function.lower[boxed], function.upper[boxed]
+    bounds = np.abs([lower, upper])
+    scaled, real = bounds / scale[boxed], bounds < PLACEHOLDER
     others = _typical(np.concatenate([sizes, scaled[real]]))
-    fixed = np.tile(function.lower == function.upper, 2)
-    return np.concatenate([sizes, scaled[real | fixed | (scaled < 1e4 * others)]])
+    return np.concatenate([sizes, scaled[real | (lower == upper) | (scaled < 1e4 * others)]])
 
 
 def _slopes(function: Separable) -> Array:

@@ -1,6 +1,7 @@
 """What every function offers to the algorithms."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -66,6 +67,10 @@ class Function(ABC):
         Certificates rest on its limits, so it must hold up at extremes: a step of 1e-40 projects onto the
         domain, and a step and argument near 1e30 give the prox of the recession function.
         """
+
+    def prox_with(self, step: Array) -> Callable[[Array], Array]:
+        """For many calls with these steps, so that what depends on them alone can be worked out once."""
+        return lambda v: self.prox(v, step)
 
     def gradient(self, z: Array) -> Array:
         raise NotImplementedError(f"{self.name} has no gradient")

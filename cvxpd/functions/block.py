@@ -85,8 +85,12 @@ class Block:
         inner = self.read(step) * self.weight
         return inner if self.scale is None else inner * self.scale**2
 
-    def prox(self, v: Array, inner_step: Array) -> Array:
-        return self.coordinates(self.function.prox(self.argument(v), inner_step))
+    def prox(self, step: Array) -> Callable[[Array], Array]:
+        """From a long vector to the block's part of its prox."""
+        own = self.function.prox_with(self.inner_step(step))
+        if self.scale is None and self.shift is None:
+            return lambda v: own(self.read(v))
+        return lambda v: self.coordinates(own(self.argument(v)))
 
     def coordinates(self, z: Array) -> Array:
         """The inverse of `argument`. It may overwrite z."""

@@ -178,16 +178,16 @@ class Separable:
         )
         if not self.blocks:
             return lambda v: _plain_prox(v, pull, shrink, lower, upper)
-        blocks = [(block, block.inner_step(step * shrink if self.curved else step)) for block in self.blocks]
+        blocks = [(block, block.prox(step * shrink if self.curved else step)) for block in self.blocks]
         if descent is None and not self.curved and self.blocks[0].fills(self.size) and not self.boxed.any():
-            ((block, inner_step),) = blocks
-            return lambda v: block.prox(v, inner_step).ravel(block.order)
+            ((block, own),) = blocks
+            return lambda v: own(v).ravel(block.order)
         early = (-np.inf, np.inf) if self._bounds_meet_blocks else (lower, upper)
 
         def prox(v: Array) -> Array:
             u = _plain_prox(v, pull, shrink, *early)
-            for block, inner_step in blocks:
-                block.write(u, block.prox(u, inner_step))
+            for block, own in blocks:
+                block.write(u, own(u))
             return _plain_prox(u, 0.0, 1.0, lower, upper) if self._bounds_meet_blocks else u
 
         return prox

@@ -1,5 +1,7 @@
 """Functions of eigenvalues and singular values. Symmetric matrices come packed."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +34,17 @@ class Congruent(Function):
     def tie(self, weights: Array) -> Array:
         return self._geometric_means(weights[triangle(self.side).positions.diagonal()])
 
+    def prox(self, v: Array, step: Array) -> Array:
+        return self.prox_with(step)(v)
+
+    def prox_with(self, step: Array) -> Callable[[Array], Array]:
+        unit = np.sqrt(step[:1] if (step == step[0]).all() else self.tie(step))
+        return lambda v: self._prox(v, unit)
+
+    @abstractmethod
+    def _prox(self, v: Array, unit: Array) -> Array:
+        """For steps that are the squares of `unit`."""
+
     def cost(self, size: int, groups: int) -> float:
         return groups * _spectrum_cost(self.side)
 
@@ -48,12 +61,11 @@ class PSDCone(Congruent, Cone):
 
     name = "semidefinite cone"
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def _prox(self, v: Array, unit: Array) -> Array:
         """Build the positive part of the spectrum or remove the negative part, whichever has fewer eigenvalues."""
-        unit = np.sqrt(self.tie(step))
         eigen = spectrum(unpack(v / unit))
-        negative = eigen.count_below(0.0)
-        fewest, most = int(negative.min()), int(negative.max())
+        negative = eigen.count_below(0.0).tolist()
+        fewest, most = min(negative), max(negative)
         if self.side - fewest <= most:
             return unit * _positive_part(*eigen.pairs(fewest, self.side))
         values, vectors = eigen.pairs(0, most)
@@ -76,8 +88,7 @@ class NegLogDet(Congruent):
         except np.linalg.LinAlgError:
             return -np.log(np.maximum(np.linalg.eigvalsh(unpack(z)), 0.0)).sum(axis=1)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        unit = np.sqrt(self.tie(step))
+    def _prox(self, v: Array, unit: Array) -> Array:
         if not v.any():
             return unit * self.balance(v)
         values, vectors = np.linalg.eigh(unpack(v / unit))

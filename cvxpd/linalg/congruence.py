@@ -1,16 +1,18 @@
 """The maps S -> R'SR on packed symmetric matrices, and their Schur complements K'(W x W)K with W = RR'."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.kernels.helpers import subtract_product
 from cvxpd.kernels.kernel import loops, ready
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.maps import BlockMap, Schur
 from cvxpd.linalg.operators import CALL_COST, LEVEL3_COST, chunks
-from cvxpd.linalg.packing import pack, triangle, unpack
+from cvxpd.linalg.packing import pack, pack_into, triangle, unpack, unpack_into
 
 
 @dataclass(eq=False)
@@ -30,6 +32,16 @@ class Congruences(BlockMap):
 
     def adjoint(self, v: Array) -> Array:
         return pack(self.roots @ unpack(v) @ self.roots.mT)
+
+    def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
+        if compiled := ready(_congruences):
+            roots, own = self._flat[adjoint], np.empty(3 * self.side**2)
+            _congruences(u, index.ravel(), scale.ravel(), roots, self.side, adjoint, own)
+        return compiled
+
+    @cached_property
+    def _flat(self) -> tuple[Array, Array]:
+        return self.roots.ravel(), self.roots.mT.ravel()
 
     def dual(self) -> "Congruences":
         return Congruences(self.duals, self.roots)
@@ -53,6 +65,25 @@ class Congruences(BlockMap):
             return total
 
         return product, sum(block.cost for block in blocks) + 2.0 * K.shape[1] ** 2
+
+
+@loops()
+def _congruences(u: Array, index: Integers, scale: Array, roots: Array, side: int, adjoint: int, own: Array) -> None:
+    """An R that is stored by rows reads as R' by columns, and the signs of the two products cancel."""
+    area, size = side * side, side * (side + 1) // 2
+    groups, matrix, half, packed = index.size // size, own[:area], own[area : 2 * area], own[2 * area :]
+    for group in range(groups):
+        places, scales, root = index[group:], scale[group:], roots[group * area :]
+        for k in range(size):
+            entry = np.uint64(k * groups)
+            packed[k] = u[np.uint64(places[entry])] * (1.0 if adjoint else scales[entry])
+        unpack_into(packed, side, matrix)
+        subtract_product(half, side, 0.0, root, side, matrix, side, side, side, side)
+        subtract_product(matrix, side, 0.0, half, side, root, side, side, side, side)
+        pack_into(matrix, side, packed)
+        for k in range(size):
+            entry = np.uint64(k * groups)
+            u[np.uint64(places[entry])] = packed[k] * (scales[entry] if adjoint else 1.0)
 
 
 class _ConstraintMatrices:

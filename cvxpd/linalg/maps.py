@@ -46,10 +46,16 @@ class BlockMap(ABC):
 
     def apply_at(self, u: Array, index: Array, scale: Array) -> None:
         """Scale these coordinates of a long vector and then map them, in place."""
-        u[index] = self.apply(scale * u.take(index))
+        if not self._compiled_at(u, index, scale, False):
+            u[index] = self.apply(scale * u.take(index))
 
     def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
-        u[index] = scale * self.adjoint(u.take(index))
+        if not self._compiled_at(u, index, scale, True):
+            u[index] = scale * self.adjoint(u.take(index))
+
+    @abstractmethod
+    def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
+        """Do either in one call, and say so, if the kernel is ready."""
 
     @abstractmethod
     def dual(self) -> "BlockMap":
@@ -101,15 +107,7 @@ class Stack(BlockMap):
     def adjoint(self, v: Array) -> Array:
         return np.einsum("jig,...jg->...ig", self.matrices, v)
 
-    def apply_at(self, u: Array, index: Array, scale: Array) -> None:
-        if not self._multiplied(u, index, scale, False):
-            super().apply_at(u, index, scale)
-
-    def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
-        if not self._multiplied(u, index, scale, True):
-            super().adjoint_at(u, index, scale)
-
-    def _multiplied(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
+    def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_multiply_stack):
             own = np.empty(2 * index.size)
             _multiply_stack(u, index.ravel(), scale.ravel(), self.matrices.ravel(), len(index), adjoint, own)
@@ -179,15 +177,7 @@ class Boosts(BlockMap):
 
     adjoint = apply
 
-    def apply_at(self, u: Array, index: Array, scale: Array) -> None:
-        if not self._boosted(u, index, scale, False):
-            super().apply_at(u, index, scale)
-
-    def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
-        if not self._boosted(u, index, scale, True):
-            super().adjoint_at(u, index, scale)
-
-    def _boosted(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
+    def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_boost):
             (bend, shear), own = self._hyperbolic, np.empty(index.size + index.shape[1])
             _boost(u, index.ravel(), scale.ravel(), self.axis.ravel(), bend, shear, adjoint, own)

@@ -36,9 +36,9 @@ def triangle(side: int) -> Triangle:
 def pack(matrices: Array) -> Array:
     """Symmetric matrices of shape (..., groups, side, side) as an array of shape (..., entries, groups)."""
     side = matrices.shape[-1]
-    if matrices.ndim == 3 and ready(_pack):
+    if matrices.ndim == 3 and ready(pack_into):
         z = np.empty((len(matrices), side * (side + 1) // 2))
-        _pack(matrices.ravel(), side, z.ravel())
+        pack_into(matrices.ravel(), side, z.ravel())
         return z.T
     rows, cols, factors, _ = triangle(side)
     return matrices.reshape(*matrices.shape[:-2], -1).take(rows * side + cols, axis=-1).mT * factors
@@ -47,16 +47,16 @@ def pack(matrices: Array) -> Array:
 def unpack(z: Array) -> Array:
     """The inverse of `pack`."""
     side = isqrt(2 * z.shape[-2])
-    if z.ndim == 2 and ready(_unpack):
+    if z.ndim == 2 and ready(unpack_into):
         matrices = np.empty((z.shape[1], side, side))
-        _unpack(z.T.ravel(), side, matrices.ravel())
+        unpack_into(z.T.ravel(), side, matrices.ravel())
         return matrices
     own = triangle(side)
     return (z / own.factors).mT.take(own.positions, axis=-1)
 
 
 @loops()
-def _pack(matrices: Array, side: int, z: Array) -> None:
+def pack_into(matrices: Array, side: int, z: Array) -> None:
     done = 0
     for row in range(matrices.size // side):
         own, packed = matrices[row * side + row % side : (row + 1) * side], z[done:]
@@ -66,7 +66,7 @@ def _pack(matrices: Array, side: int, z: Array) -> None:
 
 
 @loops()
-def _unpack(z: Array, side: int, matrices: Array) -> None:
+def unpack_into(z: Array, side: int, matrices: Array) -> None:
     done = 0
     for row in range(matrices.size // side):
         own, packed, length = matrices[row * side + row % side :], z[done:], side - row % side

@@ -12,9 +12,12 @@ from cvxpd.linalg.compressed import add_gram
 from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.maps import BlockMap, Schur
 from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.operators import LEVEL3_COST, Kronecker
+from cvxpd.linalg.operators import CALL_COST, LEVEL3_COST, Kronecker
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 from cvxpd.linalg.threads import threads_for
+
+#: A product through SciPy's sparse matrices costs at least so many calls.
+SPARSE_CALLS = 50
 
 
 class Cholesky:
@@ -109,7 +112,8 @@ def block_schur(K: Mosaic, position: Array, block: ScaledBlock) -> tuple[Schur, 
     if index[0] < n:
         rows = sp.csr_array((scale.ravel(), position[index], np.arange(index.size + 1)), (index.size, side))
         return block.map.schur(rows)
-    if K.row_counts[index - n].mean() < side / 10:
+    cost = side * (block.map.cost + index.size * (2 + LEVEL3_COST * side))
+    if cost > SPARSE_CALLS * CALL_COST and K.row_counts[index - n].mean() < side / 10:
         return block.map.schur(sp.csr_array(K.rows_at(index - n) * scale))
 
     @cache
@@ -120,7 +124,7 @@ def block_schur(K: Mosaic, position: Array, block: ScaledBlock) -> tuple[Schur, 
         scaled = (own.apply(columns()) * np.sqrt(weights)).reshape(side, -1)
         return scaled @ scaled.T
 
-    return product, side * (block.map.cost + index.size * (2 + LEVEL3_COST * side))
+    return product, cost
 
 
 class RowCholesky:

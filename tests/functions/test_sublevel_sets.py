@@ -68,7 +68,7 @@ def test_projection_meets_the_optimality_conditions(case):
         gap = -limit.bound
         for member, owner in zip(limit.members, limit.owners):
             inner = member.inner_step(step.ravel()) * np.maximum(multipliers[owner], 1e-100)
-            assert_allclose(member.read(z), member.prox(v.ravel(), inner), atol=1e-10)
+            assert_allclose(member.read(z), member.coordinates(member.function.prox(member.argument(v.ravel()), inner)), atol=1e-10)
             point = member.function.prox(member.argument(v.ravel()), inner)
             gap = gap + np.bincount(owner, member.weight * member.function.value(point), 2)
         assert (multipliers >= 0).all() and (gap <= 1e-10).all()

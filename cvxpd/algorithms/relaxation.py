@@ -10,6 +10,8 @@ from cvxpd.kernels.types import Total
 from cvxpd.linalg.arrays import Array, total
 
 RELAXATION = 1.5
+#: A ridge of this share of the squared move keeps an extrapolation within fifty steps. More would also slow good ones.
+CAUTION = 1e-4
 
 
 class Relaxed:
@@ -58,7 +60,7 @@ class Anderson:
         self._seen += 1
         gram = self._gram[:known, :known].copy()
         diagonal = gram.ravel()[:: known + 1]
-        diagonal += 1e-10 * (sum(diagonal.tolist()) + size)
+        diagonal += 1e-10 * sum(diagonal.tolist()) + CAUTION * size
         _, shares, failure = lapack.dposv(gram, self._overlap[:known])
         return plain if failure else plain - shares @ self._points[:known]
 

@@ -235,7 +235,7 @@ class Mosaic(Operator):
 
 
 def empty(rows: int, columns: int) -> Matrix:
-    return sp.csr_array((rows, columns))
+    return sp.csr_array((np.zeros(0), np.zeros(0, np.int32), np.zeros(rows + 1, np.int32)), (rows, columns))
 
 
 def _crossing(rows: Array, columns: Array) -> tuple[Index, ...]:

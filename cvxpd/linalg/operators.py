@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.kernels.kernel import loops, ready
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.compressed import Compressed
 from cvxpd.linalg.stencil import Stencil
@@ -81,8 +82,9 @@ class Dense(Operator):
 
     def row_squares(self, weights: Array) -> Array:
         array = self.array
-        if array.size > CHUNK and array.flags.c_contiguous and not np.ptp(weights):
-            return weights[0] * np.vecdot(array, array)
+        if array.flags.forc and array.size and weights.size == array.shape[1] and ready(_add_squares):
+            _add_squares(array.ravel("K"), weights, array.flags.c_contiguous, squares := np.zeros(len(array)))
+            return squares
         if array.flags.f_contiguous:
             return sum((weights[part] @ np.square(array.T[part]) for part in chunks(array.T)), np.zeros(len(array)))
         return np.concatenate([np.square(array[part]) @ weights for part in chunks(array)])
@@ -92,6 +94,21 @@ class Dense(Operator):
 
     def _transpose(self) -> Operator:
         return Dense(self.array.T)
+
+
+@loops()
+def _add_squares(entries: Array, weights: Array, by_rows: int, squares: Array) -> None:
+    if by_rows:
+        for i in range(squares.size):
+            row, total = entries[i * weights.size :], 0.0
+            for j in range(weights.size):
+                total += row[j] * row[j] * weights[j]
+            squares[i] += total
+    else:
+        for j in range(weights.size):
+            column, weight = entries[j * squares.size :], weights[j]
+            for i in range(squares.size):
+                squares[i] += column[i] * column[i] * weight
 
 
 class Sparse(Operator):

@@ -77,10 +77,8 @@ class Cholesky:
             q -= self._slacks.apply(lone)
         solution = np.concatenate([p, weights * q])
         self._scaling.adjoint_in_place(solution)
-        x, y = solution[self._kept] + K.T.apply(solution[n:]), solution[n:]
-        if x.size:
-            x = blas.dtrsv(self._factor, x, lower=True, overwrite_x=True)
-            x = blas.dtrsv(self._factor, x, lower=True, trans=1, overwrite_x=True)
+        y = solution[n:]
+        x = self._substituted(solution[self._kept] + K.T.apply(y))
         solution[self._kept], y[:] = x, K.apply(x)
         self._scaling.apply_in_place(solution)
         y -= q
@@ -88,6 +86,17 @@ class Cholesky:
         if self._slacks is not None:
             solution[self._lone] = lone - self._lone_steps * self._slacks.T.apply(y)
         return solution
+
+    def solve_for_x(self, p: Array) -> Array:
+        """For q = 0, which needs no product with K unless there are slacks or a scaling."""
+        if self._slacks is None and not self._scaling.blocks:
+            return self._substituted(p.copy())
+        return self.solve(np.concatenate([p, np.zeros(self._weights.size)]))[: self._n]
+
+    def _substituted(self, x: Array) -> Array:
+        for transposed in (0, 1) if x.size else ():
+            x = blas.dtrsv(self._factor, x, lower=True, trans=transposed, overwrite_x=True)
+        return x
 
 
 def _grams(K: Mosaic, dense: Array, wanted: Array) -> Iterator[tuple[Index, Gram]]:

@@ -68,8 +68,8 @@ def test_projection_meets_the_optimality_conditions(case):
         gap = -limit.bound
         for member, owner in zip(limit.members, limit.owners):
             inner = member.inner_step(step.ravel()) * np.maximum(multipliers[owner], 1e-100)
-            assert_allclose(member.read(z), member.coordinates(member.function.prox(member.argument(v.ravel()), inner)), atol=1e-10)
             point = member.function.prox(member.argument(v.ravel()), inner)
+            assert_allclose(member.read(z), member.coordinates(point.copy()), atol=1e-10)
             gap = gap + np.bincount(owner, member.weight * member.function.value(point), 2)
         assert (multipliers >= 0).all() and (gap <= 1e-10).all()
         assert_allclose(gap[multipliers > 0], 0, atol=1e-10)

@@ -12,6 +12,7 @@ from cvxpd.forms.strips import Strips
 from cvxpd.functions.block import Block
 from cvxpd.functions.smooth import curvature, value_and_gradient
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.schur import Cholesky
 
 
 class DiagonalLandscape:
@@ -98,6 +99,8 @@ class ExactLandscape(DiagonalLandscape):
     def precondition(self, last: Sample, free: Array, v: Array) -> Array:
         """At first the rows' share of the gradient is large, and multiplied out its rounding would leave K's range."""
         form, of_rows = self.form.linear, np.zeros(self._y.size)
+        if last is not self.first and isinstance(self._system, Cholesky):
+            return self._system.solve_for_x(v)
         if last is self.first:
             v, of_rows = self._g + (0.0 if form.P is None else form.P.apply(last.x)), self._y / self._of_rows
         return self._system.solve(np.concatenate([v, of_rows]))[: form.n]

@@ -14,10 +14,11 @@ from benchmarks.measure import OURS, PEERS, Result, fastest, measure
 
 #: The fastest peer with a usable answer, where that is not SCS. `--peers` searches anew, which takes half an hour.
 FASTEST = {
+    "lasso": "HIGHS",
     "median_regression": "CLARABEL",
     "sparse_logistic": "CLARABEL",
-    "support_vector_machine": "CLARABEL",
-    "fused_signal": "CLARABEL",
+    "support_vector_machine": "HIGHS",
+    "fused_signal": "PIQP",
     "image_denoising": "CLARABEL",
     "norm_constrained_portfolio": "CLARABEL",
     "maximum_entropy": "ECOS",

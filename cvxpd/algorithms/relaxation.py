@@ -36,8 +36,9 @@ class Anderson:
     An extrapolation that makes the move grow is taken back, so the moves fall at least as in the relaxed iteration.
     """
 
-    def __init__(self, weights: Array, memory: int) -> None:
-        self._roots = np.sqrt(weights)
+    def __init__(self, weights: Array, memory: int, bold: bool) -> None:
+        """A `bold` one may go any distance, as it must where multipliers exist only in the limit."""
+        self._roots, self._caution = np.sqrt(weights), 1e-10 if bold else CAUTION
         self._moves, self._points = np.empty((2, memory, weights.size))
         self._gram, self._overlap = np.empty((memory, memory)), np.zeros(memory)
         self._seen = 0
@@ -60,7 +61,7 @@ class Anderson:
         self._seen += 1
         gram = self._gram[:known, :known].copy()
         diagonal = gram.ravel()[:: known + 1]
-        diagonal += 1e-10 * sum(diagonal.tolist()) + CAUTION * size
+        diagonal += 1e-10 * sum(diagonal.tolist()) + self._caution * size
         _, shares, failure = lapack.dposv(gram, self._overlap[:known])
         return plain if failure else plain - shares @ self._points[:known]
 

@@ -70,8 +70,9 @@ class DouglasRachford(FixedPrimalDual):
             metric.follow(weights, point)
             D, length, (t, nu) = weights.values, max(shortest, done // growth), metric.enter(point)
             prox, settled, v = metric.primal.function.prox(1 / D), np.zeros(D.size), t - nu / D
-            accelerated = not polyhedral and done >= WARM_UP
-            advance = Anderson(D, min(length, MEMORY)) if accelerated else Relaxed(D, first if stage == 0 else ())
+            advance: Callable[[Array, Array], Array] = Relaxed(D, first if stage == 0 else ())
+            if not polyhedral and done >= WARM_UP:
+                advance = Anderson(D, min(length, MEMORY), bold=self.rule is Rule.MOVEMENT)
             steps = douglas_rachford(prox, metric.project, prox(v) if point is start else t, v, advance)
             averaged = length // 2 if polyhedral and length >= 2 * SHORTEST_STAGE else 0
             for left, (t, v, residual) in zip(range(length, 0, -1), steps):  # noqa: B007

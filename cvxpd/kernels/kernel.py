@@ -32,6 +32,8 @@ class Kernel:
         if self.native is None and perf_counter() >= self._next_look:
             self.native = store.load(self)
             self._next_look = perf_counter() + store.PATIENCE
+            if self.native is None and any(other.native for other in KERNELS):  # The store has a gap.
+                store.spent(store.WORTH_COMPILING)
         return self.native is not None
 
     def _meanwhile(self, arguments: tuple[Any, ...]) -> Any:

@@ -54,6 +54,7 @@ def _engine() -> Any:
         import numba
 
         numba.njit(lambda: None)()
+    llvm.check_jit_execution()
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
 
 

@@ -49,8 +49,11 @@ def folder() -> Path | None:
 
 
 def load(kernel: "Kernel") -> Native | None:
-    code = None if disabled() else _read(kernel)
-    return link(code, _symbol(kernel)) if code else None
+    """None also where LLVM cannot be loaded, or the system lets no new code run."""
+    with suppress(OSError, ImportError, MemoryError):
+        if not disabled() and (code := _read(kernel)):
+            return link(code, _symbol(kernel))
+    return None
 
 
 def build(kernel: "Kernel") -> Native:

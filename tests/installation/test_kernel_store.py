@@ -35,6 +35,7 @@ def allocating(x: Array) -> None:
 def folder(tmp_path, monkeypatch):
     (place := tmp_path / "store").mkdir()
     monkeypatch.setattr(store, "folder", lambda: place)
+    monkeypatch.setattr(store, "_spent", np.inf)  # So no compiler is started.
     yield place
     compiler._jitted.cache_clear()
 
@@ -109,6 +110,21 @@ def test_a_kernel_that_cannot_stand_alone_is_refused(folder):
         afresh(untypable)(np.ones(2))
     with pytest.raises(TypeError, match="can raise or allocate"):
         afresh(allocating)(np.ones(2))
+
+
+def test_a_system_that_runs_no_new_code_leaves_the_kernel_as_python(folder, monkeypatch):
+    loaded_from_disk()
+    monkeypatch.setattr(store, "link", refuse)
+    assert not afresh().ready()
+
+
+def test_a_gap_in_the_store_starts_the_compiler(folder, monkeypatch):
+    started = []
+    monkeypatch.setattr(KERNELS[0], "native", print)
+    monkeypatch.setattr(store, "_spent", 0.0)
+    monkeypatch.setattr(store, "_start_compiler", started.append)
+    assert not afresh().ready()
+    assert started == [folder / "compiling"]
 
 
 def test_one_compiler_is_started_once_enough_time_is_spent(folder, monkeypatch):

@@ -51,3 +51,12 @@ def test_settings_keep_their_values(made):
     assert made["settings"] == program_1.SETTINGS
     made["problem"].solve(solver=cvxpd.PDHOMOTOPY, algorithm=made["settings"][0], warm_start=False)
     assert made["problem"].solver_stats.extra_stats.metric == "chebyshev"
+
+
+def test_a_problem_with_an_operator_keeps_its_answer_and_solves_again():
+    """It is the least squares problem for diag(1, 2, 4) x = 4, with the matrix wrapped by `cvxpd.operator`."""
+    problem = pickle.loads(Path(__file__).with_name("stored_1_operator.pickle").read_bytes())
+    assert_allclose(problem.var_dict["x"].value, [4, 2, 1], atol=1e-4)
+    problem.var_dict["x"].value = None
+    problem.solve(solver="PDHOMOTOPY")
+    assert_allclose(problem.var_dict["x"].value, [4, 2, 1], atol=1e-4)

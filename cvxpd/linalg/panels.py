@@ -47,10 +47,8 @@ class Layout(NamedTuple):
         levels, widths, heights = np.zeros((3, side + 1), np.int64)
         listable = counts.sum() + side < 2**30  # Their places have 32 bits.
         _find_levels(counts, elimination.parent, SHORT if listable else 0, levels)
-        # Short columns of one level do not wait for each other, and those of one length take the same branches.
-        keys = np.where(
-            levels[:side] < 0, 2**16 - 1, np.minimum(levels[:side], 2**10) * 32 + counts * (levels[:side] < 2**10)
-        )
+        # Short columns of one level do not wait for each other. Keys of 16 bits are sorted in linear time.
+        keys = np.where(levels[:side] < 0, 2**16 - 1, np.minimum(levels[:side], 2**15))
         columns = np.argsort(keys.astype(np.uint16), kind="stable")
         order, shorts = elimination.order[columns], int(np.count_nonzero(levels[:side] >= 0))
         widths[:shorts], heights[:shorts] = 1, counts[columns[:shorts]] + 1

@@ -17,7 +17,7 @@ FASTEST = {
     "lasso": "HIGHS",
     "median_regression": "CLARABEL",
     "sparse_logistic": "CLARABEL",
-    "support_vector_machine": "HIGHS",
+    "support_vector_machine": "CLARABEL",
     "fused_signal": "PIQP",
     "image_denoising": "CLARABEL",
     "norm_constrained_portfolio": "CLARABEL",

@@ -80,4 +80,4 @@ def _inner(first: Array, second: Array, weights: Array) -> Total:
 def _relaxed_step(v: Array, residual: Array, roots: Array) -> tuple[Array, Array, Total]:
     """Where it leads, its move in the weights, and the squared length of that."""
     move = roots * (RELAXATION * residual)
-    return v + RELAXATION * residual, move, total(move * move)
+    return _moved(v, residual, RELAXATION), move, total(move * move)

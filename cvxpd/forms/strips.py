@@ -65,9 +65,7 @@ def _parts(tile: Tile) -> list[slice]:
 
 
 def _strip(h: Separable, tile: Tile, part: slice) -> tuple[slice, Separable, Tile, Tile]:
-    rows, left = (
-        slice(tile.rows[part.start], tile.rows[part.stop - 1] + 1),
-        None if tile.left is None else tile.left[part],
-    )
+    rows = slice(tile.rows[part.start], tile.rows[part.stop - 1] + 1)
+    left = None if tile.left is None else tile.left[part]
     own = replace(tile, operator=Dense(tile.operator.matrix()[part]), rows=np.arange(part.stop - part.start), left=left)
     return rows, h.between(rows), own, own.transposed()

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
-from frame import run
+from frame import run, show_pictures
 from matplotlib.axes import Axes
 from skimage.data import camera
-from skimage.metrics import peak_signal_noise_ratio
 from skimage.transform import resize
 
 import cvxpd
@@ -24,14 +23,7 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
     problem = cp.Problem(cp.Minimize(cp.sum_squares(image - noisy) / 2 + 0.07 * cp.tv(image)))
     problem.solve(solver=cvxpd.PDHOMOTOPY, eps=1e-3)  # More digits would not show.
 
-    pictures = {"Original": original}
-    for name, picture in (("Noisy", noisy), ("Denoised", image.value)):
-        title = f"{name}: {peak_signal_noise_ratio(original, picture, data_range=1):.1f} dB"
-        pictures[title] = picture
-        print(title)
-    for panel, (title, picture) in zip(axes, pictures.items()):
-        panel.imshow(picture, cmap="gray", vmin=0, vmax=1)
-        panel.set(title=title, xticks=[], yticks=[])
+    show_pictures(axes, {"Original": original}, {"Noisy": noisy, "Denoised": image.value}, original)
 
 
 if __name__ == "__main__":

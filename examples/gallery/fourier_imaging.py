@@ -7,12 +7,11 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
-from frame import run
+from frame import run, show_pictures
 from matplotlib.axes import Axes
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 from skimage.data import shepp_logan_phantom
-from skimage.metrics import peak_signal_noise_ratio
 from skimage.transform import resize
 
 import cvxpd
@@ -41,14 +40,8 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
     problem = cp.Problem(cp.Minimize(cp.sum_squares(misfit) / 2 + 0.005 * cp.tv(image)))
     problem.solve(solver=cvxpd.PDHOMOTOPY, eps=1e-3)  # More digits would not show.
 
-    pictures = {"Sampled frequencies": fft.fftshift(sampled)}
-    for name, picture in (("Zero-filled", adjoint(data).real.reshape(side, side)), ("Total variation", image.value)):
-        title = f"{name}: {peak_signal_noise_ratio(original, picture, data_range=1):.1f} dB"
-        pictures[title] = picture
-        print(title)
-    for panel, (title, picture) in zip(axes, pictures.items()):
-        panel.imshow(picture, cmap="gray", vmin=0, vmax=1)
-        panel.set(title=title, xticks=[], yticks=[])
+    recovered = {"Zero-filled": adjoint(data).real.reshape(side, side), "Total variation": image.value}
+    show_pictures(axes, {"Sampled frequencies": fft.fftshift(sampled)}, recovered, original)
 
 
 if __name__ == "__main__":

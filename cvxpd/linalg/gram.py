@@ -1,55 +1,81 @@
 """A' diag(w) A for a dense A, kept up to date as the weights change."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import blas
 
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, Index, as_slice
 from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.operators import chunks
 
-#: An update cancels what it removes. Once the errors could have grown this much, the matrix is made afresh.
+#: An update cancels what it removes. If its errors could grow this much, the matrix is made afresh.
 GROWTH = 1e5
 #: A product of fewer multiplications is quicker than the search for what has changed.
 WORTH_UPDATING = 1e6
+#: The rows and the entries that are scaled at a time, whichever are more. They stay in the cache until multiplied.
+STRIP_ROWS, STRIP_ENTRIES = 256, 60_000
+
+
+class TallRows(NamedTuple):
+    """The dense rows of a Gram matrix and their slack columns, as coordinates of (x, z), in which weights are given."""
+
+    rows: Index
+    slacks: Array
+    #: For each slack, the position of its row among the `rows`, and its squared entry there.
+    owners: Array
+    squares: Array
+    width: int
+    #: 1, or -1 if these are K's columns, which enter the Gram matrix with the reciprocals of their weights.
+    power: int
+
+    @classmethod
+    def of(cls, K: Mosaic, coupled: Array, transposed: bool) -> "TallRows":
+        """K is the matrix of which the Gram matrix is taken, on its `coupled` columns."""
+        (m, n), rows, lone = K.shape, K.dense_rows, np.flatnonzero(~coupled)
+        owners, columns, entries = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+        if lone.size:
+            own = K.sparse.matrix()[rows][:, lone].tocoo()
+            owners, columns, entries = own.row, lone[own.col], own.data
+        rows, columns = (rows, m + columns) if transposed else (n + rows, columns)
+        return cls(as_slice(rows), columns, owners, entries**2, n - lone.size, -1 if transposed else 1)
+
+    def in_series(self, of_rows: Array, of_slacks: Array) -> Array:
+        return of_rows + np.bincount(self.owners, self.squares * of_slacks, of_rows.size)
 
 
 class Gram:
-    """Most weights tend to change by one common factor. Then the matrix is rescaled, and only the rest are redone."""
+    """It keeps the last product made in full. If most weights are a multiple of those, only the rest are redone."""
 
     def __init__(self, array: Array, columns: Array | None = None) -> None:
         """If A has only some of the matrix's `columns`, they are given in ascending order."""
         self._array, self._where = array, ... if columns is None else np.ix_(columns, columns)
         self._matrix: Array | None = None
-        self._weights = self._peak = np.zeros(0)
+        self._weights = np.zeros(0)
 
     def add_to(self, matrix: Array, weights: Array) -> None:
         """Add the product to the lower triangle of a matrix in Fortran order."""
         if len(self._array) < 32 and self._where is ...:  # So few rows are added faster than a stored matrix.
             _accumulate(matrix, self._array, weights, 1.0)
             return
-        if (
-            self._matrix is None
-            or self._array.size * len(self._matrix) < WORTH_UPDATING
-            or not self._update(self._matrix, weights)
-        ):
-            self._matrix, self._peak = np.zeros(self._array.shape[1:] * 2, order="F"), weights
-            _accumulate(self._matrix, self._array, weights, 1.0)
-        self._weights = weights
-        matrix[self._where] += self._matrix
+        if (product := self._updated(weights)) is None:
+            product = self._matrix = np.zeros(self._array.shape[1:] * 2, order="F")
+            _accumulate(product, self._array, weights, 1.0)
+            self._weights = weights
+        matrix[self._where] += product
 
-    def _update(self, matrix: Array, weights: Array) -> bool:
+    def _updated(self, weights: Array) -> Array | None:
+        if self._matrix is None or self._array.size * len(self._matrix) < WORTH_UPDATING:
+            return None
         ratios = weights / self._weights
         common = np.partition(ratios, ratios.size // 2)[ratios.size // 2]
         change = np.where(np.abs(ratios - common) > 1e-13 * common, weights - common * self._weights, 0.0)
-        peak = np.maximum(common * self._peak, weights)
-        if np.count_nonzero(change) > 0.6 * change.size or not (peak < GROWTH * weights).all():
-            return False
-        matrix *= common
+        if np.count_nonzero(change) > 0.6 * change.size or not (common < GROWTH * ratios).all():
+            return None
+        product = common * self._matrix
         for sign in (1.0, -1.0):
             rows = np.flatnonzero(sign * change > 0)
-            _accumulate(matrix, self._array[rows], sign * change[rows], sign)
-        self._peak = peak
-        return True
+            _accumulate(product, self._array, sign * change[rows], sign, rows)
+        return product
 
 
 def weighted_gram(K: Mosaic, weights: Array) -> Array:
@@ -60,12 +86,16 @@ def weighted_gram(K: Mosaic, weights: Array) -> Array:
     return gram if sparse is None else gram + (sparse.T @ (sparse * weights[:, None])).toarray()
 
 
-def _accumulate(matrix: Array, array: Array, weights: Array, sign: float) -> None:
-    if not array.size:
-        return
-    roots = np.sqrt(weights)
-    for part in chunks(array, max(250_000, 256 * array.shape[1])):
-        scaled = array[part] * roots[part, None]
-        by_rows = scaled.flags.c_contiguous
+def _accumulate(matrix: Array, array: Array, weights: Array, sign: float, rows: Array | None = None) -> None:
+    """The weights are those of the given rows, or of all."""
+    roots, by_rows = np.sqrt(weights), not array.flags.f_contiguous
+    length = max(STRIP_ROWS, STRIP_ENTRIES // max(array.shape[1], 1))
+    for start in range(0, roots.size if array.size else 0, length):
+        part = slice(start, start + length)
+        if rows is None:
+            scaled = array[part] * roots[part, None]
+        else:
+            scaled = array.take(rows[part], axis=0) if by_rows else array.T.take(rows[part], axis=1).T
+            scaled *= roots[part, None]
         tall = scaled.T if by_rows else scaled
         blas.dsyrk(sign, tall, beta=1.0, c=matrix, trans=not by_rows, lower=True, overwrite_c=True)

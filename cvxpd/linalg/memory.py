@@ -48,31 +48,37 @@ def _room_under_rlimits() -> Iterator[int]:
         return
     import resource
 
-    kilobytes = {words[0]: words[1] for words in map(str.split, _lines(_PROCESS / "status")) if len(words) == 3}
-    for kind, used in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+    for kind, name in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield limit - 1024 * int(kilobytes.get(used, 0))
+            used = (int(line.split()[1]) for line in _lines(_PROCESS / "status") if line.startswith(name))
+            yield limit - 1024 * next(used, 0)
 
 
 def _cgroup_limits() -> Iterator[int]:
+    for path in _limit_files(_PROCESS, *_lines(_PROCESS / "cgroup")):
+        yield from map(int, filter(str.isdecimal, _lines(path)))
+
+
+@cache
+def _limit_files(process: Path, *memberships: str) -> list[Path]:
     """Those of the process's control groups, and of all the groups above them."""
-    groups = {}
-    for line in _lines(_PROCESS / "cgroup"):
+    groups, paths = {}, list[Path]()
+    for line in memberships:
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or "memory" in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for kind, root, mount in _cgroup_mounts():
+    for kind, root, mount in _cgroup_mounts(process):
         group = groups.get(kind, PurePosixPath(root))
         steps = group.relative_to(root).parts if group.is_relative_to(root) else ()
         for depth in range(len(steps) + 1):
-            for name in _LIMIT_FILES[kind]:
-                yield from map(int, filter(str.isdecimal, _lines(mount.joinpath(*steps[:depth], name))))
+            paths += [mount.joinpath(*steps[:depth], name) for name in _LIMIT_FILES[kind]]
+    return paths
 
 
-def _cgroup_mounts() -> set[tuple[str, str, Path]]:
+def _cgroup_mounts(process: Path) -> set[tuple[str, str, Path]]:
     """The type, the top group and the folder of each hierarchy. A container may be shown only its own branch."""
     mounts = {("cgroup2", "/", _CGROUPS), ("cgroup", "/", _CGROUPS / "memory")}
-    for line in _lines(_PROCESS / "mountinfo"):
+    for line in _lines(process / "mountinfo"):
         place, _, system = line.partition(" - ")
         if (kind := system.partition(" ")[0]) in _LIMIT_FILES:
             root, folder = place.split()[3:5]

@@ -198,16 +198,18 @@ class Mosaic(Operator):
             if np.array_equal(tile.rows, rows) and np.array_equal(tile.columns, np.arange(width)):
                 return tile.matrix(), rest
         array = np.zeros((rows.size, width))
+        for number, tile in enumerate(dense):
+            place = _crossing(np.searchsorted(rows, tile.rows), tile.columns)
+            array[place] = array[place] + tile.matrix() if number else tile.matrix()
         if rest is not None and mixed:
-            rest[rows].toarray(out=array)
+            own = rest[rows].tocoo()
+            np.add.at(array.reshape(-1), own.row.astype(np.intp) * width + own.col, own.data)
             others = np.ones(self.shape[0])
             others[rows] = 0
             rest = sp.csr_array(
                 (rest.data * np.repeat(others, np.diff(rest.indptr)), rest.indices, rest.indptr), rest.shape, copy=True
             )
             rest.eliminate_zeros()
-        for tile in dense:
-            array[_crossing(np.searchsorted(rows, tile.rows), tile.columns)] += tile.matrix()
         return array, rest if rest is not None and rest.nnz else None
 
     def toarray(self) -> Array:

@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.gram import TallRows
 from cvxpd.linalg.kkt import Pattern, SparseLDL
 from cvxpd.linalg.ldl import FACTORISATIONS, SOLVES, Analysis, analyse
 from cvxpd.linalg.memory import affordable
@@ -24,6 +25,10 @@ from cvxpd.linalg.schur import Cholesky, RowCholesky, SharedInverse, block_schur
 
 #: Ordering a sparse matrix and laying out its factor, for each entry.
 ORDERING_COST = 600.0
+#: A Gram matrix is worth keeping up to date if it costs this much, and has this many times as many rows as columns.
+DEAR_GRAM, TALL = 100 * CALL_COST, 3
+#: What a factorisation then costs on average, as a share of making that matrix anew.
+REDONE = 0.35
 
 
 class System(Protocol):
@@ -43,6 +48,8 @@ class FactorisationPlan:
     solve_cost: float
     #: Set if the copies of a Kronecker factor must all have the same diagonals.
     shared: Kronecker | None = None
+    #: Set if a factorisation is much cheaper when most of these rows' weights keep their ratios.
+    tall: Callable[[Mosaic], TallRows] | None = None
 
     @property
     def typical_cost(self) -> float:
@@ -62,11 +69,9 @@ def plan_factorisation(
     """
     if not (K.is_explicit and (P is None or P.is_explicit)):
         return None
-    least, best = _sparse_bound(K, P, layout), _cholesky_plan(K, P, layout, partial(Cholesky, layout=layout), np.inf)
+    least, best = _sparse_bound(K, P, layout), _cholesky_plan(K, P, layout, False, np.inf)
     if P is None:
-        by_rows = _cholesky_plan(
-            K.T, None, mirrored(layout, *K.shape), partial(RowCholesky, layout=layout), _cost(best)
-        )
+        by_rows = _cholesky_plan(K, None, layout, True, _cost(best))
         best = min(best, by_rows, None if layout.blocks else _shared_plan(K, can_share), key=_cost)
     sparse: FactorisationPlan | None = FactorisationPlan(
         partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost
@@ -113,16 +118,21 @@ def _sparse_bound(K: Mosaic, P: Mosaic | None, layout: Scaling) -> Analysis:
 
 
 def _cholesky_plan(
-    K: Mosaic, P: Mosaic | None, layout: Scaling, build: Callable[[Mosaic, Any], System], rival: float
+    K: Mosaic, P: Mosaic | None, layout: Scaling, by_rows: bool, rival: float
 ) -> FactorisationPlan | None:
     """None if it does not fit in memory, or is seen to cost more than a rival."""
+    build: Callable[[Mosaic, Any], System] = partial(RowCholesky if by_rows else Cholesky, layout=layout)
+    if by_rows:
+        K, layout = K.T, mirrored(layout, *K.shape)
     coupled, dense_rows = coupled_columns(K, P, layout), K.dense_rows.size
     side = int(coupled.sum())
     sparse = np.delete(K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :], K.dense_rows)
-    factor = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST
+    factor, gram = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST, 0.0
     for rows, columns in K.dense_groups:
         width = min(columns.size, side)
-        factor += rows.size * width * (1 + LEVEL3_COST * width) + 10 * CALL_COST
+        gram += rows.size * width * (1 + LEVEL3_COST * width) + 10 * CALL_COST
+    is_tall = len(K.dense_groups) == 1 and gram > max(DEAR_GRAM, factor) and dense_rows >= TALL * side
+    factor += (REDONE if is_tall else 1.0) * gram
     if sparse.any():
         factor += 2 * CALL_COST + sparse @ (4 + sparse)
     if FACTORISATIONS * factor > rival or not affordable(4 * side**2 + dense_rows * side):
@@ -130,7 +140,12 @@ def _cholesky_plan(
     if layout.blocks:
         kept = K.columns(np.flatnonzero(coupled))
         factor += sum(block_schur(kept, np.cumsum(coupled) - 1, block)[1] for block in layout.blocks)
-    return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST)
+    tall = partial(_tall_rows, coupled, by_rows) if is_tall else None
+    return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST, tall=tall)
+
+
+def _tall_rows(coupled: Array, by_rows: bool, K: Mosaic) -> TallRows:
+    return TallRows.of(K.T if by_rows else K, coupled, by_rows)
 
 
 def _shared_plan(K: Mosaic, can_share: Callable[[Kronecker], bool]) -> FactorisationPlan | None:

@@ -98,7 +98,7 @@ class Workspace:
         elif rule is Rule.MOVEMENT:
             self._weights[rule] = RoamingWeights(self.form, self.units, metric.plan.shared)
         else:
-            self._weights[rule] = ShapedWeights(self.form, units, metric.plan.shared, rule is Rule.SHAPED)
+            self._weights[rule] = ShapedWeights(self.form, units, metric.plan, rule is Rule.SHAPED)
         return metric, self._weights[rule]
 
     def forget(self, rule: Rule) -> None:

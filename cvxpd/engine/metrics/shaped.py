@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cvxpd.engine.metrics.levelling import Levelling
 from cvxpd.engine.metrics.units import Units
 from cvxpd.engine.metrics.weights import LEVEL_STEP, UNDAMPED_STAGES, Weights, balance, movements
 from cvxpd.forms import LinearForm, Point
@@ -10,8 +11,8 @@ from cvxpd.functions.weighting import FADE, STEP, Weighting, faded, imbalance
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators import Kronecker
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
+from cvxpd.linalg.systems import FactorisationPlan
 
 #: A size counts as noise up to this many times the root mean square of the residual, at a kink and in a cone. Less
 #: identifies the active set sooner, and more often wrongly.
@@ -42,13 +43,14 @@ class ShapedWeights(Weights):
     #: A bound may now be a million times as stiff as the level, and an equation must not be less so.
     rigid = 1e6
 
-    def __init__(self, form: LinearForm, units: Units, shared: Kronecker | None, with_maps: bool) -> None:
-        self._with_maps = with_maps
-        super().__init__(form, units, shared)
+    def __init__(self, form: LinearForm, units: Units, plan: FactorisationPlan, with_maps: bool) -> None:
+        self._with_maps, self._tall = with_maps, plan.tall
+        super().__init__(form, units, plan.shared)
 
     def _set_form(self, form: LinearForm, units: Units) -> None:
         super()._set_form(form, units)
         self._form, self._units = form, units
+        self._levelling = self._tall and Levelling.of(form, self._tall(form.K), units.weights)
 
     def reset(self, level: float = 1.0) -> None:
         function, self._own = self._function, weightings(self._form, self._with_maps)
@@ -128,6 +130,8 @@ class ShapedWeights(Weights):
         values = self._diagonal()
         if self._stretches.size:
             values = _stretched(values, np.exp(self._stretches), self._function.curvature, self._kinks)
+        if self._levelling:
+            self._levelling.apply(values, self.level)
         self.values = self._admissible(values)
         for number, weighting in self._own.items():
             block = self._function.blocks[number]

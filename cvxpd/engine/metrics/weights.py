@@ -184,7 +184,7 @@ def movements(
 
 @entrywise
 def _own_change(fading: Array, dual: Array, primal: Array, step: float) -> Array:
-    """Weights that take a full step all change alike, which lets a factorisation be updated and not redone."""
+    """Old evidence does not fade while a weight takes full steps."""
     change = balance(dual, primal, step)
     return change * np.where((change > 1 / step) & (change < step), fading, 1.0)
 

@@ -10,6 +10,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from cvxpd.backend.collector import no_collections
 from cvxpd.backend.name import PDHOMOTOPY
+from cvxpd.linalg.heap import keeping_freed_memory
 from cvxpd.linalg.threads import one_thread
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class PDHomotopy(Solver):
         return not problem.is_mixed_integer()
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
-        with no_collections(), one_thread():
+        with no_collections(), one_thread(), keeping_freed_memory():
             from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
 
             if self._session is None or self._problem is None or self._problem() is not problem:
@@ -68,7 +69,7 @@ class PDHomotopy(Solver):
         from cvxpd.backend.options import parse
 
         session = data["session"]
-        with one_thread():
+        with one_thread(), keeping_freed_memory():
             answer = session.solve(parse(solver_opts), warm_start, verbose)
         if answer.pending is None:
             return answer.solution

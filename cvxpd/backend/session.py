@@ -20,7 +20,6 @@ from cvxpd.engine.driver.solve import solve
 from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
-from cvxpd.linalg.memory import reuse_freed_memory
 
 if TYPE_CHECKING:
     from cvxpd.backend.network.graph_model import Consensus
@@ -40,7 +39,6 @@ class Session:
 
     def __init__(self, problem: cp.Problem, gp: bool) -> None:
         started = perf_counter()
-        reuse_freed_memory()
         self.problem, self.prepared = problem, Prepared(problem, gp)
         self._consensus = None if gp else _consensus_in(problem)
         self._compile_time = perf_counter() - started

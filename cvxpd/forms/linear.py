@@ -130,6 +130,14 @@ class LinearForm:
             rows += self.offset
         return rows
 
+    def images(self, point: Point) -> tuple[Array, Array, Array | float]:
+        """Kx + offset, K'y and Px, which must not be changed. A point that is tested is often used again at once."""
+        last, images = vars(self).get("_last", (None, None))
+        if last is not point:
+            images = self.rows(point.x), self.K.T.apply(point.y), 0.0 if self.P is None else self.P.apply(point.x)
+            vars(self)["_last"] = point, images
+        return images
+
     def into_domain(self, x: Array, steps: Array) -> Array:
         """x projected onto X, with any steps that the prox of f accepts."""
         return _domain(self.f).prox(steps)(x)

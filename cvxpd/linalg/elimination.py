@@ -22,9 +22,9 @@ class Elimination:
     counts: Integers
 
 
-def eliminate(upper: Matrix, order: Integers | None = None) -> Elimination:
+def eliminate(upper: Matrix, order: Integers | None = None, graph: Graph | None = None) -> Elimination:
     """The time is nearly linear in the entries of the matrix, whatever the fill, except for that of the ordering."""
-    graph, side = Graph.of(upper), upper.shape[0]
+    graph, side = graph or Graph.of(upper), upper.shape[0]
     order = fill_reducing_order(upper, graph) if order is None else order
     parent, renumbered, counts, first, second = np.empty((5, side + 1), np.int64)
     _find_parents(graph.neighbours, graph.pointers, order, inverse(order), parent, first)

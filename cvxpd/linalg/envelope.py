@@ -3,22 +3,30 @@
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.kernels.kernel import loops
+from cvxpd.kernels.types import Integers, Positions
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.elimination import eliminate, inverse
+from cvxpd.linalg.elimination import eliminate
+from cvxpd.linalg.ordering import INTERPRETED, Graph
 
 #: Hubs are eliminated last. An ordinary column is taken to meet at most this many of them.
 HUB_REACH = 1000
 #: A graph is contracted to this many nodes to look for separators. More would take longer to order, and fewer would
 #: give up on dense ends that can be factored in seconds.
 CLUSTERS = 30_000
+UNSEEN = 2**32 - 1
 
 
-def envelope(upper: Matrix) -> tuple[Array, Array]:
+def envelope(graph: Graph) -> tuple[Array, Array]:
     """The reverse Cuthill-McKee order, and its envelope's column counts. They can far exceed those of a good order."""
-    graph, ordinary = _without_hubs(upper)
-    (order, counts), hubs = _envelope(graph), np.flatnonzero(~ordinary)
-    counts = np.concatenate([counts + min(hubs.size, HUB_REACH), np.arange(hubs.size - 1.0, -1.0, -1.0)])
-    return np.concatenate([np.flatnonzero(ordinary)[order], hubs]), counts
+    degrees = np.diff(graph.pointers)
+    ordinary = _ordinary(degrees)
+    hubs, position = np.flatnonzero(~ordinary), np.where(ordinary, UNSEEN, 0).astype(np.uint32)
+    order, reach = np.empty((2, degrees.size - hubs.size), np.uint32)
+    seeds = np.argsort(np.minimum(degrees, 255).astype(np.uint8), kind="stable")
+    _breadth_first(graph.neighbours, graph.pointers, seeds, position, order, reach)
+    counts = np.cumsum(np.bincount(reach, minlength=order.size)[::-1] - 1.0) + min(hubs.size, HUB_REACH)
+    return np.concatenate([order[::-1], hubs]), np.concatenate([counts, np.arange(hubs.size - 1.0, -1.0, -1.0)])
 
 
 def lacks_separators(upper: Matrix) -> bool:
@@ -31,7 +39,7 @@ def lacks_separators(upper: Matrix) -> bool:
 
     if upper.shape[0] <= 3 * CLUSTERS:
         return False
-    graph = _without_hubs(upper)[0]
+    graph = _without_hubs(upper)
     seeds = np.sort(np.random.default_rng(0).permutation(graph.shape[0])[:CLUSTERS])
     nearest = dijkstra(graph, indices=seeds, min_only=True, return_predecessors=True)[2]
     reached = np.flatnonzero(nearest >= 0)
@@ -41,21 +49,32 @@ def lacks_separators(upper: Matrix) -> bool:
     return bool(eliminate(contracted).counts.max() > CLUSTERS / 2)
 
 
-def _without_hubs(upper: Matrix) -> tuple[Matrix, Array]:
-    """The matrix's graph less its few nodes of very high degree, and the marks of the others."""
+def _without_hubs(upper: Matrix) -> Matrix:
     pattern = sp.csr_array((np.ones(upper.nnz, np.float32), upper.indices, upper.indptr), shape=upper.shape)
     graph = (pattern + pattern.T).tocsr()
-    ordinary = np.diff(graph.indptr) <= max(50, 3 * np.sqrt(upper.shape[0]))
-    return (graph if ordinary.all() else graph[ordinary][:, ordinary]), ordinary
+    ordinary = _ordinary(np.diff(graph.indptr))
+    return graph if ordinary.all() else graph[ordinary][:, ordinary]
 
 
-def _envelope(graph: Matrix) -> tuple[Array, Array]:
-    """The order, and for each of its columns the number of rows whose envelope covers it."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+def _ordinary(degrees: Array) -> Array:
+    """Marks all nodes but the few of very high degree."""
+    return degrees <= max(50, int(3 * np.sqrt(degrees.size)))
 
-    side = graph.shape[0]
-    if not side:
-        return np.zeros(0, int), np.zeros(0)
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-    first = np.minimum.reduceat(inverse(order)[graph.indices], graph.indptr[:-1])
-    return order, np.cumsum(np.bincount(first, minlength=side) - 1.0)
+
+@loops(slow_up_to=INTERPRETED)
+def _breadth_first(
+    neighbours: Positions, pointers: Positions, seeds: Integers, position: Positions, order: Positions, reach: Positions
+) -> None:
+    """Order the unseen nodes, and note for each the position of its last neighbour."""
+    done = found = 0
+    for seed in seeds:
+        if position[seed] == UNSEEN:
+            position[seed], order[found], found = found, seed, found + 1
+        while done < found:
+            node, last = order[done], done
+            for link in range(pointers[node], pointers[node + 1]):
+                other = neighbours[link]
+                if position[other] == UNSEEN:
+                    position[other], order[found], found = found, other, found + 1
+                last = max(last, np.int64(position[other]))
+            reach[done], done = last, done + 1

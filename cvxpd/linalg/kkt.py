@@ -14,7 +14,7 @@ class Pattern:
 
     def __init__(self, K: Mosaic, P: Mosaic | None, layout: Scaling = IDENTITY) -> None:
         (m, n), entries = K.shape, K.matrix().tocoo()
-        everything, side = np.arange(n + m), n + m
+        everything, side = np.arange(n + m, dtype=np.int32), n + m
         pieces = [(entries.col, entries.row + n, entries.data), (everything, everything, np.zeros(side))]
         if P is not None:
             entries = P.matrix().tocoo()
@@ -23,11 +23,11 @@ class Pattern:
         ends = []
         for block in layout.blocks:
             (i, j, extra), groups = block.map.pattern(), block.index.shape[1]
-            nodes = np.vstack([block.index, side + np.arange(extra * groups).reshape(-1, groups)])
+            nodes = np.vstack([block.index, side + np.arange(extra * groups).reshape(-1, groups)], dtype=np.int32)
             ends.append((np.minimum(nodes[i], nodes[j]), np.maximum(nodes[i], nodes[j])))
             pieces.append((ends[-1][0].ravel(), ends[-1][1].ravel(), np.zeros(i.size * groups)))
             side += extra * groups
-        rows, columns, values = map(np.concatenate, zip(*pieces))
+        rows, columns, values = (np.concatenate(own, dtype=kind) for own, kind in zip(zip(*pieces), ("i4", "i4", float)))
         self.K, self.P, self.upper = K, P, sp.csc_matrix((values, (rows, columns)), (side, side))
         keys = np.repeat(side * np.arange(side), np.diff(self.upper.indptr)) + self.upper.indices if ends else rows
         #: Where each entry of each block is in the matrix's data.

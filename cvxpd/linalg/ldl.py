@@ -16,6 +16,7 @@ from cvxpd.linalg import panels, supernodal
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import Elimination, eliminate
 from cvxpd.linalg.envelope import envelope, lacks_separators
+from cvxpd.linalg.ordering import Graph
 from cvxpd.linalg.panels import Layout
 from cvxpd.linalg.supernodal import Supernodal
 
@@ -77,14 +78,15 @@ def analyse(upper: Matrix, thorough: bool) -> Analysis:
     least = Analysis.at_least(side, upper.nnz - side)
     if upper.nnz == side:
         return least
+    graph = Graph.of(upper)
     if upper.nnz > (MANY_ENTRIES if thorough else FEW_ENTRIES):
-        banded, counts = envelope(upper)
+        banded, counts = envelope(graph)
         bound = Analysis.of(counts)
         if bound.typical_cost - least.typical_cost <= SEARCH_COST * upper.nnz:
             order = banded
         elif not thorough or lacks_separators(upper):
             return bound
-    elimination = eliminate(upper, order)
+    elimination = eliminate(upper, order, graph)
     return Analysis.of(elimination.counts, elimination)
 
 

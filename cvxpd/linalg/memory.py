@@ -1,4 +1,4 @@
-"""How much memory a factorisation may take, and how freed memory is kept at hand."""
+"""How much memory a factorisation may take."""
 
 import os
 import sys
@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
-
-import numpy as np
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 #: The files that limit a control group's memory, by the type of its file system.
@@ -22,16 +20,6 @@ def memory_budget() -> float:
 def affordable(numbers: float) -> bool:
     """Whether so many floating-point numbers fit in the budget. Small counts need no look at the machine."""
     return numbers < 4e6 or 8 * numbers <= memory_budget()
-
-
-@cache
-def reuse_freed_memory() -> None:
-    """glibc gives freed vectors back to the system, so that each iteration pays page faults for its temporaries.
-
-    It stops once it has seen a block of up to 32 MB freed, as in any program with such an array.
-    """
-    with suppress(MemoryError):
-        np.empty(31 << 20, np.uint8)
 
 
 def _machine_memory() -> float:

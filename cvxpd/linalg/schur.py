@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
+from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
 from cvxpd.linalg.compressed import add_gram
 from cvxpd.linalg.gram import Gram
@@ -70,22 +71,28 @@ class Cholesky:
         return [schur for _, schur in self._schurs]
 
     def solve(self, right: Array) -> Array:
-        n, K, weights = self._n, self._K, self._weights
-        p, q = right[:n], right[n:]
+        return np.concatenate(self.solve_parts(right[: self._n], right[self._n :], 1.0))
+
+    def solve_parts(self, p: Array, q: Array, sign: float) -> tuple[Array, Array]:
+        """x, and y times a sign. It may overwrite its arguments."""
+        n, K, weights, scaling = self._n, self._K, self._weights, self._scaling
         if self._slacks is not None:
             lone = self._lone_steps * p[self._lone]
             q -= self._slacks.apply(lone)
-        solution = np.concatenate([p, weights * q])
-        self._scaling.adjoint_in_place(solution)
-        y = solution[n:]
-        x = self._substituted(solution[self._kept] + K.T.apply(y))
-        solution[self._kept], y[:] = x, K.apply(x)
-        self._scaling.apply_in_place(solution)
-        y -= q
-        y *= weights
+        x, y = p, weights * q
+        if scaling.blocks:
+            scaling.adjoint_in_place(both := np.concatenate([x, y]))
+            x, y = both[:n], both[n:]
+        x[self._kept] = kept = self._substituted(x[self._kept] + K.T.apply(y))
+        rows = K.apply(kept)
+        if scaling.blocks:
+            y[:] = rows
+            scaling.apply_in_place(both)
+            rows = y
+        y = _multipliers(rows, q, weights, sign)
         if self._slacks is not None:
-            solution[self._lone] = lone - self._lone_steps * self._slacks.T.apply(y)
-        return solution
+            x[self._lone] = lone - sign * self._lone_steps * self._slacks.T.apply(y)
+        return x, y
 
     def solve_for_x(self, p: Array) -> Array:
         """For q = 0, which needs no product with K unless there are slacks or a scaling."""
@@ -97,6 +104,11 @@ class Cholesky:
         for transposed in (0, 1) if x.size else ():
             x = blas.dtrsv(self._factor, x, lower=True, trans=transposed, overwrite_x=True)
         return x
+
+
+@entrywise
+def _multipliers(rows: Array, q: Array, weights: Array, sign: float) -> Array:
+    return sign * weights * (rows - q)
 
 
 def _grams(K: Mosaic, dense: Array, wanted: Array) -> Iterator[tuple[Index, Gram]]:
@@ -147,10 +159,9 @@ class RowCholesky:
         self._mirror.factor(e, h, mirrored(scaling, *self._shape))
 
     def solve(self, right: Array) -> Array:
-        m, n = self._shape
-        solution = self._mirror.solve(np.concatenate([right[n:], -right[:n]]))
-        right[:n] = solution[m:]
-        np.negative(solution[:m], out=right[n:])
+        n = self._shape[1]
+        y, x = self._mirror.solve_parts(-right[n:], right[:n], -1.0)
+        right[:n], right[n:] = x, y
         return right
 
 

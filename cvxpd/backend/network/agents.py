@@ -22,6 +22,7 @@ from cvxpd.backend.options import Options, parse
 from cvxpd.engine.report import Report
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.linalg.heap import keeping_freed_memory
 from cvxpd.linalg.threads import one_thread
 from cvxpd.network.transport import Transport
 
@@ -58,7 +59,8 @@ def solve_network(
         **options: Those of `problem.solve(solver="PDHOMOTOPY")`.
     """
     started = perf_counter()
-    with Transport() if comm is None else MPITransport(comm) as transport, np.errstate(all="ignore"), one_thread():
+    transport = Transport() if comm is None else MPITransport(comm)
+    with transport, np.errstate(all="ignore"), one_thread(), keeping_freed_memory():
         with transport.interrupts.allowed():
             parsed = parse(options)
             weights, request = _weights(weights, parsed), Request(agents, shared, coupling)

@@ -4,6 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Hashable
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -117,7 +118,7 @@ class Copies:
 def numbering(prepared: Prepared) -> dict[cp.Variable, Any]:
     """The variables' values at x = (1, 2, 3, ...)."""
     form = prepared.compiled.form
-    return prepared.values_at(form.at(np.arange(1.0, form.n + 1)))
+    return prepared.values_at(replace(form.at(np.zeros(form.n)), x=np.arange(1.0, form.n + 1)))
 
 
 def places(values: Any) -> Array:

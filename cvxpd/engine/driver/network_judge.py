@@ -45,7 +45,7 @@ class NetworkJudge(Judge):
 
     def residuals(self, candidate: Point) -> Residuals:
         self.latest = candidate
-        residuals = self._pooled(self._own_residuals(candidate), candidate)
+        residuals = self._pooled(self._own_residuals(candidate, verified=False), candidate)
         return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
 
     def refute(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
@@ -127,10 +127,11 @@ class NetworkJudge(Judge):
         floors, ceilings = (np.where(confined, end, far)[network.places] for end, far in zip(ends, (-np.inf, np.inf)))
         return network.swept(Channel.least, -floors, ceilings)
 
-    def _own_residuals(self, point: Point) -> Residuals:
+    def _own_residuals(self, point: Point, verified: bool = True) -> Residuals:
         """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
         form = self.network.pinned(self.network.parts(point)[1])
-        own = StoppingTest(replace(form, constant=form.constant + self._elsewhere), self.units, self.settings)(point)
+        test = StoppingTest(replace(form, constant=form.constant + self._elsewhere), self.units, self.settings)
+        own = test(point) if verified else test.measure(point)
         return replace(own, objective=own.objective - self._elsewhere)
 
     def _pooled(self, own: Residuals, point: Point) -> Residuals:

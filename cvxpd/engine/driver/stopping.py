@@ -61,11 +61,11 @@ class StoppingTest:
     def measure(self, point: Point) -> Residuals:
         """The residuals and the gap alone, taking the point's multipliers on trust."""
         form, units, x = self.form, self.units, point.x
-        rows, Px = form.rows(x), 0.0 if form.P is None else form.P.apply(x)
+        rows, Ky, Px = form.images(point)
         # The data may overstate how large the solution is, and then the point itself says more.
         extent = min(units.primal, max(_extent(x, units.x), _extent(point.z, units.z), 1e-6 * units.primal))
         primal, primal_error, yr, y_rows = self._primal(point, rows, extent)
-        dual, dual_error, xs = self._dual(point, Px)
+        dual, dual_error, xs = self._dual(point, Ky, Px)
         on_x = form.f.value(x) + (0.0 if form.P is None else float(x @ Px) / 2)
         at_z = at_rows = form.h.value(point.z)
         if not self._all_constraints:
@@ -97,13 +97,10 @@ class StoppingTest:
         allowed = self.eps_abs + self.eps_rel * side + 100 * ROUNDING * term
         return worst, max(_ratio(worst, allowed), each), yr, y_rows
 
-    def _dual(self, point: Point, Px: Array | float) -> tuple[float, float, float]:
+    def _dual(self, point: Point, Ky: Array, Px: Array | float) -> tuple[float, float, float]:
         """The residual s, its error and x's."""
-        K = self.form.K
-        squares = self.units.squared_terms(K, point.y, transposed=True) if self.form.m else 0.0
-        worst, term, each, xs = _dual_sizes(
-            K.T.apply(point.y), point.g, Px, point.x, squares, self._costs, self._dual_floor, self.eps_rel
-        )
+        squares = self.units.squared_terms(self.form.K, point.y, transposed=True) if self.form.m else 0.0
+        worst, term, each, xs = _dual_sizes(Ky, point.g, Px, point.x, squares, self._costs, self._dual_floor, self.eps_rel)
         return worst, max(_ratio(worst, self.eps_abs + self.eps_rel * term + self._dual_noise), each), xs
 
     def _as_subgradient(self, point: Point, allowed_gap: float) -> float:
@@ -129,7 +126,7 @@ class StoppingTest:
 
     def _on_model(self, point: Point) -> float:
         """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""
-        error, rows = 0.0, self.form.rows(point.x) if self.form.constraint_rows.any() else point.z
+        error, rows = 0.0, self.form.images(point)[0]
         for blocks, u in ((self.form.f.blocks, point.x), (self.form.h.blocks, rows)):
             for block in (block for block in blocks if not block.function.finite):
                 error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)

@@ -78,8 +78,12 @@ class DouglasRachford(FixedPrimalDual):
             for left, (t, v, residual) in zip(range(length, 0, -1), steps):  # noqa: B007
                 if left <= averaged:
                     settled += v / averaged
-                yield Step(partial(_prox_point, metric, t, v), stage, closing=left == 1, feedback=weights.hear)
-            point = _prox_point(metric, prox(settled), settled) if averaged else _prox_point(metric, t, v)
+                if left > 1:
+                    yield Step(partial(_prox_point, metric, t, v), stage, feedback=weights.hear)
+            point = _prox_point(metric, t, v)
+            yield Step(lambda: point, stage, closing=True, feedback=weights.hear)  # noqa: B023
+            if averaged:
+                point = _prox_point(metric, prox(settled), settled)
             weights.adapt(point, residual)
             done += length
             if weights.collapsed and shortest < 1000:  # Stages too short to show the dual's progress mislead weights.

@@ -49,9 +49,9 @@ class Exact(Metric):
                     raise
         form, n, (origin, slope) = self.form, self.form.n, (self._origin, self._slope_at_origin)
         share = 1 / step if form.P is None else 1.0
-        pull = form.K.T.apply(near.y) + slope[:n] + (0.0 if form.P is None else form.P.apply(near.x))
-        self._near = self.scaling.apply(np.concatenate([near.x, form.rows(near.x)]) - origin)
-        self._slope = share * self.scaling.dual.apply(np.concatenate([pull, near.y - slope[n:]]))
+        rows, Ky, Px = form.images(near)
+        self._near = self.scaling.apply(np.concatenate([near.x, rows]) - origin)
+        self._slope = share * self.scaling.dual.apply(np.concatenate([Ky + slope[:n] + Px, near.y - slope[n:]]))
 
     def reweigh(self, weights: Array) -> None:
         """Take on diagonal weights, in the form's own variables."""

@@ -4,7 +4,7 @@ X. Wei, H. Yu, Q. Ling and M. J. Neely, "Solving non-smooth constrained programs
 O(1/epsilon): a primal-dual homotopy smoothing approach", NeurIPS 2018.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count, islice
 from math import sqrt
 from typing import NamedTuple
@@ -15,8 +15,7 @@ from cvxpd.linalg.arrays import Array, along
 
 class Smoothed(NamedTuple):
     x: Array
-    #: The mean of this stage's x, with weights 1 / theta.
-    average: Array
+    theta: float
     dual: Array
     #: The tentative multiplier, for which x is the minimiser.
     ahead: Array
@@ -28,21 +27,27 @@ def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> I
     The paper's dual step is mu, which assumes |A| <= 1. Its smooth part f must be zero.
     """
     previous, theta, previous_theta = dual, 1.0, 1.0
-    average, S = centre, 0.0
     while True:
         ahead = along(dual, previous, -theta * (1 / previous_theta - 1))
         x = problem.minimise(centre, ahead, mu)
         previous, dual = dual, problem.ascend(ahead, x, mu / problem.norm)
-        S += 1 / theta
-        average = along(average, x, 1 / (theta * S))
+        yield Smoothed(x, theta, dual, ahead)
         previous_theta, theta = theta, (sqrt(theta**4 + 4 * theta**2) - theta**2) / 2
-        yield Smoothed(x, average, dual, ahead)
 
 
-def homotopy(problem: Saddle, centre: Array, dual: Array, mu: float, T: int) -> Iterator[tuple[int, float, Smoothed]]:
+def averaged(states: Iterable[Smoothed]) -> Iterator[tuple[Smoothed, Array]]:
+    """Each with the mean of the x so far, in the weights 1 / theta."""
+    average, S = None, 0.0
+    for state in states:
+        S += 1 / state.theta
+        average = state.x if average is None else along(average, state.x, 1 / (state.theta * S))
+        yield state, average
+
+
+def homotopy(problem: Saddle, centre: Array, dual: Array, mu: float, T: int) -> Iterator[tuple[int, float, Array]]:
     """Algorithm 2: stages of T steps, each centred on the last one's average, with half its smoothing."""
     for stage in count():
         mu /= 2
-        for state in islice(smoothing_stage(problem, centre, dual, mu), T):
-            yield stage, mu, state
-        centre, dual = state.average, state.dual
+        for state, average in averaged(islice(smoothing_stage(problem, centre, dual, mu), T)):  # noqa: B007
+            yield stage, mu, average
+        centre, dual = average, state.dual

@@ -72,6 +72,10 @@ class Function(ABC):
         """For many calls with these steps, so that what depends on them alone can be worked out once."""
         return lambda v: self.prox(v, step)
 
+    def ascent_with(self, rate: Array, weight: Array) -> Callable[[Array, Array], Array] | None:
+        """The prox of the conjugate of weight * f, at y + rate * z, if it has a way that is quicker than the prox."""
+        return None
+
     def gradient(self, z: Array) -> Array:
         raise NotImplementedError(f"{self.name} has no gradient")
 

@@ -4,6 +4,7 @@ H. A. Friberg, "Projection onto the exponential cone: a univariate root-finding 
 L. T. K. Hien, "Differential properties of Euclidean projection onto power cone", 2015.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,18 @@ class ExponentialCone(Cone):
     tied = True
 
     def prox(self, v: Array, step: Array) -> Array:
-        return np.array(_exponential_projection(*np.ascontiguousarray(v)))
+        return self.prox_with(step)(v)
+
+    def prox_with(self, step: Array) -> Callable[[Array], Array]:
+        """Each search starts from the last one's root."""
+        roots = np.full(step.shape[1], 0.5)
+
+        def prox(v: Array) -> Array:
+            x, y, z = np.ascontiguousarray(v)
+            x, y, z, roots[:] = _exponential_projection(x, y, z, roots)
+            return np.array([x, y, z])
+
+        return prox
 
     def weighting(self, size: int, groups: int) -> Weighting:
         return ExponentialWeighting(groups)
@@ -105,24 +117,27 @@ def _second_order_projection(length: Array, t: Array) -> tuple[Array, Array]:
 
 
 @entrywise
-def _exponential_projection(x: Array, y: Array, z: Array) -> tuple[Array, Array, Array]:
+def _exponential_projection(x: Array, y: Array, z: Array, r: Array) -> tuple[Array, Array, Array, Array]:
     polar = (x > 0) & (x * np.exp(y / x - 1) <= -z)
     curved = ~(polar | ((y > 0) & (y * np.exp(x / y) <= z)) | ((x <= 0) & (y <= 0)))
     a, b, c = np.where(polar, 0.0, x), np.where(polar, 0.0, y), np.where(polar, 0.0, z)
     if np.any(curved):
-        on_x, on_y, on_z = _onto_exponential_surface(x, y, z, curved)
+        on_x, on_y, on_z, root = _onto_exponential_surface(x, y, z, r, curved)
+        r = np.where(curved & (np.abs(root) < REACH / 4), root, r)
         a, b, c = np.where(curved, on_x, a), np.where(curved, on_y, b), np.where(curved, on_z, c)
-    return a, np.maximum(b, 0.0), np.maximum(c, 0.0)
+    return a, np.maximum(b, 0.0), np.maximum(c, 0.0), r
 
 
-def _onto_exponential_surface(x: Array, y: Array, z: Array, wanted: Marks) -> tuple[Array, Array, Array]:
+def _onto_exponential_surface(
+    x: Array, y: Array, z: Array, r: Array, wanted: Marks
+) -> tuple[Array, Array, Array, Array]:
     """Split the point into a (r, 1, exp(r)) in the cone and b (1, 1 - r, -exp(-r)) in its polar, with a, b > 0.
 
     Once r is known, it is projected on whichever of those rays is nearer the z axis, since that one turns slowly.
     """
     lower = clipped(np.where(x <= 0, -REACH, 1 - y / x), -REACH, REACH)
     upper = np.maximum(np.minimum(np.where(y <= 0, REACH, x / y), REACH), lower)
-    r, last, before_last = clipped(0.5, lower, upper), 2 * (upper - lower), 2 * (upper - lower)
+    r, last, before_last = clipped(r, lower, upper), 2 * (upper - lower), 2 * (upper - lower)
     for _ in range(MAX_ITERATIONS):
         value = _exponential_equation(r, x, y, z)
         r, lower, upper, last, before_last, unsolved = bracketed_step(r, value, 1.0, lower, upper, last, before_last)
@@ -132,7 +147,7 @@ def _onto_exponential_surface(x: Array, y: Array, z: Array, wanted: Marks) -> tu
     a, b, c = np.where(primal, r, 1.0), np.where(primal, 1.0, 1 - r), np.where(primal, growth, -growth)
     size = np.maximum(a * x + b * y + c * z, 0.0) / (a * a + b * b + c * c)
     a, b, c = size * a, size * b, size * c
-    return np.where(primal, a, x - a), np.where(primal, b, y - b), np.where(primal, c, z - c)
+    return np.where(primal, a, x - a), np.where(primal, b, y - b), np.where(primal, c, z - c), r
 
 
 def _exponential_equation(r: Array, x: Array, y: Array, z: Array) -> Array:

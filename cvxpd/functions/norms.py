@@ -1,5 +1,6 @@
 """Norms of groups, their balls, and the largest entry."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,11 +33,18 @@ class Norm2(Function):
         return lengths(z)
 
     def prox(self, v: Array, step: Array) -> Array:
-        if not (v.shape[1] >= STRIP and v.flags.c_contiguous and ready(_shrink)):
-            return v * _kept(lengths(v), np.ascontiguousarray(step[0]))
-        z, steps = np.empty(v.shape), np.ascontiguousarray(step[0])
-        in_parts(lambda a, b: _shrink(v.ravel(), steps, z.ravel(), a, b, np.empty(STRIP)), steps.size, v.size)
-        return z
+        return v * _kept(lengths(v), np.ascontiguousarray(step[0]))
+
+    def ascent_with(self, rate: Array, weight: Array) -> Callable[[Array, Array], Array] | None:
+        if not (weight.size >= STRIP and rate.flags.c_contiguous and ready(_ascend_in_balls)):
+            return None
+
+        def ascent(y: Array, z: Array) -> Array:
+            arrays = y.ravel(), z.ravel(), rate[0], weight, (new := np.empty(y.shape)).ravel()
+            in_parts(lambda start, stop: _ascend_in_balls(*arrays, start, stop, np.empty(STRIP)), weight.size, y.size)
+            return new
+
+        return ascent
 
 
 @entrywise
@@ -45,23 +53,27 @@ def _kept(length: Array, step: Array) -> Array:
 
 
 @loops()
-def _shrink(v: Array, steps: Array, z: Array, start: int, stop: int, buffer: Array) -> None:
-    """The prox of these groups, a strip at a time, which makes it one pass through memory."""
-    groups = steps.size
+def _ascend_in_balls(
+    y: Array, z: Array, rates: Array, radii: Array, new: Array, start: int, stop: int, buffer: Array
+) -> None:
+    """For these groups, a strip at a time, which makes it one pass through memory."""
+    groups = radii.size
     for strip in range((stop - start + STRIP - 1) // STRIP):
         first = start + STRIP * strip
-        own, step = buffer[: min(STRIP, stop - first)], steps[first:]
+        own, rate, radius = buffer[: min(STRIP, stop - first)], rates[first:], radii[first:]
         own[:] = 0.0
-        for row in range(v.size // groups):
-            given = v[row * groups + first :]
+        for row in range(y.size // groups):
+            old, slope, moved = y[row * groups + first :], z[row * groups + first :], new[row * groups + first :]
             for g in range(own.size):
-                own[g] += given[g] * given[g]
+                moved[g] = entry = old[g] + rate[g] * slope[g]
+                own[g] += entry * entry
         for g in range(own.size):
-            own[g] = _kept(np.sqrt(own[g]), step[g])
-        for row in range(v.size // groups):
-            given, shrunk = v[row * groups + first :], z[row * groups + first :]
+            length = np.sqrt(own[g])
+            own[g] = radius[g] / length if length > radius[g] else 1.0
+        for row in range(y.size // groups):
+            moved = new[row * groups + first :]
             for g in range(own.size):
-                shrunk[g] = given[g] * own[g]
+                moved[g] *= own[g]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpd.functions.block import Block
 from cvxpd.functions.kinks import Kinks
 from cvxpd.kernels.kernel import entrywise
-from cvxpd.linalg.arrays import Array, clipped
+from cvxpd.linalg.arrays import Array, clipped, one_if_alike
 from cvxpd.linalg.scaling import Scaling
 
 Prox = Callable[[Array], Array]
@@ -171,15 +171,11 @@ class Separable:
 
     def prox(self, step: Array) -> Prox:
         """The prox for these steps, with all that depends on the steps alone worked out once."""
-        descent, (lower, upper) = self._descent_at_zero, self._bounds
-        pull, shrink = (
-            0.0 if descent is None else step * descent,
-            1 / (1 + step * self.curvature) if self.curved else 1.0,
-        )
+        pull, shrink, lower, upper = self._plain_parts(step)
         if not self.blocks:
             return lambda v: _plain_prox(v, pull, shrink, lower, upper)
         blocks = [(block, block.prox(step * shrink if self.curved else step)) for block in self.blocks]
-        if descent is None and not self.curved and self.blocks[0].fills(self.size) and not self.boxed.any():
+        if self._is_one_block:
             ((block, own),) = blocks
             return lambda v: own(v).ravel(block.order)
         early = (-np.inf, np.inf) if self._bounds_meet_blocks else (lower, upper)
@@ -192,6 +188,34 @@ class Separable:
 
         return prox
 
+    def descent(self, step: Array, rate: Array | float) -> Callable[[Array, Array], Array]:
+        """From u and a slope to the prox at u - rate * slope."""
+        if self.blocks:
+            prox = self.prox(step)
+            return lambda u, slope: prox(stepped(u, rate, slope))
+        parts = self._plain_parts(step)
+        return lambda u, slope: _plain_descent(u, rate, slope, *parts)
+
+    def ascent(self, step: Array) -> Callable[[Array, Array], Array] | None:
+        """From y and u to the subgradient that the prox at u + step * y finds, if that takes just one pass."""
+        if not self.blocks:
+            parts = self._plain_parts(step)
+            return lambda y, u: _plain_ascent(y, u, step, *parts)
+        block = self.blocks[0]
+        if not (self._is_one_block and block.scale is None and block.shift is None):
+            return None
+        own = block.function.ascent_with(1 / block.read(step), block.weight)
+        return own and (lambda y, u: own(block.read(y), block.read(u)).ravel(block.order))
+
+    def _plain_parts(self, step: Array) -> tuple[Array | float, Array | float, Array | float, Array | float]:
+        pull = 0.0 if self._descent_at_zero is None else step * self._descent_at_zero
+        return pull, one_if_alike(1 / (1 + step * self.curvature)) if self.curved else 1.0, *self._bounds
+
+    @cached_property
+    def _is_one_block(self) -> bool:
+        bare = self._descent_at_zero is None and not self.curved and not self.boxed.any()
+        return bare and self.blocks[0].fills(self.size)
+
     @cached_property
     def _descent_at_zero(self) -> Array | None:
         descent = self.curvature * self.centre - self.cost if self.curved else -self.cost
@@ -199,9 +223,7 @@ class Separable:
 
     @cached_property
     def _bounds(self) -> tuple[Array | float, Array | float]:
-        """Where all are the same, a number, which is quicker to read."""
-        lower, upper = (own[0] if own.size and (own == own[0]).all() else own for own in (self.lower, self.upper))
-        return lower, upper
+        return one_if_alike(self.lower), one_if_alike(self.upper)
 
     @cached_property
     def _bounds_meet_blocks(self) -> bool:
@@ -225,6 +247,38 @@ def _plain_prox(
     v: Array, pull: Array | float, shrink: Array | float, lower: Array | float, upper: Array | float
 ) -> Array:
     return clipped((v + pull) * shrink, lower, upper)
+
+
+@entrywise
+def stepped(u: Array, rate: Array | float, slope: Array) -> Array:
+    return u - rate * slope
+
+
+@entrywise
+def _plain_descent(
+    u: Array,
+    rate: Array | float,
+    slope: Array,
+    pull: Array | float,
+    shrink: Array | float,
+    lower: Array | float,
+    upper: Array | float,
+) -> Array:
+    return _plain_prox(stepped(u, rate, slope), pull, shrink, lower, upper)
+
+
+@entrywise
+def _plain_ascent(
+    y: Array,
+    u: Array,
+    step: Array,
+    pull: Array | float,
+    shrink: Array | float,
+    lower: Array | float,
+    upper: Array | float,
+) -> Array:
+    v = u + step * y
+    return (v - _plain_prox(v, pull, shrink, lower, upper)) / step
 
 
 @entrywise

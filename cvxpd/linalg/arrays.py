@@ -29,6 +29,11 @@ def along(start: Array, end: Array, share: float) -> Array:
     return start + share * (end - start)
 
 
+def one_if_alike(values: Array) -> Array | float:
+    """A number is quicker to read than a vector."""
+    return values[0] if values.size and values[0] == values[-1] and (values == values[0]).all() else values
+
+
 def as_slice(index: Array) -> Index:
     """The same positions as a slice if they are consecutive, so that indexing makes no copy."""
     if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
@@ -41,3 +46,9 @@ def join(pieces: list[Array], dtype: type = float) -> Array:
     if len(pieces) == 1:
         return pieces[0]
     return np.concatenate(pieces) if pieces else np.zeros(0, dtype)
+
+
+def copy_lower(source: Array, target: Array, strip: int = 128) -> None:
+    """Copy the lower triangle, and little more, between square matrices in Fortran order."""
+    for start in range(0, len(source), strip):
+        target[start:, start : start + strip] = source[start:, start : start + strip]

@@ -71,7 +71,7 @@ def _breadth_first(
         if position[seed] == UNSEEN:
             position[seed], order[found], found = found, seed, found + 1
         while done < found:
-            node, last = order[done], done
+            node, last = order[done], np.int64(done)
             for link in range(pointers[node], pointers[node + 1]):
                 other = neighbours[link]
                 if position[other] == UNSEEN:

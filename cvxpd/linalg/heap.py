@@ -35,7 +35,9 @@ def _mallopt() -> Callable[[int, int], int] | None:
     if any(name.startswith(("MALLOC_TRIM", "MALLOC_MMAP", "GLIBC_TUNABLES")) for name in os.environ):
         return None
     with suppress(AttributeError, ValueError, OSError, MemoryError):
-        if os.confstr("CS_GNU_LIBC_VERSION") and (configure := ctypes.CDLL(None).mallopt)(MMAP_THRESHOLD, LARGEST_BLOCK):
+        if os.confstr("CS_GNU_LIBC_VERSION") and (configure := ctypes.CDLL(None).mallopt)(
+            MMAP_THRESHOLD, LARGEST_BLOCK
+        ):
             configure(TRIM_THRESHOLD, 2 * LARGEST_BLOCK)
             np.empty(LARGEST_BLOCK - (1 << 20), np.uint8)  # NumPy asks for huge pages, which later vectors inherit.
             return configure

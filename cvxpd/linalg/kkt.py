@@ -27,7 +27,8 @@ class Pattern:
             ends.append((np.minimum(nodes[i], nodes[j]), np.maximum(nodes[i], nodes[j])))
             pieces.append((ends[-1][0].ravel(), ends[-1][1].ravel(), np.zeros(i.size * groups)))
             side += extra * groups
-        rows, columns, values = (np.concatenate(own, dtype=kind) for own, kind in zip(zip(*pieces), ("i4", "i4", float)))
+        *places, data = zip(*pieces)
+        (rows, columns), values = (np.concatenate(own, dtype=np.int32) for own in places), np.concatenate(data)
         self.K, self.P, self.upper = K, P, sp.csc_matrix((values, (rows, columns)), (side, side))
         keys = np.repeat(side * np.arange(side), np.diff(self.upper.indptr)) + self.upper.indices if ends else rows
         #: Where each entry of each block is in the matrix's data.
@@ -47,14 +48,15 @@ class SparseLDL:
             alike = np.array_equal(before.indptr, pattern.upper.indptr)
             analysis = analysis if alike and np.array_equal(before.indices, pattern.upper.indices) else None
         self._n, self._size, self._pattern = K.shape[1], sum(K.shape), pattern
-        self._diagonal, self._ldl = pattern.upper.indptr[1 : self._size + 1] - 1, LDL(pattern.upper, analysis)
+        self._diagonal, self._ldl = pattern.upper.indptr[1 : self._size + 1] - np.intp(1), LDL(pattern.upper, analysis)
+        self._data, self._on_diagonal = pattern.upper.data.copy(), pattern.upper.data[self._diagonal]
         self._padding = np.zeros(pattern.upper.shape[0] - self._size)
 
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         base, diagonal = self._pattern.upper.data, np.concatenate([h, -e])
         own = (pair[int(pair[0].start >= self._n)] for pair in zip(scaling.blocks, scaling.dual.blocks))
-        self._scaling, data = Scaling(tuple(own)), base.copy()
-        data[self._diagonal] += diagonal
+        self._scaling, data = Scaling(tuple(own)), self._data
+        data[self._diagonal] = self._on_diagonal + diagonal
         for block, places in zip(self._scaling.blocks, self._pattern.places):
             data[places] = base.take(places) + block.gram() * diagonal.take(block.index[0])
         self._ldl.factor(data)

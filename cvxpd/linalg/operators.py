@@ -22,6 +22,8 @@ DENSE_COST, SPARSE_COST, CALL_COST = 0.2, 1.0, 3000.0
 LEVEL3_COST = 0.025
 #: Entries of a dense matrix that are worked on at a time, to stay in the cache and make no large copy.
 CHUNK = 60_000
+#: A sparse factor multiplies many vectors more quickly as an array, if that has fewer than so many times its entries.
+DENSE_FACTOR = 16
 
 
 class Operator(ABC):
@@ -208,7 +210,14 @@ class Kronecker(Operator):
         columns[:] = columns.mean(axis=1, keepdims=True)
 
     def apply(self, x: Array) -> Array:
-        return self.unfold(self.factor @ self.fold(x))
+        if self.to_rows and isinstance(self._quickest, np.ndarray):
+            return (self.fold(x).T @ self._quickest.T).ravel()
+        return self.unfold(self._quickest @ self.fold(x))
+
+    @cached_property
+    def _quickest(self) -> Matrix:
+        small = sp.issparse(self.factor) and prod(self.factor.shape) < DENSE_FACTOR * self.factor.nnz
+        return self.factor.toarray() if small else self.factor
 
     def row_squares(self, weights: Array) -> Array:
         return self.unfold(self.factor**2 @ self.fold(weights))

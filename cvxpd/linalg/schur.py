@@ -1,6 +1,7 @@
 """The saddle-point system reduced to a dense Schur complement, on the side of the columns or of the rows."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from cvxpd.kernels.kernel import entrywise
-from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
+from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice, copy_lower
 from cvxpd.linalg.compressed import add_gram
 from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.maps import BlockMap, Schur
@@ -19,6 +20,8 @@ from cvxpd.linalg.threads import threads_for
 
 #: A product through SciPy's sparse matrices costs at least so many calls.
 SPARSE_CALLS = 50
+#: About the columns that LAPACK takes at a time.
+PANEL = 128
 
 
 class Cholesky:
@@ -41,7 +44,7 @@ class Cholesky:
             self._sparse = sp.csr_array(self._sparse * self._plain[self._n :, None])
             self._sparse.eliminate_zeros()
         self._schurs: list[tuple[Array, Schur]] = []
-        self._factor = np.empty((kept.size,) * 2, order="F")
+        self._factor = np.zeros((kept.size,) * 2, order="F")
 
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
         if self._slacks is not None:
@@ -50,17 +53,16 @@ class Cholesky:
         self._weights, self._scaling, matrix = 1 / e, scaling, self._factor
         if not matrix.size:
             return
-        matrix[:] = 0 if self._P is None else self._P.T
+        copy_lower(np.broadcast_to(0.0, matrix.shape) if self._P is None else self._P.T, matrix)
         matrix.reshape(-1, order="F")[:: len(matrix) + 1] += (h * self._plain[: self._n])[self._kept]
         if self._sparse is not None and self._sparse.nnz:
             add_gram(matrix, self._sparse, self._weights)
-        with threads_for(LEVEL3_COST * 64 * matrix.size):  # Blocked routines meet after each panel.
+        with _threads_for(matrix):
             for block, schur in zip(scaling.blocks, self._schurs_for(scaling)):
                 _add(matrix, schur(block.map, np.concatenate([h, self._weights])[block.index[0]]))
             for rows, gram in self._grams:
                 gram.add_to(matrix, self._weights[rows])
-            failure = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)[1]
-        if failure:
+        if not factor_in_place(matrix):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     def _schurs_for(self, scaling: Scaling) -> list[Schur]:
@@ -104,6 +106,17 @@ class Cholesky:
         for transposed in (0, 1) if x.size else ():
             x = blas.dtrsv(self._factor, x, lower=True, trans=transposed, overwrite_x=True)
         return x
+
+
+def factor_in_place(matrix: Array) -> bool:
+    """Cholesky on the lower triangle of a matrix in Fortran order. False if it is not positive definite."""
+    with _threads_for(matrix):
+        return not lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)[1]
+
+
+def _threads_for(matrix: Array) -> AbstractContextManager[None]:
+    """Blocked routines meet after each panel."""
+    return threads_for(LEVEL3_COST * PANEL * matrix.size)
 
 
 @entrywise
@@ -186,13 +199,13 @@ class SharedInverse:
         if failure:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         root = lapack.dtrtri(factor, lower=True)[0]
-        self._inverse = root.T @ root
+        self._inverse = Kronecker(root.T @ root, self._K.copies, self._K.to_rows)
 
     def solve(self, right: Array) -> Array:
         K, n = self._K, self._K.shape[1]
         p, q = right[:n], right[n:]
-        x = K.unfold(self._inverse @ K.fold(p + K.T.apply(self._weights * q)))
-        return np.concatenate([x, self._weights * (K.apply(x) - q)])
+        x = self._inverse.apply(p + K.T.apply(self._weights * q))
+        return np.concatenate([x, _multipliers(K.apply(x), q, self._weights, 1.0)])
 
 
 def coupled_columns(K: Mosaic, P: Mosaic | None, layout: Scaling) -> Array:

@@ -110,9 +110,8 @@ def test_long_kernels_give_the_same_in_several_threads(threads, monkeypatch):
     assert _extent(u, v) == np.abs(u / v).max()
     assert _squared_sizes(u, v, np.ones(n)) == pytest.approx([u @ u, v @ v])
     pairs = np.array([u, v])
-    np.testing.assert_allclose(
-        Norm2().prox(pairs, np.ones((2, n))), pairs * (1 - 1 / np.hypot(u, v).clip(1)), atol=1e-15
-    )
+    ascent = Norm2().ascent_with(np.full((2, n), 2.0), np.ones(n))
+    np.testing.assert_allclose(ascent(-pairs, pairs), pairs / np.hypot(u, v).clip(1), atol=1e-15)
     scattered = sp.csr_array((u, (rng.integers(1000, size=n), np.arange(n))))
     banded = sp.diags_array([1.0, -2.0, 3.0], offsets=[-5, 0, 700], shape=(n - 100, n), format="csr")
     for matrix, own in ((scattered, Compressed.of(scattered)), (banded, Stencil.found_in(banded))):

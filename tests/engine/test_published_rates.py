@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpd.algorithms.homotopy import homotopy, smoothing_stage
+from cvxpd.algorithms.homotopy import averaged, homotopy, smoothing_stage
 from cvxpd.algorithms.primal_dual import douglas_rachford, dual_step, primal_dual
 from cvxpd.algorithms.virtual_queue import virtual_queue
 
@@ -49,11 +49,11 @@ def test_a_smoothing_stage_meets_theorem_3_1(seed, mu):
     problem, D = Pursuit(seed), 2 * np.sqrt(20)
     (best, multiplier), (_, smoothed) = problem.solution(), problem.solution(mu)
     start, theta, S = np.zeros(8), 1.0, 0.0
-    for state in islice(smoothing_stage(problem, np.zeros(20), start, mu), 2000):
+    for _, average in islice(averaged(smoothing_stage(problem, np.zeros(20), start, mu)), 2000):
         S += 1 / theta
         theta = (np.sqrt(theta**4 + 4 * theta**2) - theta**2) / 2
-        violation, distance = np.linalg.norm(problem.A @ state.average - problem.b), np.linalg.norm(multiplier - start)
-        excess = problem.objective(state.average) - problem.objective(best)
+        violation, distance = np.linalg.norm(problem.A @ average - problem.b), np.linalg.norm(multiplier - start)
+        excess = problem.objective(average) - problem.objective(best)
         assert (
             excess <= np.linalg.norm(multiplier) * violation + problem.norm * distance**2 / (2 * mu * S) + mu * D**2 / 2
         )
@@ -65,8 +65,8 @@ def test_homotopy_halves_mu_and_beats_fixed_smoothing():
     best, _ = problem.solution()
     run = list(islice(homotopy(problem, np.zeros(20), np.zeros(8), mu=16.0, T=1000), 5000))
     assert [mu for _, mu, _ in run[::1000]] == [8, 4, 2, 1, 0.5]
-    *_, fixed = islice(smoothing_stage(problem, np.zeros(20), np.zeros(8), 8.0), 5000)
-    errors = [problem.objective(state.average) - problem.objective(best) for state in (run[-1][2], fixed)]
+    *_, (_, fixed) = islice(averaged(smoothing_stage(problem, np.zeros(20), np.zeros(8), 8.0)), 5000)
+    errors = [problem.objective(average) - problem.objective(best) for average in (run[-1][2], fixed)]
     assert abs(errors[0]) < 1e-3 < errors[1] / 10
 
 

@@ -166,10 +166,19 @@ def _floating(value: Matrix) -> Matrix:
 def _checked(value: Matrix, expression: Expression) -> Matrix:
     value = _floating(value)
     entries = value if type(value) is np.ndarray else value.data
-    # Where there is a NaN, it counts as the least entry. Finding its place is quickest, but may copy the array.
-    if entries.size and isnan(entries.item(entries.argmin()) if entries.size < SHORT else entries.min()):
+    if entries.size and _has_nan(entries):
         raise NotANumber(_describe_nan(value, expression))
     return value
+
+
+def _has_nan(entries: Array) -> bool:
+    """A NaN counts as the least entry, and nothing else makes a sum of squares NaN."""
+    if entries.size < SHORT:
+        return isnan(entries.item(entries.argmin()))
+    if entries.dtype == float and entries.flags.forc:
+        with np.errstate(all="ignore"):
+            return isnan(entries.ravel("K") @ entries.ravel("K"))
+    return isnan(entries.min())
 
 
 def _describe_nan(value: Matrix, expression: Expression) -> str:

@@ -5,10 +5,10 @@ from weakref import WeakValueDictionary
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.quad_form import decomp_quad
-from scipy.linalg import lapack
 
-from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.arrays import Array, Matrix, copy_lower
 from cvxpd.linalg.ldl import analyse
+from cvxpd.linalg.schur import factor_in_place
 from cvxpd.linalg.spectrum import ritz_range
 
 #: Curvature is put down to rounding if the matrix is semidefinite once each diagonal entry has grown by ROUNDING of
@@ -74,9 +74,9 @@ def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:
             _require(_has_positive_pivots(upper))
             return True
     elif at_any_cost or side**3 / 3 <= DENSE_FLOPS:
-        raised = np.array(matrix.T if matrix.flags.c_contiguous else matrix, order="F")
+        copy_lower(matrix.T if matrix.flags.c_contiguous else matrix, raised := np.empty(matrix.shape, order="F"))
         np.fill_diagonal(raised, diagonal)
-        _require(lapack.dpotrf(raised, lower=True, clean=False, overwrite_a=True)[1] == 0)
+        _require(factor_in_place(raised))
         return True
     search_for_negative_curvature(matrix, np.random.default_rng(0).standard_normal(side) / np.sqrt(diagonal))
     return False

@@ -104,7 +104,10 @@ class Entries:
         self._varied: list[tuple[Array, Array, Array]] = []
 
     def add(self, rows: Array, affine: Affine) -> None:
-        for columns, values in affine.picks:
+        picks = affine.picks
+        if len(picks) > 1 and rows.size > SMALL_PRODUCT:  # The rows of a difference or a filter then need no sorting.
+            picks = sorted(picks, key=lambda pick: pick[0].item(0))
+        for columns, values in picks:
             if isinstance(values, float):
                 self._uniform.append((rows, columns, values))
             else:

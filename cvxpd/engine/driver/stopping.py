@@ -100,7 +100,9 @@ class StoppingTest:
     def _dual(self, point: Point, Ky: Array, Px: Array | float) -> tuple[float, float, float]:
         """The residual s, its error and x's."""
         squares = self.units.squared_terms(self.form.K, point.y, transposed=True) if self.form.m else 0.0
-        worst, term, each, xs = _dual_sizes(Ky, point.g, Px, point.x, squares, self._costs, self._dual_floor, self.eps_rel)
+        worst, term, each, xs = _dual_sizes(
+            Ky, point.g, Px, point.x, squares, self._costs, self._dual_floor, self.eps_rel
+        )
         return worst, max(_ratio(worst, self.eps_abs + self.eps_rel * term + self._dual_noise), each), xs
 
     def _as_subgradient(self, point: Point, allowed_gap: float) -> float:

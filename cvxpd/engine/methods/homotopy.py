@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import count, islice
 
-from cvxpd.algorithms.homotopy import homotopy, smoothing_stage
+from cvxpd.algorithms.homotopy import averaged, homotopy, smoothing_stage
 from cvxpd.engine.methods.base import SaddleMethod, Step
 from cvxpd.engine.methods.traits import Rule, Traits
 from cvxpd.engine.methods.workspace import Workspace
@@ -102,7 +102,7 @@ def _restarted(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Ste
     for stage in count():
         length = max(shortest, done // 10)
         step = Step(metric.point, stage, 2 * level / length)
-        for state in islice(smoothing_stage(metric, centre, dual, step.smoothing), length):  # noqa: B007
+        for state, average in averaged(islice(smoothing_stage(metric, centre, dual, step.smoothing), length)):  # noqa: B007
             yield step
-        level = metric.rebalanced(level, state.average - centre, state.dual - dual)
-        centre, dual, done = state.average, state.dual, done + length
+        level = metric.rebalanced(level, average - centre, state.dual - dual)
+        centre, dual, done = average, state.dual, done + length

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxpd.algorithms.homotopy import smoothing_stage
+from cvxpd.algorithms.homotopy import averaged, smoothing_stage
 from cvxpd.algorithms.primal_dual import anchored_primal_dual
 from cvxpd.engine.methods.base import SaddleMethod, Step
 from cvxpd.engine.methods.homotopy import FixedHomotopy
@@ -63,9 +63,9 @@ class ProximalHomotopy(_Proximal, FixedHomotopy):
         for stage in count():
             length = max(shortest, done // 10)
             step = Step(metric.point, stage, SMOOTHING * level / length)
-            for state in islice(smoothing_stage(metric, centre, dual, step.smoothing), length):  # noqa: B007
+            for state, average in averaged(islice(smoothing_stage(metric, centre, dual, step.smoothing), length)):  # noqa: B007
                 yield step
-            new = state.x if length < AVERAGED_STAGE else state.average
+            new = state.x if length < AVERAGED_STAGE else average
             level = metric.rebalanced(level, new - centre, state.dual - dual)
             centre, dual, done = new, state.dual, done + length
 
@@ -130,7 +130,8 @@ class ProjectingHomotopy(_Projecting, FixedHomotopy):
         return None
 
     def stage(self, metric: Projecting, x: Array, dual: Array, length: int) -> tuple[States, float]:
-        return ((state.average, state.dual) for state in smoothing_stage(metric, x, dual, 2 / length)), 2 / length
+        states = averaged(smoothing_stage(metric, x, dual, 2 / length))
+        return ((average, state.dual) for state, average in states), 2 / length
 
 
 class ProjectingPrimalDual(_Projecting, FixedPrimalDual):

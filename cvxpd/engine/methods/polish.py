@@ -17,7 +17,9 @@ from cvxpd.linalg.arrays import Array, largest
 SHARE = 0.25
 #: How much stiffer than the rest it makes the coordinates that must not move.
 STIFF = 1e6
-ROUNDS, ENOUGH = 12, 1e-12
+#: It ends at the first relative error, or below the second as soon as a round gains less than a digit.
+ENOUGH, FAIR = 1e-12, 1e-8
+ROUNDS, MOST_GAIN = 12, 4.0
 
 
 def with_polish(steps: Iterator[Step], method: Method, workspace: Workspace) -> Iterator[Step]:
@@ -59,13 +61,18 @@ def _onto_equations(workspace: Workspace, metric: Exact, point: Point) -> Point:
     coupled = form.joint.covered(lambda block: not (block.function.elementwise or block.function.smooth))
     weights = metric.primal.weights * np.where(coupled | _pinned(workspace, point), 1.0, 1e3)
     prox, size = metric.primal.function.prox(1 / weights), largest(point.x / units.x)
+    gain, last = 1.0, None
     for _ in range(ROUNDS):
         residual = form.rows(point.x) - point.z
-        before, error = error, largest((residual / units.z)[form.equations])
-        if not ENOUGH * size < error < before / 1.5:
+        own = (residual / units.z)[form.equations]
+        before, error = error, largest(own)
+        if not ENOUGH * size < error < before / (1.5 if error > FAIR * size else 10.0):
             break
+        if last is not None and coupled.any():  # Their prox takes back a share of each correction.
+            gain = min(max(gain * (last @ (last - own)) / ((last - own) @ (last - own)), 1.0), MOST_GAIN)
+        last = own
         t, nu = metric.enter(point)
-        v = t + metric.correction(residual * ~coupled[form.n :]) - nu / weights
+        v = t + metric.correction(gain * residual * ~coupled[form.n :]) - nu / weights
         point = metric.leave(t := prox(v), weights * (v - t))
     return point
 

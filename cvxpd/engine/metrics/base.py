@@ -11,12 +11,9 @@ import numpy as np
 from cvxpd.algorithms.saddle import Saddle
 from cvxpd.engine.metrics.weights import LEVEL_STEP, RANGE
 from cvxpd.forms import LinearForm, Point
-from cvxpd.functions.separable import Separable
+from cvxpd.functions.separable import Separable, stepped
 from cvxpd.kernels.kernel import entrywise
-from cvxpd.linalg.arrays import Array
-
-#: The length from which a vector no longer stays in the cache.
-LONG = 60_000
+from cvxpd.linalg.arrays import Array, one_if_alike
 
 
 class Proximal:
@@ -27,29 +24,39 @@ class Proximal:
         self._mu = np.nan
 
     def __call__(self, centre: Array, slope: Array, mu: float) -> Array:
-        """The minimiser of function(u) + sign * slope'u + mu/2 |u - centre|^2."""
+        """The minimiser of function(u) + sign * slope'u + mu/2 |u - centre|^2. Its arguments must stay as they are."""
         if mu != self._mu:
-            self._mu, self._stiffness = mu, mu * self.weights
-            self._prox = self.function.prox(1 / self._stiffness)
-            if self.weights.size > LONG and np.ptp(self.weights) == 0:  # A number is quicker to read.
-                self._stiffness = self._stiffness[0]
-            self._step = self._sign / self._stiffness
-        self._v = _stepped(centre, self._step, slope)
-        self.u = self._prox(self._v)
+            self._mu, self._stiffness = mu, one_if_alike(stiffness := mu * self.weights)
+            self._rate = self._sign / self._stiffness
+            self._descent = self.function.descent(1 / stiffness, self._rate)
+        self._last = centre, self._rate, slope
+        self.u = self._descent(centre, slope)
         return self.u
 
     def subgradient(self) -> Array:
-        return _scaled_difference(self._v, self.u, self._stiffness)
+        return _subgradient(*self._last, self.u, self._stiffness)
+
+
+class DualProximal:
+    """The same step for the sake of its subgradient, which may be quicker to find than the minimiser is."""
+
+    def __init__(self, function: Separable, weights: Array) -> None:
+        self._proximal, self._mu = Proximal(function, weights, sign=-1.0), np.nan
+
+    def __call__(self, rows: Array, y: Array, mu: float) -> Array:
+        self._last = rows, y, mu
+        if mu != self._mu:
+            self._mu, self._ascent = mu, self._proximal.function.ascent(1 / (mu * self._proximal.weights))
+        return self._ascent(y, rows) if self._ascent else self.pair()[1]
+
+    def pair(self) -> tuple[Array, Array]:
+        """The last call's minimiser and subgradient."""
+        return self._proximal(*self._last), self._proximal.subgradient()
 
 
 @entrywise
-def _stepped(centre: Array, step: Array | float, slope: Array) -> Array:
-    return centre - step * slope
-
-
-@entrywise
-def _scaled_difference(first: Array, second: Array, scale: Array | float) -> Array:
-    return scale * (first - second)
+def _subgradient(centre: Array, rate: Array | float, slope: Array, u: Array, stiffness: Array | float) -> Array:
+    return stiffness * (stepped(centre, rate, slope) - u)
 
 
 class Metric(Saddle):

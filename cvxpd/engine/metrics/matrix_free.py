@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpd.engine.metrics.base import Metric, Proximal
+from cvxpd.engine.metrics.base import DualProximal, Metric, Proximal
 from cvxpd.forms import LinearForm, Point
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Total
@@ -79,7 +79,7 @@ class Diagonal(_MatrixFree):
         roots = np.sqrt(steps)
         gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
         self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0
-        self._slack = Proximal(form.h, self._row_steps, sign=-1.0)
+        self._slack = DualProximal(form.h, self._row_steps)
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y
@@ -88,11 +88,11 @@ class Diagonal(_MatrixFree):
         return self.primal(centre, self._slope(centre, dual), mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        self._slack(self.form.rows(x), dual, step)
-        return self._slack.subgradient()
+        return self._slack(self.form.rows(x), dual, step)
 
     def point(self) -> Point:
-        return Point(self.primal.u, self._slack.u, self.primal.subgradient(), self._slack.subgradient())
+        z, y = self._slack.pair()
+        return Point(self.primal.u, z, self.primal.subgradient(), y)
 
 
 def _loads(K: Mosaic, steps: Array) -> Array:
@@ -125,8 +125,8 @@ class Strong(Diagonal):
 
     def point(self) -> Point:
         """With the x that is best for the latest multiplier, the dual residual vanishes and the gap is exact."""
-        self.minimise(self.primal.u, self._slack.subgradient(), self.mu)
-        return super().point()
+        z, y = self._slack.pair()
+        return Point(self.minimise(self.primal.u, y, self.mu), z, self.primal.subgradient(), y)
 
 
 class Scalar(_MatrixFree):

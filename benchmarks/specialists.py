@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from time import perf_counter
 
 import cvxpy as cp
@@ -15,6 +16,8 @@ from benchmarks import structured
 
 #: The relative error in the objective that both sides must reach.
 ACCURACY = 1e-5
+#: The two take so many turns, and each is given its least time.
+TURNS = 5
 Specialist = Callable[[float], np.ndarray]
 
 
@@ -68,12 +71,15 @@ def rows() -> Iterator[tuple[str, str, float, float]]:
         ("image_denoising", "scikit-image", _denoising),
     ):
         build, specialist = prepare()
-        ours = min(_seconds(lambda fresh=fresh: fresh.solve(solver=cvxpd.PDHOMOTOPY)) for fresh in (build(), build()))
         problem = build()
-        best, theirs = problem.solve(solver=cvxpd.PDHOMOTOPY, eps=1e-6), np.inf
+        best = problem.solve(solver=cvxpd.PDHOMOTOPY, eps=1e-6)
         for tol in 10.0 ** -np.arange(1, 11, 0.5):
             problem.variables()[0].value = specialist(tol)
             if abs(problem.objective.value - best) <= ACCURACY * abs(best):
-                theirs = min(_seconds(specialist, tol) for _ in range(2))
                 break
-        yield name, rival, ours, theirs
+        else:
+            raise RuntimeError(f"{rival} does not reach the accuracy on {name}")
+        turns = [
+            (_seconds(partial(build().solve, solver=cvxpd.PDHOMOTOPY)), _seconds(specialist, tol)) for _ in range(TURNS)
+        ]
+        yield name, rival, *np.min(turns, axis=0)

@@ -7,34 +7,58 @@ from math import acosh, ceil, cosh, sqrt
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array
 
 Map = Callable[[Array], Array]
+#: On longer vectors a Lanczos step is dearer than a look at what has been found, from this many steps on.
+LONG, FEWEST_STEPS = 5000, 5
 
 
-def ritz_range(apply: Map, start: Array, steps: int) -> tuple[float, float]:
-    """The least Ritz value of a symmetric map after some Lanczos steps, and the largest plus its error bound."""
+def ritz_range(apply: Map, start: Array, steps: int, enough: float = 0.0) -> tuple[float, float]:
+    """The least Ritz value of a symmetric map after some Lanczos steps, and the largest plus its error bound.
+
+    It ends early once that bound is below the share `enough` of the value, which only an isolated one attains.
+    """
     diagonal: list[float] = []
     beside: list[float] = []
     previous, vector, size = np.zeros_like(start), start, float(np.linalg.norm(start))
-    for _ in range(steps):
+    for done in range(1, steps + 1):
         if not size > 1e-8 * max(diagonal, default=0.0):
             break
         vector = vector / size
         image = apply(vector)
         diagonal.append(float(vector @ image))
-        previous, vector = vector, image - diagonal[-1] * vector - size * previous
+        previous, vector = vector, _orthogonalised(image, vector, diagonal[-1], previous, size)
         size = float(np.linalg.norm(vector))
         beside.append(size)
+        if (
+            enough
+            and done >= FEWEST_STEPS
+            and done % 2
+            and (found := _extremes(diagonal, beside))[2] < enough * found[1]
+        ):
+            break
+    least, most, error = _extremes(diagonal, beside)
+    return least, most + error
+
+
+def _extremes(diagonal: list[float], beside: list[float]) -> tuple[float, float, float]:
     if not diagonal or not np.isfinite(diagonal + beside).all():
-        return 0.0, 0.0
+        return 0.0, 0.0, 0.0
     values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
-    return float(values[0]), float(values[-1] + abs(size * vectors[-1, -1]))
+    return float(values[0]), float(values[-1]), float(abs(beside[-1] * vectors[-1, -1]))
+
+
+@entrywise
+def _orthogonalised(image: Array, vector: Array, overlap: float, previous: Array, size: float) -> Array:
+    return image - overlap * vector - size * previous
 
 
 def largest_eigenvalue(apply: Map, size: int, steps: int = 20) -> float:
     """A slight overestimate of the norm of a positive semidefinite map."""
-    return 1.01 * ritz_range(apply, np.random.default_rng(0).standard_normal(size), steps)[1]
+    start = np.random.default_rng(0).standard_normal(size)
+    return 1.01 * ritz_range(apply, start, steps, enough=0.005 if size > LONG else 0.0)[1]
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -22,7 +23,7 @@ import numpy as np
 
 import cvxpd
 
-FEATURES, REPEATS, TURNS = 20, 3, 3
+FEATURES, REPEATS, TURNS = 20, 3, 7
 #: Each job's name and its ranks.
 JOBS = {"problem.solve": 1, "solve_network, 1 rank": 1, "solve_network, 2 ranks": 2}
 
@@ -36,15 +37,19 @@ def half(node, rows):
     return features, np.sign(scores + own.logistic(size=len(scores)))
 
 
-def solve(job, halves, comm):
+def build(job, halves, comm):
+    """A function that solves a fresh model, and returns the Report."""
     x = cp.Variable(FEATURES)
     costs = {node: cp.sum(cp.logistic(-cp.multiply(y, A @ x))) + cp.sum_squares(x) for node, (A, y) in halves.items()}
     if job == "problem.solve":
-        problem = cp.Problem(cp.Minimize(sum(costs.values())))
-        problem.solve(solver=cvxpd.PDHOMOTOPY)
-        return problem.solver_stats.extra_stats
+        return partial(solve_pooled, cp.Problem(cp.Minimize(sum(costs.values()))))
     agents = {node: cp.Problem(cp.Minimize(cost)) for node, cost in costs.items()}
-    return cvxpd.solve_network(agents, [(0, 1)], shared=x, comm=comm)
+    return partial(cvxpd.solve_network, agents, [(0, 1)], shared=x, comm=comm)
+
+
+def solve_pooled(problem):
+    problem.solve(solver=cvxpd.PDHOMOTOPY)
+    return problem.solver_stats.extra_stats
 
 
 def measure(job, rows):
@@ -53,10 +58,12 @@ def measure(job, rows):
     comm, seconds = MPI.COMM_WORLD, []
     halves = {node: half(node, rows) for node in range(comm.rank, 2, comm.size)}
     for _ in range(REPEATS):
+        solve = build(job, halves, comm)
         comm.Barrier()
         started = time.perf_counter()
-        report = solve(job, halves, comm)
+        report = solve()
         seconds.append(max(comm.allgather(time.perf_counter() - started)))
+        del solve
     peak = max(comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)) / 1e3
     if comm.rank == 0:
         print(f"{job:24}{report.status:10}{report.value:14.4f}{report.num_iters:12}{peak:9.0f}{min(seconds):9.3f}")

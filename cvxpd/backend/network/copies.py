@@ -12,6 +12,7 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.error import DCPError
 from cvxpy.reductions.solution import Solution
+from cvxpy.utilities import Canonical
 
 from cvxpd.backend.network.request import Layout, Request
 from cvxpd.backend.preparation import Prepared
@@ -155,5 +156,9 @@ def _copied(
             for node in bottom_up(root, memo):  # From the leaves up, so that deepcopy never has to go deep.
                 deepcopy(node, memo)
         shared, objective, constraints = deepcopy((shared, objective, constraints), memo)
+        # CVXPY leaves each node that it has copied in a reference cycle, which would keep the user's data alive.
+        for node in (*memo.values(), *memo.get(id(memo), ())):
+            if isinstance(node, Canonical):
+                vars(node).pop("__deepcopy__", None)
     cost = -objective if isinstance(problem.objective, cp.Maximize) else objective
     return Agent(cost if cost.shape == () else cp.sum(cost), constraints, shared, shares)

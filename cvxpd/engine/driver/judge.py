@@ -86,7 +86,8 @@ class Judge:
             for direction in (candidate.y - earlier.y, candidate.y):
                 if certificate := infeasibility(form, units, direction, candidate):
                     return End.INFEASIBLE, certificate
-        if not form.compact and (ray := descent_ray(form, units, candidate.x - earlier.x, candidate)) is not None:
+        bounded = form.compact or form.f.curvature.all()
+        if not bounded and (ray := descent_ray(form, units, candidate.x - earlier.x, candidate)) is not None:
             return End.DESCENT, replace(candidate, x=ray)
         return None
 

@@ -232,8 +232,7 @@ def _solve(
         reach, width = rows[pointers[panel] : pointers[panel + 1]], np.int64(starts[panel + 1] - starts[panel])
         for i in range(reach.size):
             own[i] = x[reach[i]]
-        for j in range(width):
-            _add_multiple(own[j + 1 : reach.size], -own[j], values[offsets[panel] + j * (reach.size + 1) + 1 :])
+        _forward(values[offsets[panel] :], width, own[: reach.size])
         for i in range(reach.size):
             x[reach[i]] = own[i]
     for j in range(x.size):
@@ -242,13 +241,59 @@ def _solve(
         reach, width = rows[pointers[panel] : pointers[panel + 1]], np.int64(starts[panel + 1] - starts[panel])
         for i in range(reach.size):
             own[i] = x[reach[i]]
-        for j in range(width - 1, -1, -1):
-            known, column, dot = own[j + 1 : reach.size], values[offsets[panel] + j * (reach.size + 1) + 1 :], 0.0
-            for i in range(known.size):
-                dot += column[i] * known[i]
-            x[reach[j]] = own[j] = own[j] - dot
+        _backward(values[offsets[panel] :], width, own[: reach.size])
+        for j in range(width):
+            x[reach[j]] = own[j]
     for done in range(entries.size):
         last = np.uint64(entries.size - 1 - done)
         x[entry_columns[last]] -= entries[last] * x[entry_rows[last]]
     for j in range(x.size):
         solution[order[j]] = x[j]
+
+
+def _forward(panel: Array, width: int, x: Array) -> None:
+    """Substitution through one panel. Four columns go together, so that x is read and written a quarter as often."""
+    height = x.size
+    for group in range(width // 4):
+        j = 4 * group
+        a, b, c, d = _four_columns(panel, height, j)
+        p = x[j]
+        q = x[j + 1] - a[1] * p
+        r = x[j + 2] - a[2] * p - b[2] * q
+        s = x[j + 3] - a[3] * p - b[3] * q - c[3] * r
+        x[j + 1], x[j + 2], x[j + 3], rest = q, r, s, x[j + 4 :]
+        for i in range(rest.size):
+            rest[i] -= a[i + 4] * p + b[i + 4] * q + c[i + 4] * r + d[i + 4] * s
+    for j in range(width - width % 4, width):
+        _add_multiple(x[j + 1 :], -x[j], panel[j * (height + 1) + 1 :])
+
+
+def _backward(panel: Array, width: int, x: Array) -> None:
+    """The same through its transpose."""
+    height = x.size
+    for j in range(width - 1, width - width % 4 - 1, -1):
+        known, column, p = x[j + 1 :], panel[j * (height + 1) + 1 :], 0.0
+        for i in range(known.size):
+            p += column[i] * known[i]
+        x[j] -= p
+    for group in range(width // 4 - 1, -1, -1):
+        j = 4 * group
+        (a, b, c, d), known = _four_columns(panel, height, j), x[j + 4 :]
+        p = q = r = s = 0.0
+        for i in range(known.size):
+            p, q, r, s = (
+                p + a[i + 4] * known[i],
+                q + b[i + 4] * known[i],
+                r + c[i + 4] * known[i],
+                s + d[i + 4] * known[i],
+            )
+        x[j + 3] = s = x[j + 3] - s
+        x[j + 2] = r = x[j + 2] - r - c[3] * s
+        x[j + 1] = q = x[j + 1] - q - b[2] * r - b[3] * s
+        x[j] -= p + a[1] * q + a[2] * r + a[3] * s
+
+
+def _four_columns(panel: Array, height: int, j: int) -> tuple[Array, Array, Array, Array]:
+    """From column j on, each from row j down."""
+    corner = panel[j * (height + 1) :]
+    return corner, corner[height:], corner[2 * height :], corner[3 * height :]

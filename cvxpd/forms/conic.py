@@ -16,7 +16,7 @@ from cvxpd.functions.block import Block
 from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Linear, Logistic, Pos, Power, Square
-from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall
+from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf
 from cvxpd.functions.separable import Separable
 from cvxpd.functions.sublevel import Sublevel
 from cvxpd.linalg.arrays import Array, join
@@ -77,7 +77,15 @@ def _power(lift: _Builder, function: Power | AbsPower, z: Array, t: Array) -> No
         lift.cone(PowerCone(np.outer([alpha, 1 - alpha], np.ones(t.size))), *rows)
 
     p = function.p
-    if p > 1:
+    if p in (0.5, -1):  # A second-order cone has a better weighting, and a projection in closed form.
+        own = lift.variables(t.size)
+        lift.equations.append(lift.add(z[0], own, -1.0))
+        if p > 0:
+            lift.cone(SecondOrderCone(), lift.rows(own, 0.5, 0.5), lift.rows(own, 0.5, -0.5), lift.rows(t))
+        else:
+            mean, gap = (lift.add(lift.rows(own, 0.5), t, half) for half in (0.5, -0.5))
+            lift.cone(SecondOrderCone(), mean, gap, lift.ones(t))
+    elif p > 1:
         cone(1 / p, lift.rows(t), lift.ones(t), z)
     elif p > 0:
         cone(p, z, lift.ones(t), lift.rows(t, -1.0))
@@ -87,9 +95,9 @@ def _power(lift: _Builder, function: Power | AbsPower, z: Array, t: Array) -> No
 
 def _abs(lift: _Builder, function: Function, z: Array, t: Array) -> None:
     """z = t - 2s, with s and t - s not negative."""
-    s = lift.variables(t.size, nonneg=True)
-    lift.equations.append(lift.add(lift.add(z[0], t, -1.0), s, 2.0))
-    lift.capped.append(lift.add(lift.rows(s), t, -1.0))
+    s = lift.variables(z.shape, nonneg=True)
+    lift.equations.append(lift.add(lift.add(z, t, -1.0), s, 2.0).ravel())
+    lift.capped.append(lift.add(lift.rows(s), t, -1.0).ravel())
 
 
 def _max(lift: _Builder, function: Function, z: Array, t: Array) -> None:
@@ -106,6 +114,7 @@ def _norm_in_ball(lift: _Builder, function: NormInBall, z: Array, t: Array) -> N
 EPIGRAPHS: dict[type, Callable[..., object]] = {
     Linear: lambda lift, _, z, t: lift.equations.append(lift.add(z[0], t, -1.0)),
     Abs: _abs,
+    NormInf: _abs,
     Pos: _max,
     Max: _max,
     Norm2: lambda lift, _, z, t: lift.cone(SecondOrderCone(), lift.rows(t), z),
@@ -126,7 +135,7 @@ def liftable(block: Block) -> bool:
     function = block.function
     if isinstance(function, Sublevel):
         return all(type(member.function) in EPIGRAPHS for member in function.members)
-    return isinstance(function, Norm2 | Ball | NormInBall)
+    return isinstance(function, Norm2 | Ball | NormInBall | Max | NormInf)
 
 
 class ConicForm:

@@ -29,6 +29,12 @@ def envelope(graph: Graph) -> tuple[Array, Array]:
     return np.concatenate([order[::-1], hubs]), np.concatenate([counts, np.arange(hubs.size - 1.0, -1.0, -1.0)])
 
 
+def from_both_ends(order: Array, graph: Graph) -> Array:
+    """The envelope's order as two halves that meet in the middle. A processor can work on both at once."""
+    count = int(np.count_nonzero(_ordinary(np.diff(graph.pointers))))
+    return np.concatenate([order[: count // 2], order[count // 2 : count][::-1], order[count:]])
+
+
 def lacks_separators(upper: Matrix) -> bool:
     """Whether a large graph is so well connected that no order helps. Minimum degree takes quadratic time on those.
 

@@ -29,19 +29,35 @@ def equilibrate(
     A `gentle` one balances norms throughout, and so lets a few large entries stand out from many small ones.
     """
     rows = pool_rows(K.row_squares(columns))
-    row_counts, column_counts = pool_rows(K.row_counts.copy()), pool_columns(K.T.row_counts.copy())
-    if gentle:
-        row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
-    most = GENTLE_ROUNDS if gentle else ROUNDS if K.entries < LARGE else FEW_ROUNDS
-    for _ in range(most if K.entries < 100_000 or not K.tiles else 0):
-        loads = pool_columns(columns * K.T.row_squares(_quotient(row_counts, rows)))
-        columns, change = _rebalanced(columns, column_counts, loads)
-        rows = pool_rows(K.row_squares(columns))
-        if change < SETTLED:
-            break
+    if K.entries < 100_000 or not K.tiles:
+        row_counts, column_counts = (pool(own) for pool, own in zip((pool_rows, pool_columns), _counts(K)))
+        if gentle:
+            row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
+        for _ in range(GENTLE_ROUNDS if gentle else ROUNDS if K.entries < LARGE else FEW_ROUNDS):
+            loads = pool_columns(columns * K.T.row_squares(_quotient(row_counts, rows)))
+            columns, change = _rebalanced(columns, column_counts, loads)
+            rows = pool_rows(K.row_squares(columns))
+            if change < SETTLED:
+                break
     loads = pool_columns(columns * K.T.row_squares(_quotient(np.ones(rows.size), rows)))
     columns = _quotient(columns, loads) * (int(np.count_nonzero(rows)) / max(int(np.count_nonzero(loads)), 1))
     return columns, pool_rows(K.row_squares(columns))
+
+
+def _counts(K: Mosaic) -> tuple[Array, Array]:
+    """The entries in each row and column, as the sums of some matrix with K's very pattern, or there would be no limit.
+
+    A tile may hold zeros, so its entries are shared out as they stand after one round on its own.
+    """
+    rows, columns = K.sparse.row_counts().astype(float), K.T.sparse.row_counts().astype(float)
+    ones, of_rows, of_columns = np.ones(columns.size), np.empty(rows.size), np.empty(columns.size)
+    for tile, transposed in zip(K.tiles, K.T.tiles):
+        of_rows[tile.where[0]] = _quotient(np.ones(tile.rows.size), tile.row_squares(ones))
+        loads, each = transposed.row_squares(of_rows), tile.operator.entries / tile.columns.size
+        of_columns[tile.where[1]] = _quotient(np.full(loads.size, each), loads)
+        rows[tile.where[0]] += of_rows[tile.where[0]] * tile.row_squares(of_columns)
+        columns[tile.where[1]] += each * (loads > 0)
+    return rows, columns
 
 
 @entrywise

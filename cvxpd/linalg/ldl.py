@@ -15,7 +15,7 @@ from cvxpd.kernels.kernel import all_ready
 from cvxpd.linalg import panels, supernodal
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.elimination import Elimination, eliminate
-from cvxpd.linalg.envelope import envelope, lacks_separators
+from cvxpd.linalg.envelope import envelope, from_both_ends, lacks_separators
 from cvxpd.linalg.ordering import Graph
 from cvxpd.linalg.panels import Layout
 from cvxpd.linalg.supernodal import Supernodal
@@ -28,6 +28,8 @@ FACTORISATIONS, SOLVES = 12, 100
 SEARCH_COST = 300.0
 #: The most entries that are ordered without a look at the envelope, in a quick analysis and in a thorough one.
 FEW_ENTRIES, MANY_ENTRIES = 25_000, 100_000
+#: In a band with fewer entries to a column, each column only waits for the one before.
+THIN = 4
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def analyse(upper: Matrix, thorough: bool) -> Analysis:
         banded, counts = envelope(graph)
         bound = Analysis.of(counts)
         if bound.typical_cost - least.typical_cost <= SEARCH_COST * upper.nnz:
-            order = banded
+            order = from_both_ends(banded, graph) if bound.fill < THIN * side else banded
         elif not thorough or lacks_separators(upper):
             return bound
     elimination = eliminate(upper, order, graph)

@@ -16,6 +16,9 @@ from cvxpd.linalg.arrays import Array, Matrix
 FEW_LINKS = 3
 #: Such nodes are taken off in rounds, for as long as a round finds this share of the nodes.
 WORTH_A_ROUND = 0.1
+#: Minimum degree takes quadratic time on nodes with this many times the usual links. They go last without a search, if
+#: they are at most so many times those links in number, and so cannot add much to any column.
+HUB, FEW_HUBS = 10, 5
 #: For so many entries, the loops below take less time as Python than they would take to compile.
 INTERPRETED = 500_000
 
@@ -47,14 +50,27 @@ def fill_reducing_order(upper: Matrix, graph: Graph) -> Integers:
         left = _choose_peeled(neighbours, pointers, renumbered)
         if not 0 < left <= (1 - WORTH_A_ROUND) * nodes.size:
             break
-        rest = np.empty(neighbours.size, np.uint32), np.zeros(left + 1, np.uint32)
-        _peel(neighbours, pointers, renumbered, *rest, np.full(left, -1))
-        neighbours, pointers = rest[0][: rest[1][-1]], rest[1]
+        neighbours, pointers = _rest(neighbours, pointers, renumbered, left, True)
         order.append(nodes[renumbered < 0])
         nodes = nodes[renumbered >= 0]
+    links, hubs = np.diff(pointers), nodes[:0]
+    usual = np.median(links[:: 1 + links.size // 500])
+    if 0 < np.count_nonzero(is_hub := links > HUB * usual) <= FEW_HUBS * usual:
+        renumbered = np.where(is_hub, -1, np.cumsum(~is_hub) - 1)
+        hubs, nodes = nodes[is_hub], nodes[~is_hub]
+        neighbours, pointers = _rest(neighbours, pointers, renumbered, nodes.size, False)
     may_have_blocks = np.diff(upper.indptr).max() ** 2 > 25 * nodes.size
     rest_order = _minimum_degree(neighbours, pointers, _block_side(upper) if may_have_blocks else 0)
-    return np.concatenate([*order, nodes[rest_order]])
+    return np.concatenate([*order, nodes[rest_order], hubs])
+
+
+def _rest(
+    neighbours: Positions, pointers: Positions, number: Array, left: int, eliminated: bool
+) -> tuple[Array, Array]:
+    """The graph without the nodes whose number is negative."""
+    linked, ends = np.empty(neighbours.size, np.uint32), np.zeros(left + 1, np.uint32)
+    _peel(neighbours, pointers, number, eliminated, linked, ends, np.full(left, -1))
+    return linked[: ends[-1]], ends
 
 
 def _minimum_degree(neighbours: Positions, pointers: Positions, block_side: int) -> Array:
@@ -115,7 +131,13 @@ def _choose_peeled(neighbours: Positions, pointers: Positions, number: Integers)
 
 @loops(slow_up_to=INTERPRETED)
 def _peel(
-    neighbours: Positions, pointers: Positions, number: Integers, linked: Positions, ends: Positions, seen: Integers
+    neighbours: Positions,
+    pointers: Positions,
+    number: Integers,
+    eliminated: int,
+    linked: Positions,
+    ends: Positions,
+    seen: Integers,
 ) -> None:
     """The graph that is left: a link to an eliminated node becomes links to its neighbours."""
     count = 0
@@ -125,7 +147,7 @@ def _peel(
         for link in range(pointers[node], pointers[node + 1]):
             other = neighbours[link]
             first, last = np.int64(link), np.int64(link) + 1
-            if number[other] < 0:
+            if eliminated and number[other] < 0:
                 first, last = np.int64(pointers[other]), np.int64(pointers[other + 1])
             for onward in range(first, last):
                 own = number[neighbours[onward]]

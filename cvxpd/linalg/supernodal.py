@@ -15,6 +15,8 @@ from cvxpd.linalg.panels import WIDEST, Layout
 LARGE_PRODUCT = 600
 #: The columns of a panel that are factored between two such calls.
 STRIP = 8
+#: So many consecutive places are quicker to add to as a vector.
+LONG_RUN = 8
 
 
 class Supernodal:
@@ -132,22 +134,30 @@ def _update(
 ) -> None:
     """Subtract L D L' from the goal, for the first `count` columns. Row i of the panel is its row `places[i]`."""
     length, width = places.size, pivots.size
+    run = length - 1  # From here on the places are consecutive, as those of a dense border are.
+    while run > 0 and places[run - 1] + 1 == places[run]:
+        run -= 1
     if width == 1:
         for j in range(count):
-            column, multiplier = goal[places[j] * goal_height :], panel[j] * pivots[0]
-            for i in range(j, length):
-                column[places[i]] -= multiplier * panel[i]
+            _add_at(goal[places[j] * goal_height :], places, j, run, -panel[j] * pivots[0], panel)
         return
     scaled, product = _scaled(panel, height, count, pivots, buffer), buffer[count * width :]
-    if places[length - 1] - places[0] == length - 1:
+    if not run:
         corner = goal[places[0] * (goal_height + 1) :]
         _subtract(corner, goal_height, 1.0, panel, height, scaled, length, count, width)
         return
     _subtract(product, length, 0.0, panel, height, scaled, length, count, width)
     for j in range(count):
-        column, change = goal[places[j] * goal_height :], product[j * length :]
-        for i in range(j, length):
-            column[places[i]] += change[i]
+        _add_at(goal[places[j] * goal_height :], places, j, run, 1.0, product[j * length :])
+
+
+def _add_at(y: Array, places: Positions, first: int, run: int, factor: float, x: Array) -> None:
+    """Add factor * x[i] at places[i], from the first i on."""
+    run = max(run, first) if places.size - max(run, first) >= LONG_RUN else places.size
+    for i in range(first, run):
+        y[places[np.uint64(i)]] += factor * x[np.uint64(i)]
+    if run < places.size:
+        _add_multiple(y[places[run] : places[run] + places.size - run], factor, x[run:])
 
 
 def _factor_panel(panel: Array, height: int, pivots: Array, buffer: Array) -> None:
@@ -251,7 +261,7 @@ def _solve(
         solution[order[j]] = x[j]
 
 
-def _forward(panel: Array, width: int, x: Array) -> None:
+def _forward(panel: Array, width: np.int64, x: Array) -> None:
     """Substitution through one panel. Four columns go together, so that x is read and written a quarter as often."""
     height = x.size
     for group in range(width // 4):
@@ -268,7 +278,7 @@ def _forward(panel: Array, width: int, x: Array) -> None:
         _add_multiple(x[j + 1 :], -x[j], panel[j * (height + 1) + 1 :])
 
 
-def _backward(panel: Array, width: int, x: Array) -> None:
+def _backward(panel: Array, width: np.int64, x: Array) -> None:
     """The same through its transpose."""
     height = x.size
     for j in range(width - 1, width - width % 4 - 1, -1):

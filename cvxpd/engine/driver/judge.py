@@ -18,6 +18,8 @@ from cvxpd.linalg.arrays import Array, largest
 NEARLY = 10.0
 #: Or tried as a certificate there, if it has grown by this factor since the last look.
 RUNAWAY = 3.0
+#: The most that the steps which restore it may differ from the usual ones.
+STRIDE = 1e3
 
 
 class End(Enum):
@@ -104,6 +106,9 @@ class RewrittenJudge(Judge):
     def __init__(self, original: Judge) -> None:
         super().__init__(original.workspace.rewritten(), original.settings)
         self._original, self._restored = original, list[Point]()
+        #: A factor on the steps that restore a point, which share its error out between the two residuals. Once a
+        #: point has passed it stays, so that the point which is returned is the one that was tested.
+        self._stride, self._passed = 1.0, False
 
     def restore(self, point: Point) -> Point:
         """A point that passes is asked for several times over."""
@@ -115,7 +120,7 @@ class RewrittenJudge(Judge):
         traits = self._original.workspace.traits
         befores = [traits, *(after for _, after in traits.rewritings)]
         for (rewriting, _), before in reversed(list(zip(traits.rewritings, befores))):
-            point = rewriting.restore(point, 1 / before.units.weights)
+            point = rewriting.restore(point, self._stride / before.units.weights)
         return point
 
     def shown(self, candidate: Point) -> Point:
@@ -123,7 +128,14 @@ class RewrittenJudge(Judge):
 
     def _measure(self, candidate: Point) -> Residuals:
         own = super()._measure(candidate)
-        return self._original._measure(self.restore(candidate)) if own.error <= NEARLY else own
+        if not own.error <= NEARLY:
+            return own
+        measured = self._original._measure(self.restore(candidate))
+        self._passed |= measured.error <= 1
+        primal, dual = (max(side, own.error) for side in measured.sides)
+        if not self._passed and 0 < primal + dual < np.inf:
+            self._stride = min(max(self._stride * (dual / (primal + 1e-300)) ** 0.5, 1 / STRIDE), STRIDE)
+        return measured
 
     def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
         return self._original._verified(self.restore(candidate), measured) if measured.error <= 1 else measured

@@ -8,7 +8,7 @@ from math import inf
 from cvxpd.engine.methods.attempts import Attempt, can_run, choose, variants
 from cvxpd.engine.methods.base import Method
 from cvxpd.engine.methods.network_workspace import NetworkTraits
-from cvxpd.engine.methods.traits import EXPENSIVE, Rule, Traits
+from cvxpd.engine.methods.traits import EXPENSIVE, FEW_CONSTRAINTS, Rule, Traits
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unsupported, VirtualQueue
 from cvxpd.forms import NotSeparable
 from cvxpd.linalg.systems import FACTORISATIONS, SOLVES
@@ -121,7 +121,7 @@ def _exact_price(traits: Traits) -> float:
 
 def _has_few_smooth_constraints(traits: Traits) -> bool:
     form, composite = traits.form, traits.composite
-    if isinstance(composite, NotSeparable) or not composite.parts or composite.count > 50:
+    if isinstance(composite, NotSeparable) or not composite.parts or composite.count > FEW_CONSTRAINTS:
         return False
     return traits.relative_factor_cost > (TRIFLING if form.P is None else EXPENSIVE)
 
@@ -158,8 +158,8 @@ def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[At
 
     price, shapeable = traits.shaped_price, traits.has_cones or traits.has_liftable
     best = Attempt(method, reason, PATIENCE)
-    affordable = PATIENCE if traits.has_nested_search else AFFORDABLE * traits.typical_iterations
-    if (traits.has_cones or traits.has_nested_search) and price(affordable) <= affordable:
+    affordable = PATIENCE if traits.has_dear_search else AFFORDABLE * traits.typical_iterations
+    if (traits.has_cones or traits.has_dear_search or traits.has_maxima) and price(affordable) <= affordable:
         yield (best := _shaped(traits, best))
     elif shapeable:
         yield replace(best, budget=3 * SOLVES, extensions=lambda: [min(price(PATIENCE), PATIENCE)])

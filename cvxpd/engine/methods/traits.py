@@ -14,6 +14,7 @@ from cvxpd.forms.conic import ConicForm, liftable
 from cvxpd.forms.kinked import KinkedForm
 from cvxpd.forms.primal_cones import PrimalCones
 from cvxpd.forms.rewriting import Rewriting
+from cvxpd.functions.norms import Max, NormInf
 from cvxpd.functions.sublevel import Sublevel
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.conjugate import plan_conjugate_gradients
@@ -25,6 +26,8 @@ from cvxpd.linalg.systems import FACTORISATIONS, SOLVES, FactorisationPlan, leas
 EXPENSIVE = 100
 #: Up to this many variables, a dense factorisation for every change of the active set is cheap.
 FEW = 600
+#: Up to this many non-linear constraints, queues or a search for their multipliers do better than cones.
+FEW_CONSTRAINTS = 50
 #: The most entries that a first look orders. That usually takes tens of milliseconds, and at worst hundreds.
 QUICK_ENTRIES = 200_000
 #: A Gram matrix is planned and made in the time of a few iterations if, outside dense blocks, there are at most so
@@ -89,10 +92,19 @@ class Traits:
         return any(map(liftable, self.form.joint.blocks))
 
     @cached_property
-    def has_nested_search(self) -> bool:
-        """Whether lifting would do away with a search for multipliers around a prox that itself iterates."""
-        sets = (block.function for block in self.form.joint.blocks if liftable(block))
-        return any(member.function.iterative for own in sets if isinstance(own, Sublevel) for member in own.members)
+    def has_maxima(self) -> bool:
+        """Tied entries of a maximum move freely together and stiffly apart, which only its epigraph can express."""
+        return any(isinstance(block.function, Max | NormInf) for block in self.form.joint.blocks)
+
+    @cached_property
+    def has_dear_search(self) -> bool:
+        """Whether lifting would end a search for many multipliers, or for any around a prox that itself iterates."""
+        sets = (own.function for own in self.form.joint.blocks if liftable(own) and isinstance(own.function, Sublevel))
+        return any(
+            member.function.iterative or (own.bound.size > FEW_CONSTRAINTS and not member.function.polyhedral)
+            for own in sets
+            for member in own.members
+        )
 
     @cached_property
     def composite(self) -> CompositeForm | NotSeparable:

@@ -111,7 +111,7 @@ class NetworkForm:
         With no data to go on, as where agents only relay, `Units.of` makes the primal unit one and the dual unit the
         same. Such a rank has no say, and takes the others' balance between the two as well.
         """
-        own = self._own_units()
+        own = Units.of(self.pinned(np.zeros(self.places.size)))
         scale = np.exp(np.log(own.x[self.places]).mean()) if self.places.size else 1.0
         placed, sloped = (bool(self.places.size and known) for known in (own.primal != 1, own.dual != own.primal))
         levels, voices, *negated = self.links.reduce(
@@ -123,20 +123,6 @@ class NetworkForm:
             return replace(own, primal=primal)
         level = own.level if sloped else np.exp(levels / voices) * scale**2
         return replace(own, primal=primal, dual=-negated[1] * scale, level=level)
-
-    def _own_units(self) -> Units:
-        """Zeros in a dense block count as entries, so equilibration blows up a place with only those and its pin."""
-        form, K = self.pinned(np.zeros(self.places.size)), self.local.K
-        units = Units.of(form)
-        if not K.tiles:
-            return units
-        loaded = K.T.row_squares(np.ones(self.local.m)) > 0
-        blank = np.flatnonzero((~loaded & (K.T.row_counts > 0))[self.places])
-        if not (blank.size and loaded.any()):
-            return units
-        scale = units.scale.copy()
-        scale[self.places[blank]] = scale[self.local.n + self.local.m + blank] = np.median(units.x[loaded])
-        return Units.of(form, form.joint.tie(scale**-2) ** -0.5)
 
     @cached_property
     def local_units(self) -> Units:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxpd.functions.weighting import Weighting
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.maps import BlockMap
 
 
 class Function(ABC):
@@ -119,6 +120,10 @@ class Function(ABC):
     def weighting(self, size: int, groups: int) -> Weighting | None:
         """New weights of the function's own shape, for so many groups. Without them it gets diagonal ones."""
         return None
+
+    def under(self, map: BlockMap) -> "Function":
+        """What a map of its weighting makes of it, up to a constant."""
+        return self
 
 
 class Set(Function):

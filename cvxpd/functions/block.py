@@ -54,10 +54,10 @@ class Block:
         """Cheaper than `replace`, since it keeps what has been worked out."""
         return self._with(weight=weight)
 
-    def with_argument(self, scale: Array | None, shift: Array | None) -> "Block":
-        return self._with(scale=scale, shift=shift)
+    def unscaled(self, function: Function, shift: Array | None) -> "Block":
+        return self._with(function=function, scale=None, shift=shift)
 
-    def _with(self, **fields: Array | None) -> "Block":
+    def _with(self, **fields: object) -> "Block":
         block = object.__new__(Block)
         vars(block).update(vars(self), where=self.where, **fields)
         return block

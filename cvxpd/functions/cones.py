@@ -10,16 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from cvxpd.functions.base import Cone
+from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.norms import TINY, lengths
-from cvxpd.functions.roots import MAX_ITERATIONS, bracketed_newton, bracketed_step, positive_root
-from cvxpd.functions.weighting import ExponentialWeighting, PowerWeighting, SecondOrderWeighting, Weighting
+from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_newton, bracketed_step, positive_root
+from cvxpd.functions.sharpened import SharpenedExponentialCone
+from cvxpd.functions.weighting import ExponentialWeighting, PowerWeighting, SecondOrderWeighting, Sharpening, Weighting
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array, clipped
-
-#: Once the unknown exponent is this far from zero, a projection changes by less than rounding error.
-REACH = 80.0
+from cvxpd.linalg.maps import BlockMap
 
 
 class SecondOrderCone(Cone):
@@ -64,6 +63,10 @@ class ExponentialCone(Cone):
 
     def weighting(self, size: int, groups: int) -> Weighting:
         return ExponentialWeighting(groups)
+
+    def under(self, map: BlockMap) -> Function:
+        assert isinstance(map, Sharpening)
+        return SharpenedExponentialCone(map.sharpness)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,8 @@ Equation = Callable[..., tuple[Array, Array | float]]
 MAX_ITERATIONS = 100
 #: Convergence is quadratic, so a Newton step this short leaves only rounding error.
 LAST_STEP = 1e-8
+#: Once an unknown exponent is this far from zero, a projection changes by less than rounding error.
+REACH = 80.0
 #: Up to this many entries, the number of NumPy calls matters more than the arithmetic.
 FEW = 400
 #: Up to this many entries, temporary arrays stay in the cache.

@@ -132,7 +132,7 @@ class Separable:
         return Separable(self.cost - slope, self.curvature, centre, lower, upper, self.blocks), origin, slope
 
     def scaled(self, scaling: Scaling) -> "Separable":
-        """The same function of t = Tu, up to a constant. T must take each block that it changes onto itself."""
+        """The same function of t = Tu, up to a constant. T must come from the weightings of its blocks."""
         if not scaling.blocks:
             return self
         changed, blocks = {block.index[0, 0]: block for block in scaling.blocks}, []
@@ -141,7 +141,7 @@ class Separable:
                 shift = block.shift
                 if shift is not None:
                     shift = own.map.apply(shift * (own.scale if block.scale is None else own.scale / block.scale))
-                block = block.with_argument(None, shift)
+                block = block.unscaled(block.function.under(own.map), shift)
             blocks.append(block)
         cost = scaling.dual.apply(self.cost) if self._has_cost_on_blocks else self.cost
         new = Separable(cost, *self._arrays[1:], tuple(blocks))

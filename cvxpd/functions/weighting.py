@@ -1,10 +1,11 @@
-"""Weights shaped like a cone: linear maps G that take it onto itself, so that its projection stays what it is.
+"""Weights shaped like a cone: linear maps G after which its projection is still cheap, and mostly the same.
 
 Each is shown a point u and the outward normal y there, in the present scaled space. It then moves G so as to draw
 them together, as an interior-point method's scaling does, but only where they stand out from the noise.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from math import log
 
 import numpy as np
@@ -21,6 +22,8 @@ STEP, LOG_SPREAD = 4.0, log(1e3)
 FADE = 0.9
 #: The same three for a tilt, which turns a cone without making any part of it small.
 TILT_STEP, MOST_TILT, TILT_FADE = 1.0, 10.0, 0.97
+#: The first two for the tilt of an exponential cone.
+EXPONENT_STEP, MOST_EXPONENT = 2.0, 15.0
 #: For more cones than this, NumPy's logarithms are the quicker.
 FEW = 300
 
@@ -110,66 +113,73 @@ class CongruenceWeighting(Weighting):
         self.map = Congruences(vectors * lengths, vectors / lengths)
 
 
-class _Tilted(Weighting):
-    """For a cone whose maps can only turn its boundary, so as to centre the ray that is in use.
+@dataclass(eq=False)
+class Sharpening(Stack):
+    """The map of an exponential cone, which takes it onto the one of this sharpness."""
 
-    No map stiffens the normal alone, so drawing u towards y would leave a cone that has only just become active far too
-    loose. Its size is left to follow the iterates' movement.
+    sharpness: Array
+
+
+class ExponentialWeighting(Weighting):
+    """The tilt (x, y, z) -> (x - ty, y, z / exp(t)) keeps the cone, and takes the ray that is in use to (0, 1, 1).
+
+    There that ray and its normal each get a factor, as in a second-order cone. `sharpened.py` has the coordinates.
+    """
+
+    map: Sharpening
+    factors: Array
+
+    def __init__(self, groups: int) -> None:
+        self._tilt, self._of_ray, self._of_normal = np.zeros((3, groups))
+        self._build()
+
+    def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
+        k, tiny = self.map.sharpness, noise / 1e3
+        by_point, by_normal = (u[1] + u[2] / k) / (k * (u[0] + tiny)), y[1] / (k * (tiny - y[2]))
+        offset = np.log1p(np.where(_is_longer(u, y), by_point, by_normal))
+        step = clipped(np.where(np.isnan(offset), -np.inf, offset), -EXPONENT_STEP, EXPONENT_STEP)
+        # A sharp cone must stay centred, so only a long step fades its tilt.
+        self._tilt = clipped(TILT_FADE ** max(pace - 1, 0) * (self._tilt + pace * step), -MOST_EXPONENT, MOST_EXPONENT)
+        self._of_ray, self._of_normal = (
+            faded(own, np.log(imbalance(np.abs(u[row]), np.abs(y[row]), noise)), pace / 2, FADE**pace)
+            for own, row in ((self._of_ray, 0), (self._of_normal, 2))
+        )
+        self._build()
+
+    def _build(self) -> None:
+        t, k = self._tilt, np.exp((self._of_normal - self._of_ray) / 2)
+        growth, zero, one = np.exp(t), np.zeros(t.size), np.ones(t.size)
+        matrices = [[zero, 1 / k, zero], [one, -t, zero], [-k, k * (t - 1), k / growth]]
+        duals = [[k * t, k, k * growth], [one, zero, growth], [zero, zero, growth / k]]
+        self.map = Sharpening(np.array(matrices), np.array(duals), k)
+        self.factors = np.exp((self._of_normal + self._of_ray) / 2)
+
+
+class PowerWeighting(Weighting):
+    """(w, z) -> (exp(t) w, z), for any t with alpha't = 0, centres the ray that is in use. It needs no map.
+
+    It cannot stiffen the normal alone, so drawing u towards y would leave a cone that has only just become active far
+    too loose. Its size is left to follow the iterates' movement.
     """
 
     sets_size = False
 
-    def __init__(self, size: int, groups: int) -> None:
-        self._tilt = np.zeros((size, groups))
-        self._build()
+    def __init__(self, alpha: Array) -> None:
+        self._alpha, self._tilt = alpha, np.zeros(alpha.shape)
+        self.factors = np.ones((len(alpha) + 1, alpha.shape[1]))
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
-        primal = np.einsum("ij,ij->j", u, u) > np.einsum("ij,ij->j", y, y)
-        offset = np.where(primal, *self._offsets(u, y, noise / 1e3))
-        offset = np.where(np.isnan(offset), 0.0, clipped(offset, -1e300, 1e300))
+        logs = np.log((np.abs([u[:-1], y[:-1]]) + noise / 1e3) / np.sqrt(self._alpha))
+        of_u, of_y = logs - (self._alpha * logs).sum(axis=1, keepdims=True)
+        offset = np.nan_to_num(np.where(_is_longer(u, y), of_u, -of_y), posinf=1e300, neginf=-1e300)
         step = offset / np.maximum(2, np.abs(offset).max(axis=0) / TILT_STEP)
         self._tilt = TILT_FADE**pace * (self._tilt - pace * step)
         self._tilt /= np.maximum(1, np.abs(self._tilt).max(axis=0) / MOST_TILT)
-        self._build()
-
-    @abstractmethod
-    def _offsets(self, u: Array, y: Array, tiny: float) -> tuple[Array, Array]:
-        """The tilt that the ray has, going by the point and going by the normal."""
-
-    @abstractmethod
-    def _build(self) -> None: ...
-
-
-class ExponentialWeighting(_Tilted):
-    """(x, y, z) -> (x + ty, y, exp(t) z)."""
-
-    def __init__(self, groups: int) -> None:
-        super().__init__(1, groups)
-
-    def _offsets(self, u: Array, y: Array, tiny: float) -> tuple[Array, Array]:
-        return np.log((u[2:] + tiny) / (u[1] + tiny)), np.log((y[:1] + tiny) / (tiny - y[2]))
-
-    def _build(self) -> None:
-        (t,), (matrices, duals) = self._tilt, np.zeros((2, 3, 3, self._tilt.size))
-        matrices[0, 0] = matrices[1, 1] = duals[0, 0] = duals[1, 1] = 1
-        matrices[0, 1], matrices[2, 2], duals[1, 0], duals[2, 2] = t, np.exp(t), -t, np.exp(-t)
-        self.map = Stack(matrices, duals)
-
-
-class PowerWeighting(_Tilted):
-    """(w, z) -> (exp(t) w, z), for any t with alpha't = 0. It is diagonal, and so needs no map."""
-
-    def __init__(self, alpha: Array) -> None:
-        self._alpha = alpha
-        super().__init__(*alpha.shape)
-
-    def _offsets(self, u: Array, y: Array, tiny: float) -> tuple[Array, Array]:
-        logs = np.log((np.abs([u[:-1], y[:-1]]) + tiny) / np.sqrt(self._alpha))
-        of_u, of_y = logs - (self._alpha * logs).sum(axis=1, keepdims=True)
-        return of_u, -of_y
-
-    def _build(self) -> None:
         self.factors = np.exp(np.vstack([self._tilt, np.zeros(self._tilt.shape[1])]))
+
+
+def _is_longer(u: Array, y: Array) -> Array:
+    return np.einsum("ij,ij->j", u, u) > np.einsum("ij,ij->j", y, y)
 
 
 def _directions(x: Array) -> tuple[Array, Array]:

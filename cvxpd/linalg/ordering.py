@@ -16,9 +16,9 @@ from cvxpd.linalg.arrays import Array, Matrix
 FEW_LINKS = 3
 #: Such nodes are taken off in rounds, for as long as a round finds this share of the nodes.
 WORTH_A_ROUND = 0.1
-#: Minimum degree takes quadratic time on nodes with this many times the usual links. They go last without a search, if
-#: they are at most so many times those links in number, and so cannot add much to any column.
-HUB, FEW_HUBS = 10, 5
+#: Minimum degree takes quadratic time on nodes with this many times the usual links, and at least so many. They go
+#: last without a search, if they are at most so many times the usual links in number, which bounds what they add.
+HUB, LEAST_HUB, FEW_HUBS = 10, 200, 5
 #: For so many entries, the loops below take less time as Python than they would take to compile.
 INTERPRETED = 500_000
 
@@ -55,7 +55,7 @@ def fill_reducing_order(upper: Matrix, graph: Graph) -> Integers:
         nodes = nodes[renumbered >= 0]
     links, hubs = np.diff(pointers), nodes[:0]
     usual = np.median(links[:: 1 + links.size // 500])
-    if 0 < np.count_nonzero(is_hub := links > HUB * usual) <= FEW_HUBS * usual:
+    if 0 < np.count_nonzero(is_hub := links > max(HUB * usual, LEAST_HUB)) <= FEW_HUBS * usual:
         renumbered = np.where(is_hub, -1, np.cumsum(~is_hub) - 1)
         hubs, nodes = nodes[is_hub], nodes[~is_hub]
         neighbours, pointers = _rest(neighbours, pointers, renumbered, nodes.size, False)

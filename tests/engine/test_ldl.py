@@ -1,11 +1,14 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import qdldl
 import scipy.sparse as sp
 
-from cvxpd.linalg import elimination, envelope, ldl, panels, supernodal
+from cvxpd.linalg import elimination, envelope, ldl, ordering, panels, supernodal
 from cvxpd.linalg.elimination import eliminate
 from cvxpd.linalg.ldl import LDL, analyse
+from cvxpd.linalg.ordering import Graph
 
 
 def saddle(K, H=None):
@@ -138,3 +141,26 @@ def test_a_graph_without_separators_is_never_ordered(monkeypatch):
     analysis = analyse(tangled, thorough=True)
     assert analysis.elimination is None
     assert 1 < analysis.fill / eliminate(tangled).counts.sum() < 10
+
+
+@pytest.mark.parametrize("upper", [grid(12), random_links(60, 200, 2), blocks(3, 20, 5)])
+def test_the_envelope_bounds_the_factor_in_its_order(upper):
+    order, counts = envelope.envelope(Graph.of(upper))
+    assert sorted(order) == list(range(upper.shape[0]))
+    assert eliminate(upper, order).counts.sum() <= counts.sum()
+
+
+def test_a_chain_is_eliminated_from_both_ends_without_fill():
+    upper = saddle(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(19_999, 20_000)))
+    analysis = analyse(upper, thorough=False)
+    assert analysis.fill == upper.nnz - upper.shape[0]
+    assert np.unique(analysis.elimination.parent).size == upper.shape[0] - 1  # Just one column has two children.
+
+
+def test_a_few_hubs_are_kept_from_the_search_and_go_last(monkeypatch):
+    own = sp.kron(sp.eye_array(300), np.ones((8, 8)))
+    upper = saddle(sp.hstack([own, sp.vstack([sp.eye_array(8)] * 300)]))
+    searched = Mock(wraps=ordering._minimum_degree)
+    monkeypatch.setattr(ordering, "_minimum_degree", searched)
+    assert sorted(eliminate(upper).order[-8:]) == list(range(2400, 2408))
+    assert np.diff(searched.call_args.args[1]).max() < 20

@@ -3,10 +3,9 @@ import pytest
 import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from cvxpd.linalg import memory
+from cvxpd.linalg import gram, memory
 from cvxpd.linalg.arrays import as_array
 from cvxpd.linalg.equilibration import equilibrate
-from cvxpd.linalg.gram import Gram
 from cvxpd.linalg.kkt import SparseLDL
 from cvxpd.linalg.mosaic import Mosaic, Tile, empty
 from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse
@@ -87,16 +86,19 @@ def test_a_kronecker_product_needs_one_small_inverse(name):
     np.testing.assert_allclose(matrix @ x - e * y, q, atol=1e-10)
 
 
-def test_a_gram_matrix_follows_weights_of_which_most_change_alike():
-    rng = np.random.default_rng(6)
-    array, weights = rng.standard_normal((200, 6)), np.ones(200)
-    gram = Gram(array)
-    for _ in range(30):
-        weights = weights * np.where(rng.random(200) < 0.8, 0.2, 10 ** rng.uniform(-2, 1, 200))
-        matrix = np.zeros((6, 6), order="F")
-        gram.add_to(matrix, weights)
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_gram_matrix_redoes_only_the_rows_whose_weights_have_not_changed_alike(order, monkeypatch):
+    rng, rows, accumulate = np.random.default_rng(6), [], gram._accumulate
+    monkeypatch.setattr(gram, "_accumulate", lambda *given: rows.append(given[2].size) or accumulate(*given))
+    array, usual = np.asarray(rng.standard_normal((1000, 40)), order=order), rng.lognormal(size=1000)
+    product = gram.Gram(array)
+    for stage in range(20):
+        weights = usual * 0.2**stage * np.where(rng.random(1000) < 0.9, 1.0, 10 ** rng.uniform(-2, 2, 1000))
+        matrix = np.zeros((40, 40), order="F")
+        product.add_to(matrix, weights)
         expected = np.tril(array.T @ (weights[:, None] * array))
         np.testing.assert_allclose(matrix, expected, atol=1e-10 * np.abs(expected).max())
+    assert sum(rows) < 5000
 
 
 def test_a_stencil_multiplies_like_its_matrix():

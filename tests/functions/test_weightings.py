@@ -1,10 +1,11 @@
-"""Whatever a weighting has been shown, it takes its cone onto itself."""
+"""Whatever a weighting has been shown, it takes its cone onto the one whose projection is used in its place."""
 
 import numpy as np
 import pytest
 from function_table import ALPHA_2, ALPHA_4
 
 from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
+from cvxpd.functions.sharpened import SharpenedExponentialCone
 from cvxpd.functions.spectral import NegLogDet, PSDCone
 
 GROUPS = 6
@@ -26,26 +27,26 @@ def split(function, v):
 
 
 def trained(function, size, rng):
-    """G and the inverse of its adjoint, after some stages near one point."""
+    """G, the inverse of its adjoint and the function's image, after some stages near one point."""
     weighting, v = function.weighting(size, GROUPS), rng.standard_normal((size, GROUPS))
     for _ in range(4):
         weighting.adapt(*split(function, v + 0.1 * rng.standard_normal(v.shape)), noise=0.2, pace=1.0)
     own, factors = weighting.map, weighting.factors
     if own is None:
-        return (lambda u: factors * u), (lambda y: y / factors)
-    return (lambda u: factors * own.apply(u)), (lambda y: own.dual().apply(y) / factors)
+        return (lambda u: factors * u), (lambda y: y / factors), function
+    return (lambda u: factors * own.apply(u)), (lambda y: own.dual().apply(y) / factors), function.under(own)
 
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("name", CONES)
 def test_a_point_and_its_normal_stay_so(name, seed):
-    """So G takes the cone into itself, and its inverse adjoint does the same for the polar cone, which makes G onto."""
+    """So G takes the cone into its image, and its inverse adjoint does so for the polar cone, so G is onto."""
     (cone, size), rng = CONES[name], np.random.default_rng(seed)
-    forward, dual = trained(cone, size, rng)
+    forward, dual, mapped = trained(cone, size, rng)
     for _ in range(10):
         u, y = split(cone, rng.standard_normal((size, GROUPS)))
         image, normal = forward(u), dual(y)
-        np.testing.assert_allclose(split(cone, image + normal)[0], image, atol=1e-7 * np.abs(image + normal).max())
+        np.testing.assert_allclose(split(mapped, image + normal)[0], image, atol=1e-7 * np.abs(image + normal).max())
     a, b = rng.standard_normal((2, size, GROUPS))
     np.testing.assert_allclose((forward(a) * dual(b)).sum(axis=0), (a * b).sum(axis=0), atol=1e-9)
     assert np.abs(forward(a) - a).max() > 0.3
@@ -54,7 +55,7 @@ def test_a_point_and_its_normal_stay_so(name, seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_log_det_changes_by_a_constant(seed):
     function, rng = NegLogDet(4), np.random.default_rng(seed)
-    forward, _ = trained(function, 10, rng)
+    forward, _, _ = trained(function, 10, rng)
     points = (split(function, rng.standard_normal((10, GROUPS)))[0] for _ in range(2))
     first, second = (function.value(forward(u)) - function.value(u) for u in points)
     np.testing.assert_allclose(first, second, atol=1e-8)
@@ -71,3 +72,22 @@ def test_what_stands_out_from_the_noise_is_drawn_towards_it(name):
         (y, weighting.map.dual().apply(y) / weighting.factors),
     ):
         assert np.linalg.norm(after) < np.linalg.norm(before) / 3
+
+
+@pytest.mark.parametrize("spread", [0, 3, 12])
+@pytest.mark.parametrize("most", [0, 3, 7])
+def test_the_projection_on_a_sharpened_cone_splits_any_point_into_a_member_and_a_normal(most, spread):
+    rng, count = np.random.default_rng(most + spread), 2000
+    k = np.exp(rng.uniform(-most, most, count))
+    prox = SharpenedExponentialCone(k).prox_with(np.ones((3, count)))
+    for _ in range(2):  # The second search starts from roots that have nothing to do with it.
+        v = rng.standard_normal((3, count)) * np.exp(rng.uniform(-spread, spread, (3, count)))
+        v *= rng.random(v.shape) > 0.05
+        u = prox(v)
+        u, y = np.array([u, v - u]) / (np.linalg.norm(v, axis=0) + 1e-300)
+        assert np.abs((u * y).sum(axis=0)).max() < 1e-12
+        for r in np.r_[-np.geomspace(1e6, 1e-4, 60), np.geomspace(1e-4, 90, 60)]:
+            ray = np.array([k / k, k * r, k * k * (np.expm1(r) - r)])
+            normal = np.array([k * k * (np.expm1(r) - r * np.exp(r)), k * np.expm1(r), -k / k])
+            assert ((ray * y).sum(axis=0) <= 1e-10 * np.linalg.norm(ray, axis=0)).all()
+            assert ((normal * u).sum(axis=0) <= 1e-10 * np.linalg.norm(normal, axis=0)).all()

@@ -80,6 +80,18 @@ def test_nothing_outlives_the_agents():
     assert variable() is None
 
 
+def test_the_data_goes_with_the_agents_and_waits_for_no_collection():
+    x, data = cp.Variable(3), cp.Constant(np.eye(3))
+    agents, kept = [cp.Problem(cp.Minimize(cp.norm1(data @ x - node))) for node in range(2)], weakref.ref(data)
+    gc.disable()
+    try:
+        cvxpd.solve_network(agents, chain(2), x)
+        del agents, data
+        assert kept() is None
+    finally:
+        gc.enable()
+
+
 def test_by_default_the_same_call_gives_the_same_run():
     arguments = fits(range(SIZE), cp.Parameter(value=1.0))
     first, second = (cvxpd.solve_network(**arguments) for _ in range(2))

@@ -10,7 +10,7 @@ from cvxpd.functions.block import Block
 from cvxpd.functions.losses import Square
 from cvxpd.functions.norms import Ball
 from cvxpd.functions.separable import Separable
-from cvxpd.functions.sublevel import Sublevel
+from cvxpd.functions.sublevel import Sublevel, tally
 from cvxpd.linalg.arrays import Array
 
 
@@ -74,9 +74,9 @@ class CompositeForm:
         """G, from the rows z."""
         if not self.count:
             return self.bound
-        totals = -self.bound
+        totals, sizes = -self.bound, np.zeros(self.bound.size)
         for part in self.parts:
-            totals += np.bincount(part.owner, part.block.values(z), totals.size)
+            tally(part.block.values(z), part.owner, totals, sizes)
         h = self.linear.h
         return np.concatenate([totals, z[self.capped] - h.upper[self.capped], h.lower[self.floored] - z[self.floored]])
 

@@ -107,13 +107,9 @@ class Sublevel(Set):
 
     def _sums(self, values: list[Array], owners: tuple[Array, ...]) -> tuple[Array, Array]:
         """Add up a number for each group of each member, and its size, constraint by constraint."""
-        totals, sizes = np.zeros(self.bound.size), np.zeros(self.bound.size)
+        totals, sizes = np.zeros((2, self.bound.size))
         for own, owner in zip(values, owners):
-            if ready(_tally):
-                _tally(own, owner, totals, sizes)
-            else:
-                totals += np.bincount(owner, own, totals.size)
-                sizes += np.bincount(owner, np.abs(own), totals.size)
+            tally(own, owner, totals, sizes)
         return totals, sizes
 
     def _delegate(self, update: Callable[[Block, Array], None], column: Array) -> Array:
@@ -123,9 +119,18 @@ class Sublevel(Set):
         return flat[:, None]
 
 
+def tally(values: Array, owners: Array, totals: Array, sizes: Array) -> None:
+    """Add the values and their sizes to their owners'."""
+    if ready(_tally):
+        _tally(values, owners, totals, sizes)
+    else:
+        totals += np.bincount(owners, values, totals.size)
+        sizes += np.bincount(owners, np.abs(values), totals.size)
+
+
 @loops()
 def _tally(values: Array, owners: Integers, totals: Array, sizes: Array) -> None:
-    """Add the values and their sizes to their owners'. A run with one owner is summed apart, which is much quicker."""
+    """A run with one owner is summed apart, which is much quicker."""
     total = size = 0.0
     for k in range(values.size):
         total, size = total + values[k], size + abs(values[k])

@@ -22,13 +22,13 @@ class Compressed(NamedTuple):
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Compressed | None":
+    def of(cls, matrix: Matrix, as_given: bool = False) -> "Compressed | None":
         """None until the kernels have been compiled, and for a matrix that they cannot index."""
         if matrix.format not in ("csr", "csc") or max(matrix.nnz, *matrix.shape) >= 2**31:
             return None
         if not all_ready(__name__):
             return None
-        if max(matrix.shape) > max(CACHED, 2 * min(matrix.shape)):
+        if not as_given and max(matrix.shape) > max(CACHED, 2 * min(matrix.shape)):
             matrix = matrix.tocsr() if matrix.shape[0] > matrix.shape[1] else matrix.tocsc()
         indices, pointers = (np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indices, matrix.indptr))
         return cls(np.ascontiguousarray(matrix.data, float), indices, pointers, matrix.format == "csr", matrix.shape)
@@ -60,8 +60,8 @@ class Compressed(NamedTuple):
 
 def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
     """Add matrix' diag(weights) matrix to the lower triangle of an array in Fortran order."""
-    own = Compressed.of(matrix) if matrix.format == "csr" and matrix.has_canonical_format else None
-    if own and own.by_rows:
+    own = Compressed.of(matrix, as_given=True) if matrix.format == "csr" and matrix.has_canonical_format else None
+    if own:
         _add_gram(own.data, own.indices, own.pointers, weights, lower.reshape(-1, order="F"), len(lower))
     else:
         entries = (matrix.T @ (matrix * weights[:, None])).tocoo()

@@ -69,10 +69,11 @@ def plan_factorisation(
     """
     if not (K.is_explicit and (P is None or P.is_explicit)):
         return None
-    least, best = _sparse_bound(K, P, layout), _cholesky_plan(K, P, layout, False, np.inf)
-    if P is None:
-        by_rows = _cholesky_plan(K, None, layout, True, _cost(best))
-        best = min(best, by_rows, None if layout.blocks else _shared_plan(K, can_share), key=_cost)
+    least = _sparse_bound(K, P, layout)
+    best = _shared_plan(K, can_share) if P is None and not layout.blocks else None
+    sides = [False] if P is not None else [True, False] if K.shape[0] < K.shape[1] else [False, True]
+    for by_rows in sides:  # The likelier winner goes first, and spares the other a closer look.
+        best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
     sparse: FactorisationPlan | None = FactorisationPlan(
         partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost
     )

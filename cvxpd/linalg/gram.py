@@ -71,10 +71,7 @@ class Gram:
         change = np.where(np.abs(ratios - common) > 1e-13 * common, weights - common * self._weights, 0.0)
         if np.count_nonzero(change) > 0.6 * change.size or not (common < GROWTH * ratios).all():
             return None
-        product = common * self._matrix
-        for sign in (1.0, -1.0):
-            rows = np.flatnonzero(sign * change > 0)
-            _accumulate(product, self._array, sign * change[rows], sign, rows)
+        _add_signed(product := common * self._matrix, self._array, change)
         return product
 
 
@@ -84,6 +81,20 @@ def weighted_gram(K: Mosaic, weights: Array) -> Array:
     _accumulate(lower, dense, weights[K.dense_rows], 1.0)
     gram = lower.T + np.tril(lower, -1)
     return gram if sparse is None else gram + (sparse.T @ (sparse * weights[:, None])).toarray()
+
+
+def signed_gram(array: Array, weights: Array) -> Array:
+    """array' diag(weights) array as a full array, for weights of either sign."""
+    lower = np.zeros((array.shape[1],) * 2, order="F")
+    _add_signed(lower, array, weights)
+    return lower.T + np.tril(lower, -1)
+
+
+def _add_signed(matrix: Array, array: Array, weights: Array) -> None:
+    """Rows with a weight of zero cost nothing."""
+    for sign in (1.0, -1.0):
+        rows = np.flatnonzero(sign * weights > 0)
+        _accumulate(matrix, array, sign * weights[rows], sign, rows)
 
 
 def _accumulate(matrix: Array, array: Array, weights: Array, sign: float, rows: Array | None = None) -> None:

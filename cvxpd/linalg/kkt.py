@@ -64,6 +64,9 @@ class SparseLDL:
     def solve(self, right: Array) -> Array:
         right = np.concatenate([right, self._padding]) if self._padding.size else right
         self._scaling.adjoint_in_place(right)
-        solution = self._ldl.solve(right)
+        solution = self._solved(right)
         self._scaling.apply_in_place(solution)
         return solution[: self._size]
+
+    def _solved(self, right: Array) -> Array:
+        return self._ldl.solve(right)

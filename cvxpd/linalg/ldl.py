@@ -58,6 +58,11 @@ class Analysis:
         return Layout.of(self.elimination)
 
     @property
+    def is_thin(self) -> bool:
+        """Whether the kernels are there to factor it, and would find no panel."""
+        return _compiled() and self.elimination is not None and bool(self.elimination.counts.max() < panels.SHORT)
+
+    @property
     def factor_cost(self) -> float:
         return 20_000 + 8 * self.side + 6 * self.fill + 0.035 * self.operations
 
@@ -92,13 +97,17 @@ def analyse(upper: Matrix, thorough: bool) -> Analysis:
     return Analysis.of(elimination.counts, elimination)
 
 
+def _compiled() -> bool:
+    return all_ready(panels.__name__, supernodal.__name__)
+
+
 class LDL:
     """Factors of matrices with one pattern. A pivot may have either sign."""
 
     def __init__(self, upper: Matrix, analysis: Analysis | None = None) -> None:
         self._method: Supernodal | _Qdldl
         analysis = analysis or analyse(upper, thorough=False)
-        if analysis.operations <= LIGHT and not all_ready(panels.__name__, supernodal.__name__):
+        if analysis.operations <= LIGHT and not _compiled():
             self._method = _Qdldl(upper)
         else:
             self._method = Supernodal(analysis.layout if analysis.elimination else Layout.of(eliminate(upper)))
@@ -111,6 +120,11 @@ class LDL:
 
     def solve(self, b: Array) -> Array:
         return self._method.solve(b)
+
+    def half_solved(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
+        """L^-1 B and the pivots, where B is zero but for these rows, at these nodes. The factor must be thin."""
+        assert isinstance(self._method, Supernodal)
+        return self._method.half_solved(rows, nodes)
 
 
 class _Qdldl:

@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpd.kernels.helpers import subtract_product
 from cvxpd.kernels.kernel import loops
-from cvxpd.kernels.types import Integers, Positions
+from cvxpd.kernels.types import Integers, Marks, Positions
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.elimination import inverse
 from cvxpd.linalg.panels import WIDEST, Layout
 
 #: The multiplications that repay a call to BLAS.
@@ -45,6 +46,14 @@ class Supernodal:
         factor = self._values, self._pivots, *panels[:4], shorts, self._entries, self._rows, self._columns
         _solve(*factor, order, b, solution := np.empty(b.size), self._x, self._buffer)
         return solution
+
+    def half_solved(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
+        """All columns must be short. Rows of L^-1 B that must be zero are left unset, and get an infinite pivot."""
+        side, width = self._pivots.size, rows.shape[1]
+        images, used, places = np.empty((side, width)), np.zeros(side, bool), inverse(self._layout.order)[nodes]
+        images[places], used[places] = rows, True
+        _forward_rows(self._entries, self._rows, self._columns, width, images.ravel(), used)
+        return images, np.where(used, self._pivots, np.inf)
 
 
 @loops()
@@ -259,6 +268,18 @@ def _solve(
         x[entry_columns[last]] -= entries[last] * x[entry_rows[last]]
     for j in range(x.size):
         solution[order[j]] = x[j]
+
+
+@loops()
+def _forward_rows(
+    entries: Array, entry_rows: Positions, entry_columns: Positions, width: int, images: Array, used: Marks
+) -> None:
+    for k in range(entries.size):
+        if used[entry_columns[k]]:
+            own = images[entry_rows[k] * width : (entry_rows[k] + 1) * width]
+            if not used[entry_rows[k]]:
+                own[:], used[entry_rows[k]] = 0.0, True
+            _add_multiple(own, -entries[k], images[entry_columns[k] * width :])
 
 
 def _forward(panel: Array, width: np.int64, x: Array) -> None:

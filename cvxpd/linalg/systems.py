@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.bordered import BorderedLDL, border_of, without_border
 from cvxpd.linalg.gram import TallRows
 from cvxpd.linalg.kkt import Pattern, SparseLDL
 from cvxpd.linalg.ldl import FACTORISATIONS, SOLVES, Analysis, analyse
@@ -29,6 +30,10 @@ ORDERING_COST = 600.0
 DEAR_GRAM, TALL = 100 * CALL_COST, 3
 #: What a factorisation then costs on average, as a share of making that matrix anew.
 REDONE = 0.35
+#: Tiles count as a border if they fill this share of their columns, and no scaling has more entries to a coordinate.
+BORDER_DENSITY, THIN_BLOCK = 0.15, 5
+#: With no more columns than this, they are as quick inside a sparse factor.
+NARROW = 24
 
 
 class System(Protocol):
@@ -74,6 +79,8 @@ def plan_factorisation(
     sides = [False] if P is not None else [True, False] if K.shape[0] < K.shape[1] else [False, True]
     for by_rows in sides:  # The likelier winner goes first, and spares the other a closer look.
         best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
+    if P is None and K.tiles:
+        best = min(best, _bordered_plan(K, layout, _cost(best)), key=_cost)
     sparse: FactorisationPlan | None = FactorisationPlan(
         partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost
     )
@@ -143,6 +150,24 @@ def _cholesky_plan(
         factor += sum(block_schur(kept, np.cumsum(coupled) - 1, block)[1] for block in layout.blocks)
     tall = partial(_tall_rows, coupled, by_rows) if is_tall else None
     return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST, tall=tall)
+
+
+def _bordered_plan(K: Mosaic, layout: Scaling, rival: float) -> FactorisationPlan | None:
+    border, side, height = border_of(K), sum(K.shape), min(sum(tile.rows.size for tile in K.tiles), K.shape[0])
+    width = int(border.sum())
+    gram = height * width * (2 + LEVEL3_COST * width) + LEVEL3_COST * width**3 + 30 * CALL_COST
+    full = K.entries - K.sparse.entries >= BORDER_DENSITY * height * width
+    if not (full and NARROW < width <= height / TALL and 2 * FACTORISATIONS * gram < rival):
+        return None
+    thick = any(block.map.entries > THIN_BLOCK * len(block.index) for block in layout.blocks)
+    if thick or layout.covers(side)[: border.size][border].any() or not affordable(2 * side * width):
+        return None
+    found = analyse((pattern := Pattern(without_border(K), None, layout)).upper, thorough=False)
+    if not found.is_thin:
+        return None
+    build = partial(BorderedLDL, layout=layout, known=(pattern, found))
+    factor = found.factor_cost + gram + 0.5 * found.fill * width
+    return FactorisationPlan(build, factor, 2 * (found.solve_cost + K.cost + CALL_COST))
 
 
 def _tall_rows(coupled: Array, by_rows: bool, K: Mosaic) -> TallRows:

@@ -16,9 +16,10 @@ from cvxpd.linalg.arrays import Array, Matrix
 FEW_LINKS = 3
 #: Such nodes are taken off in rounds, for as long as a round finds this share of the nodes.
 WORTH_A_ROUND = 0.1
-#: Minimum degree takes quadratic time on nodes with this many times the usual links, and at least so many. They go
-#: last without a search, if they are at most so many times the usual links in number, which bounds what they add.
-HUB, LEAST_HUB, FEW_HUBS = 10, 200, 5
+#: A hub has this many times the usual links, and at least so many. Minimum degree takes quadratic time on those.
+HUB, LEAST_HUB = 10, 200
+#: Hubs go last without a search if that can add at most this many times the usual links to a column.
+FEW_HUBS = 5
 #: For so many entries, the loops below take less time as Python than they would take to compile.
 INTERPRETED = 500_000
 

@@ -30,10 +30,10 @@ ORDERING_COST = 600.0
 DEAR_GRAM, TALL = 100 * CALL_COST, 3
 #: What a factorisation then costs on average, as a share of making that matrix anew.
 REDONE = 0.35
-#: Tiles count as a border if they fill this share of their columns, and no scaling has more entries to a coordinate.
-BORDER_DENSITY, THIN_BLOCK = 0.15, 5
-#: With no more columns than this, they are as quick inside a sparse factor.
-NARROW = 24
+#: Tiles count as a border if they fill this share of it. Up to so many columns are as quick inside a sparse factor.
+BORDER_DENSITY, NARROW = 0.15, 24
+#: A scaling with more entries than this for each coordinate leaves no thin factor.
+THIN_BLOCK = 5
 
 
 class System(Protocol):

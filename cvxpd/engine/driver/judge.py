@@ -151,5 +151,6 @@ class RewrittenJudge(Judge):
     def conclude(self, ending: Ending) -> Ending:
         if ending.end in (End.INFEASIBLE, End.DESCENT):
             return ending
-        point, tested = self.restore(ending.candidate), NEARLY < ending.residuals.error < np.inf
-        return Ending(ending.end, point, self._original.residuals(point) if tested else ending.residuals)
+        # Residuals above the tolerance may be the rewritten form's, or those of a point restored with other steps.
+        point, stale = self.restore(ending.candidate), 1 < ending.residuals.error < np.inf
+        return Ending(ending.end, point, self._original.residuals(point) if stale else ending.residuals)

@@ -62,7 +62,8 @@ class DouglasRachford(FixedPrimalDual):
             metric.follow(weights, start)
             prox, (u, nu) = metric.primal.function.prox(1 / weights.values), metric.enter(start)
             steps = douglas_rachford(prox, metric.project, u, u - nu / weights.values, Relaxed(weights.values, first))
-            for t, v, _ in islice(steps, 2):
+            # On a curved cone, only a problem that has hardly changed is done so soon, and one step shows that.
+            for t, v, _ in islice(steps, 1 if self.rule is Rule.SHAPED else 2):
                 yield Step(partial(_prox_point, metric, t, v), due=True)
             weights.loosen()
         weights.adapt(point)

@@ -61,14 +61,19 @@ class Judge:
     def residuals(self, candidate: Point) -> Residuals:
         return self._verified(candidate, self._measure(candidate))
 
-    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None) -> Finding:
-        """If the candidate passes, and passes polished too, the polished one takes its place."""
+    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None, spare: bool) -> Finding:
+        """If the candidate passes, and passes polished too, the polished one takes its place.
+
+        With a `spare` point that has passed unpolished, another such is not worth verifying, and counts as failed.
+        """
         if polish is None:
             return Finding(candidate, self.residuals(candidate))
         measured, rough = self._measure(candidate), False
         for polished in polish(candidate) if measured.error <= 1 else ():
             if not (rough := (own := self.residuals(polished)).error > 1):
                 return Finding(polished, own)
+        if rough and spare:
+            return Finding(candidate, replace(measured, error=np.inf), rough)
         return Finding(candidate, self._verified(candidate, measured), rough)
 
     def _measure(self, candidate: Point) -> Residuals:

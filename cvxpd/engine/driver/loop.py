@@ -92,7 +92,8 @@ class Driver:
         due = (tests.is_due(step.closing) if step.due is None else step.due) or limit is not None
         if not (due or self._wants_all()):
             return None
-        candidate, residuals, rough = tests.judge.examine(step.candidate(), step.polish if due else None)
+        polish = step.polish if due else None
+        candidate, residuals, rough = tests.judge.examine(step.candidate(), polish, spare=bool(tests.passed))
         if self._show(step, tests.judge.shown(candidate), residuals):
             due, limit = True, End.CALLBACK
         if due and step.feedback:

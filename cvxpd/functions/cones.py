@@ -12,7 +12,14 @@ from scipy.special import expit
 
 from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.norms import TINY, lengths
-from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_newton, bracketed_step, positive_root
+from cvxpd.functions.roots import (
+    MAX_ITERATIONS,
+    REACH,
+    bracketed_newton,
+    bracketed_step,
+    from_last_roots,
+    positive_root,
+)
 from cvxpd.functions.sharpened import SharpenedExponentialCone
 from cvxpd.functions.weighting import ExponentialWeighting, PowerWeighting, SecondOrderWeighting, Sharpening, Weighting
 from cvxpd.kernels.kernel import entrywise
@@ -51,15 +58,7 @@ class ExponentialCone(Cone):
         return self.prox_with(step)(v)
 
     def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        """Each search starts from the last one's root."""
-        roots = np.full(step.shape[1], 0.5)
-
-        def prox(v: Array) -> Array:
-            x, y, z = np.ascontiguousarray(v)
-            x, y, z, roots[:] = _exponential_projection(x, y, z, roots)
-            return np.array([x, y, z])
-
-        return prox
+        return from_last_roots(_exponential_projection, np.full(step.shape[1], 0.5))
 
     def weighting(self, size: int, groups: int) -> Weighting:
         return ExponentialWeighting(groups)

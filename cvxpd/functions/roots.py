@@ -103,6 +103,20 @@ def newton(equation: Equation, x: Array, *data: Array | float) -> Array:
     return x
 
 
+def from_last_roots(
+    projection: Callable[..., tuple[Array, ...]], first: Array, *data: Array
+) -> Callable[[Array], Array]:
+    """The projection takes the rows of v, the data and where its searches start, and gives new rows and their roots."""
+    roots = first
+
+    def project(v: Array) -> Array:
+        nonlocal roots
+        *rows, roots = projection(*np.ascontiguousarray(v), *data, roots)
+        return np.array(rows)
+
+    return project
+
+
 def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *data: Array) -> Array:
     """Newton's method within a bracket.
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpd.functions.base import Cone
-from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_step
+from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_step, from_last_roots
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array, clipped
@@ -29,15 +29,7 @@ class SharpenedExponentialCone(Cone):
         return self.prox_with(step)(v)
 
     def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        """Each search starts from the last one's root."""
-        roots = np.zeros(step.shape[1])
-
-        def prox(v: Array) -> Array:
-            a, b, c = np.ascontiguousarray(v)
-            a, b, c, roots[:] = _projection(a, b, c, self.sharpness, roots)
-            return np.array([a, b, c])
-
-        return prox
+        return from_last_roots(_projection, np.zeros(step.shape[1]), self.sharpness)
 
 
 @entrywise

@@ -7,13 +7,12 @@ from scipy.linalg import blas
 
 from cvxpd.linalg.arrays import Array, Index, as_slice
 from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators import CHUNK, chunks
 
 #: An update cancels what it removes. If its errors could grow this much, the matrix is made afresh.
 GROWTH = 1e5
 #: A product of fewer multiplications is quicker than the search for what has changed.
 WORTH_UPDATING = 1e6
-#: The rows and the entries that are scaled at a time, whichever are more. They stay in the cache until multiplied.
-STRIP_ROWS, STRIP_ENTRIES = 256, 60_000
 
 
 class TallRows(NamedTuple):
@@ -99,10 +98,10 @@ def _add_signed(matrix: Array, array: Array, weights: Array) -> None:
 
 def _accumulate(matrix: Array, array: Array, weights: Array, sign: float, rows: Array | None = None) -> None:
     """The weights are those of the given rows, or of all."""
+    if not (array.size and weights.size):
+        return
     roots, by_rows = np.sqrt(weights), not array.flags.f_contiguous
-    length = max(STRIP_ROWS, STRIP_ENTRIES // max(array.shape[1], 1))
-    for start in range(0, roots.size if array.size else 0, length):
-        part = slice(start, start + length)
+    for part in chunks(array[: roots.size], max(CHUNK, 256 * array.shape[1])):
         if rows is None:
             scaled = array[part] * roots[part, None]
         else:

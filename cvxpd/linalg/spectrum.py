@@ -32,13 +32,10 @@ def ritz_range(apply: Map, start: Array, steps: int, enough: float = 0.0) -> tup
         previous, vector = vector, _orthogonalised(image, vector, diagonal[-1], previous, size)
         size = float(np.linalg.norm(vector))
         beside.append(size)
-        if (
-            enough
-            and done >= FEWEST_STEPS
-            and done % 2
-            and (found := _extremes(diagonal, beside))[2] < enough * found[1]
-        ):
-            break
+        if enough and done >= FEWEST_STEPS and done % 2:
+            _, most, error = _extremes(diagonal, beside)
+            if error < enough * most:
+                break
     least, most, error = _extremes(diagonal, beside)
     return least, most + error
 

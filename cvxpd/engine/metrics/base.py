@@ -47,11 +47,16 @@ class DualProximal:
         self._last = rows, y, mu
         if mu != self._mu:
             self._mu, self._ascent = mu, self._proximal.function.ascent(1 / (mu * self._proximal.weights))
-        return self._ascent(y, rows) if self._ascent else self.pair()[1]
+        if self._ascent:
+            return self._ascent(y, rows)
+        self._proximal(rows, y, mu)
+        return self._proximal.subgradient()
 
     def pair(self) -> tuple[Array, Array]:
         """The last call's minimiser and subgradient."""
-        return self._proximal(*self._last), self._proximal.subgradient()
+        if self._ascent:  # That found no minimiser.
+            self._proximal(*self._last)
+        return self._proximal.u, self._proximal.subgradient()
 
 
 @entrywise

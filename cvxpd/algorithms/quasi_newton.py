@@ -21,7 +21,7 @@ GROWTH, FLAT_GROWTH = 100.0, 2.0
 FORESEEN = 1e-3
 
 
-class Sample(NamedTuple):
+class Evaluation(NamedTuple):
     """The objective at x, which is infinite outside its domain, and the gradient of its smooth part."""
 
     x: Array
@@ -42,21 +42,21 @@ class Face(NamedTuple):
     decrease: float
 
 
-class Landscape(Protocol):
+class ObjectiveOracle(Protocol):
     """A smooth function plus a separable one that is linear in pieces."""
 
     #: The reciprocals of the weights in which gradient steps are taken.
     steps: Array
 
-    def sample(self, x: Array) -> Sample: ...
+    def sample(self, x: Array) -> Evaluation: ...
 
-    def descend(self, start: Sample, t: float) -> Face:
+    def descend(self, start: Evaluation, t: float) -> Face:
         """The proximal gradient step of length t."""
 
-    def precondition(self, last: Sample, free: Array, v: Array) -> Array:
+    def precondition(self, last: Evaluation, free: Array, v: Array) -> Array:
         """The product of v with an estimate of the inverse Hessian on the free coordinates."""
 
-    def steepest(self, at: Sample) -> Array:
+    def steepest(self, at: Evaluation) -> Array:
         """The objective's least subgradient."""
 
 
@@ -86,7 +86,9 @@ class Secants:
         return r + b @ S
 
 
-def quasi_newton(problem: Landscape, now: Sample, t: float, memory: int) -> Iterator[tuple[Sample, float]]:
+def quasi_newton(
+    problem: ObjectiveOracle, now: Evaluation, t: float, memory: int
+) -> Iterator[tuple[Evaluation, float]]:
     """Each iterate, with the size of its residual. The length t of the gradient steps is Barzilai and Borwein's."""
     secants, recent, gamma = Secants(now.x.size, memory), deque([now.value], RECENT), t
 
@@ -115,7 +117,7 @@ def quasi_newton(problem: Landscape, now: Sample, t: float, memory: int) -> Iter
         yield now, sqrt(face.decrease / t)
 
 
-def _search(problem: Landscape, now: Sample, face: Face, step: Array, ceiling: float) -> Sample | None:
+def _search(problem: ObjectiveOracle, now: Evaluation, face: Face, step: Array, ceiling: float) -> Evaluation | None:
     """Backtrack along a path on which the free coordinates take `step`, and stop at the first kink or bound."""
     own, slope, share = now.x[face.free], min(float(face.slope @ step), 0.0), 1.0
     for _ in range(TRIES):
@@ -129,7 +131,7 @@ def _search(problem: Landscape, now: Sample, face: Face, step: Array, ceiling: f
     return None
 
 
-def _safe_step(problem: Landscape, now: Sample, t: float, ceiling: float) -> Sample:
+def _safe_step(problem: ObjectiveOracle, now: Evaluation, t: float, ceiling: float) -> Evaluation:
     while t > 1e-150:
         face, t = problem.descend(now, t), t / 4
         if _improves(problem, now, new := problem.sample(face.x), ceiling - SUFFICIENT * face.decrease):
@@ -137,6 +139,6 @@ def _safe_step(problem: Landscape, now: Sample, t: float, ceiling: float) -> Sam
     raise np.linalg.LinAlgError("no step lowers the objective")
 
 
-def _improves(problem: Landscape, now: Sample, new: Sample, goal: float) -> bool:
+def _improves(problem: ObjectiveOracle, now: Evaluation, new: Evaluation, goal: float) -> bool:
     """Where rounding hides a gain, a slope that is still downhill proves it."""
     return new.value <= goal or (new.value < inf and problem.steepest(new) @ (new.x - now.x) <= 0)

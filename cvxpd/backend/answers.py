@@ -14,10 +14,10 @@ from cvxpy.reductions.solution import Solution
 
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.driver.judge import End, Ending
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.report import Report
 from cvxpd.engine.settings import Unsupported
+from cvxpd.engine.termination.verdict import End, Result
 from cvxpd.linalg.arrays import Array, as_array, largest
 
 STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT: cp.UNBOUNDED}
@@ -43,14 +43,14 @@ class Answer:
 
 
 def answer(
-    prepared: Prepared, ending: Ending, x: Array, weights: Array, driver: Driver, monitor: Monitor, **traffic: Any
+    prepared: Prepared, result: Result, x: Array, weights: Array, driver: Driver, monitor: Monitor, **traffic: Any
 ) -> Answer:
     """The variables get their values from x, and the constraints theirs from the ending's candidate."""
-    if driver.pending is not None and ending.end is End.FAILED:
+    if driver.pending is not None and result.end is End.FAILED:
         raise driver.pending
     prepared.compiled.check_curvature(x)
-    solution, method, residuals = _solution(prepared, ending, x, weights), driver.attempts[-1].method, ending.residuals
-    solution.attr = {} if traffic else _clues(prepared, ending)
+    solution, method, residuals = _solution(prepared, result, x, weights), driver.attempts[-1].method, result.residuals
+    solution.attr = {} if traffic else _clues(prepared, result)
     story = [f"{own.method} ran because {own.reason}." for own in driver.attempts]
     report = Report(
         status=solution.status,
@@ -62,7 +62,7 @@ def answer(
         primal_residual=residuals.primal,
         dual_residual=residuals.dual,
         gap=residuals.gap,
-        message=" ".join([*story, f"The solve stopped because {ending.end.value}."]),
+        message=" ".join([*story, f"The solve stopped because {result.end.value}."]),
         compile_time=monitor.started - driver.started,
         solve_time=perf_counter() - monitor.started,
         history=monitor.history,
@@ -70,8 +70,8 @@ def answer(
     )
     if monitor.verbose:
         rounds = f" and {report.rounds} rounds" * bool(traffic)
-        print(f"{report.status} after {report.num_iters} iterations{rounds}, because {ending.end.value}")
-    return Answer(solution, report, KeyboardInterrupt() if ending.end is End.INTERRUPTED else driver.pending)
+        print(f"{report.status} after {report.num_iters} iterations{rounds}, because {result.end.value}")
+    return Answer(solution, report, KeyboardInterrupt() if result.end is End.INTERRUPTED else driver.pending)
 
 
 @contextmanager
@@ -82,22 +82,22 @@ def as_solver_error() -> Iterator[None]:
         raise cp.SolverError(str(error)) from None
 
 
-def _solution(prepared: Prepared, ending: Ending, x: Array, weights: Array) -> Solution:
-    if ending.end is End.FAILED:
+def _solution(prepared: Prepared, result: Result, x: Array, weights: Array) -> Solution:
+    if result.end is End.FAILED:
         raise cp.SolverError(
-            f"PDHOMOTOPY stopped because {ending.end.value}. Check the scale of the data and any step sizes that "
+            f"PDHOMOTOPY stopped because {result.end.value}. Check the scale of the data and any step sizes that "
             "you set, or try algorithm='auto'."
         )
-    compiled, sign, status = prepared.compiled, prepared.sign, STATUSES.get(ending.end, cp.USER_LIMIT)
+    compiled, sign, status = prepared.compiled, prepared.sign, STATUSES.get(result.end, cp.USER_LIMIT)
     if status == cp.UNBOUNDED:
         return prepared.restore(Solution(status, -sign * np.inf, {}, {}, {}))
-    duals = compiled.duals(ending.candidate, weights, certificate=status == cp.INFEASIBLE)
+    duals = compiled.duals(result.candidate, weights, certificate=status == cp.INFEASIBLE)
     if status == cp.INFEASIBLE:
         solution = prepared.restore(Solution(status, sign * np.inf, {}, duals, {}))
         if duals and not solution.dual_vars:  # CVXPY makes duals complex again only beside a point.
             solution.dual_vars = _restored(prepared, x, duals).dual_vars
         return solution
-    return _restored(prepared, x, duals, status, sign * ending.residuals.objective)
+    return _restored(prepared, x, duals, status, sign * result.residuals.objective)
 
 
 def _restored(prepared: Prepared, x: Array, duals: dict, status: str = cp.OPTIMAL, value: float = 0.0) -> Solution:
@@ -107,8 +107,8 @@ def _restored(prepared: Prepared, x: Array, duals: dict, status: str = cp.OPTIMA
     return solution
 
 
-def _clues(prepared: Prepared, ending: Ending) -> dict[str, dict[int, Array]]:
-    form, point = prepared.compiled.form, ending.candidate
+def _clues(prepared: Prepared, result: Result) -> dict[str, dict[int, Array]]:
+    form, point = prepared.compiled.form, result.candidate
 
     def by_variable(move: Array) -> dict[int, Array]:
         """In a geometric program, for the variables' logarithms."""
@@ -116,9 +116,9 @@ def _clues(prepared: Prepared, ending: Ending) -> dict[str, dict[int, Array]]:
         parts = _restored(prepared, move / size, {}).primal_vars.items()
         return {key: size * (np.log(part) if prepared.gp else as_array(part)) for key, part in parts}
 
-    if ending.end is End.DESCENT:
+    if result.end is End.DESCENT:
         return {RAY: by_variable(point.x)}
-    if ending.end in (End.ITERATIONS, End.TIME, End.CALLBACK):
+    if result.end in (End.ITERATIONS, End.TIME, End.CALLBACK):
         curvature = 0.0 if form.P is None else form.P.apply(point.x)
         return {DUAL_RESIDUAL: by_variable(point.g + form.K.T.apply(point.y) + curvature)}
     return {}

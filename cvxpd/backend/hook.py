@@ -8,10 +8,10 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from cvxpd.backend.collector import no_collections
 from cvxpd.backend.name import PDHOMOTOPY
-from cvxpd.linalg.heap import keeping_freed_memory
-from cvxpd.linalg.threads import one_thread
+from cvxpd.runtime.collector import no_collections
+from cvxpd.runtime.heap import keeping_freed_memory
+from cvxpd.runtime.threads import one_thread
 
 if TYPE_CHECKING:
     from cvxpd.backend.session import Session

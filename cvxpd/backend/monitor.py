@@ -11,10 +11,10 @@ import numpy as np
 
 from cvxpd.backend.history import History
 from cvxpd.backend.options import Options
-from cvxpd.engine.driver.stopping import Residuals
-from cvxpd.engine.methods.attempts import Attempt
 from cvxpd.engine.methods.base import Step
+from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.report import Iterate, Progress
+from cvxpd.engine.termination.residuals import Residuals
 
 HEADER = f"{'iteration':>10}{'objective':>15}{'primal':>11}{'dual':>11}{'gap':>11}{'stage':>7}{'seconds':>10}"
 #: The log gets a row whenever the iterations have doubled or this many seconds have passed.

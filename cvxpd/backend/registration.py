@@ -14,10 +14,10 @@ from cvxpy.error import DPPError
 from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
 
-from cvxpd.backend.collector import no_collections
 from cvxpd.backend.hook import PDHomotopy
 from cvxpd.backend.name import PDHOMOTOPY, is_ours
-from cvxpd.backend.quasiconvex import answer_for_qcp, guard_bisect
+from cvxpd.backend.quasiconvex.hook import answer_for_qcp, guard_bisect
+from cvxpd.runtime.collector import no_collections
 
 
 class _Listing(PDHomotopy):

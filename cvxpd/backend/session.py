@@ -14,10 +14,10 @@ from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.checking.audit import Audit
 from cvxpd.canon.reading.variables import present_values
-from cvxpd.engine.driver.judge import End, Judge
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.driver.solve import solve
-from cvxpd.engine.methods.workspace import Workspace
+from cvxpd.engine.termination.verdict import End, Termination
+from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
 
@@ -70,15 +70,15 @@ class Session:
         workspace, warm.workspace = Workspace(compiled.form, warm.workspace if warm_start else None), None
         start = self._start(workspace) if warm_start else workspace.point_near(np.zeros(compiled.form.n))
         audit = Audit(compiled, settings.eps_abs, settings.eps_rel)
-        ending = solve(Judge(workspace, settings, audit if audit.needed else None), driver, start)
-        end, x = ending.end, ending.candidate.x
+        result = solve(Termination(workspace, settings, audit if audit.needed else None), driver, start)
+        end, x = result.end, result.candidate.x
         if compiled.model.domains and end not in (End.INFEASIBLE, End.DESCENT, End.FAILED):
             x = audit.settled(x)[0]
-        found = answer(self.prepared, ending, x, workspace.units.weights, driver, monitor)
+        found = answer(self.prepared, result, x, workspace.scales.weights, driver, monitor)
         warm.written = {key: np.array(as_array(value)) for key, value in found.solution.primal_vars.items()}
         if found.report.status in names.SOLUTION_PRESENT:  # Weights that have chased a certificate are no use.
             warm.workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
-            warm.workspace.last = ending.candidate
+            warm.workspace.last = result.candidate
         return found
 
     def _start(self, workspace: Workspace) -> Point:

@@ -14,9 +14,9 @@ from cvxpy.lin_ops import lin_utils
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from cvxpd.linalg.arrays import Array, Matrix, as_array
-from cvxpd.linalg.callbacks import Callbacks
-from cvxpd.linalg.implicit import Implicit
-from cvxpd.linalg.jacobian import Jacobian
+from cvxpd.linalg.operators.callbacks import Callbacks
+from cvxpd.linalg.operators.implicit import Implicit
+from cvxpd.linalg.operators.jacobian import Jacobian
 from cvxpd.linalg.spectrum import Map
 
 #: The most entries, zero or not, of a matrix that is written out for another solver or for a gradient.

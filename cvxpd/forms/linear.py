@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpd.functions.block import Block
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 #: A weight or step so small that only a function's domain is left of it.
 NEGLIGIBLE = 1e-40
@@ -52,9 +52,9 @@ class LinearForm:
 
     f: Separable
     h: Separable
-    K: Mosaic
+    K: BlockMatrix
     offset: Array
-    P: Mosaic | None = None
+    P: BlockMatrix | None = None
     constant: float = 0.0
 
     @property
@@ -112,7 +112,7 @@ class LinearForm:
         if bounded.all() or not (bounded | floored).all():
             return bool(bounded.all())
         rows, tiled = self.K.sparse.array, np.zeros(self.m, bool)
-        for tile in self.K.tiles:
+        for tile in self.K.blocks:
             tiled[tile.rows] = True
         positive, negative = ((rows > 0).sum(axis=1) > 0), ((rows < 0).sum(axis=1) > 0)
         closing = ~tiled & ((~negative & (self.h.upper < np.inf)) | (~positive & (self.h.lower > -np.inf)))
@@ -154,7 +154,7 @@ class LinearForm:
         """A block of h as a block on x, if each of its rows picks one variable."""
         sparse = self.K.sparse.array
         picks = np.diff(sparse.indptr) == 1
-        for tile in self.K.tiles:
+        for tile in self.K.blocks:
             picks[tile.rows] = False
         if not picks[block.index].all():
             return None
@@ -168,10 +168,10 @@ class LinearForm:
 
     def split(self) -> "LinearForm":
         """The same problem with z among the variables, so that every row is an equation."""
-        K = Mosaic(sp.hstack([self.K.sparse.array, -sp.eye_array(self.m)], format="csr"), self.K.tiles)
+        K = BlockMatrix(sp.hstack([self.K.sparse.array, -sp.eye_array(self.m)], format="csr"), self.K.blocks)
         P = self.P
         if P is not None:
-            P = Mosaic(sp.block_diag([P.sparse.array, sp.csr_array((self.m, self.m))], format="csr"), P.tiles)
+            P = BlockMatrix(sp.block_diag([P.sparse.array, sp.csr_array((self.m, self.m))], format="csr"), P.blocks)
         equations = replace(Separable.zero(self.m), lower=-self.offset, upper=-self.offset)
         return LinearForm(self.joint, equations, K, np.zeros(self.m), P, self.constant)
 

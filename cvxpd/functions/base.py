@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from cvxpd.functions.weighting import Weighting
+from cvxpd.functions.weighting import ConeScaling
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.maps import BlockMap
 
@@ -117,7 +117,7 @@ class Function(ABC):
         """About how many nanoseconds a prox of so many groups takes."""
         return 10.0 * size * groups
 
-    def weighting(self, size: int, groups: int) -> Weighting | None:
+    def cone_scaling(self, size: int, groups: int) -> ConeScaling | None:
         """New weights of the function's own shape, for so many groups. Without them it gets diagonal ones."""
         return None
 

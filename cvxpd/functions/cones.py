@@ -21,7 +21,7 @@ from cvxpd.functions.roots import (
     positive_root,
 )
 from cvxpd.functions.sharpened import SharpenedExponentialCone
-from cvxpd.functions.weighting import ExponentialWeighting, PowerWeighting, SecondOrderWeighting, Sharpening, Weighting
+from cvxpd.functions.weighting import ConeScaling, ExponentialScaling, PowerScaling, SecondOrderScaling, Sharpening
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array, clipped
@@ -40,8 +40,8 @@ class SecondOrderCone(Cone):
         z[0] = top
         return z
 
-    def weighting(self, size: int, groups: int) -> Weighting | None:
-        return SecondOrderWeighting(size, groups) if size > 1 else None
+    def cone_scaling(self, size: int, groups: int) -> ConeScaling | None:
+        return SecondOrderScaling(size, groups) if size > 1 else None
 
     def excess(self, z: Array) -> Array:
         t, length = z[0], lengths(z[1:])
@@ -60,8 +60,8 @@ class ExponentialCone(Cone):
     def prox_with(self, step: Array) -> Callable[[Array], Array]:
         return from_last_roots(_exponential_projection, np.full(step.shape[1], 0.5))
 
-    def weighting(self, size: int, groups: int) -> Weighting:
-        return ExponentialWeighting(groups)
+    def cone_scaling(self, size: int, groups: int) -> ConeScaling:
+        return ExponentialScaling(groups)
 
     def under(self, map: BlockMap) -> Function:
         assert isinstance(map, Sharpening)
@@ -85,8 +85,8 @@ class PowerCone(Cone):
         logs[-1] -= mismatch * (1 - 1 / len(logs))
         return np.exp(logs)
 
-    def weighting(self, size: int, groups: int) -> Weighting:
-        return PowerWeighting(self.alpha)
+    def cone_scaling(self, size: int, groups: int) -> ConeScaling:
+        return PowerScaling(self.alpha)
 
     def prox(self, v: Array, step: Array) -> Array:
         unit = np.sqrt(step / step[-1])

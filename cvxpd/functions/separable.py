@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.functions.block import Block
-from cvxpd.functions.kinks import Kinks
+from cvxpd.functions.piecewise_linear import PiecewiseLinear
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, clipped, one_if_alike
 from cvxpd.linalg.scaling import Scaling
@@ -116,7 +116,7 @@ class Separable:
         blocks = [block for block in self.blocks if block.function.elementwise and block.function.polyhedral]
         if not blocks:
             return np.inf, 0.0, 0.0
-        kinks = Kinks.of(blocks, self.lower, self.upper)
+        kinks = PiecewiseLinear.of(blocks, self.lower, self.upper)
         assert kinks is not None  # The blocks are disjoint.
         return np.where(self.covered(lambda block: block in blocks), kinks.position, np.inf), kinks.left, kinks.right
 

@@ -11,7 +11,7 @@ from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.eigen import spectrum
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
-from cvxpd.functions.weighting import CongruenceWeighting, Weighting
+from cvxpd.functions.weighting import ConeScaling, CongruenceScaling
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.packing import pack, triangle, unpack
 
@@ -48,8 +48,8 @@ class Congruent(Function):
     def cost(self, size: int, groups: int) -> float:
         return groups * _spectrum_cost(self.side)
 
-    def weighting(self, size: int, groups: int) -> Weighting:
-        return CongruenceWeighting(self.side, groups)
+    def cone_scaling(self, size: int, groups: int) -> ConeScaling:
+        return CongruenceScaling(self.side, groups)
 
     def _geometric_means(self, diagonal: Array) -> Array:
         own, roots = triangle(self.side), np.sqrt(diagonal)

@@ -28,7 +28,7 @@ EXPONENT_STEP, MOST_EXPONENT = 2.0, 15.0
 FEW = 300
 
 
-class Weighting(ABC):
+class ConeScaling(ABC):
     """G is a `map`, if there is one, followed by `factors`, which the function's `tie` accepts once squared."""
 
     factors: Array | float = 1.0
@@ -52,7 +52,7 @@ def faded(logarithm: Array, step: Array | float, share: float, fade: float) -> A
     return clipped(fade * (logarithm + share * step), -LOG_SPREAD, LOG_SPREAD)
 
 
-class SecondOrderWeighting(Weighting):
+class SecondOrderScaling(ConeScaling):
     """A number times a boost. The eigenvalues of (t, x) are t + |x| and t - |x|, and a boost scales them apart."""
 
     map: Boosts
@@ -94,7 +94,7 @@ def _faded_boost(factors: Array, change: Array, length: Array, fade: float) -> t
     return (large - small) / 2, np.exp((large + small) / 2)
 
 
-class CongruenceWeighting(Weighting):
+class CongruenceScaling(ConeScaling):
     """S -> R'SR, for the semidefinite cone and for log det. A point and its normal share their eigenvectors."""
 
     map: Congruences
@@ -120,7 +120,7 @@ class Sharpening(Stack):
     sharpness: Array
 
 
-class ExponentialWeighting(Weighting):
+class ExponentialScaling(ConeScaling):
     """The tilt (x, y, z) -> (x - ty, y, z / exp(t)) keeps the cone, and takes the ray that is in use to (0, 1, 1).
 
     There that ray and its normal each get a factor, as in a second-order cone. `sharpened.py` has the coordinates.
@@ -155,7 +155,7 @@ class ExponentialWeighting(Weighting):
         self.factors = np.exp((self._of_normal + self._of_ray) / 2)
 
 
-class PowerWeighting(Weighting):
+class PowerScaling(ConeScaling):
     """(w, z) -> (exp(t) w, z), for any t with alpha't = 0, centres the ray that is in use. It needs no map.
 
     It cannot stiffen the normal alone, so drawing u towards y would leave a cone that has only just become active far

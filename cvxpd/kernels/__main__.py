@@ -7,7 +7,7 @@ import pkgutil
 from cvxpd.kernels import store
 from cvxpd.kernels.kernel import KERNELS, Kernel
 
-PACKAGES = ("linalg", "functions", "algorithms", "engine")
+PACKAGES = ("linalg", "functions", "forms", "algorithms", "engine", "network")
 
 
 def every_kernel() -> list[Kernel]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.elimination import eliminate, inverse
+from cvxpd.linalg.ldl.etree import eliminate, inverse
 
 
 class Clique(NamedTuple):

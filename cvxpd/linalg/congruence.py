@@ -11,7 +11,7 @@ from cvxpd.kernels.kernel import loops, ready
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.maps import BlockMap, Schur
-from cvxpd.linalg.operators import CALL_COST, LEVEL3_COST, chunks
+from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, chunks
 from cvxpd.linalg.packing import pack, pack_into, triangle, unpack, unpack_into
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Largest
 from cvxpd.linalg.arrays import Array, largest
-from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 Pool = Callable[[Array], Array]
 #: A scale spreads by one row a round, so long chains of equations need many. A matrix of LARGE entries gets few.
@@ -17,7 +17,7 @@ SETTLED = 0.25
 
 
 def equilibrate(
-    K: Mosaic, pool_columns: Pool, pool_rows: Pool, columns: Array, gentle: bool = False
+    K: BlockMatrix, pool_columns: Pool, pool_rows: Pool, columns: Array, gentle: bool = False
 ) -> tuple[Array, Array]:
     """Squared units (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of about equal norm.
 
@@ -29,7 +29,7 @@ def equilibrate(
     A `gentle` one balances norms throughout, and so lets a few large entries stand out from many small ones.
     """
     rows = pool_rows(K.row_squares(columns))
-    if K.entries < 100_000 or not K.tiles:
+    if K.entries < 100_000 or not K.blocks:
         row_counts, column_counts = (pool(own) for pool, own in zip((pool_rows, pool_columns), _counts(K)))
         if gentle:
             row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
@@ -44,14 +44,14 @@ def equilibrate(
     return columns, pool_rows(K.row_squares(columns))
 
 
-def _counts(K: Mosaic) -> tuple[Array, Array]:
+def _counts(K: BlockMatrix) -> tuple[Array, Array]:
     """The entries in each row and column, as the sums of some matrix with K's very pattern, or there would be no limit.
 
     A tile may hold zeros, so its entries are shared out as they stand after one round on its own.
     """
     rows, columns = K.sparse.row_counts().astype(float), K.T.sparse.row_counts().astype(float)
     ones, of_rows, of_columns = np.ones(columns.size), np.empty(rows.size), np.empty(columns.size)
-    for tile, transposed in zip(K.tiles, K.T.tiles):
+    for tile, transposed in zip(K.blocks, K.T.blocks):
         of_rows[tile.where[0]] = _quotient(np.ones(tile.rows.size), tile.row_squares(ones))
         loads, each = transposed.row_squares(of_rows), tile.operator.entries / tile.columns.size
         of_columns[tile.where[1]] = _quotient(np.full(loads.size, each), loads)

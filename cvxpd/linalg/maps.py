@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxpd.kernels.kernel import loops, ready
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.operators import CALL_COST
+from cvxpd.linalg.operators.base import CALL_COST
 from cvxpd.linalg.packing import triangle
 
 #: Given a map and a weight for each group, the sum over the groups of weight * K'G'GK for some fixed K.

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.maps import BlockMap
-from cvxpd.linalg.operators import CALL_COST
+from cvxpd.linalg.operators.base import CALL_COST
 
 
 @dataclass(frozen=True, eq=False)

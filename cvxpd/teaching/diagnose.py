@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 
 from cvxpd.backend.answers import DUAL_RESIDUAL, RAY
-from cvxpd.backend.bisection import Search
 from cvxpd.backend.diagnosis.conflict import Conflict
 from cvxpd.backend.diagnosis.entries import calls_a_solver
 from cvxpd.backend.diagnosis.involvement import Involvement
@@ -18,6 +17,7 @@ from cvxpd.backend.diagnosis.runaway import Runaway
 from cvxpd.backend.diagnosis.trials import Trials
 from cvxpd.backend.name import PDHOMOTOPY, is_ours
 from cvxpd.backend.options import Options, parse
+from cvxpd.backend.quasiconvex.bisection import Search
 from cvxpd.backend.queries import Queries, Stop
 from cvxpd.engine.settings import Settings
 from cvxpd.linalg.arrays import Array

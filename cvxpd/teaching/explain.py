@@ -14,10 +14,11 @@ from cvxpd.backend.answers import as_solver_error
 from cvxpd.backend.network.graph_model import Consensus, GraphModel, uses_graph
 from cvxpd.backend.options import parse
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.methods.attempts import Attempt
-from cvxpd.engine.methods.planner import plan
-from cvxpd.engine.methods.traits import Traits
+from cvxpd.engine.planning.attempts import Attempt
+from cvxpd.engine.planning.planner import plan
+from cvxpd.engine.traits import Traits
 from cvxpd.network.graph import Graph
+from cvxpd.network.solver.planner import plan_network
 from cvxpd.teaching.page import Grid, Page
 from cvxpd.teaching.roles import ORDER, STATEMENTS, role_of
 from cvxpd.teaching.spelling import atom_name, listed, spell, spell_attributes
@@ -67,7 +68,7 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
         traits = Traits(compiled.form)
         consensus = Consensus.found_in(problem) if uses_graph(settings) and not gp else None
         model = consensus and GraphModel(consensus, settings)
-        attempt = next(plan(model.traits if model else traits, settings))
+        attempt = next(plan_network(model.traits, settings) if model else plan(traits, settings))
         usages = Usages(compiled)
 
     rewritten = compiled.problem is not problem

@@ -6,27 +6,29 @@ import pytest
 import scipy.sparse as sp
 
 from cvxpd.functions.cones import SecondOrderCone
-from cvxpd.linalg.bordered import BorderedLDL, without_border
-from cvxpd.linalg.kkt import Pattern
-from cvxpd.linalg.ldl import analyse
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import Dense
+from cvxpd.linalg.kkt.bordered import BorderedLDL, without_border
+from cvxpd.linalg.kkt.sparse import Pattern
+from cvxpd.linalg.ldl.factor import analyse
+from cvxpd.linalg.operators.base import Dense
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 
 
 def cones(size, first, rng):
-    weighting, v = SecondOrderCone().weighting(size, 3), rng.standard_normal((size, 3))
+    cone_scaling, v = SecondOrderCone().cone_scaling(size, 3), rng.standard_normal((size, 3))
     u = SecondOrderCone().prox(v, np.ones(v.shape))
-    weighting.adapt(u, v - u, noise=0.1, pace=1.0)
+    cone_scaling.adapt(u, v - u, noise=0.1, pace=1.0)
     index = first + np.arange(3 * size).reshape(3, size).T
-    return Scaling((ScaledBlock(index, rng.lognormal(size=index.shape), weighting.map),))
+    return Scaling((ScaledBlock(index, rng.lognormal(size=index.shape), cone_scaling.map),))
 
 
 @pytest.mark.parametrize("size", [0, 3, 8])
 def test_it_solves_the_scaled_system(size):
     rng, m, n = np.random.default_rng(size), 50, 46
     chain = sp.diags_array([1.0, -2.0], offsets=[0, -1], shape=(m, n), format="csr")
-    K = Mosaic(chain, (Tile(Dense(rng.standard_normal((30, 6))), np.arange(5, 35), np.array([3, 9, 4, 20, 21, 45])),))
+    K = BlockMatrix(
+        chain, (MatrixBlock(Dense(rng.standard_normal((30, 6))), np.arange(5, 35), np.array([3, 9, 4, 20, 21, 45])),)
+    )
     layout = cones(size, n + 2, rng) if size else IDENTITY
     pattern = Pattern(without_border(K), None, layout)
     system = BorderedLDL(K, None, layout, (pattern, analyse(pattern.upper, thorough=True)))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxpd.forms.cliques import Cliques
+from cvxpd.forms.rewrite.chordal import ChordalDecomposition
 from cvxpd.linalg.chordal import clique_tree, completed
 
 
@@ -30,8 +30,8 @@ def test_cliques_cover_the_pattern_and_a_matrix_is_completed_from_them(seed):
 
 @pytest.fixture
 def splits(monkeypatch):
-    made, usual = [], Cliques.__init__
-    monkeypatch.setattr(Cliques, "__init__", lambda self, *parts: made.append(usual(self, *parts)))
+    made, usual = [], ChordalDecomposition.__init__
+    monkeypatch.setattr(ChordalDecomposition, "__init__", lambda self, *parts: made.append(usual(self, *parts)))
     return made
 
 

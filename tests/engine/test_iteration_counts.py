@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import field
-from cvxpd.linalg import gram
+from cvxpd.linalg.kkt import gram
 
 
 def inventory(rng):

@@ -9,16 +9,16 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks import field
-from cvxpd.engine.driver.stopping import _extent
-from cvxpd.engine.metrics.weights import _squared_sizes
+from cvxpd.engine.metrics.penalty.update import _squared_sizes
+from cvxpd.engine.termination.residuals import _extent
 from cvxpd.functions.norms import Norm2
 from cvxpd.kernels import parallel
 from cvxpd.kernels.__main__ import every_kernel
 from cvxpd.kernels.kernel import Entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import along
-from cvxpd.linalg.compressed import Compressed, _gather
-from cvxpd.linalg.stencil import Stencil
+from cvxpd.linalg.operators.compressed import Compressed, _gather
+from cvxpd.linalg.operators.stencil import Stencil
 
 FORMULAS = {kernel.name: kernel for kernel in every_kernel() if isinstance(kernel, Entrywise)}
 SPECIAL = [0.0, 1.0, -1.0, 1e-200, 1e200, np.inf, -np.inf, np.nan]

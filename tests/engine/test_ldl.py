@@ -5,10 +5,10 @@ import pytest
 import qdldl
 import scipy.sparse as sp
 
-from cvxpd.linalg import elimination, envelope, ldl, ordering, panels, supernodal
-from cvxpd.linalg.elimination import eliminate
-from cvxpd.linalg.ldl import LDL, analyse
-from cvxpd.linalg.ordering import Graph
+from cvxpd.linalg.ldl import envelope, etree, factor, numeric, ordering, symbolic
+from cvxpd.linalg.ldl.etree import eliminate
+from cvxpd.linalg.ldl.factor import LDL, analyse
+from cvxpd.linalg.ldl.ordering import Graph
 
 
 def saddle(K, H=None):
@@ -89,17 +89,17 @@ def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch, un
     """The kernels run as Python here, so an index out of bounds raises."""
     rng = np.random.default_rng(seed)
     for name, top in {"WIDEST": 9, "SHORT": 6, "FREE_ZEROS": 5}.items():
-        monkeypatch.setattr(panels, name, int(rng.integers(1, top)))
-    monkeypatch.setattr(panels, "PADDING", rng.uniform(0, 0.7))
-    monkeypatch.setattr(supernodal, "LARGE_PRODUCT", rng.integers(60))
-    monkeypatch.setattr(supernodal, "STRIP", int(rng.integers(1, 4)))
+        monkeypatch.setattr(symbolic, name, int(rng.integers(1, top)))
+    monkeypatch.setattr(symbolic, "PADDING", rng.uniform(0, 0.7))
+    monkeypatch.setattr(numeric, "LARGE_PRODUCT", rng.integers(60))
+    monkeypatch.setattr(numeric, "STRIP", int(rng.integers(1, 4)))
     upper = random_links(*rng.integers(5, 40, 2), rng.uniform(0.3, 4), seed)
     matrix, found = symmetric(upper).toarray(), eliminate(upper)
     filled = matrix[np.ix_(found.order, found.order)] != 0
     for j in range(len(filled)):
         filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
     np.testing.assert_array_equal(found.counts, np.tril(filled, -1).sum(axis=0))
-    factors, b = supernodal.Supernodal(panels.Layout.of(found)), rng.standard_normal(len(matrix))
+    factors, b = numeric.Supernodal(symbolic.Layout.of(found)), rng.standard_normal(len(matrix))
     factors.factor(upper.data)
     np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
 
@@ -110,7 +110,7 @@ def test_the_fill_is_about_that_of_minimum_degree_alone(upper):
 
 
 def test_a_wide_band_needs_no_search_for_an_order(monkeypatch):
-    monkeypatch.setattr(elimination, "fill_reducing_order", None)
+    monkeypatch.setattr(etree, "fill_reducing_order", None)
     upper = saddle(sp.diags_array(np.ones(61), offsets=range(-60, 1), shape=(2060, 2000)))
     assert analyse(upper, thorough=True).fill < 2 * upper.nnz
 
@@ -135,7 +135,7 @@ def test_an_analysis_spares_the_ordering_and_serves_two_factorisations(upper, mo
 
 def test_a_graph_without_separators_is_never_ordered(monkeypatch):
     monkeypatch.setattr(envelope, "CLUSTERS", 1000)
-    monkeypatch.setattr(ldl, "MANY_ENTRIES", 0)
+    monkeypatch.setattr(factor, "MANY_ENTRIES", 0)
     assert analyse(grid(120), thorough=True).elimination is not None
     tangled = random_links(10_000, 10_000, 5)
     analysis = analyse(tangled, thorough=True)

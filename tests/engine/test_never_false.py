@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import cvxpd
-from cvxpd.engine.methods import traits
-from cvxpd.linalg import systems
+from cvxpd.engine import traits
+from cvxpd.linalg.kkt import choose
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 rng = np.random.default_rng(0)
@@ -146,7 +146,7 @@ def regression():
 @pytest.mark.parametrize(("failures", "metric"), [(2, "exact"), (1000, "diagonal")])
 def test_a_failed_factorisation_is_recovered_from(failures, metric, monkeypatch):
     left = iter(range(failures))
-    for system in (systems.Cholesky, systems.SparseLDL):
+    for system in (choose.Cholesky, choose.SparseLDL):
 
         def factor(self, *weights, usual=system.factor):
             if next(left, None) is not None:

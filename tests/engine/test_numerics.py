@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 import cvxpd
 from cvxpd.engine.driver import loop as driver
-from cvxpd.linalg.kkt import SparseLDL
-from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.kkt.sparse import SparseLDL
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("size", [1e-20, 1.0, 1e20])
 def test_the_sparse_factorisation_keeps_a_diagonal_of_any_size(size):
     P = size * sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(5, 5), format="csr")
-    system, p = SparseLDL(Mosaic(sp.csr_array(np.ones((1, 5)))), Mosaic(P)), np.arange(5.0)
+    system, p = SparseLDL(BlockMatrix(sp.csr_array(np.ones((1, 5)))), BlockMatrix(P)), np.arange(5.0)
     system.factor(np.full(5, 1e-3 * size), np.array([1 / size]))
     x, y = np.split(system.solve(np.r_[p, 0]), [p.size])
     np.testing.assert_allclose(P @ x + 1e-3 * size * x + y, p, atol=1e-12)

@@ -3,17 +3,18 @@ import pytest
 import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from cvxpd.linalg import gram, memory
 from cvxpd.linalg.arrays import as_array
 from cvxpd.linalg.equilibration import equilibrate
-from cvxpd.linalg.kkt import SparseLDL
-from cvxpd.linalg.mosaic import Mosaic, Tile, empty
-from cvxpd.linalg.operators import Convolution, Dense, Kronecker, Product, Sparse
-from cvxpd.linalg.schur import Cholesky, RowCholesky, SharedInverse
+from cvxpd.linalg.kkt import gram
+from cvxpd.linalg.kkt.choose import plan_factorisation
+from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky, SharedInverse
+from cvxpd.linalg.kkt.sparse import SparseLDL
+from cvxpd.linalg.operators.base import Convolution, Dense, Kronecker, Product, Sparse
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
+from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
-from cvxpd.linalg.stencil import Stencil
-from cvxpd.linalg.systems import plan_factorisation
-from cvxpd.linalg.threads import one_thread, threads_for
+from cvxpd.runtime import memory
+from cvxpd.runtime.threads import one_thread, threads_for
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((7, 5)), rng.standard_normal((5, 9))
@@ -22,7 +23,9 @@ KERNEL = rng.standard_normal(4)
 ROWS, COLUMNS, LEFT, RIGHT = rng.permutation(12)[:7], rng.permutation(9)[:5], rng.random(7), rng.random(5)
 TILED = S.toarray()
 TILED[np.ix_(ROWS, COLUMNS)] += LEFT[:, None] * A * RIGHT
-WITH_SLACKS = Mosaic(sp.csr_array(np.c_[np.zeros((7, 5)), np.eye(7)]), (Tile(Dense(A), np.arange(7), np.arange(5)),))
+WITH_SLACKS = BlockMatrix(
+    sp.csr_array(np.c_[np.zeros((7, 5)), np.eye(7)]), (MatrixBlock(Dense(A), np.arange(7), np.arange(5)),)
+)
 
 #: Each operator, and the matrix that it should be.
 OPERATORS = {
@@ -33,7 +36,7 @@ OPERATORS = {
     "kronecker on rows": (Kronecker(S, 3, to_rows=True), np.kron(np.eye(3), S.toarray())),
     "convolution": (Convolution(KERNEL, 6), np.array([np.convolve(KERNEL, unit) for unit in np.eye(6)]).T),
     "product": (Product(Dense(A), Dense(B)), A @ B),
-    "mosaic": (Mosaic(S, (Tile(Dense(A), ROWS, COLUMNS, LEFT, RIGHT),)), TILED),
+    "mosaic": (BlockMatrix(S, (MatrixBlock(Dense(A), ROWS, COLUMNS, LEFT, RIGHT),)), TILED),
     "mosaic with slacks": (WITH_SLACKS, np.c_[A, np.eye(7)]),
 }
 
@@ -65,7 +68,7 @@ def test_every_factorisation_solves_the_saddle_point_system(name, solver):
     P = np.zeros((n, n))
     if solver is not RowCholesky:
         P[:5, :5] = A.T @ A
-    system = RowCholesky(K) if solver is RowCholesky else solver(K, Mosaic(sp.csr_array(P)))
+    system = RowCholesky(K) if solver is RowCholesky else solver(K, BlockMatrix(sp.csr_array(P)))
     for _ in range(2):  # The second time refactors.
         h, e, p, q = rng.lognormal(0, 2, n), rng.lognormal(0, 2, m), rng.standard_normal(n), rng.standard_normal(m)
         system.factor(h, e)
@@ -79,7 +82,7 @@ def test_a_kronecker_product_needs_one_small_inverse(name):
     (K, matrix), rng = OPERATORS[name], np.random.default_rng(3)
     h, e = (K.unfold(np.repeat(rng.lognormal(size=(side, 1)), 3, axis=1)) for side in K.factor.shape[::-1])
     p, q = rng.standard_normal(h.size), rng.standard_normal(e.size)
-    system = SharedInverse(Mosaic(empty(*K.shape), (Tile(K, np.arange(e.size), np.arange(h.size)),)))
+    system = SharedInverse(BlockMatrix(empty(*K.shape), (MatrixBlock(K, np.arange(e.size), np.arange(h.size)),)))
     system.factor(h, e)
     x, y = np.split(system.solve(np.r_[p, q]), [p.size])
     np.testing.assert_allclose(h * x + matrix.T @ y, p, atol=1e-10)
@@ -129,22 +132,22 @@ def test_blas_gets_its_threads_back():
 
 
 def test_a_large_dense_matrix_is_never_written_out_as_sparse(monkeypatch):
-    monkeypatch.setattr(Mosaic, "matrix", None)
+    monkeypatch.setattr(BlockMatrix, "matrix", None)
     array = np.broadcast_to(1.0, (2000, 20_000))
-    wide = Mosaic(empty(*array.shape), (Tile(Dense(array), np.arange(2000), np.arange(20_000)),))
+    wide = BlockMatrix(empty(*array.shape), (MatrixBlock(Dense(array), np.arange(2000), np.arange(20_000)),))
     assert plan_factorisation(wide, None, thorough=True).build.func is RowCholesky
 
 
 def test_the_cost_model_factors_the_small_side_of_a_dense_matrix():
-    tall = Mosaic(empty(2000, 50), (Tile(Dense(np.ones((2000, 50))), np.arange(2000), np.arange(50)),))
+    tall = BlockMatrix(empty(2000, 50), (MatrixBlock(Dense(np.ones((2000, 50))), np.arange(2000), np.arange(50)),))
     assert isinstance(plan_factorisation(tall, None, thorough=False).build(tall, None), Cholesky)
     assert isinstance(plan_factorisation(tall.T, None, thorough=False).build(tall.T, None), RowCholesky)
-    chain = Mosaic(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(49_999, 50_000), format="csr"))
+    chain = BlockMatrix(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(49_999, 50_000), format="csr"))
     assert isinstance(plan_factorisation(chain, None, thorough=False).build(chain, None), SparseLDL)
 
 
 def test_no_factorisation_is_offered_beyond_the_memory_budget(monkeypatch):
-    K = Mosaic(sp.random_array((5000, 10_000), density=0.001, rng=0, format="csr"))
+    K = BlockMatrix(sp.random_array((5000, 10_000), density=0.001, rng=0, format="csr"))
     assert plan_factorisation(K, None, thorough=True) is not None
     monkeypatch.setattr(memory, "memory_budget", lambda: 1e7)
     assert plan_factorisation(K, None, thorough=True) is None
@@ -156,7 +159,7 @@ def test_equilibration_undoes_the_units_of_rows_and_columns():
     balanced = []
     for spread in (0, 4):
         scaled = 10 ** rng.uniform(-spread, spread, (30, 1)) * matrix * 10 ** rng.uniform(-spread, spread, 20)
-        columns, rows = equilibrate(Mosaic(sp.csr_array(scaled)), np.copy, np.copy, np.ones(20))
+        columns, rows = equilibrate(BlockMatrix(sp.csr_array(scaled)), np.copy, np.copy, np.ones(20))
         balanced.append(scaled * np.sqrt(columns / rows[:, None]))
     np.testing.assert_allclose(np.linalg.norm(balanced[1], axis=1), 1)
     np.testing.assert_allclose(balanced[1], balanced[0], atol=0.02)

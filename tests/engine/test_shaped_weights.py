@@ -6,13 +6,13 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks import field, reported
-from cvxpd.engine.methods import planner
+from cvxpd.engine.planning import planner
 from cvxpd.functions.cones import ExponentialCone, SecondOrderCone
 from cvxpd.functions.spectral import PSDCone
-from cvxpd.linalg.kkt import SparseLDL
-from cvxpd.linalg.mosaic import Mosaic
+from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky
+from cvxpd.linalg.kkt.sparse import SparseLDL
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
-from cvxpd.linalg.schur import Cholesky, RowCholesky
 
 SHAPED = "with weights shaped like the cones ran"
 
@@ -24,11 +24,11 @@ def solved(problem, **options):
 
 
 def random_block(cone, size, first, rng):
-    weighting, v = cone.weighting(size, 2), rng.standard_normal((size, 2))
+    cone_scaling, v = cone.cone_scaling(size, 2), rng.standard_normal((size, 2))
     u = cone.prox(v, np.ones(v.shape))
-    weighting.adapt(u, v - u, noise=0.1, pace=1.0)
+    cone_scaling.adapt(u, v - u, noise=0.1, pace=1.0)
     index = first + np.arange(2 * size).reshape(2, size).T
-    return ScaledBlock(index, rng.lognormal(size=index.shape), weighting.map.simplified())
+    return ScaledBlock(index, rng.lognormal(size=index.shape), cone_scaling.map.simplified())
 
 
 @pytest.mark.parametrize("density", [0.03, 0.6])
@@ -46,7 +46,7 @@ def test_every_factorisation_solves_the_scaled_system(cone, size, solver, densit
         weights = rng.lognormal(size=n + m)
         for block in scaling.blocks:
             weights[block.index] = weights[block.index[0]]
-        system = system or solver(Mosaic(K), None, scaling)
+        system = system or solver(BlockMatrix(K), None, scaling)
         h, e, p, q = weights[:n], weights[n:], rng.standard_normal(n), rng.standard_normal(m)
         system.factor(h, e, scaling)
         x, y = np.split(system.solve(np.r_[p, q]), [p.size])

@@ -28,10 +28,10 @@ def split(function, v):
 
 def trained(function, size, rng):
     """G, the inverse of its adjoint and the function's image, after some stages near one point."""
-    weighting, v = function.weighting(size, GROUPS), rng.standard_normal((size, GROUPS))
+    cone_scaling, v = function.cone_scaling(size, GROUPS), rng.standard_normal((size, GROUPS))
     for _ in range(4):
-        weighting.adapt(*split(function, v + 0.1 * rng.standard_normal(v.shape)), noise=0.2, pace=1.0)
-    own, factors = weighting.map, weighting.factors
+        cone_scaling.adapt(*split(function, v + 0.1 * rng.standard_normal(v.shape)), noise=0.2, pace=1.0)
+    own, factors = cone_scaling.map, cone_scaling.factors
     if own is None:
         return (lambda u: factors * u), (lambda y: y / factors), function
     return (lambda u: factors * own.apply(u)), (lambda y: own.dual().apply(y) / factors), function.under(own)
@@ -65,11 +65,11 @@ def test_log_det_changes_by_a_constant(seed):
 @pytest.mark.parametrize("name", ["second-order", "semidefinite"])
 def test_what_stands_out_from_the_noise_is_drawn_towards_it(name):
     (cone, size), rng = CONES[name], np.random.default_rng(0)
-    weighting, (u, y) = cone.weighting(size, GROUPS), split(cone, rng.standard_normal((size, GROUPS)))
-    weighting.adapt(u, y, noise=1e-6, pace=1.0)
+    cone_scaling, (u, y) = cone.cone_scaling(size, GROUPS), split(cone, rng.standard_normal((size, GROUPS)))
+    cone_scaling.adapt(u, y, noise=1e-6, pace=1.0)
     for before, after in (
-        (u, weighting.factors * weighting.map.apply(u)),
-        (y, weighting.map.dual().apply(y) / weighting.factors),
+        (u, cone_scaling.factors * cone_scaling.map.apply(u)),
+        (y, cone_scaling.map.dual().apply(y) / cone_scaling.factors),
     ):
         assert np.linalg.norm(after) < np.linalg.norm(before) / 3
 

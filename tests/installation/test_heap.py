@@ -8,7 +8,7 @@ import pytest
 
 SCRIPT = """
 import numpy as np
-from cvxpd.linalg.heap import keeping_freed_memory
+from cvxpd.runtime.heap import keeping_freed_memory
 
 def megabytes():
     return int(open("/proc/self/statm").read().split()[1]) // 256

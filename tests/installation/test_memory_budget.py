@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from cvxpd.linalg import memory
+from cvxpd.runtime import memory
 
 resource = pytest.importorskip("resource")
 
@@ -74,7 +74,7 @@ def test_what_is_mapped_already_is_taken_from_a_resource_limit(budget):
 def test_the_budget_can_be_allocated_under_a_real_limit(limit, used):
     script = f"""
 import re, resource
-from cvxpd.linalg.memory import affordable, memory_budget
+from cvxpd.runtime.memory import affordable, memory_budget
 assert affordable(5e6)
 mapped = 1024 * int(re.search(r"{used}:\\s*(\\d+)", open("/proc/self/status").read())[1])
 resource.setrlimit(resource.{limit}, (mapped + 10**8, resource.getrlimit(resource.{limit})[1]))

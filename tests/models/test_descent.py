@@ -8,7 +8,7 @@ from reference import agrees_with_clarabel, solve
 
 import cvxpd
 from benchmarks import field, structured
-from cvxpd.forms import strips
+from cvxpd.forms import cache_blocking
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SIDE = 12
@@ -158,9 +158,9 @@ def test_tall_data_in_strips_gives_the_same_answer(networked, monkeypatch):
             cp.Problem(cp.Minimize(sum(costs))).solve(solver="PDHOMOTOPY", warm_start=False)
         return x.value
 
-    whole, made, strip = solved(), [], strips._strip
-    monkeypatch.setattr(strips, "UNCACHED", 0)
-    monkeypatch.setattr(strips, "STRIP", 20_000)
-    monkeypatch.setattr(strips, "_strip", lambda *given: made.append(1) or strip(*given))
+    whole, made, strip = solved(), [], cache_blocking._strip
+    monkeypatch.setattr(cache_blocking, "UNCACHED", 0)
+    monkeypatch.setattr(cache_blocking, "STRIP", 20_000)
+    monkeypatch.setattr(cache_blocking, "_strip", lambda *given: made.append(1) or strip(*given))
     np.testing.assert_allclose(solved(), whole, atol=1e-9)
     assert len(made) == 16

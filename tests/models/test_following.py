@@ -141,7 +141,7 @@ def form_of(problem, gp=False):
 
 def pattern(matrix):
     own = matrix.sparse.array
-    return [own.indptr, own.indices, *(part for tile in matrix.tiles for part in (tile.rows, tile.columns))]
+    return [own.indptr, own.indices, *(part for tile in matrix.blocks for part in (tile.rows, tile.columns))]
 
 
 @pytest.fixture

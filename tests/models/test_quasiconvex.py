@@ -10,7 +10,7 @@ from cvxpy.reductions.dqcp2dcp.dqcp2dcp import Dqcp2Dcp
 from cvxpy.reductions.solvers.bisection import bisect
 
 import cvxpd
-from cvxpd.backend import quasiconvex
+from cvxpd.backend.quasiconvex import hook
 
 limited = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 MIN, MAX = cp.Minimize, cp.Maximize
@@ -254,7 +254,7 @@ def test_other_solvers_are_untouched():
 def test_cvxpys_bisect_does_not_take_a_limit_for_feasibility(monkeypatch):
     reduced = Dqcp2Dcp(model(OPTIMA["linear fraction"][0])).reduce()
     assert bisect(reduced, solver=cvxpd.PDHOMOTOPY, eps=1e-3).opt_val == pytest.approx(0.75, abs=1e-3)
-    monkeypatch.setattr(quasiconvex, "QUERY_ITERATIONS", 1)
+    monkeypatch.setattr(hook, "QUERY_ITERATIONS", 1)
     with pytest.raises(cp.SolverError, match="Solver failed"):
         bisect(reduced, solver=cvxpd.PDHOMOTOPY)
 

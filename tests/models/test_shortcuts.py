@@ -12,8 +12,8 @@ from cvxpd.canon.reading.tree import variables_in
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.canon.shaping.writing import entries_of
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import Dense, Kronecker, Product, Sparse
+from cvxpd.linalg.operators.base import Dense, Kronecker, Product, Sparse
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -105,15 +105,17 @@ def test_tidied_matrix_is_the_same_and_no_dearer(seed):
     height, width, (m, n) = 1500, 600, rng.choice([4, 40, 150], 2)
     block = Dense(rng.normal(size=(m, n)))
     kinds = [block, Kronecker(block.array, 2, True), Product(Sparse(sp.eye_array(m, format="csr")), block)]
-    tiles, rows, columns = [], rng.permutation(height), rng.permutation(width)
+    blocks, rows, columns = [], rng.permutation(height), rng.permutation(width)
     for number in range(4):
         own = kinds[rng.integers(3) if seed % 2 else 0]
         i, j = (
             np.roll(order, -number * size * rng.integers(2))[:size] for order, size in zip((rows, columns), own.shape)
         )
-        tiles.append(Tile(own, i, j, *(rng.normal(size=size) if rng.random() < 0.5 else None for size in own.shape)))
+        blocks.append(
+            MatrixBlock(own, i, j, *(rng.normal(size=size) if rng.random() < 0.5 else None for size in own.shape))
+        )
     sparse, x = Rows.of(entries(rng, 50 * (seed % 3), height, width)[0], height, width), rng.normal(size=width)
-    plain, tidy = Mosaic(sparse.scipy, tuple(tiles)), tidied(sparse, tiles)
+    plain, tidy = BlockMatrix(sparse.scipy, tuple(blocks)), tidied(sparse, blocks)
     np.testing.assert_allclose(tidy.apply(x), plain.apply(x), atol=1e-9)
     assert tidy.cost <= 1.2 * plain.cost
 
@@ -123,9 +125,13 @@ def test_tidied_matrix_is_the_same_and_no_dearer(seed):
 def test_entries_of_a_tile_are_those_of_its_matrix(store, to_rows):
     rng = np.random.default_rng(0)
     copies = Kronecker(store(entries(rng, 9, 3, 5)[1]), 4, to_rows)
-    inner = Mosaic(sp.eye_array(20, format="csr"), (Tile(copies, np.arange(12), np.arange(20), rng.normal(size=12)),))
+    inner = BlockMatrix(
+        sp.eye_array(20, format="csr"), (MatrixBlock(copies, np.arange(12), np.arange(20), rng.normal(size=12)),)
+    )
     for operator in (copies, Product(copies, inner), Product(Dense(rng.normal(size=(12, 12))), copies)):
-        tile = Tile(operator, rng.permutation(30)[:12], rng.permutation(20), rng.normal(size=12), rng.normal(size=20))
+        tile = MatrixBlock(
+            operator, rng.permutation(30)[:12], rng.permutation(20), rng.normal(size=12), rng.normal(size=20)
+        )
         found = Rows.of(entries_of(tile), 30, 20).scipy.toarray()
         np.testing.assert_allclose(found, tile.spread((30, 20)).toarray(), atol=1e-12)
 
@@ -151,12 +157,12 @@ def test_small_tiles_on_the_same_variables_become_one():
     rng, x, y = np.random.default_rng(0), cp.Variable(100), cp.Variable(72)
     terms = [cp.norm(rng.normal(size=(60, 100)) @ x + rng.normal(size=(60, 72)) @ y - 1) for _ in range(9)]
     K = form_of(cp.Problem(cp.Minimize(sum(terms)))).K
-    assert (K.sparse.entries, [tile.operator.shape for tile in K.tiles]) == (0, [(540, 172)])
+    assert (K.sparse.entries, [tile.operator.shape for tile in K.blocks]) == (0, [(540, 172)])
 
 
 def test_large_operator_is_never_written_out():
     large = Kronecker(np.ones((40, 40)), 1000, True)
     large.matrix = None
     chain = Product(Sparse(sp.eye_array(2, 40_000, format="csr")), large, Dense(np.ones((40_000, 2))))
-    tile = Tile(chain, np.arange(2), np.arange(2))
-    assert tidied(Rows.of(Triplets.of(np.eye(2)), 2, 2), [tile]).tiles == (tile,)
+    tile = MatrixBlock(chain, np.arange(2), np.arange(2))
+    assert tidied(Rows.of(Triplets.of(np.eye(2)), 2, 2), [tile]).blocks == (tile,)

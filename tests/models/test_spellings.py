@@ -80,4 +80,4 @@ def test_dense_data_stays_dense():
     matrix, y = rng.normal(size=(90, 70)), cp.Variable(70)
     K = form_of(cp.Problem(cp.Minimize(cp.norm1(2 * (matrix @ y) - 1)))).K
     assert K.sparse.array.nnz == 0
-    assert K.tiles[0].operator.array.shape == matrix.shape
+    assert K.blocks[0].operator.array.shape == matrix.shape

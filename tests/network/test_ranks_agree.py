@@ -18,7 +18,7 @@ import cvxpd
 from cvxpd.backend.network.memory import Memory
 from cvxpd.backend.network.mpi import MPITransport
 from cvxpd.backend.network.request import Layout
-from cvxpd.engine.driver.network_judge import NetworkJudge
+from cvxpd.network.solver.termination import NetworkTermination
 
 needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec: pip install mpi4py mpich")
 
@@ -148,7 +148,7 @@ MOMENTS = {
 }
 RANK_MOMENTS = {
     "opening": (partial(on_calling, MPITransport, "_open"), "none"),
-    "agreement": (partial(on_calling, NetworkJudge, "agreement"), "all"),
+    "agreement": (partial(on_calling, NetworkTermination, "agreement"), "all"),
     "farewell": (partial(on_calling, MPITransport, "_close"), "all"),
     "waiting to leave": (while_waiting_to_leave, "all"),
 }

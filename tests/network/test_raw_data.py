@@ -10,8 +10,7 @@ from agent_models import build, centralised, chain
 from sklearn import datasets
 
 import cvxpd
-from cvxpd.engine.methods import network_workspace
-from cvxpd.engine.metrics import network_plane, network_weights
+from cvxpd.network.solver import local_kkt, penalties, workspace
 
 
 def dealt(features, target, count=16):
@@ -72,14 +71,14 @@ def test_scale_and_correlation_cost_no_rounds(data, model, rounds):
 
 @pytest.mark.parametrize("longest", [1200, 50], ids=["full", "low rank"])
 def test_a_long_variable(longest):
-    with mock.patch.multiple(network_weights, LONGEST=longest, RANK=12):
+    with mock.patch.multiple(penalties, LONGEST=longest, RANK=12):
         report = solved(factors(), least_squares)
     assert report.status == "optimal" and report.rounds <= 1500
 
 
 @pytest.mark.parametrize(("data", "model", "steps"), [(diabetes, least_squares, 12), (wine, logistic, 100)])
 def test_where_rounds_cost_less_than_steps_smooth_agents_descend_together(data, model, steps):
-    with mock.patch.multiple(network_workspace, LATENCY=1.0, NUMBER_COST=0.0):
+    with mock.patch.multiple(workspace, LATENCY=1.0, NUMBER_COST=0.0):
         report = solved(data(), model)
     assert (report.status, report.metric) == ("optimal", "exact") and report.num_iters <= steps
     assert report.rounds == 16 * (report.num_iters + 2)
@@ -98,7 +97,7 @@ def test_features_that_an_agent_never_sees():
 def test_such_agents_may_be_unbounded():
     x = cp.Variable(3)
     agents = [cp.Problem(cp.Minimize(cp.sum_squares(x[:2] - x[1:] - node) + cp.sum(x))) for node in range(3)]
-    with mock.patch.multiple(network_workspace, LATENCY=1.0, NUMBER_COST=0.0):
+    with mock.patch.multiple(workspace, LATENCY=1.0, NUMBER_COST=0.0):
         report = cvxpd.solve_network(agents, chain(3), x, max_iter=1000)
     assert report.status == "unbounded" and "quasi-Newton" in report.message
 
@@ -122,13 +121,13 @@ def test_a_band_too_narrow_for_the_data_is_infeasible():
 @pytest.mark.parametrize("name", ["lasso", "support_vectors", "quadratic_form", "robust_fit"])
 @pytest.mark.parametrize("large", [1, 3], ids=["all", "some"])
 def test_agents_with_no_room_to_factor_go_matrix_free(name, large):
-    plan, calls = network_plane.plan_factorisation, iter(range(10**6))
+    plan, calls = local_kkt.plan_factorisation, iter(range(10**6))
 
     def for_some(*arguments, **options):
         return plan(*arguments, **options) if next(calls) % large else None
 
     agents, x = build(name, range(5))
-    with mock.patch.multiple(network_plane, plan_factorisation=for_some, LARGE_AGENT=1):
+    with mock.patch.multiple(local_kkt, plan_factorisation=for_some, LARGE_AGENT=1):
         report = cvxpd.solve_network(agents, chain(5), x, max_iter=3000)
     assert report.status == "optimal" and next(calls) > 0
     assert report.value == pytest.approx(centralised(agents).solve(solver="CLARABEL"), rel=1e-4)

@@ -12,9 +12,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import cvxpd
 from benchmarks import operators
-from cvxpd.linalg.conjugate import ConjugateGradients
-from cvxpd.linalg.implicit import Implicit
-from cvxpd.linalg.mosaic import Mosaic, Tile, empty
+from cvxpd.linalg.kkt.cg import ConjugateGradients
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
+from cvxpd.linalg.operators.implicit import Implicit
 
 RNG = np.random.default_rng(0)
 WIDE, TALL, SQUARE = RNG.standard_normal((8, 12)), RNG.standard_normal((20, 12)), RNG.standard_normal((12, 12))
@@ -214,7 +214,9 @@ def test_orthogonal_rows_are_measured_exactly_and_solved_in_one_step():
     matrix = lengths[:, None] * np.linalg.qr(WIDE.T)[0].T
     own = implicit(matrix, calls)
     assert own.row_squares(np.ones(12)) == pytest.approx(lengths**2)
-    system = ConjugateGradients(Mosaic(empty(8, 12), (Tile(own, np.arange(8), np.arange(12)),)), None, by_rows=True)
+    system = ConjugateGradients(
+        BlockMatrix(empty(8, 12), (MatrixBlock(own, np.arange(8), np.arange(12)),)), None, by_rows=True
+    )
     system.factor(np.full(12, 2.0), lengths)
     u, y = np.split(system.solve(np.r_[c, b[:8]]), [c.size])
     assert 2 * u + matrix.T @ y == pytest.approx(c) and matrix @ u - lengths * y == pytest.approx(b[:8])

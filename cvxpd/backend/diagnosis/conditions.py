@@ -14,7 +14,7 @@ from cvxpy.constraints import Constraint, Inequality
 from cvxpy.expressions.leaf import Leaf
 
 from cvxpd.backend.diagnosis.entries import can_loosen, dense, nodes_of, select, shape_of, value_of, weights_of
-from cvxpd.backend.level_sets import LevelSet
+from cvxpd.backend.quasiconvex.level_sets import LevelSet
 from cvxpd.linalg.arrays import Array
 
 #: The attributes that constrain a variable.

@@ -13,7 +13,7 @@ from cvxpd.backend.answers import RAY
 from cvxpd.backend.diagnosis.conditions import bringing_in, domains_of, finite_objective, stated
 from cvxpd.backend.diagnosis.entries import dense, value_of, violations_of
 from cvxpd.backend.diagnosis.trials import Trials
-from cvxpd.backend.level_sets import LevelSet
+from cvxpd.backend.quasiconvex.level_sets import LevelSet
 from cvxpd.backend.queries import Values
 from cvxpd.linalg.arrays import Array
 

@@ -22,9 +22,9 @@ from cvxpd.backend.options import Options, parse
 from cvxpd.engine.report import Report
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
-from cvxpd.linalg.heap import keeping_freed_memory
-from cvxpd.linalg.threads import one_thread
-from cvxpd.network.transport import Transport
+from cvxpd.network.comm.transport import Transport
+from cvxpd.runtime.heap import keeping_freed_memory
+from cvxpd.runtime.threads import one_thread
 
 WEIGHTS = ("metropolis", "laplacian", "max_degree", "metropolis_squared")
 
@@ -80,8 +80,8 @@ def solve_network(
 
         monitor = Monitor(parsed, verbose, lambda value: sign * value, values_at)
         totals = partial(prices.error, prepared.compiled, parsed.settings) if prices else None
-        answer, ending = run.solve(monitor, copies.values(request) if warm_start else {}, started, totals)
-        local = _local(request, copies, prepared.values_at(ending.candidate)) if ending.agreement else None
+        answer, result = run.solve(monitor, copies.values(request) if warm_start else {}, started, totals)
+        local = _local(request, copies, prepared.values_at(result.candidate)) if result.agreement else None
         if prices:
             prices.write_back(answer.solution, priced=answer.report.status != cp.UNBOUNDED)
         (cost,) = links.reduce([copies.write_back(request, answer.solution)])

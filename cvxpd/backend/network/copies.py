@@ -18,9 +18,9 @@ from cvxpd.backend.network.request import Layout, Request
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.reading.constants import leaf_value
 from cvxpd.canon.reading.tree import bottom_up
-from cvxpd.engine.metrics.network_form import Coupling
 from cvxpd.linalg.arrays import Array, as_array, join
-from cvxpd.network.channel import Channel
+from cvxpd.network.comm.channel import Channel
+from cvxpd.network.solver.form import Coupling
 
 
 class Agent(NamedTuple):

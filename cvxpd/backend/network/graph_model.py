@@ -13,14 +13,15 @@ from cvxpd.backend.network.run import NetworkRun, default_weights
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.reading.variables import present_values
-from cvxpd.engine.methods.attempts import variants
-from cvxpd.engine.metrics.network_form import Coupling
-from cvxpd.engine.metrics.network_plane import components
+from cvxpd.engine.planning.attempts import variants
 from cvxpd.engine.settings import Settings
-from cvxpd.network.channel import Channel
+from cvxpd.network.comm.channel import Channel
+from cvxpd.network.comm.links import Links
+from cvxpd.network.comm.transport import Transport
 from cvxpd.network.graph import pseudo_inverse
-from cvxpd.network.links import Links
-from cvxpd.network.transport import Transport
+from cvxpd.network.solver.form import Coupling
+from cvxpd.network.solver.local_kkt import components
+from cvxpd.network.solver.methods import NETWORK_METHODS
 
 #: Attributes that tie entries in different rows together, or give the rows different entries.
 STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
@@ -63,16 +64,16 @@ class GraphModel:
     def solve(self, options: Options, warm_start: bool, verbose: bool, started: float) -> Answer:
         run, prepared = self._run, self._run.prepared
         monitor = Monitor(options, verbose, prepared.as_seen, prepared.values_at)
-        answer, ending = run.solve(monitor, present_values(prepared.problem) if warm_start else {}, started)
-        point, _, nu = run.network.parts(ending.candidate)
+        answer, result = run.solve(monitor, present_values(prepared.problem) if warm_start else {}, started)
+        point, _, nu = run.network.parts(result.candidate)
         nu = nu.reshape(self.graph.size, -1)
         if answer.report.status != cp.UNBOUNDED:  # The shortest multiplier with B'lambda = nu.
             dual = incidence(self.graph) @ (pseudo_inverse(self.graph)(nu) if self.graph.size > 1 else nu)
             answer.solution.dual_vars[self.constraint.id] = np.reshape(dual, self.constraint.shape)
-        local = dict(zip(self.graph.nodes, prepared.values_at(point)[self._X])) if ending.agreement else None
+        local = dict(zip(self.graph.nodes, prepared.values_at(point)[self._X])) if result.agreement else None
         return replace(answer, report=replace(answer.report, local=local))
 
 
 def uses_graph(settings: Settings) -> bool:
-    networked = settings.algorithm is None or bool(variants(settings.algorithm, networked=True))
+    networked = settings.algorithm is None or bool(variants(settings.algorithm, NETWORK_METHODS))
     return networked and settings.metric not in ("exact", "diagonal")

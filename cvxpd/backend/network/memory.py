@@ -12,8 +12,8 @@ from cvxpd.backend.network.copies import Copies
 from cvxpd.backend.network.request import Layout, Request, digest
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.reading.constants import leaf_value
-from cvxpd.engine.methods.network_workspace import NetworkWorkspace, WarmStart
 from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.network.solver.workspace import NetworkWorkspace, WarmStart
 
 
 @dataclass

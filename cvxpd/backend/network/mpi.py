@@ -7,7 +7,7 @@ from typing import Any
 
 from cvxpy.error import DCPError, ParameterError, SolverError
 
-from cvxpd.network.transport import Transport
+from cvxpd.network.comm.transport import Transport
 
 DATA, FAREWELL = 0, 1
 #: An error of one of these kinds keeps its kind on the other ranks, so that one `except` serves on all.

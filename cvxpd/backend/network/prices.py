@@ -8,9 +8,9 @@ from cvxpd.backend.network.total import Resource
 from cvxpd.canon.checking.audit import NOISE
 from cvxpd.canon.checking.evaluation import Evaluation
 from cvxpd.canon.compiled import Compiled
-from cvxpd.engine.metrics.network_form import Coupling
 from cvxpd.engine.settings import Settings
 from cvxpd.linalg.arrays import Array, join, largest
+from cvxpd.network.solver.form import Coupling
 
 
 class Prices:

@@ -12,9 +12,9 @@ from cvxpy.error import ParameterError
 
 from cvxpd.backend.network.total import Resource
 from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.network.comm.links import Links
+from cvxpd.network.comm.transport import Transport
 from cvxpd.network.graph import Graph
-from cvxpd.network.links import Links
-from cvxpd.network.transport import Transport
 
 
 class Request:

@@ -9,15 +9,16 @@ from cvxpd.backend.answers import Answer, answer, as_solver_error
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.checking.audit import Audit
-from cvxpd.engine.driver.judge import Ending
-from cvxpd.engine.driver.lockstep import Lockstep
-from cvxpd.engine.driver.network_judge import NetworkJudge, Totals
 from cvxpd.engine.driver.solve import solve
-from cvxpd.engine.methods.network_workspace import NetworkWorkspace
-from cvxpd.engine.metrics.network_form import Coupling, NetworkForm
 from cvxpd.engine.settings import PrimalDual, Settings
+from cvxpd.engine.termination.verdict import Result
 from cvxpd.linalg.arrays import Array
-from cvxpd.network.links import Links
+from cvxpd.network.comm.links import Links
+from cvxpd.network.solver.form import Coupling, NetworkForm
+from cvxpd.network.solver.lockstep import Lockstep
+from cvxpd.network.solver.planner import plan_network
+from cvxpd.network.solver.termination import NetworkTermination, Totals
+from cvxpd.network.solver.workspace import NetworkWorkspace
 
 
 def default_weights(settings: Settings) -> str:
@@ -37,7 +38,7 @@ class NetworkRun:
 
     def solve(
         self, monitor: Monitor, values: Mapping[int, Array], started: float, totals: Totals | None = None
-    ) -> tuple[Answer, Ending]:
+    ) -> tuple[Answer, Result]:
         """Starts from `values`, unless the workspace resumes. In the ending's candidate each agent has its own copy."""
         links, transport, options = self.links, self.links.transport, monitor.options
         wishes = transport.everyone((monitor.verbose, options.history, options.callback is not None))
@@ -46,14 +47,16 @@ class NetworkRun:
         driver = Lockstep(options.settings, monitor, started, links, recording.any(), calling.any())
         start = self.workspace.last or self.workspace.point_near(self.prepared.start(values))
         audit = Audit(self.prepared.compiled, options.settings.eps_abs, options.settings.eps_rel)
-        judge = NetworkJudge(self.workspace, options.settings, audit.settled if audit.needed else None, totals)
+        termination = NetworkTermination(
+            self.workspace, options.settings, audit.settled if audit.needed else None, totals
+        )
         with transport.interrupts.allowed(at_once=transport.size == 1), as_solver_error():
-            ending = solve(judge, driver, start)
-        self.workspace.last = ending.candidate
-        own = replace(ending, candidate=self.network.parts(ending.candidate)[0])
-        common, x = ending.agreement or (None, ending.candidate.x)
+            result = solve(termination, driver, start, plan_network)
+        self.workspace.last = result.candidate
+        own = replace(result, candidate=self.network.parts(result.candidate)[0])
+        common, x = result.agreement or (None, result.candidate.x)
         if common is not None and self._spare is not None:
             x = x.copy()
             x[self._spare] = common[: self._spare.size]
         traffic = {"rounds": links.rounds, "bytes_sent": links.bytes_sent, "reductions": links.reductions}
-        return answer(self.prepared, own, x, self.workspace.units.weights, driver, monitor, **traffic), ending
+        return answer(self.prepared, own, x, self.workspace.scales.weights, driver, monitor, **traffic), result

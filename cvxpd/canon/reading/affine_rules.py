@@ -34,7 +34,7 @@ from cvxpd.canon.reading.numeric import INDEXING
 from cvxpd.canon.reading.reader import Reader, Rule
 from cvxpd.canon.reading.slots import Datum
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.operators import Convolution
+from cvxpd.linalg.operators.base import Convolution
 
 #: A longer kernel is applied by FFT.
 SHORT_KERNEL = 100

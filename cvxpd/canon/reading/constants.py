@@ -16,7 +16,7 @@ from cvxpd.canon.reading.numeric import numeric
 from cvxpd.canon.reading.semidefinite import Proofs
 from cvxpd.canon.reading.tree import bottom_up, fixed, is_atom
 from cvxpd.linalg.arrays import Array, Matrix, as_array
-from cvxpd.linalg.operators import same
+from cvxpd.linalg.operators.base import same
 
 Bounds = tuple[Expression | Array, ...]
 #: On fewer entries than this, a call to NumPy costs more than its work.

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from cvxpy.atoms.quad_form import decomp_quad
 
 from cvxpd.linalg.arrays import Array, Matrix, copy_lower
-from cvxpd.linalg.ldl import analyse
-from cvxpd.linalg.schur import factor_in_place
+from cvxpd.linalg.kkt.dense import factor_in_place
+from cvxpd.linalg.ldl.factor import analyse
 from cvxpd.linalg.spectrum import ritz_range
 
 #: Curvature is put down to rounding if the matrix is semidefinite once each diagonal entry has grown by ROUNDING of

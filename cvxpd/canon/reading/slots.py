@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from cvxpy import Expression
 
 from cvxpd.canon.reading.constants import Snapshot
-from cvxpd.linalg.operators import same
+from cvxpd.linalg.operators.base import same
 
 
 class Source:

@@ -21,7 +21,7 @@ from cvxpd.canon.reading.affine import Affine, Shape, spread
 from cvxpd.canon.reading.slots import Datum, Slot
 from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.operators import Kronecker, Operator, as_operator
+from cvxpd.linalg.operators.base import Kronecker, Operator, as_operator
 
 #: A product with fewer entries than this is written out.
 SMALL_PRODUCT = 4096

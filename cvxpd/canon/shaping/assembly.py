@@ -16,8 +16,8 @@ from cvxpd.functions.block import Block
 from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.functions.norms import NormInBall
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic
-from cvxpd.linalg.operators import same
+from cvxpd.linalg.operators.base import same
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 
 class Assembly:
@@ -126,7 +126,7 @@ def _limits(terms: Terms) -> tuple[Array, ...]:
     return terms.rows, terms.is_equation, terms.sources
 
 
-def _unless_equal(new: Mosaic, old: Mosaic | None) -> Mosaic:
+def _unless_equal(new: BlockMatrix, old: BlockMatrix | None) -> BlockMatrix:
     return old if old is not None and new.equals(old) else new
 
 

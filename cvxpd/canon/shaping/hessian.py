@@ -8,8 +8,8 @@ from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.table import Table, compressed
 from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import Product, as_operator
+from cvxpd.linalg.operators.base import Product, as_operator
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
 #: A matrix with fewer entries than this is treated as sparse, and a larger one is not copied.
 SMALL_MATRIX = 400
@@ -24,9 +24,9 @@ def weighted_quadratics(table: Table) -> list[Weighted]:
     return [(own, weight) for own, weight in weighted if weight]
 
 
-def hessian(table: Table, quadratics: list[Weighted]) -> Mosaic:
+def hessian(table: Table, quadratics: list[Weighted]) -> BlockMatrix:
     """P."""
-    linear, n, small, tiles = table.linear, table.n, [], []
+    linear, n, small, blocks = table.linear, table.n, [], []
     for own, weight in quadratics:
         matrix, rows, factor = own.matrix, own.rows, 2 * weight
         few = sp.issparse(matrix) or matrix.size < SMALL_MATRIX
@@ -37,17 +37,17 @@ def hessian(table: Table, quadratics: list[Weighted]) -> Mosaic:
         columns, scale = table.as_selection(R := linear[rows])
         if columns is not None:
             left = np.full(rows.size, factor) if scale is None else factor * scale
-            tiles.append(Tile(as_operator(matrix), columns, columns, left, scale))
+            blocks.append(MatrixBlock(as_operator(matrix), columns, columns, left, scale))
             continue
         inner, columns = compressed(table.operator(R))
         if columns.size:
             chain = Product(inner.T, as_operator(matrix), inner)
             product = as_operator(chain.matrix()) if chain.is_explicit else chain
-            tiles.append(Tile(product, columns, columns, np.full(columns.size, factor)))
+            blocks.append(MatrixBlock(product, columns, columns, np.full(columns.size, factor)))
     if not small:
-        return tidied(Rows.empty(n, n), tiles)
+        return tidied(Rows.empty(n, n), blocks)
     i, j, values = linear.terms(Triplets.joined(small), linear.shape[0])
-    return tidied(linear.mixed(Triplets(j, i, values), n).left_of(n), tiles)
+    return tidied(linear.mixed(Triplets(j, i, values), n).left_of(n), blocks)
 
 
 def add_slopes(cost: Array, table: Table, quadratics: list[Weighted], offsets: Array) -> float:

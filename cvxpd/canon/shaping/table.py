@@ -15,8 +15,8 @@ from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.substitution import substituted
 from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import Dense, Product, Sparse
+from cvxpd.linalg.operators.base import Dense, Product, Sparse
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
 
 class Table:
@@ -59,7 +59,7 @@ class Table:
     def _fill(self, parts: list[Rows]) -> None:
         self.linear, self.atoms, self.known = parts
         self._arguments = [self.linear[product.rows] for product in self.model.tape.products]
-        self._inputs: dict[int, tuple[Mosaic | None, Array, Array | None]] = {}
+        self._inputs: dict[int, tuple[BlockMatrix | None, Array, Array | None]] = {}
 
     def offsets(self, known: Array) -> Array:
         """Each row's value where the variables and atoms are zero, and the known columns have these values."""
@@ -78,19 +78,19 @@ class Table:
                 row += rows.left_times(product.operator.T.apply(own))
         return row[: self.n]
 
-    def operator(self, rows: Rows) -> Mosaic:
+    def operator(self, rows: Rows) -> BlockMatrix:
         """Rows over (x, products) as a matrix over x."""
-        sparse, tiles = rows.left_of(self.n), []
+        sparse, blocks = rows.left_of(self.n), []
         if sparse.nnz < rows.nnz:
             i, j, values = rows.triplets().only(rows.indices >= self.n)
             which = self._starts.searchsorted(j, side="right") - 1
             order = which.argsort(kind="stable")
             for own in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
                 number = which[own[0]]
-                tiles += self._tiles(number, Triplets(i[own], j[own] - self._starts[number], values[own]))
-        return tidied(sparse, tiles)
+                blocks += self._tiles(number, Triplets(i[own], j[own] - self._starts[number], values[own]))
+        return tidied(sparse, blocks)
 
-    def _tiles(self, number: int, uses: Triplets) -> list[Tile]:
+    def _tiles(self, number: int, uses: Triplets) -> list[MatrixBlock]:
         """The product's share of a matrix in which row i takes values times its output j, unless that is zero."""
         (i, j, values), (inner, columns, right) = uses, self._input(number)
         if not columns.size:
@@ -101,14 +101,14 @@ class Table:
         rows = i[fresh].astype(np.intp)
         if j.size == rows.size == operator.shape[0] and np.bincount(j).max() == 1:
             order = j.argsort()
-            return [Tile(operator, rows[order], columns, unless_ones(values[order]), right)]
+            return [MatrixBlock(operator, rows[order], columns, unless_ones(values[order]), right)]
         mixing = Rows.of(Triplets(fresh.cumsum(dtype=np.int32) - 1, j, values), rows.size, operator.shape[0])
         if isinstance(operator, Dense) and rows.size <= 2 * operator.shape[0]:
             array = operator.array[j] * values[:, None] if j.size == rows.size else mixing.scipy @ operator.array
-            return [Tile(Dense(array), rows, columns, None, right)]
-        return [Tile(Product(Sparse(mixing.scipy), operator), rows, columns, None, right)]
+            return [MatrixBlock(Dense(array), rows, columns, None, right)]
+        return [MatrixBlock(Product(Sparse(mixing.scipy), operator), rows, columns, None, right)]
 
-    def _input(self, number: int) -> tuple[Mosaic | None, Array, Array | None]:
+    def _input(self, number: int) -> tuple[BlockMatrix | None, Array, Array | None]:
         """The product's argument as matrix @ diag(factors) @ x[columns], where None stands for an identity."""
         if number not in self._inputs:
             columns, factors = self.as_selection(self._arguments[number])
@@ -137,10 +137,10 @@ def _parameter_map(model: Model, parts: list[Rows], position: Array) -> Paramete
     return None
 
 
-def compressed(matrix: Mosaic) -> tuple[Mosaic, Array]:
+def compressed(matrix: BlockMatrix) -> tuple[BlockMatrix, Array]:
     """The matrix of the columns that have entries or tiles, and their numbers."""
     used = np.zeros(matrix.shape[1], bool)
-    for own in (matrix.sparse.array.indices, *(tile.columns for tile in matrix.tiles)):
+    for own in (matrix.sparse.array.indices, *(tile.columns for tile in matrix.blocks)):
         used[own] = True
     return matrix.columns(columns := np.flatnonzero(used)), columns
 

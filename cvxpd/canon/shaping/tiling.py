@@ -8,8 +8,8 @@ from cvxpd.canon.reading.tape import Triplets
 from cvxpd.canon.shaping.rows import Rows, distinct
 from cvxpd.canon.shaping.writing import entries_of
 from cvxpd.linalg.arrays import as_array, as_slice
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
+from cvxpd.linalg.operators.base import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
 #: An operator with more entries than this, or with such a factor, is never written out: that takes time and memory.
 WRITABLE = 500_000
@@ -21,30 +21,30 @@ MANY_TILES, CROWDED_COST = 12, 10 * CALL_COST
 FULL, FULL_ENTRIES = 0.3, 20_000
 
 
-def tidied(sparse: Rows, tiles: list[Tile]) -> Mosaic:
+def tidied(sparse: Rows, blocks: list[MatrixBlock]) -> BlockMatrix:
     """The sum of the parts. Tiles are written out, merged or added to the sparse part wherever that is cheaper."""
-    if tiles:
-        tiles = _merged([_written_out(tile) for tile in tiles])
-        allowance = CROWDED_COST if len(tiles) > MANY_TILES else 0
-        savings = {tile: _cost(tile) + allowance - _sparse_cost(tile) for tile in tiles if _is_writable(tile.operator)}
+    if blocks:
+        blocks = _merged([_written_out(tile) for tile in blocks])
+        allowance = CROWDED_COST if len(blocks) > MANY_TILES else 0
+        savings = {tile: _cost(tile) + allowance - _sparse_cost(tile) for tile in blocks if _is_writable(tile.operator)}
         small = {tile: saving for tile, saving in savings.items() if saving > 0}
         if small and (sparse.nnz or (len(small) > 1 and sum(small.values()) > 2 * CALL_COST + sparse.shape[0])):
             sparse = Rows.of(Triplets.joined([sparse.triplets(), *map(entries_of, small)]), *sparse.shape)
-            tiles = [tile for tile in tiles if tile not in small]
+            blocks = [tile for tile in blocks if tile not in small]
     if sparse.nnz > FULL_ENTRIES:
         full = sparse.counts > max(FULL * sparse.shape[1], 8)
         if sparse.counts[full].sum() > FULL_ENTRIES and full.sum() > 8:
             rows = np.flatnonzero(full)
-            tiles = [*tiles, Tile(Dense(sparse[rows].scipy.toarray()), rows, np.arange(sparse.shape[1]))]
+            blocks = [*blocks, MatrixBlock(Dense(sparse[rows].scipy.toarray()), rows, np.arange(sparse.shape[1]))]
             sparse = sparse.only(~full.repeat(sparse.counts))
-    return Mosaic(sparse.scipy, tuple(tiles))
+    return BlockMatrix(sparse.scipy, tuple(blocks))
 
 
-def _cost(tile: Tile) -> float:
+def _cost(tile: MatrixBlock) -> float:
     return tile.operator.cost + TILE_COST
 
 
-def _sparse_cost(tile: Tile) -> float:
+def _sparse_cost(tile: MatrixBlock) -> float:
     operator = tile.operator
     few = isinstance(operator, Dense) and operator.entries < FULL_ENTRIES
     return SPARSE_COST * (np.count_nonzero(operator.matrix()) if few else operator.entries)
@@ -55,39 +55,39 @@ def _dense_cost(entries: int) -> float:
 
 
 def _is_writable(operator: Operator) -> bool:
-    if isinstance(operator, Mosaic):
-        return all(_is_writable(tile.operator) for tile in operator.tiles)
+    if isinstance(operator, BlockMatrix):
+        return all(_is_writable(tile.operator) for tile in operator.blocks)
     factors = operator.factors if isinstance(operator, Product) else ()
     return operator.is_explicit and operator.entries <= WRITABLE and all(map(_is_writable, factors))
 
 
-def _written_out(tile: Tile) -> Tile:
+def _written_out(tile: MatrixBlock) -> MatrixBlock:
     """A chain of factors as one dense matrix, if that is cheaper."""
     operator = tile.operator
     chain = isinstance(operator, Product) and _is_writable(operator)
     if not chain or _dense_cost(tile.rows.size * tile.columns.size) >= min(_cost(tile), _sparse_cost(tile)):
         return tile
-    return Tile(Dense(as_array(tile.matrix())), tile.rows, tile.columns)
+    return MatrixBlock(Dense(as_array(tile.matrix())), tile.rows, tile.columns)
 
 
-def _merged(tiles: list[Tile]) -> list[Tile]:
+def _merged(blocks: list[MatrixBlock]) -> list[MatrixBlock]:
     """Dense tiles on the same columns or the same rows become one, as do all of them if that is cheaper still."""
     for side in (lambda tile: tile.columns.tobytes(), lambda tile: tile.rows.tobytes(), lambda tile: b""):
-        groups = defaultdict[bytes | int, list[Tile]](list)
-        for number, tile in enumerate(tiles):
+        groups = defaultdict[bytes | int, list[MatrixBlock]](list)
+        for number, tile in enumerate(blocks):
             groups[side(tile) if isinstance(tile.operator, Dense) and _is_writable(tile.operator) else number] += [tile]
-        tiles = [tile for group in groups.values() for tile in _as_one(group)]
-    return tiles
+        blocks = [tile for group in groups.values() for tile in _as_one(group)]
+    return blocks
 
 
-def _as_one(tiles: list[Tile]) -> list[Tile]:
-    if len(tiles) == 1:
-        return tiles
-    rows, columns = distinct([tile.rows for tile in tiles]), distinct([tile.columns for tile in tiles])
-    if _dense_cost(rows.size * columns.size) >= sum(min(_cost(tile), _sparse_cost(tile)) for tile in tiles):
-        return tiles
+def _as_one(blocks: list[MatrixBlock]) -> list[MatrixBlock]:
+    if len(blocks) == 1:
+        return blocks
+    rows, columns = distinct([tile.rows for tile in blocks]), distinct([tile.columns for tile in blocks])
+    if _dense_cost(rows.size * columns.size) >= sum(min(_cost(tile), _sparse_cost(tile)) for tile in blocks):
+        return blocks
     array = np.zeros((rows.size, columns.size))
-    for tile in tiles:
+    for tile in blocks:
         own, across = rows.searchsorted(tile.rows), as_slice(columns.searchsorted(tile.columns))
         array[as_slice(own) if isinstance(across, slice) else own[:, None], across] += tile.matrix()
-    return [Tile(Dense(array), rows, columns)]
+    return [MatrixBlock(Dense(array), rows, columns)]

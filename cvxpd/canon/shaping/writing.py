@@ -4,11 +4,11 @@ import numpy as np
 
 from cvxpd.canon.reading.tape import Triplets
 from cvxpd.canon.shaping.rows import Rows
-from cvxpd.linalg.mosaic import Mosaic, Tile
-from cvxpd.linalg.operators import Kronecker, Operator, Product
+from cvxpd.linalg.operators.base import Kronecker, Operator, Product
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
 
-def entries_of(tile: Tile) -> Triplets:
+def entries_of(tile: MatrixBlock) -> Triplets:
     """In their places in the whole matrix."""
     i, j, values = _entries(tile.operator)
     for factors, index in (tile.left, i), (tile.right, j):
@@ -17,8 +17,8 @@ def entries_of(tile: Tile) -> Triplets:
 
 
 def _entries(operator: Operator) -> Triplets:
-    if isinstance(operator, Mosaic):
-        return Triplets.joined([_entries(operator.sparse), *map(entries_of, operator.tiles)])
+    if isinstance(operator, BlockMatrix):
+        return Triplets.joined([_entries(operator.sparse), *map(entries_of, operator.blocks)])
     if isinstance(operator, Kronecker):
         return _copies(operator)
     if not isinstance(operator, Product) or operator.is_dense:

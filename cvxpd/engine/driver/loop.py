@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
-from cvxpd.engine.driver.judge import End, Ending, Judge
-from cvxpd.engine.driver.stopping import Residuals
-from cvxpd.engine.methods.attempts import Attempt
 from cvxpd.engine.methods.base import Step
+from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.settings import Settings
+from cvxpd.engine.termination.residuals import Residuals
+from cvxpd.engine.termination.verdict import End, Result, Termination
 from cvxpd.forms import Point
 
 #: At the default tolerance, a point with this error has no digit right, and one with a larger error is no worse.
@@ -54,9 +54,9 @@ class Driver:
             return End.ITERATIONS
         return End.TIME if perf_counter() >= self.deadline else None
 
-    def run(self, steps: Iterator[Step], judge: Judge, start: Point, budget: float = inf) -> Ending:
+    def run(self, steps: Iterator[Step], termination: Termination, start: Point, budget: float = inf) -> Result:
         """Follow the steps until there is a verdict, a limit is reached, or over `budget` more are foreseen."""
-        tests = _Tests(judge, start, budget, self.foresees)
+        tests = _Tests(termination, start, budget, self.foresees)
         try:
             end = self.limit_reached()
             while end is None:
@@ -68,10 +68,10 @@ class Driver:
         except np.linalg.LinAlgError:
             end = End.FAILED
         if tests.passed:
-            return Ending(end if end in (End.CALLBACK, End.INTERRUPTED) else End.OPTIMAL, *tests.passed)
+            return Result(end if end in (End.CALLBACK, End.INTERRUPTED) else End.OPTIMAL, *tests.passed)
         # A starting point comes from no prox, so its multipliers prove nothing, however small their residual is.
-        residuals = tests.best_residuals or replace(judge.residuals(start), dual=inf, gap=inf, error=inf)
-        return Ending(end, tests.best, residuals)
+        residuals = tests.best_residuals or replace(termination.residuals(start), dual=inf, gap=inf, error=inf)
+        return Result(end, tests.best, residuals)
 
     def _next(self, steps: Iterator[Step]) -> Step:
         return next(steps)
@@ -93,8 +93,8 @@ class Driver:
         if not (due or self._wants_all()):
             return None
         polish = step.polish if due else None
-        candidate, residuals, rough = tests.judge.examine(step.candidate(), polish, spare=bool(tests.passed))
-        if self._show(step, tests.judge.shown(candidate), residuals):
+        candidate, residuals, rough = tests.termination.examine(step.candidate(), polish, spare=bool(tests.passed))
+        if self._show(step, tests.termination.shown(candidate), residuals):
             due, limit = True, End.CALLBACK
         if due and step.feedback:
             step.feedback(*residuals.sides)
@@ -110,8 +110,8 @@ def supersedes(error: float, earlier: float) -> bool:
 class _Tests:
     """The tests of one run: when the next is due, the best candidate so far, and what the trend says."""
 
-    def __init__(self, judge: Judge, start: Point, budget: float, foresees: bool) -> None:
-        self.judge, self._budget, self._foresees = judge, budget, foresees
+    def __init__(self, termination: Termination, start: Point, budget: float, foresees: bool) -> None:
+        self.termination, self._budget, self._foresees = termination, budget, foresees
         self.best = start
         self.best_residuals: Residuals | None = None
         self.passed: tuple[Point, Residuals] | None = None
@@ -141,7 +141,7 @@ class _Tests:
             # Without a solution, one of the two residuals cannot vanish.
             before, self._before = self._before, residuals
             stuck = before and (residuals.primal > before.primal / 2 or residuals.dual > before.dual / 2)
-            if stuck and (refuted := self.judge.refute(candidate, self._earlier)):
+            if stuck and (refuted := self.termination.check_infeasibility(candidate, self._earlier)):
                 self.best, self.best_residuals = refuted[1], residuals
                 return refuted[0]
             self._milestone, self._earlier = self.count, candidate

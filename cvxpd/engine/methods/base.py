@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from math import nan
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-from cvxpd.engine.methods.traits import Rule, Traits
-from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.settings import METRICS, Algorithm
+from cvxpd.engine.traits import Rule, Traits
+from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
 Settings = TypeVar("Settings", bound=Algorithm)

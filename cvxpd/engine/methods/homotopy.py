@@ -5,11 +5,11 @@ from itertools import count, islice
 
 from cvxpd.algorithms.homotopy import averaged, homotopy, smoothing_stage
 from cvxpd.engine.methods.base import SaddleMethod, Step
-from cvxpd.engine.methods.traits import Rule, Traits
-from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.matrix_free import Strong
 from cvxpd.engine.settings import Homotopy
+from cvxpd.engine.traits import Rule, Traits
+from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
 SHORTEST_STAGE = 10
@@ -52,8 +52,8 @@ class DualAscent(FixedHomotopy):
         return None if traits.strongly_convex and self.settings == Homotopy() else "It needs smoothing."
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        metric = Strong(workspace.form, workspace.units.weights)
-        centre, dual = metric.enter(start)
+        metric = Strong(workspace.form, workspace.scales.weights)
+        centre, dual = metric.scale(start)
         for stage in count():
             step = Step(metric.point, stage, 0.0)
             for t, state in enumerate(smoothing_stage(metric, centre, dual, metric.mu)):
@@ -79,24 +79,24 @@ class ReweightedHomotopy(FixedHomotopy):
         for stage in count():
             length = max(shortest, done // 10)
             mu = level / length
-            metric.follow(weights, point, mu)
-            step = Step(metric.point, stage, weights.level * mu, feedback=weights.hear)
-            for state in islice(smoothing_stage(metric, *metric.enter(point), mu), length):  # noqa: B007
+            metric.refactor(weights, point, mu)
+            step = Step(metric.point, stage, weights.level * mu, feedback=weights.set_residuals)
+            for state in islice(smoothing_stage(metric, *metric.scale(point), mu), length):  # noqa: B007
                 yield step
             residual = (state.ahead - state.dual) / (mu * weights.values)
-            point, done = metric.leave(state.x + residual, -state.dual), done + length
+            point, done = metric.unscale(state.x + residual, -state.dual), done + length
             weights.adapt(point if self.rule is Rule.MOVEMENT else metric.point(), residual)
 
 
 def _published(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step]:
     """The paper's constants are too cautious to be defaults, so an unset mu_0 is 1 and an unset T is 500."""
-    stages = homotopy(metric, *metric.enter(start), settings.mu or 1.0, settings.stage_length or 500)
+    stages = homotopy(metric, *metric.scale(start), settings.mu or 1.0, settings.stage_length or 500)
     return (Step(metric.point, stage, mu) for stage, mu, _ in stages)
 
 
 def _restarted(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step]:
     """Stages that grow with the time so far, with mu = 2 level / T and the level set by how far the iterates moved."""
-    (centre, dual), done = metric.enter(start), 0
+    (centre, dual), done = metric.scale(start), 0
     shortest = settings.stage_length or SHORTEST_STAGE
     level = settings.mu * shortest / 4 if settings.mu else metric.norm**0.5
     for stage in count():

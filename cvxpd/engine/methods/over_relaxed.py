@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from cvxpd.algorithms.primal_dual import relaxed_primal_dual
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.methods.primal_dual import FixedPrimalDual, restarted
-from cvxpd.engine.methods.traits import Traits
 from cvxpd.engine.metrics.base import Metric
+from cvxpd.engine.traits import Traits
 from cvxpd.forms import Point
 
 #: The shortest stage, and what the iterations so far are divided by for a longer one. Short stages let the steps follow

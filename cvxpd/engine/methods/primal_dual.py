@@ -9,11 +9,11 @@ import numpy as np
 from cvxpd.algorithms.primal_dual import anchored_primal_dual, douglas_rachford, dual_step, primal_dual
 from cvxpd.algorithms.relaxation import Anderson, Relaxed
 from cvxpd.engine.methods.base import SaddleMethod, Step
-from cvxpd.engine.methods.traits import Rule
-from cvxpd.engine.methods.workspace import Workspace
 from cvxpd.engine.metrics.base import Metric
-from cvxpd.engine.metrics.exact import Exact
+from cvxpd.engine.metrics.exact import ExactMetric
 from cvxpd.engine.settings import PrimalDual, Unsupported
+from cvxpd.engine.traits import Rule
+from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
@@ -38,7 +38,7 @@ class FixedPrimalDual(SaddleMethod[PrimalDual]):
         return restarted(anchored_primal_dual, metric, start, self.settings, shortest=2 * SHORTEST_STAGE, growth=4)
 
 
-class DouglasRachford(FixedPrimalDual):
+class ADMM(FixedPrimalDual):
     """In the exact metric, with new weights and a new factorisation for each stage.
 
     Near a solution the iteration is almost linear. On a polyhedron it spirals, and a long stage ends best on the mean
@@ -59,8 +59,8 @@ class DouglasRachford(FixedPrimalDual):
         # With these, a problem that has only quadratics and equations is solved at once.
         first, done = [np.where(function.plain & (function.curvature > 0), 2.0, 1.0)] * 2, 0
         if weights.inherited:  # If the active set has not changed, the old factorisation finishes at once.
-            metric.follow(weights, start)
-            prox, (u, nu) = metric.primal.function.prox(1 / weights.values), metric.enter(start)
+            metric.refactor(weights, start)
+            prox, (u, nu) = metric.primal.function.prox(1 / weights.values), metric.scale(start)
             steps = douglas_rachford(prox, metric.project, u, u - nu / weights.values, Relaxed(weights.values, first))
             # On a curved cone, only a problem that has hardly changed is done so soon, and one step shows that.
             for t, v, _ in islice(steps, 1 if self.rule is Rule.SHAPED else 2):
@@ -68,8 +68,8 @@ class DouglasRachford(FixedPrimalDual):
             weights.loosen()
         weights.adapt(point)
         for stage in count():
-            metric.follow(weights, point)
-            D, length, (t, nu) = weights.values, max(shortest, done // growth), metric.enter(point)
+            metric.refactor(weights, point)
+            D, length, (t, nu) = weights.values, max(shortest, done // growth), metric.scale(point)
             prox, settled, v = metric.primal.function.prox(1 / D), np.zeros(D.size), t - nu / D
             advance: Callable[[Array, Array], Array] = Relaxed(D, first if stage == 0 else ())
             if not polyhedral and done >= WARM_UP:
@@ -80,9 +80,9 @@ class DouglasRachford(FixedPrimalDual):
                 if left <= averaged:
                     settled += v / averaged
                 if left > 1:
-                    yield Step(partial(_prox_point, metric, t, v), stage, feedback=weights.hear)
+                    yield Step(partial(_prox_point, metric, t, v), stage, feedback=weights.set_residuals)
             point = _prox_point(metric, t, v)
-            yield Step(lambda: point, stage, closing=True, feedback=weights.hear)  # noqa: B023
+            yield Step(lambda: point, stage, closing=True, feedback=weights.set_residuals)  # noqa: B023
             if averaged:
                 point = _prox_point(metric, prox(settled), settled)
             weights.adapt(point, residual)
@@ -105,7 +105,7 @@ def _published(metric: Metric, start: Point, settings: PrimalDual) -> Iterator[S
     if dual_step(metric, alpha, settings.rho) <= 0:
         most = 1 / (metric.lipschitz + settings.rho * metric.norm)
         raise Unsupported(f"alpha={alpha:g} leaves no room for a dual step. With this rho it must be below {most:.3g}.")
-    return (Step(metric.point) for _ in primal_dual(metric, *metric.enter(start), alpha, settings.rho))
+    return (Step(metric.point) for _ in primal_dual(metric, *metric.scale(start), alpha, settings.rho))
 
 
 def restarted(
@@ -117,7 +117,7 @@ def restarted(
     growth: int,
 ) -> Iterator[Step]:
     """Restarts from the last iterate after 1 / `growth` of the time so far, with the steps rebalanced."""
-    (x, dual), done = metric.enter(start), 0
+    (x, dual), done = metric.scale(start), 0
     level = 1 / settings.alpha if settings.alpha else metric.norm**0.5
     for stage in count():
         length, step = max(shortest, done // growth), Step(metric.point, stage)
@@ -129,5 +129,5 @@ def restarted(
         (x, dual), done = state, done + length
 
 
-def _prox_point(metric: Exact, t: Array, v: Array) -> Point:
-    return metric.leave(t, metric.primal.weights * (v - t))
+def _prox_point(metric: ExactMetric, t: Array, v: Array) -> Point:
+    return metric.unscale(t, metric.primal.weights * (v - t))

@@ -1,25 +1,22 @@
-"""Every variant. Of those that meet a request, the first that does not refuse the form runs it."""
+"""Every variant for one machine. Of those that meet a request, the first that does not refuse the form runs it."""
 
-from cvxpd.engine.methods import descent, homotopy, network, over_relaxed, primal_dual, virtual_queue, working_set
+from cvxpd.engine.methods import homotopy, over_relaxed, primal_dual, virtual_queue
 from cvxpd.engine.methods.base import Method
+from cvxpd.engine.methods.unconstrained import lbfgs, working_set
 from cvxpd.engine.settings import Algorithm, PrimalDual
 
 METHODS: list[type[Method]] = [
     homotopy.ReweightedHomotopy,
     homotopy.DualAscent,
     homotopy.FixedHomotopy,
-    descent.ExactDescent,
+    lbfgs.ExactDescent,
     working_set.WorkingSets,
-    descent.DiagonalDescent,
+    lbfgs.DiagonalDescent,
     virtual_queue.Queues,
     virtual_queue.PublishedQueues,
-    primal_dual.DouglasRachford,
+    primal_dual.ADMM,
     over_relaxed.OverRelaxed,
     primal_dual.FixedPrimalDual,
-    network.ProximalHomotopy,
-    network.ProjectingHomotopy,
-    network.ProximalPrimalDual,
-    network.ProjectingPrimalDual,
 ]
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxpd.algorithms.virtual_queue import accelerated_queue, virtual_queue
 from cvxpd.engine.methods.base import Method, Step
-from cvxpd.engine.methods.traits import Traits
-from cvxpd.engine.methods.workspace import Workspace
-from cvxpd.engine.metrics.composite import GradientMetric, PivotingMetric, jacobi_weights
-from cvxpd.engine.metrics.units import Units
+from cvxpd.engine.metrics.composite import ActiveSetQP, GradientMetric, jacobi_weights
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.settings import Unsupported, VirtualQueue
+from cvxpd.engine.traits import Traits
+from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import CompositeForm, NotSeparable, Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.spectrum import largest_eigenvalue
@@ -45,7 +45,7 @@ class Queues(Method[VirtualQueue]):
             yield from self.iterate(composite, workspace, start)
 
     def iterate(self, form: CompositeForm, workspace: Workspace, start: Point) -> Iterator[Step]:
-        return adaptive_queues(form, workspace.units, start, self.settings)
+        return adaptive_queues(form, workspace.scales, start, self.settings)
 
 
 class PublishedQueues(Queues):
@@ -55,10 +55,12 @@ class PublishedQueues(Queues):
         return _published(form, start, self.settings)
 
 
-def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: VirtualQueue) -> Iterator[Step]:
+def adaptive_queues(
+    form: CompositeForm, scales: ScalingFactors, start: Point, settings: VirtualQueue
+) -> Iterator[Step]:
     """Stages of the accelerated method. Each scales the constraints anew, so that all bend the Lagrangian alike."""
     linear = form.linear
-    weights, curved = jacobi_weights(form, units)
+    weights, curved = jacobi_weights(form, scales)
     problem = GradientMetric(form, weights)
     x, Q, done = problem.lift(start.x), form.multipliers(start), 0
     # With no smooth part, one long step solves the problem. It may be very long only if a curvature takes it back.
@@ -66,8 +68,8 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
     rho, row_steps = np.zeros(0), np.zeros(0)
     if form.count:
         row_norms = linear.h.pool(linear.K.row_squares(1 / weights))
-        row_norms = np.where(row_norms > 0, row_norms, 1 / units.weights[linear.n :])
-        radius_squared = units.primal**2 * (weights @ units.x**2)
+        row_norms = np.where(row_norms > 0, row_norms, 1 / scales.weights[linear.n :])
+        radius_squared = scales.primal**2 * (weights @ scales.x**2)
     stiffness = 1.0
     for stage in count():
         if form.count:
@@ -84,7 +86,7 @@ def adaptive_queues(form: CompositeForm, units: Units, start: Point, settings: V
 
 def pivoting_descent(form: CompositeForm, hessian: Array, start: Point, settings: VirtualQueue) -> Iterator[Step]:
     """With no constraint there are no queues, and in the exact metric the first step solves a quadratic problem."""
-    problem, nothing = PivotingMetric(form, hessian), np.zeros(0)
+    problem, nothing = ActiveSetQP(form, hessian), np.zeros(0)
     states = accelerated_queue(problem, problem.lift(start.x), nothing, nothing, settings.alpha or 0.5, care=0.0)
     return (Step(partial(problem.point, state, nothing)) for state in states)
 

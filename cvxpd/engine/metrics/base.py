@@ -9,7 +9,7 @@ from abc import abstractmethod
 import numpy as np
 
 from cvxpd.algorithms.saddle import Saddle
-from cvxpd.engine.metrics.weights import LEVEL_STEP, RANGE
+from cvxpd.engine.metrics.penalty.update import LEVEL_STEP, RANGE
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable, stepped
 from cvxpd.kernels.kernel import entrywise
@@ -73,7 +73,7 @@ class Metric(Saddle):
     primal: Proximal
 
     @abstractmethod
-    def enter(self, point: Point) -> tuple[Array, Array]:
+    def scale(self, point: Point) -> tuple[Array, Array]:
         """The primal and dual vectors that continue from this point."""
 
     @abstractmethod

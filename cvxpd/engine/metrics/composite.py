@@ -5,10 +5,10 @@ from scipy.linalg import lapack
 
 from cvxpd.algorithms.virtual_queue import Queued
 from cvxpd.engine.metrics.base import Proximal
-from cvxpd.engine.metrics.units import Units
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.linalg.arrays import Array, largest
-from cvxpd.linalg.gram import weighted_gram
+from cvxpd.linalg.kkt.gram import weighted_gram
 
 MAX_PIVOTS, STRIDE = 60, 1e3
 
@@ -79,7 +79,7 @@ class GradientMetric:
         return np.concatenate([squares, row_norms[form.capped], row_norms[form.floored]])
 
 
-class PivotingMetric(GradientMetric):
+class ActiveSetQP(GradientMetric):
     """For few variables with only bounds and kinks on them: a step minimises a quadratic bound on f exactly."""
 
     def __init__(self, form: CompositeForm, hessian: Array) -> None:
@@ -130,7 +130,7 @@ def hessian_bound(form: CompositeForm) -> Array:
     return hessian
 
 
-def jacobi_weights(form: CompositeForm, units: Units) -> tuple[Array, bool]:
+def jacobi_weights(form: CompositeForm, scales: ScalingFactors) -> tuple[Array, bool]:
     """The diagonal of the objective's Hessian where it has one, and the equilibrated weights elsewhere."""
     linear = form.linear
     diagonal = np.zeros(linear.n) if linear.P is None else np.abs(linear.P.diagonal())
@@ -138,13 +138,13 @@ def jacobi_weights(form: CompositeForm, units: Units) -> tuple[Array, bool]:
     if of_rows.any():
         diagonal = diagonal + linear.K.T.row_squares(of_rows)
     if not diagonal.any():
-        return units.weights[: linear.n], False
-    return linear.f.tie(linear.f.pool(filled_diagonal(diagonal, units))), True
+        return scales.weights[: linear.n], False
+    return linear.f.tie(linear.f.pool(filled_diagonal(diagonal, scales))), True
 
 
-def filled_diagonal(diagonal: Array, units: Units) -> Array:
+def filled_diagonal(diagonal: Array, scales: ScalingFactors) -> Array:
     """Its zeros are replaced by the equilibrated weights, at the level of its other entries."""
-    usual, curved = units.weights[: units.n], diagonal > 0
+    usual, curved = scales.weights[: scales.n], diagonal > 0
     if curved.all():
         return diagonal
     level = np.exp(np.log(diagonal[curved] / usual[curved]).mean()) if curved.any() else 1.0

@@ -5,17 +5,17 @@ from copy import copy
 import numpy as np
 
 from cvxpd.engine.metrics.base import Metric, Proximal
-from cvxpd.engine.metrics.weights import Weights
+from cvxpd.engine.metrics.penalty.update import Penalties
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.kkt.choose import FactorisationPlan
 from cvxpd.linalg.scaling import IDENTITY, Scaling
-from cvxpd.linalg.systems import FactorisationPlan
 
 
-class Exact(Metric):
+class ExactMetric(Metric):
     """G is the projector onto the range of A', and P moves into the same factorisation. The dual vector is nu.
 
     Its vectors are in the variables t = Tu of its scaling, in which the weights are diagonal.
@@ -26,15 +26,15 @@ class Exact(Metric):
         self._factored: Array | None = None
         self._on_x = np.arange(form.n + form.m) < form.n
 
-    def on(self, form: LinearForm) -> "Exact":
+    def on(self, form: LinearForm) -> "ExactMetric":
         """For a form of the same pattern. If the matrices are the same too, it takes over the factorisation."""
         if form.K is not self.form.K or form.P is not self.form.P:
-            return Exact(form, self.plan)
+            return ExactMetric(form, self.plan)
         new = copy(self)
         new.form = form
         return new
 
-    def follow(self, weights: Weights, near: Point, step: float = 1.0) -> None:
+    def refactor(self, weights: Penalties, near: Point, step: float = 1.0) -> None:
         """Take on these weights, drawing them together for as long as the factorisation fails.
 
         From then on the system is solved for the change from a point, so that rounding errors shrink with its
@@ -82,16 +82,16 @@ class Exact(Metric):
         change = self.system.solve(self.scaling.apply(np.concatenate([np.zeros(self.form.n), -residual])))
         return np.where(self._on_x, change, self._diagonal * change)
 
-    def enter(self, point: Point) -> tuple[Array, Array]:
+    def scale(self, point: Point) -> tuple[Array, Array]:
         T = self.scaling
         return T.apply(point.u - self._origin), T.dual.apply(self._slope_at_origin - point.subgradient)
 
-    def leave(self, t: Array, subgradient: Array) -> Point:
+    def unscale(self, t: Array, subgradient: Array) -> Point:
         T = self.scaling
         return Point.of(T.dual.adjoint(t) + self._origin, T.adjoint(subgradient) + self._slope_at_origin, self.form.n)
 
     def point(self) -> Point:
-        return self.leave(self.primal.u, self.primal.subgradient())
+        return self.unscale(self.primal.u, self.primal.subgradient())
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
         return self.primal(centre, dual, mu)

@@ -7,7 +7,7 @@ from cvxpd.forms import LinearForm, Point
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Total
 from cvxpd.linalg.arrays import Array, total
-from cvxpd.linalg.mosaic import Mosaic, empty
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, empty
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
 
 MAX_DEGREE = 200
@@ -81,7 +81,7 @@ class Diagonal(_MatrixFree):
         self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0
         self._slack = DualProximal(form.h, self._row_steps)
 
-    def enter(self, point: Point) -> tuple[Array, Array]:
+    def scale(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
@@ -95,20 +95,20 @@ class Diagonal(_MatrixFree):
         return Point(self.primal.u, z, self.primal.subgradient(), y)
 
 
-def _loads(K: Mosaic, steps: Array) -> Array:
+def _loads(K: BlockMatrix, steps: Array) -> Array:
     """The rows' squared norms. Those of an implicit tile are scaled so that, divided by them, it has a fixed norm.
 
     The rows of a blur or a Radon transform are nearly parallel, and would otherwise shorten every other row's step.
     """
     loads = K.row_squares(steps)
-    for tile in (tile for tile in K.tiles if not tile.operator.is_explicit and tile.rows.size < K.shape[0]):
+    for tile in (tile for tile in K.blocks if not tile.operator.is_explicit and tile.rows.size < K.shape[0]):
         own, roots = loads[tile.rows], np.zeros(K.shape[0])
         roots[tile.rows] = np.where(own > 0, own, np.inf) ** -0.5
-        loads[tile.rows] *= _norm_squared(Mosaic(empty(*K.shape), (tile,)), roots, steps) / TILE_NORM
+        loads[tile.rows] *= _norm_squared(BlockMatrix(empty(*K.shape), (tile,)), roots, steps) / TILE_NORM
     return loads
 
 
-def _norm_squared(K: Mosaic, roots: Array, steps: Array) -> float:
+def _norm_squared(K: BlockMatrix, roots: Array, steps: Array) -> float:
     """A rough one, of diag(roots) K diag(steps)^(1/2). The start is what a map with positive entries stretches most."""
     return max(ritz_range(lambda v: roots * K.apply(steps * K.T.apply(roots * v)), np.sign(roots), 3)[1], 1.0)
 
@@ -145,7 +145,7 @@ class Scalar(_MatrixFree):
         K, v = self.form.K, self._roots * v
         return self._roots * (K.apply(self._steps * K.T.apply(v)) + self._slack_steps * v)
 
-    def enter(self, point: Point) -> tuple[Array, Array]:
+    def scale(self, point: Point) -> tuple[Array, Array]:
         return np.concatenate([point.x, np.clip(point.z, self.form.h.lower, self.form.h.upper)]), point.y
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:

@@ -1,0 +1,1 @@
+"""Solves with qcp=True: a bisection over convex feasibility problems."""

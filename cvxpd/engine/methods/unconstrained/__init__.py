@@ -1,0 +1,1 @@
+"""Descent methods, for forms that have no constraint beyond the set X."""

@@ -1,0 +1,44 @@
+"""The variant that meets a request, and an attempt with it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import inf
+
+from cvxpd.engine.methods.base import Method
+from cvxpd.engine.methods.table import METHODS
+from cvxpd.engine.settings import Algorithm, Unsupported
+from cvxpd.engine.traits import Traits
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: Method
+    #: Completes the sentence "It ran because ...".
+    reason: str
+    #: The next attempt takes over once more than this many further iterations are foreseen, or on a network are spent.
+    budget: float = inf
+    #: Asked when that happens, for larger budgets, each of which is drawn when the one before has proved too small.
+    extensions: Callable[[], Iterable[float]] = tuple
+    #: Whether it runs on the form that the traits' rewritings give.
+    rewritten: bool = False
+
+
+def variants(algorithm: Algorithm, table: list[type[Method]] = METHODS) -> list[type[Method]]:
+    family = (method for method in table if method.algorithm.name == algorithm.name)
+    return [method for method in family if algorithm.adaptive in method.adaptive]
+
+
+def candidates(algorithm: Algorithm, metric: str, table: list[type[Method]] = METHODS) -> list[Method]:
+    return [method(algorithm, metric) for method in variants(algorithm, table) if metric in method.metrics]
+
+
+def can_run(traits: Traits, algorithm: Algorithm, metric: str) -> bool:
+    return any(method.refusal(traits) is None for method in candidates(algorithm, metric))
+
+
+def choose(traits: Traits, algorithm: Algorithm, metric: str, table: list[type[Method]] = METHODS) -> Method:
+    refusal: str | None = f"{algorithm.name} has no {metric} metric. Leave metric='auto', or use another algorithm."
+    for method in candidates(algorithm, metric, table):
+        if (refusal := method.refusal(traits)) is None:
+            return method
+    raise Unsupported(refusal)

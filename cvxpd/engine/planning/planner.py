@@ -1,0 +1,189 @@
+"""Which method runs a form, why, and what takes over if it stalls."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from math import inf
+
+from cvxpd.engine.methods.base import Method
+from cvxpd.engine.planning.attempts import Attempt, can_run, choose, variants
+from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unsupported, VirtualQueue
+from cvxpd.engine.traits import EXPENSIVE, FEW_CONSTRAINTS, Rule, Traits
+from cvxpd.forms import NotSeparable
+from cvxpd.linalg.kkt.choose import FACTORISATIONS, SOLVES
+
+#: Weights shaped like the cones are used from the start if a solve with them costs at most this many diagonal ones.
+AFFORDABLE = 2.0
+#: The iterations that a rule for the exact metric's weights may be foreseen to need before another is tried.
+PATIENCE, LAST_PATIENCE = 3000, 12_000
+#: No factorisation is worth more iterations than this.
+MOST = 50_000
+#: With an operator, conjugate gradients keep up with adaptive weights only if K has at most so many rows or columns.
+SHORT_SIDE = 200
+#: A descent that is foreseen to end within so many iterations goes on, without the cost of planning a factorisation.
+TRIAL = 60
+#: A factorisation that costs no more matrix-free iterations than this leaves them nothing to save.
+TRIFLING = 0.5
+#: The cost of a quasi-Newton iteration, in plain matrix-free ones.
+QUASI_NEWTON_COST = 2.0
+ASKED = "it was asked for"
+UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
+GENERAL = "it is the general method, and nothing in this model favours another"
+
+
+def plan(traits: Traits, settings: Settings) -> Iterator[Attempt]:
+    """The attempts to make in turn. Raises Unsupported if a forced choice cannot run the form."""
+    algorithm, metric = settings.algorithm, requested_metric(settings)
+    if algorithm is None:
+        return _automatic(traits, metric)
+    composite = variants(algorithm)[0].form == "composite"
+    return _on_composite(traits, algorithm, metric) if composite else _in_metric(traits, algorithm, metric, ASKED)
+
+
+def requested_metric(settings: Settings) -> str:
+    """Giving a degree chooses the Chebyshev metric."""
+    metric = settings.metric
+    if not getattr(settings.algorithm, "degree", None):
+        return metric
+    if metric not in ("auto", "chebyshev"):
+        raise Unsupported(f"A degree belongs to the Chebyshev metric, not to metric={metric!r}. Drop one of them.")
+    return "chebyshev"
+
+
+def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
+    form, matrix_free = traits.form, metric in ("auto", "diagonal")
+    coupling = any(not block.function.elementwise for block in form.f.blocks)
+    if matrix_free and _unconstrained(traits):
+        yield from _descents(traits, metric)
+        yield from _in_metric(traits, PrimalDual(), metric, "virtual_queue made too little progress", factor_now=True)
+        return
+    if matrix_free and _has_few_smooth_constraints(traits):
+        first = _before_factoring(traits, VirtualQueue(), "the few constraints are smooth plus separable")
+    elif matrix_free and traits.strongly_convex and traits.relative_factor_cost > EXPENSIVE:
+        reason = "f is strongly convex, so the dual function is already smooth, and a factorisation would be expensive"
+        first = _before_factoring(traits, Homotopy(), reason)
+    elif coupling and form.m and form.equations.all() and form.compact and (form.P is None or metric == "exact"):
+        first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
+        yield replace(first, budget=1000, extensions=tuple)
+        yield from _in_metric(traits, PrimalDual(), metric, "homotopy made too little progress")
+        return
+    else:
+        yield from _in_metric(traits, PrimalDual(), metric, GENERAL)
+        return
+    yield first
+    reason = f"{first.method.algorithm.name} made too little progress"
+    yield from _in_metric(traits, PrimalDual(), metric, reason, factor_now=True)
+
+
+def _unconstrained(traits: Traits) -> bool:
+    """A barrier is ill-conditioned near its edge, so it needs a preconditioner, or the lack of a cheap alternative."""
+    if kinked := traits.kinked:
+        return not kinked.has_barriers or bool(kinked.coupling_barriers) or traits.relative_factor_cost > EXPENSIVE
+    return not isinstance(traits.composite, NotSeparable) and not traits.composite.count
+
+
+def _descents(traits: Traits, metric: str) -> Iterator[Attempt]:
+    """Diagonal steps come first, unless a bound on the whole Hessian is worth making at once."""
+    if not (metric == "auto" and traits.prefers_exact_steps):
+        budgets = partial(_descent_budgets, traits, metric)
+        yield Attempt(choose(traits, VirtualQueue(), "diagonal"), UNCONSTRAINED, TRIAL, budgets)
+    if metric == "auto" and traits.has_exact_steps:
+        reason = f"{UNCONSTRAINED}, and its Hessian is cheap to factor"
+        yield Attempt(choose(traits, VirtualQueue(), "exact"), reason, SOLVES)
+
+
+def _descent_budgets(traits: Traits, metric: str) -> Iterator[float]:
+    """What the next attempt would cost, in diagonal steps. It is looked into only once those have proved slow."""
+    if traits.relative_factor_cost > EXPENSIVE:
+        yield FACTORISATIONS * EXPENSIVE
+    elif traits.kinked and traits.kinked.has_barriers:
+        return  # Weights shaped like a barrier need few iterations.
+    elif metric == "auto" and traits.has_exact_steps:
+        yield traits.relative_factor_cost + SOLVES
+        return
+    yield _exact_price(traits) / (QUASI_NEWTON_COST if traits.kinked else 1.0)
+
+
+def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str) -> Attempt:
+    """A matrix-free attempt, for as long as it promises to be done sooner than a solve in the exact metric.
+
+    A quick look can overestimate that a thousandfold, so a close one is taken if the attempt runs long.
+    """
+    method = choose(traits, algorithm, "diagonal")
+    if traits.relative_factor_cost <= EXPENSIVE:
+        return Attempt(method, reason, _exact_price(traits))
+    return Attempt(method, reason, FACTORISATIONS * EXPENSIVE, lambda: [_exact_price(traits)])
+
+
+def _exact_price(traits: Traits) -> float:
+    """The cost of a solve in the exact metric, in matrix-free iterations."""
+    return min(traits.exact_cost(traits.factorisation) / traits.step_cost, MOST)
+
+
+def _has_few_smooth_constraints(traits: Traits) -> bool:
+    form, composite = traits.form, traits.composite
+    if isinstance(composite, NotSeparable) or not composite.parts or composite.count > FEW_CONSTRAINTS:
+        return False
+    return traits.relative_factor_cost > (TRIFLING if form.P is None else EXPENSIVE)
+
+
+def _in_metric(
+    traits: Traits, algorithm: Algorithm, metric: str, reason: str, factor_now: bool = False
+) -> Iterator[Attempt]:
+    """With metric="auto": the exact one, unless it is missing, fails, or is worth putting off."""
+    if metric == "auto" and not can_run(traits, algorithm, "diagonal"):
+        metric = "exact"
+    if metric not in ("auto", "exact") or not algorithm.adaptive:
+        yield Attempt(choose(traits, algorithm, "scalar" if metric == "auto" else metric), reason)
+        return
+    if metric == "auto" and not traits.form.is_explicit and min(traits.form.K.shape) > SHORT_SIDE:
+        if not factor_now and traits.relative_factor_cost <= EXPENSIVE:
+            yield Attempt(choose(traits, algorithm, "exact"), "the model is one linear system", SOLVES)
+            reason = "conjugate gradients made too little progress"
+        yield Attempt(choose(traits, algorithm, "diagonal"), f"{reason}, and an operator cannot be factored")
+        return
+    if metric == "auto" and not factor_now and traits.relative_factor_cost > EXPENSIVE:
+        yield _before_factoring(traits, algorithm, f"{reason}, and a factorisation would be expensive")
+        reason = "the diagonal metric made too little progress"
+    if metric == "exact" or can_run(traits, algorithm, "exact"):
+        yield from _in_exact_metric(traits, choose(traits, algorithm, "exact"), reason)
+    if metric == "auto":
+        yield Attempt(choose(traits, algorithm, "diagonal"), "it needs no factorisation, and none could be made")
+
+
+def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[Attempt]:
+    """Weights go by the shape of each function, in full where that pays. If they stall, they follow movement."""
+    if not method.reweights:
+        yield Attempt(method, reason)
+        return
+
+    price, shapeable = traits.shaped_price, traits.has_cones or traits.has_liftable
+    best = Attempt(method, reason, PATIENCE)
+    affordable = PATIENCE if traits.has_dear_search else AFFORDABLE * traits.typical_iterations
+    if (traits.has_cones or traits.has_dear_search or traits.has_maxima) and price(affordable) <= affordable:
+        yield (best := _shaped(traits, best))
+    elif shapeable:
+        yield replace(best, budget=3 * SOLVES, extensions=lambda: [min(price(PATIENCE), PATIENCE)])
+        if price(LAST_PATIENCE) <= LAST_PATIENCE:
+            yield (best := _shaped(traits, replace(best, reason=f"{method.rule.value} made too little progress")))
+    else:
+        yield best
+    reason = f"{best.method.rule.value} made too little progress"
+    yield Attempt(replace(method, rule=Rule.MOVEMENT), reason, LAST_PATIENCE)
+    best = _shaped(traits, best) if shapeable and price(MOST) <= MOST else best
+    yield replace(best, reason="no other weights did better", budget=inf)
+
+
+def _shaped(traits: Traits, attempt: Attempt) -> Attempt:
+    rule = Rule.SHAPED if traits.conic.layout.blocks else Rule.DIAGONAL
+    return replace(attempt, method=replace(attempt.method, rule=rule), rewritten=traits.conic is not traits)
+
+
+def _on_composite(traits: Traits, algorithm: Algorithm, metric: str) -> Iterator[Attempt]:
+    if metric in ("auto", "exact") and can_run(traits, algorithm, "exact"):
+        yield Attempt(choose(traits, algorithm, "exact"), ASKED)
+        metric = "auto"  # In case its factorisation fails.
+    metric = metric if metric != "auto" else "diagonal" if algorithm.adaptive else "scalar"
+    method = choose(traits, algorithm, metric)
+    split = f", and the model is split because {traits.composite}" * method.splits(traits)
+    yield Attempt(method, ASKED + split)

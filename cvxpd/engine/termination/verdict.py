@@ -1,0 +1,161 @@
+"""How a run can end, and what decides it: the stopping test and the two certificates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpd.engine.settings import Settings
+from cvxpd.engine.termination.certificates import descent_ray, infeasibility
+from cvxpd.engine.termination.residuals import Residuals, StoppingTest
+from cvxpd.engine.workspace import Workspace
+from cvxpd.forms import Point
+from cvxpd.linalg.arrays import Array, largest
+
+#: A point of a rewritten form is tested on the original once its own error is this small.
+NEARLY = 10.0
+#: Or tried as a certificate there, if it has grown by this factor since the last look.
+RUNAWAY = 3.0
+#: The most that the steps which restore it may differ from the usual ones.
+STRIDE = 1e3
+
+
+class End(Enum):
+    """Why a run ended. The values complete the sentence "Stopped because ..."."""
+
+    OPTIMAL = "the residuals and the gap met their tolerances"
+    INFEASIBLE = "a certificate shows that no point is feasible"
+    DESCENT = "the objective falls without end along a ray"
+    STALLED = "progress was too slow"
+    FAILED = "the iterates diverged or a factorisation failed"
+    ITERATIONS = "the iteration limit was reached"
+    TIME = "the time limit was reached"
+    CALLBACK = "the callback asked to stop"
+    INTERRUPTED = "it was interrupted"
+
+
+@dataclass(frozen=True)
+class Result:
+    end: End
+    #: The answer, the certificate (for DESCENT, x is the ray), or else the best candidate that was seen.
+    candidate: Point
+    residuals: Residuals
+    #: On a network, where the candidate has each agent's own copy: the one value that they agree on, and the x with it.
+    agreement: tuple[Array, Array] | None = None
+
+
+class Finding(NamedTuple):
+    candidate: Point
+    residuals: Residuals
+    #: Whether polishing it was tried, and made it fail.
+    rough: bool = False
+
+
+class Termination:
+    def __init__(self, workspace: Workspace, settings: Settings, audit: Callable[[Array], float] | None = None) -> None:
+        self.workspace, self.settings, self.form, self.scales = workspace, settings, workspace.form, workspace.scales
+        self._test = StoppingTest(self.form, self.scales, settings, audit)
+
+    def residuals(self, candidate: Point) -> Residuals:
+        return self._verified(candidate, self._measure(candidate))
+
+    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None, spare: bool) -> Finding:
+        """If the candidate passes, and passes polished too, the polished one takes its place.
+
+        With a `spare` point that has passed unpolished, another such is not worth verifying, and counts as failed.
+        """
+        if polish is None:
+            return Finding(candidate, self.residuals(candidate))
+        measured, rough = self._measure(candidate), False
+        for polished in polish(candidate) if measured.error <= 1 else ():
+            if not (rough := (own := self.residuals(polished)).error > 1):
+                return Finding(polished, own)
+        if rough and spare:
+            return Finding(candidate, replace(measured, error=np.inf), rough)
+        return Finding(candidate, self._verified(candidate, measured), rough)
+
+    def _measure(self, candidate: Point) -> Residuals:
+        return self._test.measure(candidate)
+
+    def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
+        return self._test.verified(candidate, measured)
+
+    def shown(self, candidate: Point) -> Point:
+        """The candidate with an x that an observer can read the user's variables from."""
+        return candidate
+
+    def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
+        """A certificate that there is no solution, if the drift between two candidates gives one."""
+        form, scales = self.form, self.scales
+        if form.constraint_rows.any():
+            for direction in (candidate.y - earlier.y, candidate.y):
+                if certificate := infeasibility(form, scales, direction, candidate):
+                    return End.INFEASIBLE, certificate
+        bounded = form.compact or form.f.curvature.all()
+        if not bounded and (ray := descent_ray(form, scales, candidate.x - earlier.x, candidate)) is not None:
+            return End.DESCENT, replace(candidate, x=ray)
+        return None
+
+    def conclude(self, result: Result) -> Result:
+        """The ending of a whole solve, as it is reported."""
+        if result.end is End.OPTIMAL and self.form.is_feasibility_problem:
+            return replace(result, candidate=result.candidate.without_multipliers())
+        return result
+
+
+class RewrittenTermination(Termination):
+    """For points of a rewritten form. Its own tests are cheaper, and only say when to ask the original's judge."""
+
+    def __init__(self, original: Termination) -> None:
+        super().__init__(original.workspace.rewritten(), original.settings)
+        self._original, self._restored = original, list[Point]()
+        #: A factor on the steps that restore a point, which share its error out between the two residuals. Once a
+        #: point has passed it stays, so that the point which is returned is the one that was tested.
+        self._stride, self._passed = 1.0, False
+
+    def restore(self, point: Point) -> Point:
+        """A point that passes is asked for several times over."""
+        if not self._restored or self._restored[0] is not point:
+            self._restored = [point, self._restore(point)]
+        return self._restored[1]
+
+    def _restore(self, point: Point) -> Point:
+        traits = self._original.workspace.traits
+        befores = [traits, *(after for _, after in traits.rewritings)]
+        for (rewriting, _), before in reversed(list(zip(traits.rewritings, befores))):
+            point = rewriting.restore(point, self._stride / before.scales.weights)
+        return point
+
+    def shown(self, candidate: Point) -> Point:
+        return replace(candidate, x=candidate.x[: self._original.form.n])
+
+    def _measure(self, candidate: Point) -> Residuals:
+        own = super()._measure(candidate)
+        if not own.error <= NEARLY:
+            return own
+        measured = self._original._measure(self.restore(candidate))
+        self._passed |= measured.error <= 1
+        primal, dual = (max(side, own.error) for side in measured.sides)
+        if not self._passed and 0 < primal + dual < np.inf:
+            self._stride = min(max(self._stride * (dual / (primal + 1e-300)) ** 0.5, 1 / STRIDE), STRIDE)
+        return measured
+
+    def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
+        return self._original._verified(self.restore(candidate), measured) if measured.error <= 1 else measured
+
+    def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
+        """The original may have a certificate first, since it lacks the new variables on which one must be exact."""
+        pairs = (candidate.x, earlier.x), (candidate.y, earlier.y)
+        running_away = earlier.y.any() and any(largest(new) > RUNAWAY * largest(old) for new, old in pairs)
+        if not (running_away or super().check_infeasibility(candidate, earlier)):
+            return None
+        return self._original.check_infeasibility(self.restore(candidate), self._restore(earlier))
+
+    def conclude(self, result: Result) -> Result:
+        if result.end in (End.INFEASIBLE, End.DESCENT):
+            return result
+        # Residuals above the tolerance may be the rewritten form's, or those of a point restored with other steps.
+        point, stale = self.restore(result.candidate), 1 < result.residuals.error < np.inf
+        return Result(result.end, point, self._original.residuals(point) if stale else result.residuals)

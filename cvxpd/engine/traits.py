@@ -1,0 +1,243 @@
+"""What the planner needs to know about a form: its structure, and what each way of solving it would cost."""
+
+from enum import Enum
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from cvxpd.engine.metrics.penalty.cone_scaled import cone_scalings, scaling_of
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
+from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
+from cvxpd.forms.rewrite.base import Rewriting
+from cvxpd.forms.rewrite.chordal import ChordalDecomposition
+from cvxpd.forms.rewrite.epigraph import EpigraphForm, liftable
+from cvxpd.forms.rewrite.primal_cones import PrimalCones
+from cvxpd.forms.smooth_plus_pwl import SmoothPlusPiecewiseLinear
+from cvxpd.functions.norms import Max, NormInf
+from cvxpd.functions.sublevel import Sublevel
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.kkt.cg import plan_conjugate_gradients
+from cvxpd.linalg.kkt.choose import FACTORISATIONS, SOLVES, FactorisationPlan, least_cost, plan_factorisation
+from cvxpd.linalg.operators.base import CALL_COST, Dense, Kronecker
+from cvxpd.linalg.scaling import IDENTITY, Scaling
+
+#: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
+EXPENSIVE = 100
+#: Up to this many variables, a dense factorisation for every change of the active set is cheap.
+FEW = 600
+#: Up to this many non-linear constraints, queues or a search for their multipliers do better than cones.
+FEW_CONSTRAINTS = 50
+#: The most entries that a first look orders. That usually takes tens of milliseconds, and at worst hundreds.
+QUICK_ENTRIES = 200_000
+#: A Gram matrix is planned and made in the time of a few iterations if, outside dense blocks, there are at most so
+#: many entries and so many more for each row.
+QUICK_GRAM_ENTRIES, SHORT_ROW = 5000, 8
+#: The traits that hold for every form of one structure.
+STRUCTURAL = ("_estimate", "factorisation", "shaped_factorisation", "layout", "least_shaped_cost", "has_cones")
+
+
+class Rule(Enum):
+    """How the weights of the exact metric adapt. The values complete "with ..."."""
+
+    SHAPED = "weights shaped like the cones"
+    DIAGONAL = "diagonal weights"
+    MOVEMENT = "diagonal weights that follow the iterates' movement"
+
+
+class Traits:
+    """Each is worked out when first needed."""
+
+    networked = False
+
+    def __init__(self, form: LinearForm, earlier: "Traits | None" = None) -> None:
+        """An `earlier` form of the same structure lends its plans, and if the matrices are the same its scale."""
+        self.form, self._inherited_scale = form, dict[str, Array]()
+        if earlier is not None:
+            known = vars(earlier)
+            vars(self).update({name: known[name] for name in STRUCTURAL if name in known})
+            if form.K is earlier.form.K and form.P is earlier.form.P:
+                self._inherited_scale = {name: known[name].scale for name in ("scales", "cone_scales") if name in known}
+
+    @cached_property
+    def scales(self) -> ScalingFactors:
+        return ScalingFactors.of(self.form, self._inherited_scale.get("scales"))
+
+    @cached_property
+    def cone_scales(self) -> ScalingFactors:
+        """Those for weights shaped like the cones."""
+        return ScalingFactors.of(self.form, self._inherited_scale.get("cone_scales"), gentle=True)
+
+    @cached_property
+    def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
+        """The steps to an equivalent form whose cones can be weighted better, each with the traits of its result."""
+        steps, form = list[tuple[Rewriting, Traits]](), self.form
+        for rewrite in (EpigraphForm.of, ChordalDecomposition.of, PrimalCones.of):
+            if rewriting := rewrite(form):
+                steps.append((rewriting, Traits(form := rewriting.form)))
+        return steps
+
+    @property
+    def conic(self) -> "Traits":
+        """Those of the form at the end of the rewritings."""
+        return self.rewritings[-1][1] if self.rewritings else self
+
+    @cached_property
+    def has_cones(self) -> bool:
+        """Whether some function has a weighting that is more than a diagonal."""
+        return any(cone_scaling.map for cone_scaling in cone_scalings(self.form, with_maps=True).values())
+
+    @cached_property
+    def has_liftable(self) -> bool:
+        return any(map(liftable, self.form.joint.blocks))
+
+    @cached_property
+    def has_maxima(self) -> bool:
+        """Tied entries of a maximum move freely together and stiffly apart, which only its epigraph can express."""
+        return any(isinstance(block.function, Max | NormInf) for block in self.form.joint.blocks)
+
+    @cached_property
+    def has_dear_search(self) -> bool:
+        """Whether lifting would end a search for many multipliers, or for any around a prox that itself iterates."""
+        sets = (own.function for own in self.form.joint.blocks if liftable(own) and isinstance(own.function, Sublevel))
+        return any(
+            member.function.iterative or (own.bound.size > FEW_CONSTRAINTS and not member.function.polyhedral)
+            for own in sets
+            for member in own.members
+        )
+
+    @cached_property
+    def composite(self) -> CompositeForm | NotSeparable:
+        try:
+            return CompositeForm(self.form)
+        except NotSeparable as fault:
+            return fault.with_traceback(None)  # Its frames would keep the data alive.
+
+    @cached_property
+    def kinked(self) -> SmoothPlusPiecewiseLinear | None:
+        return SmoothPlusPiecewiseLinear.of(self.form)
+
+    @cached_property
+    def has_exact_steps(self) -> bool:
+        """Whether a step of the virtual-queue method can use a bound on the whole Hessian."""
+        form = self.form
+        if not form.only_smooth_rows:
+            return False
+        if form.f.plain.all():
+            return self.relative_factor_cost <= EXPENSIVE
+        if not (
+            form.is_explicit and all(own.function.elementwise and own.function.polyhedral for own in form.f.blocks)
+        ):
+            return False
+        return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_cost > form.n**2 / 2
+
+    @property
+    def prefers_exact_steps(self) -> bool:
+        """With losses on long sparse or structured rows, diagonal steps are often done before the bound is made."""
+        form, dense = self.form, sum(tile.operator.entries for tile in self.form.K.blocks if tile.operator.is_dense)
+        slow = form.h.blocks and form.f.plain.all() and form.K.entries - dense > QUICK_GRAM_ENTRIES + SHORT_ROW * form.m
+        return not slow and self.has_exact_steps
+
+    @cached_property
+    def strongly_convex(self) -> bool:
+        return self.form.P is None and bool((self.form.f.curvature > 0).all())
+
+    @cached_property
+    def screenable(self) -> bool:
+        """Whether most variables are likely to end at zero, and products with their columns are worth saving."""
+        form = self.form
+        if form.P is not None or form.constraint_rows.any() or form.K.cost < 50 * CALL_COST or form.n < 250:
+            return False
+        return all(isinstance(tile.operator, Dense) for tile in form.K.blocks) and bool(
+            form.f.favours_zero.mean() > 0.8
+        )
+
+    @cached_property
+    def _estimate(self) -> FactorisationPlan | None:
+        """The factorisation that a first look finds."""
+        if not self.form.is_explicit:
+            return plan_conjugate_gradients(self.form.K, self.form.P, bool(self.form.equations.any()))
+        return plan_factorisation(self.form.K, self.form.P, self._worth_ordering, self._can_share)
+
+    @cached_property
+    def _worth_ordering(self) -> bool:
+        """With a smooth primal or dual, a matrix-free method is often done by the time that an ordering is."""
+        form = self.form
+        bent = form.f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
+        smooth = form.only_smooth_rows or (bent | (form.f.curvature > 0)).all()
+        return not smooth and form.K.entries + (form.P.entries if form.P else 0) <= QUICK_ENTRIES
+
+    @cached_property
+    def factorisation(self) -> FactorisationPlan | None:
+        if self.relative_factor_cost <= EXPENSIVE or self._worth_ordering or not self.form.is_explicit:
+            return self._estimate
+        return plan_factorisation(self.form.K, self.form.P, True, self._can_share)
+
+    @cached_property
+    def layout(self) -> Scaling:
+        """The blocks that shaped weights would add to the factorisation."""
+        own = cone_scalings(self.form, with_maps=True)
+        return scaling_of(self.form, own, self.cone_scales.scale) if own else IDENTITY
+
+    @cached_property
+    def shaped_factorisation(self) -> FactorisationPlan | None:
+        return plan_factorisation(self.form.K, self.form.P, True, layout=self.layout) if self.layout.blocks else None
+
+    @cached_property
+    def least_shaped_cost(self) -> float:
+        return least_cost(self.form.K, self.form.P, self.layout)
+
+    def shaped_price(self, most: float = inf) -> float:
+        """The cost of a solve with shaped weights, in iterations with diagonal ones. Above `most` it may be a bound."""
+        assert self.factorisation is not None
+        conic, iteration = self.conic, self.exact_step_cost(self.factorisation)
+        if (bound := conic.least_shaped_cost / iteration) > most:
+            return bound
+        return conic.exact_cost(conic.shaped_factorisation if conic.layout.blocks else conic.factorisation) / iteration
+
+    def _can_share(self, operator: Kronecker) -> bool:
+        """Whether weights that suit the prox still do when they are averaged over the copies."""
+        for function in (self.form.f, self.form.h):
+            weights = function.tie(np.arange(1.0, function.size + 1))
+            operator.share(weights)
+            if not np.allclose(function.tie(weights.copy()), weights, rtol=1e-12, atol=0):
+                return False
+        return True
+
+    @cached_property
+    def prox_cost(self) -> float:
+        blocks = self.form.f.blocks + self.form.h.blocks
+        return (
+            15 * CALL_COST
+            + 10 * (self.form.n + self.form.m + len(blocks) * CALL_COST)
+            + sum(b.function.cost(*b.index.shape) for b in blocks)
+        )
+
+    @cached_property
+    def step_cost(self) -> float:
+        """The cost of a matrix-free iteration."""
+        return self.prox_cost + 2 * self.form.K.cost + (self.form.P.cost if self.form.P else 0)
+
+    @property
+    def relative_factor_cost(self) -> float:
+        """The cost of a factorisation, in matrix-free iterations.
+
+        Conjugate gradients cost as much at every solve, so they are cheap only where one solve is the answer.
+        """
+        if not self.form.is_explicit:
+            joint = self.form.joint
+            return 0.0 if (joint.plain | (joint.lower == joint.upper)).all() else inf
+        return self._estimate.factor_cost / self.step_cost if self._estimate else inf
+
+    @property
+    def typical_iterations(self) -> float:
+        """The cost of a typical solve in the exact metric with diagonal weights, in its own iterations."""
+        plan = self.factorisation
+        return self.exact_cost(plan) / self.exact_step_cost(plan) if plan else inf
+
+    def exact_step_cost(self, plan: FactorisationPlan) -> float:
+        return self.prox_cost + plan.solve_cost
+
+    def exact_cost(self, plan: FactorisationPlan | None) -> float:
+        """The cost of a typical solve in the exact metric."""
+        return plan.typical_cost + (SOLVES + 4 * FACTORISATIONS) * self.prox_cost if plan else inf

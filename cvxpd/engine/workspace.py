@@ -1,0 +1,111 @@
+"""A form with all that is prepared for it, kept so that a later solve can start where this one ended."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxpd.engine.metrics.base import Metric
+from cvxpd.engine.metrics.composite import hessian_bound
+from cvxpd.engine.metrics.exact import ExactMetric
+from cvxpd.engine.metrics.matrix_free import Diagonal, Polynomial, Scalar
+from cvxpd.engine.metrics.penalty.cone_scaled import ConeScaledPenalties
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
+from cvxpd.engine.metrics.penalty.update import Penalties, WideRangePenalties
+from cvxpd.engine.traits import Rule, Traits
+from cvxpd.forms import CompositeForm, LinearForm, Point
+from cvxpd.forms.linear import NEGLIGIBLE
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators.base import same
+
+#: A prox with this share of the usual step hardly moves a point of the domain, and still shows its subgradient.
+TINY_STEP = 1e-6
+
+
+class Workspace:
+    def __init__(self, form: LinearForm, earlier: "Workspace | None" = None) -> None:
+        """What `earlier` prepared is taken over as far as it still holds."""
+        self.form = form
+        self.last: Point | None = None
+        self._metrics: dict[bool, ExactMetric] = {}
+        self._weights: dict[Rule, Penalties] = {}
+        self._hessian: Array | None = None
+        self._rewritten: Workspace | None = None
+        if earlier is not None and (earlier.form.n, earlier.form.m) == (form.n, form.m):
+            self.last = earlier.last
+        if earlier is None or not form.has_structure_of(earlier.form):
+            self.traits = Traits(form)
+            return
+        self.traits = Traits(form, earlier.traits)
+        self._metrics, self._weights, self._rewritten = dict(earlier._metrics), earlier._weights, earlier._rewritten
+        if form.K is earlier.form.K and form.P is earlier.form.P and same(form.h.curvature, earlier.form.h.curvature):
+            self._hessian = earlier._hessian
+
+    @cached_property
+    def scales(self) -> ScalingFactors:
+        return self.traits.scales
+
+    def rewritten(self) -> "Workspace":
+        """That of the form at the end of the traits' rewritings."""
+        traits = self.traits.conic
+        if self._rewritten is None or self._rewritten.form is not traits.form:
+            self._rewritten = Workspace(traits.form, self._rewritten)
+            vars(self._rewritten.traits).update(vars(traits))
+        return self._rewritten
+
+    def point_near(self, x: Array) -> Point:
+        """A starting point inside X."""
+        return self.form.at(self.form.into_domain(x, self.scales.x**2))
+
+    def resumed(self) -> Point:
+        """The last solve's answer, in the new domain and with the nearest subgradient of the new function."""
+        assert self.last is not None
+        function, steps = self.form.joint, TINY_STEP / self.scales.weights
+        u = function.prox(NEGLIGIBLE * self.scales.scale**2)(self.last.u)
+        v = u + steps * self.last.subgradient
+        self.last = Point.of(u, (v - function.prox(steps)(v)) / steps, self.form.n)
+        return self.last
+
+    def feasibility_problem(self) -> "Workspace":
+        return Workspace(self.form.without_objective())
+
+    def fixed_metric(self, name: str, adaptive: bool, degree: int | None) -> Metric:
+        """A metric with weights that stay: equilibrated ones, or for a published method ones of one."""
+        form = self.form
+        if name == "exact":
+            metric = self.exact_metric()
+            metric.reweigh(Penalties(form, self.scales, metric.plan.shared).even())
+            return metric
+        weights = self.scales.weights if adaptive else form.joint.tie(np.ones(form.n + form.m))
+        if name == "chebyshev":
+            return Polynomial(form, weights, adaptive, degree)
+        return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
+
+    def exact_metric(self, shaped: bool = False) -> ExactMetric:
+        metric = self._metrics.get(shaped)
+        if metric is None:
+            plan = self.traits.shaped_factorisation if shaped else self.traits.factorisation
+            assert plan is not None
+            metric = ExactMetric(self.form, plan)
+        self._metrics[shaped] = metric = metric if metric.form is self.form else metric.on(self.form)
+        return metric
+
+    def adaptive_metric(self, rule: Rule) -> tuple[ExactMetric, Penalties]:
+        """The exact metric, and its weights as the last run with this rule left them."""
+        metric = self.exact_metric(rule is Rule.SHAPED)
+        scales = self.traits.cone_scales if rule is Rule.SHAPED else self.scales
+        if rule in self._weights:
+            self._weights[rule].move_to(self.form, scales)
+        elif rule is Rule.MOVEMENT:
+            self._weights[rule] = WideRangePenalties(self.form, self.scales, metric.plan.shared)
+        else:
+            self._weights[rule] = ConeScaledPenalties(self.form, scales, metric.plan, rule is Rule.SHAPED)
+        return metric, self._weights[rule]
+
+    def forget(self, rule: Rule) -> None:
+        """Weights that have led nowhere are no use to a later run."""
+        self._weights.pop(rule, None)
+
+    def hessian(self, composite: CompositeForm) -> Array:
+        if self._hessian is None:
+            self._hessian = hessian_bound(composite)
+        return self._hessian

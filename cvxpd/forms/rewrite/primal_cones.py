@@ -1,0 +1,61 @@
+"""A matrix cone moved from its rows onto its variables, where bounds on a few of them had kept it off.
+
+The bounds get rows instead. The Schur complement can then be formed on the side of the rows, which are few.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.forms.linear import LinearForm, Point
+from cvxpd.functions.block import Block
+from cvxpd.functions.separable import Separable
+from cvxpd.functions.spectral import Congruent
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
+
+
+class PrimalCones:
+    def __init__(self, original: LinearForm, blocks: list[tuple[Block, Block]]) -> None:
+        """Each block of h comes with the same as a block on x."""
+        self.original, self._blocks, f = original, blocks, original.f
+        kept = ~original.h.with_blocks(tuple(block for block, _ in blocks)).covered()
+        moved = f.with_blocks(tuple(on_x for _, on_x in blocks)).covered()
+        self._kept, self._bounded = np.flatnonzero(kept), np.flatnonzero(moved & f.boxed)
+        lower, upper = np.where(moved, -np.inf, f.lower), np.where(moved, np.inf, f.upper)
+        on_x = replace(f, lower=lower, upper=upper, blocks=f.blocks + tuple(on_x for _, on_x in blocks))
+        bounds = replace(Separable.zero(self._bounded.size), lower=f.lower[self._bounded], upper=f.upper[self._bounded])
+        rows = [original.K.sparse.matrix()[self._kept], sp.eye_array(f.size, format="csr")[self._bounded]]
+        matrix_blocks = tuple(replace(tile, rows=np.cumsum(kept)[tile.rows] - 1) for tile in original.K.blocks)
+        K, offset = (
+            BlockMatrix(sp.vstack(rows, format="csr"), matrix_blocks),
+            np.r_[original.offset[kept], np.zeros(bounds.size)],
+        )
+        self.form = LinearForm(
+            on_x, original.h.only(self._kept).followed_by(bounds), K, offset, None, original.constant
+        )
+
+    @classmethod
+    def of(cls, form: LinearForm) -> "PrimalCones | None":
+        blocks, taken = [], form.f.covered() | (form.f.curvature > 0)
+        for block in form.h.blocks:
+            on_x = form.on_variables(block) if isinstance(block.function, Congruent) and form.P is None else None
+            if on_x and not taken[on_x.index].any() and np.bincount(on_x.index.ravel()).max() == 1:
+                taken[on_x.index] = True
+                blocks.append((block, on_x))
+        rows = form.m + sum(form.f.boxed[on_x.index].sum() - block.index.size for block, on_x in blocks)
+        return cls(form, blocks) if blocks and 2 * rows < form.n else None
+
+    def restore(self, point: Point, steps: Array) -> Point:
+        form, bounded, count = self.original, self._bounded, self._kept.size
+        x, g, (z, y) = point.x.copy(), point.g.copy(), np.empty((2, form.m))
+        z[self._kept], y[self._kept] = point.z[:count], point.y[:count]
+        for block, on_x in self._blocks:
+            cost = on_x.read(form.f.cost)
+            block.write(z, on_x.argument(point.x))
+            block.write(y, (on_x.read(point.g) - cost) / on_x.scale)
+            on_x.write(g, cost)
+        x[bounded] = point.z[count:]
+        g[bounded] += point.y[count:]
+        return Point(x, z, g, y)

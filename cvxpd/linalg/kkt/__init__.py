@@ -1,0 +1,1 @@
+"""Solvers for the KKT system of ADMM, and the cost model that chooses among them."""

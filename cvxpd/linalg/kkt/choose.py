@@ -1,0 +1,189 @@
+"""The saddle-point system behind the exact metric, and the cost model that picks a direct solver for it.
+
+    (P + diag(h)) x + K'y = p
+              K x - e * y = q         with h and e positive
+
+Under a scaling T of (x, z), K and P are those of the scaled variables: T_z K T_x^-1, and T_x^-T P T_x^-1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.kkt.bordered import BorderedLDL, border_of, without_border
+from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky, SharedInverse, block_schur, coupled_columns, mirrored
+from cvxpd.linalg.kkt.gram import TallRows
+from cvxpd.linalg.kkt.sparse import Pattern, SparseLDL
+from cvxpd.linalg.ldl.factor import FACTORISATIONS, SOLVES, Analysis, analyse
+from cvxpd.linalg.operators.base import CALL_COST, DENSE_COST, LEVEL3_COST, Kronecker
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.linalg.scaling import IDENTITY, Scaling
+from cvxpd.runtime.memory import affordable
+
+#: Ordering a sparse matrix and laying out its factor, for each entry.
+ORDERING_COST = 600.0
+#: A Gram matrix is worth keeping up to date if it costs this much, and has this many times as many rows as columns.
+DEAR_GRAM, TALL = 100 * CALL_COST, 3
+#: What a factorisation then costs on average, as a share of making that matrix anew.
+REDONE = 0.35
+#: Tiles count as a border if they fill this share of it. Up to so many columns are as quick inside a sparse factor.
+BORDER_DENSITY, NARROW = 0.15, 24
+#: A scaling with more entries than this for each coordinate leaves no thin factor.
+THIN_BLOCK = 5
+
+
+class KKTSolver(Protocol):
+    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
+        """Prepare for these diagonals, and a scaling laid out as the first was. Raises LinAlgError if that fails."""
+
+    def solve(self, right: Array) -> Array:
+        """(x, y) for (p, q), each pair as one vector. It may overwrite its argument."""
+
+
+@dataclass(frozen=True)
+class FactorisationPlan:
+    """A way to solve the system, for any K and P of one pattern, and what it would cost."""
+
+    build: Callable[[BlockMatrix, Any], KKTSolver]
+    factor_cost: float
+    solve_cost: float
+    #: Set if the copies of a Kronecker factor must all have the same diagonals.
+    shared: Kronecker | None = None
+    #: Set if a factorisation is much cheaper when most of these rows' weights keep their ratios.
+    tall: Callable[[BlockMatrix], TallRows] | None = None
+
+    @property
+    def typical_cost(self) -> float:
+        return FACTORISATIONS * self.factor_cost + SOLVES * self.solve_cost
+
+
+def plan_factorisation(
+    K: BlockMatrix,
+    P: BlockMatrix | None,
+    thorough: bool,
+    can_share: Callable[[Kronecker], bool] = lambda operator: False,
+    layout: Scaling = IDENTITY,
+) -> FactorisationPlan | None:
+    """The cheapest factorisation that fits in memory. Only a `thorough` search orders a large sparse matrix.
+
+    `can_share` says whether all copies of a Kronecker factor could be given the same diagonals.
+    """
+    if not (K.is_explicit and (P is None or P.is_explicit)):
+        return None
+    least = _sparse_bound(K, P, layout)
+    best = _shared_plan(K, can_share) if P is None and not layout.blocks else None
+    sides = [False] if P is not None else [True, False] if K.shape[0] < K.shape[1] else [False, True]
+    for by_rows in sides:  # The likelier winner goes first, and spares the other a closer look.
+        best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
+    if P is None and K.blocks:
+        best = min(best, _bordered_plan(K, layout, _cost(best)), key=_cost)
+    sparse: FactorisationPlan | None = FactorisationPlan(
+        partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost
+    )
+    # The bound is far below the truth where a scaling has large blocks, and their pattern is slow to make.
+    if (3 if layout.blocks else 1) * _cost(sparse) + ORDERING_COST * least.fill < _cost(best) and affordable(
+        12 * least.fill
+    ):
+        if thorough or sum(tile.operator.entries for own in (K, P) if own for tile in own.blocks) < 1e6:
+            found = analyse((pattern := Pattern(K, P, layout)).upper, thorough)
+            build = partial(SparseLDL, layout=layout, known=(pattern, found))
+            sparse = (
+                FactorisationPlan(build, found.factor_cost, found.solve_cost) if affordable(3 * found.fill) else None
+            )
+        best = min(best, sparse, key=_cost)
+    if best is None or not layout.blocks:
+        return best
+    return replace(best, solve_cost=best.solve_cost + 2 * layout.cost)
+
+
+def least_cost(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> float:
+    """A bound on the typical cost of any plan, found without a look at where the entries are."""
+    sides = [coupled_columns(K, P, layout).sum()]
+    sides += [coupled_columns(K.T, None, mirrored(layout, *K.shape)).sum()] if P is None else []
+    return FACTORISATIONS * min(_sparse_bound(K, P, layout).factor_cost, LEVEL3_COST * float(min(sides)) ** 3 / 3)
+
+
+def _cost(plan: FactorisationPlan | None) -> float:
+    return plan.typical_cost if plan else np.inf
+
+
+def _sparse_bound(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> Analysis:
+    """The factor holds at least the matrix, and a dense block fills in its shorter side."""
+    blocks = [
+        (tile.operator.entries, min(tile.operator.shape) / 3)
+        for own in (K, P)
+        if own
+        for tile in own.blocks
+        if tile.operator.is_dense
+    ]
+    scaled = [(own.map.entries * own.index.shape[1], own.map.entries / len(own.index)) for own in layout.blocks]
+    entries = K.entries + (P.entries // 2 if P else 0) + sum(count for count, _ in scaled)
+    return Analysis(sum(K.shape), entries, 4.0 * entries + sum(count * side for count, side in blocks + scaled))
+
+
+def _cholesky_plan(
+    K: BlockMatrix, P: BlockMatrix | None, layout: Scaling, by_rows: bool, rival: float
+) -> FactorisationPlan | None:
+    """None if it does not fit in memory, or is seen to cost more than a rival."""
+    build: Callable[[BlockMatrix, Any], KKTSolver] = partial(RowCholesky if by_rows else Cholesky, layout=layout)
+    if by_rows:
+        K, layout = K.T, mirrored(layout, *K.shape)
+    coupled, dense_rows = coupled_columns(K, P, layout), K.dense_rows.size
+    side = int(coupled.sum())
+    sparse = np.delete(K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :], K.dense_rows)
+    factor, gram = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST, 0.0
+    for rows, columns in K.dense_groups:
+        width = min(columns.size, side)
+        gram += rows.size * width * (1 + LEVEL3_COST * width) + 10 * CALL_COST
+    is_tall = len(K.dense_groups) == 1 and gram > max(DEAR_GRAM, factor) and dense_rows >= TALL * side
+    factor += (REDONE if is_tall else 1.0) * gram
+    if sparse.any():
+        factor += 2 * CALL_COST + sparse @ (4 + sparse)
+    if FACTORISATIONS * factor > rival or not affordable(4 * side**2 + dense_rows * side):
+        return None
+    if layout.blocks:
+        kept = K.columns(np.flatnonzero(coupled))
+        factor += sum(block_schur(kept, np.cumsum(coupled) - 1, block)[1] for block in layout.blocks)
+    tall = partial(_tall_rows, coupled, by_rows) if is_tall else None
+    return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST, tall=tall)
+
+
+def _bordered_plan(K: BlockMatrix, layout: Scaling, rival: float) -> FactorisationPlan | None:
+    border, side, height = border_of(K), sum(K.shape), min(sum(tile.rows.size for tile in K.blocks), K.shape[0])
+    width = int(border.sum())
+    gram = height * width * (2 + LEVEL3_COST * width) + LEVEL3_COST * width**3 + 30 * CALL_COST
+    full = K.entries - K.sparse.entries >= BORDER_DENSITY * height * width
+    if not (full and NARROW < width <= height / TALL and 2 * FACTORISATIONS * gram < rival):
+        return None
+    thick = any(block.map.entries > THIN_BLOCK * len(block.index) for block in layout.blocks)
+    if thick or layout.covers(side)[: border.size][border].any() or not affordable(2 * side * width):
+        return None
+    found = analyse((pattern := Pattern(without_border(K), None, layout)).upper, thorough=False)
+    if not found.is_thin:
+        return None
+    build = partial(BorderedLDL, layout=layout, known=(pattern, found))
+    factor = found.factor_cost + gram + 0.5 * found.fill * width
+    return FactorisationPlan(build, factor, 2 * (found.solve_cost + K.cost + CALL_COST))
+
+
+def _tall_rows(coupled: Array, by_rows: bool, K: BlockMatrix) -> TallRows:
+    return TallRows.of(K.T if by_rows else K, coupled, by_rows)
+
+
+def _shared_plan(K: BlockMatrix, can_share: Callable[[Kronecker], bool]) -> FactorisationPlan | None:
+    if K.sparse.entries or len(K.blocks) != 1:
+        return None
+    tile, operator = K.blocks[0], K.blocks[0].operator
+    whole = operator.shape == K.shape and all(isinstance(part, slice) for part in tile.where)
+    if not (isinstance(operator, Kronecker) and whole and tile.left is None and tile.right is None):
+        return None
+    rows, side = operator.factor.shape
+    if not (affordable(4 * side**2 + 2 * rows * side) and can_share(operator)):
+        return None
+    factor = LEVEL3_COST * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_COST
+    solve = 2 * K.cost + side**2 * (DENSE_COST + 2 * LEVEL3_COST * operator.copies)
+    return FactorisationPlan(SharedInverse, factor, solve, operator)

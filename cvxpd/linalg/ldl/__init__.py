@@ -1,0 +1,1 @@
+"""Sparse LDL' of a quasi-definite matrix: ordering, elimination tree, symbolic and numeric factorisation."""

@@ -1,0 +1,1 @@
+"""Linear maps that keep their structure, and the block matrix that is made of them."""

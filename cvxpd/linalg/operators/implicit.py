@@ -1,0 +1,69 @@
+"""A linear map known only by its product and its adjoint. The sizes of its rows come from random probes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxpd.linalg.arrays import Array, Matrix, largest
+from cvxpd.linalg.operators.base import CALL_COST, Operator
+from cvxpd.linalg.spectrum import Map
+
+#: The products behind one estimate. Its relative error is sqrt(2 / PROBES).
+PROBES = 16
+#: Chance alone spreads the estimates for equal rows this far around their median. Within that they count as equal,
+#: since noisy scales make for shorter steps.
+BELOW, ABOVE = 1 / 10, 5.0
+#: What a product is taken to cost for each entry of its argument and its result, which is about an FFT's cost.
+ENTRY_COST = 15.0
+
+
+class Implicit(Operator):
+    is_explicit = False
+
+    def __init__(self, forward: Map, adjoint: Map, shape: tuple[int, int]) -> None:
+        """Both functions return new arrays."""
+        self._forward, self._adjoint, self.shape = forward, adjoint, shape
+        self.entries, self.cost = shape[0] * shape[1], 10 * CALL_COST + ENTRY_COST * sum(shape)
+
+    def apply(self, x: Array) -> Array:
+        return self._forward(x)
+
+    def row_squares(self, weights: Array) -> Array:
+        """An estimate, except for orthogonal rows and equal weights."""
+        if weights.max() <= ABOVE * weights.min():
+            return weights.mean() * self._lengths
+        return self._probed(np.sqrt(weights))
+
+    def matrix(self) -> Matrix:
+        raise TypeError("An implicit operator is never written out.")
+
+    def equals(self, other: Operator) -> bool:
+        return self is other
+
+    def _transpose(self) -> Operator:
+        transposed = Implicit(self._adjoint, self._forward, self.shape[::-1])
+        transposed.T = self
+        return transposed
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """The rows' squared norms. If the rows are orthogonal, KK' is the diagonal matrix of them."""
+        first, second = np.random.default_rng(0).uniform(1, 2, (2, self.shape[0]))
+        diagonal = self._forward(self._adjoint(first)) / first
+        if largest(self._forward(self._adjoint(second)) / second - diagonal) > 1e-10 * largest(diagonal):
+            return self._probed(1.0)
+        return _floored(np.abs(diagonal))
+
+    def _probed(self, roots: Array | float) -> Array:
+        rng, (m, n) = np.random.default_rng(0), self.shape
+        squares = sum((self._forward(roots * rng.standard_normal(n)) ** 2 for _ in range(PROBES)), np.zeros(m)) / PROBES
+        if squares.any():
+            median = np.median(squares[squares > 0])
+            alike = (squares > BELOW * median) & (squares < ABOVE * median)
+            squares[alike] = squares[alike].mean() if alike.any() else 0.0
+        return _floored(squares)
+
+
+def _floored(squares: Array) -> Array:
+    """Smaller values may be rounding noise, which no scaling should blow up."""
+    return np.where(squares > 0, np.maximum(squares, 1e-12 * squares.max()), 0.0)

@@ -1,0 +1,1 @@
+"""How agents talk to their neighbours: links, gossip and the transport between ranks."""

@@ -1,0 +1,126 @@
+"""Groups of agents that each pass a vector among themselves, along the edges between them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.linalg.arrays import Array, join
+from cvxpd.network.comm.links import Links, Tree
+from cvxpd.network.graph import Graph, extreme_eigenvalues
+
+
+class Channel:
+    """Any number of groups whose vectors have one length, so that they travel as one array.
+
+    Arrays have a row for each group and each of its members on this rank, in the order of `Links.own`. Sweeps return
+    a row for each group that this rank has a part in. Every method must be called by all ranks together.
+    """
+
+    def __init__(self, links: Links, groups: Sequence[Array], weights: str) -> None:
+        """Each group lists the numbers of connected nodes, in rising order. `weights` is the rule for its edges."""
+        self.links, rank = links, links.transport.rank
+        graphs = _distinct([links.graph.among(members) for members in groups], weights)
+        with links.transport.interrupts.allowed():
+            spectra = {graph: extreme_eigenvalues(graph) for graph in set(graphs) if rank == 0}
+        low, high = np.array(links.transport.broadcast([spectra.get(graph) for graph in graphs])).T
+        #: The ends of the non-zero spectrum, once every group's Laplacian is scaled to the same norm.
+        self.spectrum = float((low * (high.max() / high)).min()), float(high.max())
+        sizes = np.array([members.size for members in groups])
+        union = _side_by_side(graphs, high.max() / high)
+        #: The members of all groups, and their edges.
+        self.size, self.edges = union.size, union.tails.size
+        #: Whether the one group is the whole network.
+        self.everyone = sizes.tolist() == [links.graph.size]
+        #: That of the tallest spanning tree, and the edges of all.
+        self.height, self._branches = max(graph.height for graph in graphs), int((sizes - 1).sum())
+
+        node, group = join(list(groups)), np.repeat(np.arange(sizes.size), sizes)
+        owner, order = links.owner[node], np.zeros(links.graph.size, int)
+        order[links.own] = np.arange(links.own.size)
+        own = np.flatnonzero(owner == rank)
+        own = own[np.lexsort((order[node[own]], group[own]))]
+        #: The groups that this rank has a part in, and for each row its place among those, and its node.
+        self.groups = np.union1d(group[own], np.flatnonzero(sizes == links.graph.size))
+        self.group, self.node = np.searchsorted(self.groups, group[own]), node[own]
+        self._sizes = sizes[self.groups, None]
+        self._find_neighbours(union, owner, own)
+        self._trees = self._find_trees(groups, graphs)
+
+    def laplacian(self, values: Array) -> Array:
+        """L values, in one round."""
+        return self._laplacian @ self._exchange(values)
+
+    def disagreement(self, values: Array) -> Array:
+        """The same, edge by edge, so that what the agents have in common causes no rounding error."""
+        return self._flows @ (self._differences @ self._exchange(values))
+
+    def mean(self, values: Array) -> Array:
+        return self._sweep(values, np.add, 0.0) / self._sizes
+
+    def least(self, values: Array) -> Array:
+        return self._sweep(values, np.minimum, np.inf)
+
+    def _exchange(self, values: Array) -> Array:
+        """Our rows, followed by those of their neighbours on other ranks."""
+        links = self.links
+        links.rounds += 1
+        links.bytes_sent += 2 * self.edges * values.shape[1] * values.itemsize
+        for peer, rows in self._border.items():
+            links.transport.send(peer, values[rows])
+        return np.vstack([values, *map(links.transport.receive, self._border)]) if self._border else values
+
+    def _sweep(self, values: Array, combine: np.ufunc, neutral: float) -> Array:
+        """Vectors may only follow edges, so they go up a spanning tree of their group and the result comes down."""
+        self.links.rounds += 2 * self.height
+        self.links.bytes_sent += 2 * self._branches * values.shape[1] * values.itemsize
+        combined = np.full((self.groups.size, values.shape[1]), neutral, values.dtype)
+        if self.groups.size == 1:
+            combined[0] = combine.reduce(values, initial=neutral)
+        else:
+            combine.at(combined, self.group, values)
+        for tree, groups in self._trees:
+            combined[groups] = self.links.over(tree, combined[groups], combine)
+        return combined
+
+    def _find_neighbours(self, graph: Graph, owner: Array, own: Array) -> None:
+        rank, row = self.links.transport.rank, np.zeros(graph.size, int)
+        row[own] = np.arange(own.size)
+        near, far = np.concatenate([graph.tails, graph.heads]), np.concatenate([graph.heads, graph.tails])
+        leaving = (owner[near] == rank) & (owner[far] != rank)
+        near, far = near[leaving], far[leaving]
+        #: For each rank that holds neighbours of our agents: the rows that it needs.
+        self._border = {int(peer): row[np.unique(near[owner[far] == peer])] for peer in np.unique(owner[far])}
+        seen = np.concatenate([own, *(np.unique(far[owner[far] == peer]) for peer in self._border)])
+        edges = np.flatnonzero((owner[graph.tails] == rank) | (owner[graph.heads] == rank))
+        self._laplacian = graph.laplacian[own][:, seen]
+        self._differences = graph.differences[edges][:, seen]
+        self._flows = sp.csr_array((self._differences[:, : own.size] * graph.weights[edges, None]).T)
+
+    def _find_trees(self, groups: Sequence[Array], graphs: list[Graph]) -> list[tuple[Tree, list[int]]]:
+        """Groups that join the same ranks in the same way share their messages. All ranks list them in one order."""
+        alike: dict[tuple, list[int]] = defaultdict(list)
+        trees = {}
+        for place, number in enumerate(self.groups if self.links.transport.size > 1 else ()):
+            graph, owner = graphs[number], self.links.owner[groups[number]]
+            joined = frozenset(zip(owner[graph.tails].tolist(), owner[graph.heads].tolist()))
+            key = int(owner[0]), joined, graph.size == self.links.graph.size
+            if key not in trees:
+                trees[key] = self.links.tree(graph, owner)
+            alike[key].append(place)
+        return [(trees[key], places) for key, places in alike.items()]
+
+
+def _distinct(graphs: list[Graph], weights: str) -> list[Graph]:
+    """The graphs with these weights. Those that differ only in their labels become one object, and are studied once."""
+    keys = [(graph.size, graph.tails.tobytes(), graph.heads.tobytes(), graph.weights.tobytes()) for graph in graphs]
+    weighted = {key: graph.weighted(weights) for key, graph in dict(zip(keys, graphs)).items()}
+    return [weighted[key] for key in keys]
+
+
+def _side_by_side(graphs: list[Graph], factors: Array) -> Graph:
+    starts = np.cumsum([0] + [graph.size for graph in graphs])
+    tails = join([graph.tails + start for graph, start in zip(graphs, starts)])
+    heads = join([graph.heads + start for graph, start in zip(graphs, starts)])
+    return Graph(tuple(range(starts[-1])), tails, heads, join([g.weights * f for g, f in zip(graphs, factors)]))

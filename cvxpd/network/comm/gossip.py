@@ -1,0 +1,55 @@
+"""The matrix G that pulls the agents' vectors together, in each metric. Its kernel is consensus."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil, sqrt
+
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.spectrum import Chebyshev
+from cvxpd.network.comm.channel import Channel
+
+#: Iterations grow about as sqrt(1 + (the condition number of G / TOLERATED)^2): below this, the agents' own problems
+#: set the pace. A larger value saves rounds on easy problems and costs iterations on hard ones.
+TOLERATED = 2.2
+
+
+@dataclass(frozen=True)
+class Gossip:
+    apply: Callable[[Array], Array]
+    #: The ends of the non-zero spectrum.
+    least: float
+    norm: float
+    description: str
+
+    @classmethod
+    def plain(cls, channel: Channel, squared: bool) -> "Gossip":
+        """G = L, or the G = A'A of the homotopy paper, whose constraint matrix A is L itself."""
+        low, high = channel.spectrum
+        if squared:
+            return cls(lambda x: channel.laplacian(channel.disagreement(x)), low**2, high**2, "the squared Laplacian")
+        return cls(channel.disagreement, low, high, "the Laplacian")
+
+    def accelerated(self, channel: Channel, degree: int | None) -> "Gossip":
+        """The Chebyshev polynomial of this G. Only its first product meets what the agents have in common."""
+        polynomial = Chebyshev.fitted(self.least, self.norm, degree)
+        again = channel.laplacian if self.apply == channel.disagreement else self.apply
+        return Gossip(
+            lambda x: polynomial.solve(again, self.apply(x)),
+            max(2 - polynomial.norm, self.least / self.norm),
+            polynomial.norm,
+            f"a polynomial of degree {polynomial.degree} in {self.description}",
+        )
+
+    def cheapest_degree(self, rounds_per_step: float) -> int:
+        """The degree that should finish soonest, if an agent's own step takes as long as so many rounds."""
+
+        def cost(degree: int) -> float:
+            norm = Chebyshev.fitted(self.least, self.norm, degree).norm
+            return (rounds_per_step + degree) * sqrt(1 + (norm / max(2 - norm, 1e-12) / TOLERATED) ** 2)
+
+        return min(range(1, 3 * ceil(sqrt(min(self.norm / self.least, 1e8)))), key=cost)
+
+    @classmethod
+    def exact(cls, channel: Channel) -> "Gossip":
+        """The projector, by a sweep over a spanning tree."""
+        return cls(lambda x: x - channel.mean(x)[channel.group], 1.0, 1.0, "sweeps over a spanning tree")

@@ -1,0 +1,1 @@
+"""The engine's methods, metrics and termination, for a form that is spread over a network."""

@@ -1,0 +1,137 @@
+"""The network form: one rank's agents as a single linear form, and the vectors in it that tie them to the others."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
+from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.separable import Separable
+from cvxpd.linalg.arrays import Array, join
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.network.comm.channel import Channel
+from cvxpd.network.comm.links import Links
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The vectors of one channel. In each group they are copies that must agree, or shares that must add up to zero.
+
+    The two are dual to each other: the multipliers of copies add up to zero, and those of shares agree on a price.
+    """
+
+    channel: Channel
+    #: Their places in x, a row for each of the channel's.
+    places: Array
+    shares: bool = False
+    #: Whether equations of the form join one agent's copy to another's, so that none has a curvature of its own.
+    joined: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkForm:
+    """Minimise the sum over the ranks of `local`, subject to the couplings.
+
+    Its points are those of `pinned`: after the local rows come the values agreed on, with the multipliers nu. These
+    two, and all that the methods here take and return, have an entry for each of `places`.
+    """
+
+    local: LinearForm
+    couplings: tuple[Coupling, ...]
+    links: Links
+
+    @cached_property
+    def places(self) -> Array:
+        return join([coupling.places.ravel() for coupling in self.couplings], int)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Marks the places that hold shares."""
+        return join([np.full(coupling.places.size, coupling.shares) for coupling in self.couplings], bool)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each coupling's part of `places`."""
+        ends = np.cumsum([0] + [coupling.places.size for coupling in self.couplings]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    def each(self) -> Iterator[tuple[int, Coupling, slice]]:
+        """The couplings, numbered and with their spans, for exchanges that share their rounds."""
+        return self.links.abreast(zip(range(len(self.couplings)), self.couplings, self.spans))
+
+    def swept(self, sweep: Callable[[Channel, Array], Array], *vectors: Array) -> list[list[Array]]:
+        """For each coupling and each vector, the results of its groups. All go in one sweep."""
+        found = []
+        for _, coupling, span in self.each():
+            rows = np.hstack([vector[span].reshape(coupling.places.shape) for vector in vectors])
+            found.append(np.split(sweep(coupling.channel, rows), len(vectors), axis=1))
+        return found
+
+    def spread(self, results: list[list[Array]]) -> list[Array]:
+        """The groups' results at each of their members' places."""
+        return [
+            join([own[coupling.channel.group].ravel() for coupling, own in zip(self.couplings, of_vector)])
+            for of_vector in zip(*results)
+        ]
+
+    def mean(self, *vectors: Array) -> list[Array]:
+        return self.spread(self.swept(Channel.mean, *vectors))
+
+    def least(self, *vectors: Array) -> list[Array]:
+        return self.spread(self.swept(Channel.least, *vectors))
+
+    def agreed(self, values: Array, mean: Array) -> Array:
+        """The nearest values that meet the couplings."""
+        return np.where(self.shares, values - mean, mean)
+
+    def balanced(self, nu: Array, mean: Array) -> Array:
+        """The nearest multipliers that the couplings can have."""
+        return np.where(self.shares, mean, nu - mean)
+
+    @cached_property
+    def _with_places(self) -> BlockMatrix:
+        K, count = self.local.K, self.places.size
+        picks = sp.csr_array((np.ones(count), self.places, np.arange(count + 1)), (count, self.local.n))
+        return BlockMatrix(sp.vstack([K.sparse.array, picks], format="csr"), K.blocks)
+
+    def pinned(self, agreed: Array) -> LinearForm:
+        """The local form with each place held at a value. Its optimum is the network's if the nu are balanced."""
+        local = self.local
+        h = local.h.followed_by(replace(Separable.zero(agreed.size), lower=agreed, upper=agreed))
+        return replace(local, h=h, K=self._with_places, offset=np.concatenate([local.offset, np.zeros(agreed.size)]))
+
+    @cached_property
+    def scales(self) -> ScalingFactors:
+        """Those of `pinned`, made alike on all ranks: the finest that any rank's data suggests.
+
+        With no data to go on, as where agents only relay, `Units.of` makes the primal unit one and the dual unit the
+        same. Such a rank has no say, and takes the others' balance between the two as well.
+        """
+        own = ScalingFactors.of(self.pinned(np.zeros(self.places.size)))
+        scale = np.exp(np.log(own.x[self.places]).mean()) if self.places.size else 1.0
+        placed, sloped = (bool(self.places.size and known) for known in (own.primal != 1, own.dual != own.primal))
+        levels, voices, *negated = self.links.reduce(
+            [np.log(own.level / scale**2) if sloped else 0.0, sloped],
+            [-own.primal * scale if placed else -np.inf, -own.dual / scale if sloped else -np.inf],
+        )
+        primal = -negated[0] / scale if negated[0] > -np.inf else own.primal
+        if not voices:
+            return replace(own, primal=primal)
+        level = own.level if sloped else np.exp(levels / voices) * scale**2
+        return replace(own, primal=primal, dual=-negated[1] * scale, level=level)
+
+    @cached_property
+    def local_scales(self) -> ScalingFactors:
+        return replace(self.scales, scale=self.scales.scale[: self.local.n + self.local.m])
+
+    def point(self, local: Point, agreed: Array, nu: Array) -> Point:
+        return Point(local.x, np.concatenate([local.z, agreed]), local.g, np.concatenate([local.y, nu]))
+
+    def parts(self, point: Point) -> tuple[Point, Array, Array]:
+        """The arguments that `point` was made from."""
+        m = self.local.m
+        return Point(point.x, point.z[:m], point.g, point.y[:m]), point.z[m:], point.y[m:]

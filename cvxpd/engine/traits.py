@@ -33,6 +33,8 @@ QUICK_ENTRIES = 200_000
 #: A Gram matrix is planned and made in the time of a few iterations if, outside dense blocks, there are at most so
 #: many entries and so many more for each row.
 QUICK_GRAM_ENTRIES, SHORT_ROW = 5000, 8
+#: About how many times as many iterations ADMM takes if active and inactive coordinates must share their penalties.
+SHARING_SLOWDOWN = 200.0
 #: The traits that hold for every form of one structure.
 STRUCTURAL = ("_estimate", "factorisation", "shaped_factorisation", "layout", "least_shaped_cost", "has_cones")
 
@@ -71,10 +73,15 @@ class Traits:
     @cached_property
     def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
         """The steps to an equivalent form whose cones can be weighted better, each with the traits of its result."""
-        steps, form = list[tuple[Rewriting, Traits]](), self.form
+        steps, before = list[tuple[Rewriting, Traits]](), self
         for rewrite in (EpigraphForm.of, ChordalDecomposition.of, PrimalCones.of):
-            if rewriting := rewrite(form):
-                steps.append((rewriting, Traits(form := rewriting.form)))
+            if rewriting := rewrite(before.form):
+                after = Traits(rewriting.form)
+                if isinstance(rewriting, ChordalDecomposition):
+                    scale = rewriting.scale(before.cone_scales.scale)
+                    after._inherited_scale = {"scales": scale, "cone_scales": scale}
+                steps.append((rewriting, after))
+                before = after
         return steps
 
     @property
@@ -157,7 +164,7 @@ class Traits:
         """The factorisation that a first look finds."""
         if not self.form.is_explicit:
             return plan_conjugate_gradients(self.form.K, self.form.P, bool(self.form.equations.any()))
-        return plan_factorisation(self.form.K, self.form.P, self._worth_ordering, self._can_share)
+        return plan_factorisation(self.form.K, self.form.P, self._worth_ordering, self._sharing_slowdown)
 
     @cached_property
     def _worth_ordering(self) -> bool:
@@ -171,7 +178,7 @@ class Traits:
     def factorisation(self) -> FactorisationPlan | None:
         if self.relative_factor_cost <= EXPENSIVE or self._worth_ordering or not self.form.is_explicit:
             return self._estimate
-        return plan_factorisation(self.form.K, self.form.P, True, self._can_share)
+        return plan_factorisation(self.form.K, self.form.P, True, self._sharing_slowdown)
 
     @cached_property
     def layout(self) -> Scaling:
@@ -195,14 +202,23 @@ class Traits:
             return bound
         return conic.exact_cost(conic.shaped_factorisation if conic.layout.blocks else conic.factorisation) / iteration
 
-    def _can_share(self, operator: Kronecker) -> bool:
-        """Whether weights that suit the prox still do when they are averaged over the copies."""
+    def _sharing_slowdown(self, operator: Kronecker) -> float:
+        """The factor on ADMM's iterations if the penalties are averaged over the copies of a Kronecker factor.
+
+        It is infinite if the prox would not accept such penalties. It is large if averaging ties together non-smooth
+        coordinates, since each copy has an active set of its own, which its penalties can then no longer single out.
+        """
+        slowdown = 1.0
         for function in (self.form.f, self.form.h):
-            weights = function.tie(np.arange(1.0, function.size + 1))
-            operator.share(weights)
-            if not np.allclose(function.tie(weights.copy()), weights, rtol=1e-12, atol=0):
-                return False
-        return True
+            distinct = function.tie(np.arange(1.0, function.size + 1))
+            operator.share(averaged := distinct.copy())
+            if not np.allclose(function.tie(averaged.copy()), averaged, rtol=1e-12, atol=0):
+                return inf
+            nonsmooth = function.covered(lambda block: not block.function.smooth)
+            nonsmooth |= function.boxed & (function.lower < function.upper)
+            if not np.allclose(averaged[nonsmooth], distinct[nonsmooth], rtol=1e-12, atol=0):
+                slowdown = SHARING_SLOWDOWN
+        return slowdown
 
     @cached_property
     def prox_cost(self) -> float:

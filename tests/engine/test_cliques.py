@@ -54,6 +54,15 @@ def test_the_dual_matrix_is_whole_and_proves_the_value(splits):
     assert -np.sum(dual * matrix) == pytest.approx(problem.value, rel=1e-4)
 
 
+@pytest.mark.parametrize("side", [140, 200])
+def test_the_largest_eigenvalue_of_a_band_takes_few_iterations(side, splits):
+    matrix, top = banded(side), cp.Variable()
+    problem = cp.Problem(cp.Minimize(top), [top * np.eye(side) >> matrix])
+    problem.solve(solver="PDHOMOTOPY", max_iter=150)
+    assert (problem.status, len(splits)) == (cp.OPTIMAL, 1)
+    assert problem.value == pytest.approx(np.linalg.eigvalsh(matrix)[-1], rel=1e-4)
+
+
 def test_other_terms_stay_beside_it(splits):
     matrix, shift, dense = banded(), cp.Variable(160), np.random.default_rng(1).standard_normal((50, 160))
     cost = cp.sum(shift) + cp.norm(dense @ shift) / 20 + cp.quad_form(shift, matrix @ matrix + np.eye(160)) / 100

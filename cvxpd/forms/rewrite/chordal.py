@@ -50,6 +50,7 @@ class ChordalDecomposition:
                 takers.append(rows[-1][again])
                 givers.append(rows[parent][np.searchsorted(split.entries[parent], entries[again])])
         self._sources, first, taking = np.concatenate(sources), np.concatenate(firsts), np.concatenate(takers)
+        self._overlaps = self._sources[taking]
         selection = sp.csr_array(
             (np.ones(first.sum()), (np.flatnonzero(first), self._sources[first])), (height, original.m)
         )
@@ -75,6 +76,15 @@ class ChordalDecomposition:
         cones = [(own.function, own.index.T) for own in form.h.blocks if isinstance(own.function, PSDCone)]
         found = (_split(form, cone, rows) for cone, matrices in cones if cone.side >= SMALLEST for rows in matrices)
         return cls(form, splits) if (splits := list(filter(None, found))) else None
+
+    def scale(self, original: Array) -> Array:
+        """Scaling factors for the new (x, z): a share of a matrix entry has the factor of that entry.
+
+        Equilibrating the new K would not do. Its overlap columns, which hold no data, outnumber the others, and pull
+        the factors within a clique many orders of magnitude apart.
+        """
+        of_x, of_z = np.split(original, [self.original.n])
+        return np.concatenate([of_x, of_z[self._overlaps], of_z[self._sources]])
 
     def restore(self, point: Point, steps: Array) -> Point:
         form, n = self.original, self.original.n

@@ -55,27 +55,30 @@ class FactorisationPlan:
     shared: Kronecker | None = None
     #: Set if a factorisation is much cheaper when most of these rows' weights keep their ratios.
     tall: Callable[[BlockMatrix], TallRows] | None = None
+    #: How many times as many iterations a solve is expected to take, because the diagonals must be shared.
+    slowdown: float = 1.0
 
     @property
     def typical_cost(self) -> float:
-        return FACTORISATIONS * self.factor_cost + SOLVES * self.solve_cost
+        return self.slowdown * (FACTORISATIONS * self.factor_cost + SOLVES * self.solve_cost)
 
 
 def plan_factorisation(
     K: BlockMatrix,
     P: BlockMatrix | None,
     thorough: bool,
-    can_share: Callable[[Kronecker], bool] = lambda operator: False,
+    sharing_slowdown: Callable[[Kronecker], float] = lambda operator: np.inf,
     layout: Scaling = IDENTITY,
 ) -> FactorisationPlan | None:
     """The cheapest factorisation that fits in memory. Only a `thorough` search orders a large sparse matrix.
 
-    `can_share` says whether all copies of a Kronecker factor could be given the same diagonals.
+    `sharing_slowdown` gives the factor on the iterations if all copies of a Kronecker factor have the same diagonals.
+    It is infinite if they cannot.
     """
     if not (K.is_explicit and (P is None or P.is_explicit)):
         return None
     least = _sparse_bound(K, P, layout)
-    best = _shared_plan(K, can_share) if P is None and not layout.blocks else None
+    best = _shared_plan(K, sharing_slowdown) if P is None and not layout.blocks else None
     sides = [False] if P is not None else [True, False] if K.shape[0] < K.shape[1] else [False, True]
     for by_rows in sides:  # The likelier winner goes first, and spares the other a closer look.
         best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
@@ -174,7 +177,7 @@ def _tall_rows(coupled: Array, by_rows: bool, K: BlockMatrix) -> TallRows:
     return TallRows.of(K.T if by_rows else K, coupled, by_rows)
 
 
-def _shared_plan(K: BlockMatrix, can_share: Callable[[Kronecker], bool]) -> FactorisationPlan | None:
+def _shared_plan(K: BlockMatrix, sharing_slowdown: Callable[[Kronecker], float]) -> FactorisationPlan | None:
     if K.sparse.entries or len(K.blocks) != 1:
         return None
     tile, operator = K.blocks[0], K.blocks[0].operator
@@ -182,8 +185,8 @@ def _shared_plan(K: BlockMatrix, can_share: Callable[[Kronecker], bool]) -> Fact
     if not (isinstance(operator, Kronecker) and whole and tile.left is None and tile.right is None):
         return None
     rows, side = operator.factor.shape
-    if not (affordable(4 * side**2 + 2 * rows * side) and can_share(operator)):
+    if not affordable(4 * side**2 + 2 * rows * side) or (slowdown := sharing_slowdown(operator)) == np.inf:
         return None
     factor = LEVEL3_COST * (2 * rows * side**2 + 6 * side**3) + 30 * CALL_COST
     solve = 2 * K.cost + side**2 * (DENSE_COST + 2 * LEVEL3_COST * operator.copies)
-    return FactorisationPlan(SharedInverse, factor, solve, operator)
+    return FactorisationPlan(SharedInverse, factor, solve, operator, slowdown=slowdown)

@@ -37,7 +37,7 @@ class Workspace:
             return
         self.traits = Traits(form, earlier.traits)
         self._metrics, self._weights, self._rewritten = dict(earlier._metrics), earlier._weights, earlier._rewritten
-        if form.K is earlier.form.K and form.P is earlier.form.P and same(form.h.curvature, earlier.form.h.curvature):
+        if form.K is earlier.form.K and form.P is earlier.form.P and same(*map(_row_curvatures, (form, earlier.form))):
             self._hessian = earlier._hessian
 
     @cached_property
@@ -109,3 +109,8 @@ class Workspace:
         if self._hessian is None:
             self._hessian = hessian_bound(composite)
         return self._hessian
+
+
+def _row_curvatures(form: LinearForm) -> tuple[Array, ...]:
+    """The numbers of h that the bound on the Hessian depends on."""
+    return form.h.curvature, *(block.weight for block in form.h.blocks)

@@ -53,9 +53,19 @@ class Function(ABC):
         return hash(type(self))
 
     @property
+    def structure(self) -> tuple[object, ...]:
+        """All that decides which steps `prox` accepts, and which cone scalings keep the function as it is."""
+        return (self.name,)
+
+    @property
     def bounded(self) -> bool:
         """Whether the domain is bounded."""
         return False
+
+    @property
+    def open_domain(self) -> bool:
+        """Whether the value becomes infinite at the edge of the domain."""
+        return self.barrier
 
     @abstractmethod
     def value(self, z: Array) -> Array:

@@ -10,6 +10,9 @@ import numpy as np
 from cvxpd.functions.base import Function, group_mean
 from cvxpd.linalg.arrays import Array, Index, as_slice
 
+#: The least z / |shift| that is still positive after the shift and the scale have been taken off and put back.
+EDGE = 4 * np.finfo(float).eps
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -35,6 +38,11 @@ class Block:
     @cached_property
     def where(self) -> Index:
         return as_slice(self.index.ravel(self.order))
+
+    @property
+    def structure(self) -> tuple[object, ...]:
+        """All that decides which steps suit the block. Its weight and shift do not."""
+        return self.function.structure, self.index, self.scale, self.uniform
 
     def fills(self, size: int) -> bool:
         """Whether the block is the whole of a vector of this size, in order."""
@@ -95,6 +103,9 @@ class Block:
     def coordinates(self, z: Array) -> Array:
         """The inverse of `argument`. It may overwrite z."""
         if self.shift is not None:
+            if self.function.elementwise and self.function.open_domain:
+                # The domain is z > 0. A z far below the shift would round to its edge, where the value is infinite.
+                z = np.maximum(z, EDGE * np.abs(self.shift))
             z -= self.shift
         return z if self.scale is None else z / self.scale
 

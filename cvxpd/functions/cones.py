@@ -77,6 +77,10 @@ class PowerCone(Cone):
     name = "power cone"
     tied = True
 
+    @property
+    def structure(self) -> tuple[object, ...]:
+        return self.name, self.alpha
+
     def tie(self, weights: Array) -> Array:
         """Scaling each w, and z by their weighted geometric mean, takes the cone onto itself."""
         logs = np.log(weights)

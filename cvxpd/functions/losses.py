@@ -169,6 +169,10 @@ class Power(Function):
     elementwise = True
     finite = False
 
+    @property
+    def open_domain(self) -> bool:
+        return self.p < 0
+
     def value(self, z: Array) -> Array:
         sign = -1.0 if 0 < self.p < 1 else 1.0
         return np.where(z[0] < 0, np.inf, sign * np.abs(z[0]) ** self.p)

@@ -10,6 +10,7 @@ from cvxpd.functions.block import Block
 from cvxpd.functions.piecewise_linear import PiecewiseLinear
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, clipped, one_if_alike
+from cvxpd.linalg.operators.base import same
 from cvxpd.linalg.scaling import Scaling
 
 Prox = Callable[[Array], Array]
@@ -154,11 +155,11 @@ class Separable:
 
     def has_structure_of(self, other: "Separable") -> bool:
         """Whether steps that suit one suit the other."""
-        mine, theirs = ([f.curvature > 0, f.boxed, f.lower == f.upper] for f in (self, other))
-        for function, arrays in ((self, mine), (other, theirs)):
-            for block in function.blocks:
-                arrays += [block.index, np.array(block.function.name), np.array(block.scale), np.array(block.uniform)]
-        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        return same(self._structure, other._structure)
+
+    @property
+    def _structure(self) -> tuple[object, ...]:
+        return self.curvature > 0, self.boxed, self.lower == self.upper, *(block.structure for block in self.blocks)
 
     def value(self, u: Array) -> float:
         """Bounds and sets are taken to hold."""

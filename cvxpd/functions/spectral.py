@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import exp
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,8 +12,9 @@ from cvxpd.functions.base import Cone, Function
 from cvxpd.functions.eigen import spectrum
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
-from cvxpd.functions.weighting import ConeScaling, CongruenceScaling
+from cvxpd.functions.weighting import LOG_SPREAD, ConeScaling, CongruenceScaling
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.maps import BlockMap
 from cvxpd.linalg.packing import pack, triangle, unpack
 
 
@@ -76,8 +78,12 @@ class PSDCone(Congruent, Cone):
         return np.maximum(-np.linalg.eigvalsh(matrices)[:, 0], 0.0) / np.abs(matrices).max(axis=(1, 2), initial=1.0)
 
 
+@dataclass(frozen=True)
 class NegLogDet(Congruent):
     """-log det Z."""
+
+    #: The least ratio of two eigenvalues of the prox, which a tiny weight would otherwise round to a singular matrix.
+    floor: float = 1e-14
 
     name = "log-det"
     barrier = True
@@ -92,7 +98,12 @@ class NegLogDet(Congruent):
         if not v.any():
             return unit * self.balance(v)
         values, vectors = np.linalg.eigh(unpack(v / unit))
-        return unit * _positive_part(positive_root(values, 1.0), vectors)
+        values = positive_root(values, 1.0)
+        return unit * _positive_part(np.maximum(values, self.floor * values[:, -1:]), vectors)
+
+    def under(self, map: BlockMap) -> Function:
+        """Undoing a congruence scaling spreads the eigenvalues further, by up to its condition number."""
+        return NegLogDet(self.side, self.floor * exp(2 * LOG_SPREAD))
 
     def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
         """Both come from a Cholesky factor, at a fifth of the cost of the prox."""

@@ -33,6 +33,10 @@ class Sublevel(Set):
     tied = True
 
     @property
+    def structure(self) -> tuple[object, ...]:
+        return self.name, *(member.structure for member in self.members if member.function.tied)
+
+    @property
     def bounded(self) -> bool:
         return all(member.function.coercive for member in self.members)
 

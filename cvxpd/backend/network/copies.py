@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,6 +21,11 @@ from cvxpd.canon.reading.tree import bottom_up
 from cvxpd.linalg.arrays import Array, as_array, join
 from cvxpd.network.comm.channel import Channel
 from cvxpd.network.solver.form import Coupling
+
+UNMATCHED = (
+    "The agents' copies of a shared variable were not compiled to the same entries. Write the model with real "
+    "variables and data, or give every agent the term 0 * cp.sum_squares(variable)."
+)
 
 
 class Agent(NamedTuple):
@@ -74,6 +79,8 @@ class Copies:
         }
         heard = links.transport.everyone({number: own.shape[1] for number, own in rows.items()})
         lengths, alike = {number: length for own in heard for number, length in own.items()}, defaultdict(list)
+        if any(lengths[number] != length for of_rank in heard for number, length in of_rank.items()):
+            raise cp.SolverError(UNMATCHED)
         for number, (members, _) in enumerate(layout.groups):
             alike[lengths[number], members.size == links.graph.size].append(number)
         couplings = []
@@ -88,6 +95,7 @@ class Copies:
             shares = [np.ravel(numbered[share]) for agent in self._all for share in agent.shares]
             length = sum(int(np.prod(shape)) for shape in layout.shapes)
             couplings.append(Coupling(channel, join(shares).round().astype(int).reshape(-1, length) - 1, shares=True))
+        check_places(couplings, prepared.compiled.form.n)
         return couplings, join([] if self.agents else [own.ravel() for own in rows.values()], int)
 
     def values(self, request: Request) -> dict[int, Array]:
@@ -126,8 +134,36 @@ def places(values: Any) -> Array:
     """Where the free entries of one variable's copies are in x, a row for each copy, from their `numbering`."""
     entries = np.array([np.ravel(as_array(value)) for value in values])
     numbers = np.abs(np.hstack([entries.real, entries.imag])).round().astype(int)
+    if ((numbers > 0) != (numbers[0] > 0)).any():
+        raise cp.SolverError(UNMATCHED)
     distinct, columns = np.unique(numbers[0], return_index=True)
     return numbers[:, np.sort(columns[distinct > 0])] - 1
+
+
+def check_places(couplings: list[Coupling], size: int) -> None:
+    """The places become the column indices of a sparse matrix, which compiled loops do not check."""
+    indices = join([coupling.places.ravel() for coupling in couplings], int)
+    if ((indices < 0) | (indices >= size)).any() or np.unique(indices).size < indices.size:
+        raise cp.SolverError(UNMATCHED)
+
+
+def with_columns(objective: cp.Expression, variables: Iterable[cp.Variable]) -> cp.Expression:
+    """The objective plus terms of weight zero, which give every part of these variables its columns in x."""
+    for variable in (variable for variable in variables if variable.size):
+        whole = cp.sum(variable)
+        objective = objective + 0 * (cp.real(whole) + cp.imag(whole) if variable.is_complex() else cp.real(whole))
+    return objective
+
+
+def may_vanish(*sources: cp.Problem | cp.Constraint) -> list[cp.Variable]:
+    """The variables that the reduction to real numbers could lose a part of, as it loses imag(z) from real(z)."""
+    if not any(leaf.is_complex() for leaf in _leaves(sources)):
+        return []
+    return list({variable.id: variable for source in sources for variable in source.variables()}.values())
+
+
+def _leaves(sources: Iterable[Any]) -> list[cp.Expression]:
+    return [leaf for source in sources for leaf in (*source.variables(), *source.parameters(), *source.constants())]
 
 
 def _pooled(agents: list[Agent]) -> cp.Problem:
@@ -145,11 +181,11 @@ def _copied(
 ) -> Agent:
     """Only the shared variables and the nodes of the tree are new. The data and private variables are the user's."""
     objective, constraints = problem.objective.expr, [*problem.constraints, *held]
+    used = {variable.id for source in (problem, *held) for variable in source.variables()}
+    relayed = [variable for variable in shared.values() if variable.id not in used]
+    objective = with_columns(objective, relayed + may_vanish(problem, *held))
     if shared:
-        used = {variable.id for own in (problem, *held) for variable in own.variables()}
-        objective = sum((0 * cp.real(cp.sum(own)) for own in shared.values() if own.id not in used), objective)
-        sources = problem, *held, *shared.values()
-        leaves = [leaf for own in sources for leaf in (*own.variables(), *own.parameters(), *own.constants())]
+        leaves = _leaves([problem, *held, *shared.values()])
         copied = set(map(id, shared.values()))
         memo: dict[Any, Any] = {id(leaf): leaf for leaf in leaves if id(leaf) not in copied}
         for root in [objective, *(arg for constraint in constraints for arg in constraint.args)]:

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpd.backend.answers import Answer
 from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.network.consensus import incidence
-from cvxpd.backend.network.copies import numbering, places
+from cvxpd.backend.network.copies import check_places, may_vanish, numbering, places, with_columns
 from cvxpd.backend.network.run import NetworkRun, default_weights
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
@@ -41,6 +41,9 @@ class Consensus:
             if isinstance(X, cp.Variable) and X.is_real() and not any(X.attributes[name] for name in STRUCTURED):
                 rest = cp.Problem(problem.objective, [own for own in problem.constraints if own is not constraint])
                 if any(variable is X for variable in rest.variables()):
+                    if vanishing := may_vanish(rest):
+                        objective = type(rest.objective)(with_columns(rest.objective.expr, vanishing))
+                        rest = cp.Problem(objective, rest.constraints)
                     return cls(constraint, Prepared(rest))
         return None
 
@@ -58,6 +61,7 @@ class GraphModel:
         of_rows = [np.unique(own) for own in components(form.K, form.P)[0][rows]]
         joined = np.bincount(np.concatenate(of_rows)).max() > 1
         coupling = Coupling(Channel(links, [links.own], weights), rows, joined=joined)
+        check_places([coupling], form.n)
         self._run = NetworkRun(prepared, [coupling], links, weights)
         self._X, self.traits = X, self._run.workspace.traits
 

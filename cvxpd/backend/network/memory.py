@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpd.backend.network.copies import Copies
-from cvxpd.backend.network.request import Layout, Request, digest
+from cvxpd.backend.network.rank_checks import digest
+from cvxpd.backend.network.request import Layout, Request
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.reading.constants import leaf_value
 from cvxpd.linalg.arrays import Array, as_array

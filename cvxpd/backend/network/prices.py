@@ -21,7 +21,7 @@ class Prices:
     ) -> None:
         self._resources, self._shapes, self._coupling = resources, shapes, coupling
         self._held = [own.id for agent in copies.agents.values() for own in agent.constraints[-len(resources) :]]
-        self._unused = join([np.broadcast_to(own.at(0.0), shape).ravel() for own, shape in zip(resources, shapes)])
+        self._unused = join([np.broadcast_to(own.constant(), shape).ravel() for own, shape in zip(resources, shapes)])
         self._equations = join([np.full(shape, own.equation).ravel() for own, shape in zip(resources, shapes)])
 
     def error(self, compiled: Compiled, settings: Settings, x: Array) -> float:

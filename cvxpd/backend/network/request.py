@@ -3,15 +3,15 @@
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from hashlib import sha256
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import ParameterError
 
+from cvxpd.backend.network.rank_checks import agree_on_resource, mismatch, require_equal, signature
 from cvxpd.backend.network.total import Resource
-from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.linalg.arrays import Array
 from cvxpd.network.comm.links import Links
 from cvxpd.network.comm.transport import Transport
 from cvxpd.network.graph import Graph
@@ -27,8 +27,6 @@ class Request:
         self.shared = _variables([shared] if self.single else [] if shared is None else shared)
         coupling = [] if coupling is None else coupling if isinstance(coupling, list | tuple) else [coupling]
         self.resources = [Resource(constraint, number) for number, constraint in enumerate(coupling)]
-        if not (self.shared or self.resources):
-            raise ValueError("Nothing ties the agents together. Pass shared=, coupling= or both.")
         if len(set(map(id, coupling))) < len(coupling):
             raise ValueError("coupling lists one constraint twice. List each once.")
         self._positions = {variable.id: position for position, variable in enumerate(self.shared)}
@@ -94,18 +92,20 @@ class Layout:
     def agreed(cls, transport: Transport, request: Request, graph: Any, options: Hashable) -> "Layout":
         """Learn who holds which agent and variable, and check that all ranks were asked the same."""
         counts = {"number of shared variables": len(request.shared), "number of couplings": len(request.resources)}
-        own_shapes = [resource.constraint.shape for resource in request.resources]
         asked = {**counts, **_signatures(request), "options": options}
-        uses, shapes, requests = zip(*transport.everyone((request.uses, own_shapes, asked)))
-        _compare(requests)
+        uses, requests = zip(*transport.everyone((request.uses, asked)))
+        require_equal(requests)
+        if not (request.shared or request.resources):
+            raise ValueError("Nothing ties the agents together. Pass shared=, coupling= or both.")
         if not any(uses):
             raise ValueError("There are no agents. Pass a dict from each node of the graph to its cp.Problem.")
         own = Graph.read(graph, lone=next(node for held in uses for node in held))
         common = transport.broadcast(own)
         if common is not own and own.labelled_edges() != common.labelled_edges():
-            raise _mismatch(transport.rank, "graph")
+            raise mismatch(0, transport.rank, "graph")
         links = Links(common, [list(held) for held in uses], transport)
-        return cls(links, _groups(common, request.shared, uses), _common_shapes(transport, request, shapes))
+        groups = _groups(common, request.shared, uses)
+        return cls(links, groups, [agree_on_resource(transport, resource) for resource in request.resources])
 
     def kept(self) -> list[list[int]]:
         """For each of this rank's agents, the positions of the shared variables that it uses or relays."""
@@ -147,47 +147,9 @@ def _groups(graph: Graph, shared: list[cp.Variable], uses: Sequence[dict]) -> li
     return sorted(((np.array(members), own) for members, own in groups.items()), key=lambda group: -group[0].size)
 
 
-def _common_shapes(transport: Transport, request: Request, of_ranks: Sequence[list]) -> list[tuple[int, ...]]:
-    """A rank with no parts may not know a coupling's shape, so limits are compared only once that is settled."""
-    shapes, asked = [], dict[str, Hashable]()
-    for resource, own in zip(request.resources, zip(*of_ranks)):
-        having = transport.everyone(any(True for _ in resource.parts()))
-        shapes.append(shape := own[having.index(True) if any(having) else 0])
-        for rank in (rank for rank, has in enumerate(having) if own[rank] != shape and (has or own[rank])):
-            raise ValueError(f"Ranks differ in the shape of {resource.name}: {shape}, but {own[rank]} on rank {rank}.")
-        limit, slope = (digest(np.broadcast_to(resource.at(value), shape)) for value in (0.0, 1.0))
-        asked[f"limit or the relation of {resource.name}"] = limit, slope, resource.equation
-    _compare(transport.everyone(asked))
-    return shapes
-
-
-def _compare(requests: Sequence[dict]) -> None:
-    for rank, request in enumerate(requests[1:], start=1):
-        for name in requests[0]:
-            if request.get(name) != requests[0][name]:
-                raise _mismatch(rank, name)
-
-
-def _mismatch(rank: int, name: str) -> ValueError:
-    return ValueError(f"Ranks 0 and {rank} differ in the {name}. All ranks must pass the same.")
-
-
 def _signatures(request: Request) -> dict[str, Hashable]:
     return {
         f"{name} of {'the shared variable' if request.single else f'shared variable {position}'}": value
         for position, variable in enumerate(request.shared)
-        for name, value in _signature(variable).items()
+        for name, value in signature(variable).items()
     }
-
-
-def _signature(shared: cp.Variable) -> dict[str, Hashable]:
-    """All that gives the variable its layout and its meaning, however it was spelled, and short enough to send."""
-    flags = {f"attribute {name}": bool(value) for name, value in shared.attributes.items() if name != "bounds"}
-    pattern = None if shared.sparse_idx is None else digest(np.array(shared.sparse_idx))
-    sides = (bound.value if isinstance(bound, cp.Expression) else bound for bound in shared.bounds or (-np.inf, np.inf))
-    bounds = tuple(digest(np.broadcast_to(as_array(side), shared.shape)) for side in sides)
-    return {"shape": shared.shape, **flags, "sparsity pattern": pattern, "bounds": bounds}
-
-
-def digest(values: Array) -> bytes:
-    return sha256((np.asarray(values, float) + 0.0).tobytes()).digest()  # The sum turns -0.0 into 0.0.

@@ -1,18 +1,23 @@
 """A sum over the agents, and a constraint on it: a resource that they share."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from operator import itemgetter, methodcaller
+from types import MappingProxyType
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.error import DCPError, ParameterError
 
 from cvxpd.linalg.arrays import Array, as_array
 
 USAGE = "Write cvxpd.total({node: part}) <= limit, or the same with >= or ==."
+#: A power of two, so that scaling by it is exact. It is large enough that no limit hides a coefficient by rounding.
+MAGNIFICATION = 2.0**200
 
 
 def total(parts: Mapping[Any, Any]) -> cp.Expression:
@@ -26,6 +31,8 @@ def total(parts: Mapping[Any, Any]) -> cp.Expression:
     for node, part in parts.items():
         if not isinstance(part, cp.Expression) and np.asarray(as_array(part)).dtype.kind not in "biufc":
             raise TypeError(f"The part of node {node!r} is a {type(part).__name__}, but must be an expression.")
+    if not parts:
+        return EmptyTotal(AddExpression([cp.Constant(0.0)]), (), order="F")
     terms = {node: cp.Expression.cast_to_const(part) for node, part in parts.items()}
     shapes = {term.shape: node for node, term in terms.items() if term.shape}
     if len(shapes) > 1:
@@ -34,9 +41,37 @@ def total(parts: Mapping[Any, Any]) -> cp.Expression:
     shape = next(iter(shapes), ())
     terms = {node: term if term.shape == shape else cp.promote(term, shape) for node, term in terms.items()}
     # A bare sum would be merged into any sum around it.
-    whole = cp.reshape(AddExpression(list(terms.values()) or [cp.Constant(0.0)]), shape, order="F")
+    whole = cp.reshape(AddExpression(list(terms.values())), shape, order="F")
     whole.parts_by_node = terms
     return whole
+
+
+class EmptyTotal(cp.reshape):
+    """The scalar zero, for a rank that has no parts and so cannot know their shape.
+
+    CVXPY refuses to index a scalar or to multiply it by a matrix, so those operations wait until the shape is known.
+    """
+
+    parts_by_node: Mapping[Any, cp.Expression] = MappingProxyType({})
+    deferred: tuple[Callable[[cp.Expression], cp.Expression], ...] = ()
+
+    def __getitem__(self, key: Any) -> "EmptyTotal":
+        return self._followed_by(itemgetter(key))
+
+    def __matmul__(self, matrix: Any) -> "EmptyTotal":
+        return self._followed_by(methodcaller("__matmul__", matrix))
+
+    def __rmatmul__(self, matrix: Any) -> "EmptyTotal":
+        return self._followed_by(methodcaller("__rmatmul__", matrix))
+
+    def _followed_by(self, operation: Callable[[cp.Expression], cp.Expression]) -> "EmptyTotal":
+        result = EmptyTotal(self.args[0], (), order="F")
+        result.deferred = (*self.deferred, operation)
+        return result
+
+
+def deferred_on(total: cp.Expression) -> tuple[Callable[[cp.Expression], cp.Expression], ...]:
+    return total.deferred if isinstance(total, EmptyTotal) else ()
 
 
 class Resource:
@@ -50,9 +85,11 @@ class Resource:
         if not isinstance(constraint, Inequality | Equality):
             raise TypeError(f"The {self.name} is a {type(constraint).__name__}. {USAGE}")
         self.equation = isinstance(constraint, Equality)
-        #: Each total's parts, by the total's id.
-        self._parts = {id(own): own.parts_by_node for own in self._totals(constraint.expr)}
-        if not self._parts:
+        #: The distinct totals in E, from left to right.
+        self.totals = list({id(total): total for total in self._totals(constraint.expr)}.values())
+        #: Their shapes. An empty total is a scalar until the ranks have agreed on its shape.
+        self.shapes = [total.shape for total in self.totals]
+        if not self.totals:
             raise ValueError(f"The {self.name} has no total in it. {USAGE}")
         for parameter in constraint.parameters():
             if parameter.value is None:
@@ -64,26 +101,36 @@ class Resource:
                 f"The {self.name} does not follow DCP rules. Parts must be affine in an equation, convex in "
                 "total <= limit, and concave in total >= limit."
             )
-        if np.isnan(self.at(0.0)).any():
+        if np.isnan(self.constant()).any():
             raise ValueError(f"The limit of {self.name} contains NaN.")
 
     def parts(self) -> Iterator[tuple[Hashable, cp.Expression]]:
-        return (pair for parts in self._parts.values() for pair in parts.items())
+        return (pair for total in self.totals for pair in total.parts_by_node.items())
 
     def held(self, node: Hashable, agents: int, share: cp.Variable) -> cp.Constraint:
         """The agent's own constraint: its use is within its share. The shares will add up to zero."""
-        own = {key: agents * parts[node] for key, parts in self._parts.items() if node in parts}
-        use = self._with(self.constraint.expr, own, 0.0) / agents
+        parts = {number: total.parts_by_node.get(node) for number, total in enumerate(self.totals)}
+        use = self._at({number: agents * part for number, part in parts.items() if part is not None}) / agents
         return use == share if self.equation else use <= share
 
-    def at(self, value: float) -> Array:
-        """E where every entry of every total has this value."""
-        return np.asarray(as_array(self._with(self.constraint.expr, {}, value).value), float)
+    def constant(self) -> Array:
+        """E(0)."""
+        return np.asarray(as_array(self._at({}).value).real, float)
 
-    def _with(self, node: cp.Expression, parts: dict[int, cp.Expression], default: float) -> cp.Expression:
-        if id(node) in self._parts:
-            return parts[id(node)] if id(node) in parts else cp.Constant(np.full(node.shape, default))
-        return node.copy([self._with(arg, parts, default) for arg in node.args]) if node.args else node
+    def image(self, number: int, value: Array) -> Array:
+        """The linear part of E, applied to this value of one total. It is zero where the limit is infinite."""
+        far, origin = (as_array(self._at({number: cp.Constant(scale * value)}).value) for scale in (MAGNIFICATION, 0))
+        return np.where(np.isfinite(origin), (far - origin) / MAGNIFICATION, 0.0)
+
+    def _at(self, values: dict[int, cp.Expression]) -> cp.Expression:
+        """E with these expressions in place of the totals of these numbers, and zero in place of the others."""
+        substitutes = {}
+        for number, (total, shape) in enumerate(zip(self.totals, self.shapes)):
+            value = values[number] if number in values else cp.Constant(np.zeros(shape))
+            for operation in deferred_on(total) if value.shape else ():
+                value = operation(value)
+            substitutes[id(total)] = value
+        return _substituted(self.constraint.expr, substitutes)
 
     def _totals(self, node: cp.Expression) -> list[cp.Expression]:
         if hasattr(node, "parts_by_node"):
@@ -96,3 +143,18 @@ class Resource:
         if found and not isinstance(node, AffAtom):
             raise ValueError(f"The {self.name} takes {type(node).__name__} of a total, which is not affine. {USAGE}")
         return found
+
+
+def _substituted(node: cp.Expression, substitutes: dict[int, cp.Expression]) -> cp.Expression:
+    """The tree with some nodes replaced, by id. Where an array replaces a scalar, broadcasting is done afresh."""
+    if id(node) in substitutes:
+        return substitutes[id(node)]
+    if not node.args:
+        return node
+    args = [_substituted(arg, substitutes) for arg in node.args]
+    if any(new.shape != old.shape for new, old in zip(args, node.args)):
+        if isinstance(node, Promote):
+            return args[0] + np.zeros(node.shape)
+        if isinstance(node, AddExpression):
+            return sum(args[1:], args[0])
+    return node.copy(args)

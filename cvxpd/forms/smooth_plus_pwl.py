@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpd.forms.linear import LinearForm, Point
 from cvxpd.functions.block import Block
+from cvxpd.functions.cones import PSDCone
 from cvxpd.functions.piecewise_linear import PiecewiseLinear, end_slopes, is_kink
-from cvxpd.functions.spectral import NegLogDet, PSDCone
+from cvxpd.functions.spectral import NegLogDet
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from cvxpd.functions.weighting import ConeScaling
+from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.maps import BlockMap
 

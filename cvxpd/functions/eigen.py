@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.packing import pack
 
 
 class FullSpectrum:
@@ -58,6 +59,17 @@ def spectrum(matrices: Array) -> FullSpectrum | LazySpectrum:
         raise np.linalg.LinAlgError("The matrix has an entry that is not finite")
     groups, side, _ = matrices.shape
     return LazySpectrum(matrices) if groups == 1 and side >= 32 else FullSpectrum(matrices)
+
+
+def spectrum_cost(side: int) -> float:
+    """About how many nanoseconds an eigendecomposition takes."""
+    return 2000 + 70 * side**2 + 0.1 * side**3
+
+
+def positive_part(values: Array, vectors: Array) -> Array:
+    """The packed matrices made of those eigenpairs whose eigenvalue is positive."""
+    factor = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
+    return pack(factor @ factor.mT)
 
 
 def _checked(outputs: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,81 +1,20 @@
-"""Functions of eigenvalues and singular values. Symmetric matrices come packed."""
+"""Log-det and the nuclear norm. Symmetric matrices come packed."""
 
-from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import exp
 
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxpd.functions.base import Cone, Function
-from cvxpd.functions.eigen import spectrum
+from cvxpd.functions.base import Function
+from cvxpd.functions.cone_scaling import LOG_SPREAD
+from cvxpd.functions.cones.psd import Congruent
+from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
-from cvxpd.functions.weighting import LOG_SPREAD, ConeScaling, CongruenceScaling
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.maps import BlockMap
 from cvxpd.linalg.packing import pack, triangle, unpack
-
-
-@dataclass(frozen=True)
-class Congruent(Function):
-    """A function of a symmetric matrix Z that changes by at most a constant when Z becomes D Z D, for diagonal D.
-
-    That change of variables turns steps of the form s_i s_j into unit steps, so all such steps are accepted.
-    """
-
-    side: int
-
-    tied = True
-    finite = False
-
-    def pool(self, sizes: Array) -> Array:
-        return self._geometric_means(sizes[triangle(self.side).positions].mean(axis=1))
-
-    def tie(self, weights: Array) -> Array:
-        return self._geometric_means(weights[triangle(self.side).positions.diagonal()])
-
-    def prox(self, v: Array, step: Array) -> Array:
-        return self.prox_with(step)(v)
-
-    def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        unit = np.sqrt(step[:1] if (step == step[0]).all() else self.tie(step))
-        return lambda v: self._prox(v, unit)
-
-    @abstractmethod
-    def _prox(self, v: Array, unit: Array) -> Array:
-        """For steps that are the squares of `unit`."""
-
-    def cost(self, size: int, groups: int) -> float:
-        return groups * _spectrum_cost(self.side)
-
-    def cone_scaling(self, size: int, groups: int) -> ConeScaling:
-        return CongruenceScaling(self.side, groups)
-
-    def _geometric_means(self, diagonal: Array) -> Array:
-        own, roots = triangle(self.side), np.sqrt(diagonal)
-        return roots.take(own.rows, axis=0) * roots.take(own.cols, axis=0)
-
-
-class PSDCone(Congruent, Cone):
-    """Z is positive semidefinite."""
-
-    name = "semidefinite cone"
-
-    def _prox(self, v: Array, unit: Array) -> Array:
-        """Build the positive part of the spectrum or remove the negative part, whichever has fewer eigenvalues."""
-        eigen = spectrum(unpack(v / unit))
-        negative = eigen.count_below(0.0).tolist()
-        fewest, most = min(negative), max(negative)
-        if self.side - fewest <= most:
-            return unit * _positive_part(*eigen.pairs(fewest, self.side))
-        values, vectors = eigen.pairs(0, most)
-        return v + unit * _positive_part(-values, vectors)
-
-    def excess(self, z: Array) -> Array:
-        matrices = unpack(z)
-        return np.maximum(-np.linalg.eigvalsh(matrices)[:, 0], 0.0) / np.abs(matrices).max(axis=(1, 2), initial=1.0)
 
 
 @dataclass(frozen=True)
@@ -99,7 +38,7 @@ class NegLogDet(Congruent):
             return unit * self.balance(v)
         values, vectors = np.linalg.eigh(unpack(v / unit))
         values = positive_root(values, 1.0)
-        return unit * _positive_part(np.maximum(values, self.floor * values[:, -1:]), vectors)
+        return unit * positive_part(np.maximum(values, self.floor * values[:, -1:]), vectors)
 
     def under(self, map: BlockMap) -> Function:
         """Undoing a congruence scaling spreads the eigenvalues further, by up to its condition number."""
@@ -151,14 +90,10 @@ class NuclearNorm(Function):
         return shrunk.reshape(v.shape[::-1]).T
 
     def cost(self, size: int, groups: int) -> float:
-        return groups * (_spectrum_cost(min(self.rows, self.cols)) + 0.1 * size * min(self.rows, self.cols))
+        return groups * (spectrum_cost(min(self.rows, self.cols)) + 0.1 * size * min(self.rows, self.cols))
 
     def _matrices(self, z: Array) -> Array:
         return np.ascontiguousarray(z.T).reshape(-1, self.rows, self.cols)
-
-
-def _spectrum_cost(side: int) -> float:
-    return 2000 + 70 * side**2 + 0.1 * side**3
 
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:
@@ -169,12 +104,6 @@ def _inverted(matrices: Array) -> tuple[Array, Array]:
     if failure:
         raise np.linalg.LinAlgError("The matrix is not positive definite")
     return factor.diagonal().copy()[None], lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T[None]
-
-
-def _positive_part(values: Array, vectors: Array) -> Array:
-    """The packed matrices made of those eigenpairs whose eigenvalue is positive."""
-    factor = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
-    return pack(factor @ factor.mT)
 
 
 def _shrink_by_svd(wide: Array, threshold: Array) -> Array:

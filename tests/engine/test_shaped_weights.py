@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from benchmarks import field, reported
 from cvxpd.engine.planning import planner
-from cvxpd.functions.cones import ExponentialCone, SecondOrderCone
-from cvxpd.functions.spectral import PSDCone
+from cvxpd.functions.cones import ExponentialCone, PSDCone, SecondOrderCone
 from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky
 from cvxpd.linalg.kkt.sparse import SparseLDL
 from cvxpd.linalg.operators.block_matrix import BlockMatrix

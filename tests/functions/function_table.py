@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpd.functions.base import Function
-from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
+from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Linear, Logistic, Pos, Power, Square, SquaredPos
 from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf, NormP, lengths
-from cvxpd.functions.spectral import NegLogDet, NuclearNorm, PSDCone
+from cvxpd.functions.spectral import NegLogDet, NuclearNorm
 from cvxpd.functions.variation import TotalVariation
 from cvxpd.linalg.packing import unpack
 

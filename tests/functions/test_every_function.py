@@ -9,7 +9,7 @@ from function_table import CASES, EXTREME_POWERS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cvxpd.functions.base import Function
-from cvxpd.functions.spectral import PSDCone
+from cvxpd.functions.cones import PSDCone
 
 
 def cases(condition=lambda f: True):

@@ -6,12 +6,12 @@ from function_table import complementary, in_dual_exponential, in_exponential, p
 from numpy.testing import assert_allclose
 from scipy.special import wrightomega
 
-from cvxpd.functions import cones, variation
-from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
+from cvxpd.functions import variation
+from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone, power
 from cvxpd.functions.entropy import LogSumExp, RelativeEntropy
 from cvxpd.functions.norms import Ball, Max, NormInBall
 from cvxpd.functions.roots import omega
-from cvxpd.functions.spectral import NuclearNorm, PSDCone
+from cvxpd.functions.spectral import NuclearNorm
 from cvxpd.functions.variation import TotalVariation
 from cvxpd.linalg.packing import pack, unpack
 
@@ -43,12 +43,12 @@ def test_cones_are_accurate_far_from_and_close_to_their_boundaries(cone, size, o
 
 @pytest.mark.parametrize(("cone", "size", "optimal"), CONES)
 def test_cones_take_few_iterations(cone, size, optimal, monkeypatch):
-    sizes, solve = [], cones.bracketed_newton
+    sizes, solve = [], power.bracketed_newton
 
     def counted(equation, *arguments):
         return solve(lambda x, *data: sizes.append(x.size) or equation(x, *data), *arguments)
 
-    monkeypatch.setattr(cones, "bracketed_newton", counted)
+    monkeypatch.setattr(power, "bracketed_newton", counted)
     cone.prox(np.random.default_rng(0).normal(size=(size, COUNT)), np.ones((size, COUNT)))
     assert len(sizes) <= 16 and sum(sizes) <= 6 * COUNT
 

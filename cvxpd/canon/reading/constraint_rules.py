@@ -14,8 +14,7 @@ from cvxpd.canon.reading.atom_rules import packed
 from cvxpd.canon.reading.model import Membership, Trace
 from cvxpd.canon.reading.reader import Reader
 from cvxpd.functions.base import Function
-from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
-from cvxpd.functions.spectral import PSDCone
+from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.packing import unpack
 

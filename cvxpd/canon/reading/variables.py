@@ -10,7 +10,7 @@ from cvxpd.canon.reading.constants import ComplexData, NotANumber, leaf_value
 from cvxpd.canon.reading.constraint_rules import in_cone
 from cvxpd.canon.reading.reader import Reader
 from cvxpd.canon.reading.tape import Kind
-from cvxpd.functions.spectral import PSDCone
+from cvxpd.functions.cones import PSDCone
 from cvxpd.linalg.arrays import Array, Matrix, as_array
 
 

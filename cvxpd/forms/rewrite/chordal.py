@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from cvxpd.forms.linear import LinearForm, Point
 from cvxpd.functions.block import Block
+from cvxpd.functions.cones import PSDCone
 from cvxpd.functions.separable import Separable
-from cvxpd.functions.spectral import PSDCone
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.chordal import Clique, clique_tree, completed
 from cvxpd.linalg.operators.block_matrix import BlockMatrix

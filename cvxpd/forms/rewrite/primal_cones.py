@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from cvxpd.forms.linear import LinearForm, Point
 from cvxpd.functions.block import Block
+from cvxpd.functions.cones.psd import Congruent
 from cvxpd.functions.separable import Separable
-from cvxpd.functions.spectral import Congruent
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 

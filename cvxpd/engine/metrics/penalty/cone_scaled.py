@@ -7,7 +7,7 @@ from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.metrics.penalty.update import LEVEL_STEP, UNDAMPED_STAGES, Penalties, balance, movements
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
-from cvxpd.functions.weighting import FADE, STEP, ConeScaling, faded, imbalance
+from cvxpd.functions.cone_scaling import FADE, STEP, ConeScaling, faded, imbalance
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array

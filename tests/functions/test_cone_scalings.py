@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from function_table import ALPHA_2, ALPHA_4
 
-from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
-from cvxpd.functions.sharpened import SharpenedExponentialCone
-from cvxpd.functions.spectral import NegLogDet, PSDCone
+from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
+from cvxpd.functions.cones.exponential import BoostedExponentialCone
+from cvxpd.functions.spectral import NegLogDet
 
 GROUPS = 6
 CONES = {
@@ -79,7 +79,7 @@ def test_what_stands_out_from_the_noise_is_drawn_towards_it(name):
 def test_the_projection_on_a_sharpened_cone_splits_any_point_into_a_member_and_a_normal(most, spread):
     rng, count = np.random.default_rng(most + spread), 2000
     k = np.exp(rng.uniform(-most, most, count))
-    prox = SharpenedExponentialCone(k).prox_with(np.ones((3, count)))
+    prox = BoostedExponentialCone(k).prox_with(np.ones((3, count)))
     for _ in range(2):  # The second search starts from roots that have nothing to do with it.
         v = rng.standard_normal((3, count)) * np.exp(rng.uniform(-spread, spread, (3, count)))
         v *= rng.random(v.shape) > 0.05

@@ -18,6 +18,7 @@ from cvxpd.linalg.operators.callbacks import Callbacks
 from cvxpd.linalg.operators.implicit import Implicit
 from cvxpd.linalg.operators.jacobian import Jacobian
 from cvxpd.linalg.spectrum import Map
+from cvxpd.linalg.validation import check_structure
 
 #: The most entries, zero or not, of a matrix that is written out for another solver or for a gradient.
 SMALL = 10_000_000
@@ -58,6 +59,8 @@ class Factor:
         return f"<{self.shape[0]}x{self.shape[1]} operator>"
 
     def __matmul__(self, other: Any) -> Any:
+        if sp.issparse(other):
+            check_structure(other)
         other = other if isinstance(other, Factor) else cp.Expression.cast_to_const(other)
         if len(other.shape) not in (1, 2) or other.shape[0] != self.shape[1] or 0 in other.shape:
             raise ValueError(
@@ -71,6 +74,8 @@ class Factor:
         return other
 
     def __rmatmul__(self, other: Any) -> "Factor":
+        if sp.issparse(other):
+            check_structure(other)
         matrix = cp.Constant(other)
         if matrix.ndim != 2 or matrix.shape[1] != self.shape[0]:
             raise ValueError(f"Shape {matrix.shape} cannot multiply {self!r}. For a vector c, write c @ (A @ x).")
@@ -102,8 +107,14 @@ class Source:
 
     def callbacks(self, takes_complex: bool) -> Callbacks:
         if takes_complex not in self._callbacks:
+            self.check()
             self._callbacks[takes_complex] = Callbacks(self._A, takes_complex)
         return self._callbacks[takes_complex]
+
+    def check(self) -> None:
+        """Raises ValueError if the object wraps a malformed sparse matrix. SciPy's product checks no index."""
+        if isinstance(self._A, LinearOperator) and sp.issparse(matrix := getattr(self._A, "A", None)):
+            check_structure(matrix, "The operator's matrix")
 
     def times(self, x: cp.Expression) -> cp.Expression:
         """The atom is real. CVXPY's own atoms take a complex argument apart and put a complex result together."""
@@ -147,6 +158,7 @@ class OperatorProduct(AffAtom):
 
     def implicit(self, order: str = "C") -> Implicit:
         """The map from the flattened argument to the flattened result."""
+        self.source.check()
         own, copies = self.callbacks, self.size // self.shape[0]
         maps = (partial(_by_columns, one, copies, order) for one in (own.forward, own.adjoint))
         return Implicit(next(maps), next(maps), (self.size, self.args[0].size))

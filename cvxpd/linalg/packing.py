@@ -36,6 +36,8 @@ def triangle(side: int) -> Triangle:
 def pack(matrices: Array) -> Array:
     """Symmetric matrices of shape (..., groups, side, side) as an array of shape (..., entries, groups)."""
     side = matrices.shape[-1]
+    if matrices.shape[-2] != side:
+        raise ValueError(f"Matrices of shape {matrices.shape[-2:]} are not square, and cannot be packed.")
     if matrices.ndim == 3 and ready(pack_into):
         z = np.empty((len(matrices), side * (side + 1) // 2))
         pack_into(matrices.ravel(), side, z.ravel())
@@ -47,6 +49,8 @@ def pack(matrices: Array) -> Array:
 def unpack(z: Array) -> Array:
     """The inverse of `pack`."""
     side = isqrt(2 * z.shape[-2])
+    if side * (side + 1) // 2 != z.shape[-2]:
+        raise ValueError(f"No symmetric matrix has {z.shape[-2]} entries in its upper triangle.")
     if z.ndim == 2 and ready(unpack_into):
         matrices = np.empty((z.shape[1], side, side))
         unpack_into(z.T.ravel(), side, matrices.ravel())

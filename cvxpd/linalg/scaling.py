@@ -18,6 +18,10 @@ class ScaledBlock:
     scale: Array
     map: BlockMap
 
+    def __post_init__(self) -> None:
+        if not self.index.shape == self.scale.shape == self.map.shape:
+            raise ValueError("The indices, the scale and the map of a scaled block differ in shape.")
+
     @property
     def start(self) -> int:
         return self.index[0, 0]
@@ -50,12 +54,27 @@ class Scaling:
         return u
 
     def apply_in_place(self, u: Array) -> None:
+        self._check_reach(u)
         for block in self.blocks:
             block.map.apply_at(u, block.index, block.scale)
 
     def adjoint_in_place(self, t: Array) -> None:
+        self._check_reach(t)
         for block in self.blocks:
             block.map.adjoint_at(t, block.index, block.scale)
+
+    def _check_reach(self, vector: Array) -> None:
+        """The maps' kernels check no index."""
+        if vector.size < self._least_length:
+            raise ValueError(
+                f"The scaling needs a vector of {self._least_length} entries, but was given {vector.size}."
+            )
+
+    @cached_property
+    def _least_length(self) -> int:
+        if any(block.index.min(initial=0) < 0 for block in self.blocks):
+            raise ValueError("A scaled block has a negative index.")
+        return max((int(block.index.max(initial=-1)) + 1 for block in self.blocks), default=0)
 
     @cached_property
     def dual(self) -> "Scaling":

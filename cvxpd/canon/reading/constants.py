@@ -17,6 +17,7 @@ from cvxpd.canon.reading.semidefinite import Proofs
 from cvxpd.canon.reading.tree import bottom_up, fixed, is_atom
 from cvxpd.linalg.arrays import Array, Matrix, as_array
 from cvxpd.linalg.operators.base import same
+from cvxpd.linalg.validation import canonical_csr, check_structure
 
 Bounds = tuple[Expression | Array, ...]
 #: On fewer entries than this, a call to NumPy costs more than its work.
@@ -70,13 +71,12 @@ class Snapshot:
 
     def bounds(self, variable: Variable) -> Bounds:
         if id(variable) not in self._bounds:
-            given = variable.bounds or ()
-            copies = tuple(own if isinstance(own, Expression) else np.array(as_array(own), float) for own in given)
+            copies = tuple(_copy_of_bound(bound, variable) for bound in variable.bounds or ())
             self._bounds[id(variable)] = variable, copies
         return self._bounds[id(variable)][1]
 
     def evaluate(self, expression: Expression, seen: set[int]) -> Matrix:
-        """An array or CSR array of floats, which must not be changed. The ids of its Parameters are added to `seen`."""
+        """An array or a canonical CSR array of floats, not to be changed. Its Parameters' ids are added to `seen`."""
         if not expression.args:
             value = _checked(self._leaf(expression, seen), expression)
         else:
@@ -111,18 +111,20 @@ class Snapshot:
 
     def _leaf(self, leaf: Expression, seen: set[int]) -> Matrix:
         if type(leaf) is Constant:
-            return leaf.value
+            return _validated(leaf.value, leaf)
         if type(leaf) is Parameter:
             seen.add(id(leaf))
             return self.value(leaf)
         for parameter in leaf.parameters():
             seen.add(id(parameter))
             self.value(parameter)
-        return self.value(leaf) if isinstance(leaf, Parameter) else leaf.value
+        return self.value(leaf) if isinstance(leaf, Parameter) else _validated(leaf.value, leaf)
 
 
 def leaf_value(leaf: Expression) -> Matrix | None:
-    return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+    """The value that a Parameter or a variable holds now. Raises ValueError if it is malformed."""
+    value = leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+    return None if value is None else _validated(value, leaf)
 
 
 def shaped(value: Matrix, shape: tuple[int, ...]) -> Array:
@@ -145,6 +147,23 @@ def suitably_stored(matrix: Matrix) -> Matrix:
     return matrix if matrix.flags.forc else np.ascontiguousarray(matrix)
 
 
+def _validated(value: Matrix, leaf: Expression) -> Matrix:
+    """CVXPY checks the shape only on assignment, and a sparse matrix's indices never. The user may change both."""
+    if type(value) is not np.ndarray and sp.issparse(value):
+        check_structure(value, f"The value of {_describe(leaf)}, a matrix")
+    if (shape := np.shape(value)) != leaf.shape and not np.prod(shape) == leaf.size == 1:
+        raise ValueError(f"The value of {_describe(leaf)} has shape {shape}, but must have shape {leaf.shape}.")
+    return value
+
+
+def _copy_of_bound(bound: Expression | Matrix, variable: Variable) -> Expression | Array:
+    if isinstance(bound, Expression):
+        return bound
+    if sp.issparse(bound):
+        check_structure(bound, f"A bound of {_describe(variable)}, a matrix")
+    return np.array(as_array(bound), float)
+
+
 def _is_parametric(attribute: object) -> bool:
     return Expression in type(attribute).__mro__ and bool(cast(Expression, attribute).parameters())
 
@@ -154,12 +173,13 @@ def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:
 
 
 def _floating(value: Matrix) -> Matrix:
+    """In double precision, as an array or a canonical CSR array. The argument is never changed, but may be shared."""
     if type(value) is np.ndarray and value.dtype == float:
         return value
     value = value if sp.issparse(value) else np.asarray(value)
     dtype = complex if value.dtype.kind == "c" else float
     if sp.issparse(value) and value.ndim == 2:
-        return sp.csr_array(value, dtype=dtype)
+        return canonical_csr(value).astype(dtype, copy=False)
     return as_array(value).astype(dtype, copy=False)
 
 
@@ -181,11 +201,16 @@ def _has_nan(entries: Array) -> bool:
     return isnan(entries.min())
 
 
-def _describe_nan(value: Matrix, expression: Expression) -> str:
+def _describe(expression: Expression) -> str:
     if isinstance(expression, Parameter):
-        what = f"the Parameter {expression.name()}"
-    else:
-        what = "a constant" if isinstance(expression, Leaf) else f"the value of {type(expression).__name__}(...)"
+        return f"the Parameter {expression.name()}"
+    if isinstance(expression, Variable):
+        return f"the variable {expression.name()}"
+    return "a constant" if isinstance(expression, Leaf) else f"the value of {type(expression).__name__}(...)"
+
+
+def _describe_nan(value: Matrix, expression: Expression) -> str:
+    what = _describe(expression)
     if not value.ndim:
         return f"NaN as {what}"
     if sp.issparse(value):

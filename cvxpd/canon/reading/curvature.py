@@ -18,6 +18,8 @@ from cvxpy.constraints import PSD, SOC, Constraint, Equality, Inequality
 from scipy.linalg import lapack
 
 from cvxpd.canon.reading.tree import bottom_up
+from cvxpd.linalg.arrays import Matrix
+from cvxpd.linalg.validation import check_structure
 
 #: A node's curvature is a set of these bits.
 CONVEX, CONCAVE, AFFINE, CONSTANT = 1, 2, 3, 7
@@ -59,6 +61,8 @@ class Curvatures:
     def _learn(self, node: Expression) -> int:
         known = self._known
         if (traits := _traits(node.__class__)) is None:
+            if getattr(node, "_sparse", False):  # Private. It marks a Constant that holds a sparse matrix.
+                _secure(node.value)
             own = LEAVES.get(type(node)) or _declared(node)
         else:
             own = _composed(
@@ -98,6 +102,17 @@ def _traits(kind: Any) -> Traits | None:
     affine = inherits(AffAtom, "is_atom_convex", "is_atom_concave")
     rising = affine and inherits(AffAtom, "is_incr", "is_decr")
     return Traits(inherits(Atom, "is_constant"), affine, rising, kind in (multiply, MulExpression))
+
+
+def _secure(matrix: Matrix) -> None:
+    """Make a Constant's sparse value safe for CVXPY's questions about it. This walk is the first to meet it.
+
+    To tell whether a complex matrix is imaginary, CVXPY takes `abs(matrix.real)`. That sorts a view of the values but
+    a copy of the indices, and so scrambles an unsorted matrix. A complex value is CVXPY's copy, and may be sorted.
+    """
+    check_structure(matrix, "The value of a constant, a matrix")
+    if matrix.dtype == complex:
+        matrix.sum_duplicates()
 
 
 def _declared(node: Expression) -> int:

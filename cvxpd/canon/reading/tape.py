@@ -22,6 +22,7 @@ from cvxpd.canon.reading.slots import Datum, Slot
 from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import Kronecker, Operator, as_operator
+from cvxpd.linalg.validation import check_count
 
 #: A product with fewer entries than this is written out.
 SMALL_PRODUCT = 4096
@@ -184,6 +185,7 @@ class Tape:
 
     def columns(self, shape: Shape, kind: Kind) -> Array:
         count = prod(shape)
+        check_count(self.width + count, "variables and intermediate values")
         self._kinds.append(kind)
         self._counts.append(count)
         self.width += count
@@ -192,6 +194,7 @@ class Tape:
     def record(self, affine: Affine) -> Array:
         """Give each entry a row of the final table, and return the rows' numbers."""
         count = prod(affine.shape)
+        check_count(self.height + count, "rows")
         self.height += count
         rows = np.arange(self.height - count, self.height, dtype=np.int32).reshape(affine.shape)
         self.rows.add(rows, affine)
@@ -270,6 +273,7 @@ class Tape:
             return self._definitions.add(columns, terms * factor.value)
         own = self._kept(factor).value
         if factor.slot not in self.factors:
+            check_count(self._factor_count + own.size, "coefficients that depend on Parameters")
             self.factors[factor.slot], self._factor_count = self._factor_count, self._factor_count + own.size
         places = spread(self.factors[factor.slot] + np.arange(own.size).reshape(own.shape), terms.shape)
         self._scaled.add(columns, terms)

@@ -1,7 +1,8 @@
 """Sparse matrices by rows, on plain index arrays.
 
 To construct one of SciPy's sparse matrices costs as much as its compiled loops take for ten thousand entries, and
-shaping makes dozens. So the loops are called directly. They check no index, and take the type of their output.
+shaping makes dozens. So the loops are called directly. They take the type of their output, and check no index, so
+each index array that is passed in here is checked first.
 """
 
 from functools import cached_property, lru_cache
@@ -13,6 +14,7 @@ from scipy.sparse import _sparsetools as loops  # Private.
 
 from cvxpd.canon.reading.tape import Triplets
 from cvxpd.linalg.arrays import Array, Matrix, join
+from cvxpd.linalg.validation import check_count, check_indices
 
 #: A product is worth adding up as it is made if it has this many more terms than its right factor has entries.
 MANY_TERMS = 4000
@@ -30,8 +32,13 @@ class Rows:
     @classmethod
     def of(cls, entries: Triplets, height: int, width: int) -> "Rows":
         rows, columns, values = entries
+        check_count(max(height, width), "rows or columns")
+        if not rows.shape == columns.shape == values.shape == (values.size,):
+            raise ValueError("The rows, columns and values of a matrix's entries differ in length.")
         if not values.size:
             return cls.empty(height, width)
+        check_indices(rows, height, "a matrix's rows")
+        check_indices(columns, width, "a matrix's columns")
         (data, indices), indptr = _room(values.size), np.empty(height + 1, np.int32)
         loops.coo_tocsr(height, width, values.size, _narrow(rows), _narrow(columns), values, indptr, indices, data)
         if not loops.csr_has_canonical_format(height, indptr, indices):
@@ -72,6 +79,7 @@ class Rows:
 
     def __getitem__(self, rows: Array) -> "Rows":
         """The rows with these numbers, none of which may be negative."""
+        check_indices(rows, self.shape[0], "a matrix's rows")
         counts = self.counts.take(rows)
         data, indices = _room(counts.sum(), self.data.dtype)
         loops.csr_row_index(rows.size, _narrow(rows), self.indptr, self.indices, self.data, indices, data)
@@ -104,6 +112,7 @@ class Rows:
         return Rows(self.data * factors.repeat(self.counts), self.indices, self.indptr, self.shape[1])
 
     def above(self, other: "Rows") -> "Rows":
+        check_count(self.nnz + other.nnz, "entries in a sparse matrix")
         data, indices = np.concatenate([self.data, other.data]), np.concatenate([self.indices, other.indices])
         return Rows(data, indices, np.concatenate([self.indptr, other.indptr[1:] + self.nnz]), self.shape[1])
 
@@ -146,8 +155,7 @@ class Rows:
 
 def _room(count: int, dtype: DTypeLike = float) -> tuple[Array, Array]:
     """Arrays for the values and the columns of so many entries."""
-    if count >= 2**31:
-        raise MemoryError(f"The model needs a sparse matrix with {count} entries, which is too many.")
+    check_count(count, "entries in a sparse matrix")
     return np.empty(count, dtype), np.empty(count, np.int32)
 
 

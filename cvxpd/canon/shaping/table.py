@@ -17,6 +17,7 @@ from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import Dense, Product, Sparse
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
+from cvxpd.linalg.validation import check_count
 
 
 class Table:
@@ -35,6 +36,7 @@ class Table:
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
         # The three parts are sorted at once, one below the other.
         widths = self.n + counts[Kind.PRODUCT], counts[Kind.ATOM], counts[Kind.KNOWN]
+        check_count(3 * height, "rows")
         rows = entries.rows + (height * PARTS).take(kinds.take(entries.columns))
         whole = Rows.of(Triplets(rows, self.position.take(entries.columns), entries.values), 3 * height, max(widths))
         parts = [whole.block(number * height, (number + 1) * height, width) for number, width in enumerate(widths)]

@@ -17,8 +17,9 @@ from cvxpd.linalg.ldl import numeric, symbolic
 from cvxpd.linalg.ldl.envelope import envelope, from_both_ends, lacks_separators
 from cvxpd.linalg.ldl.etree import Elimination, eliminate
 from cvxpd.linalg.ldl.numeric import Supernodal
-from cvxpd.linalg.ldl.ordering import Graph
+from cvxpd.linalg.ldl.ordering import Graph, check_pattern
 from cvxpd.linalg.ldl.symbolic import Layout
+from cvxpd.linalg.validation import check_length
 
 #: Until the kernels have been compiled, qdldl stands in for a factor that takes at most so many operations.
 LIGHT = 3e8
@@ -84,6 +85,7 @@ def analyse(upper: Matrix, thorough: bool) -> Analysis:
     side, order = upper.shape[0], None
     least = Analysis.at_least(side, upper.nnz - side)
     if upper.nnz == side:
+        check_pattern(upper)
         return least
     graph = Graph.of(upper)
     if upper.nnz > (MANY_ENTRIES if thorough else FEW_ENTRIES):
@@ -106,7 +108,11 @@ class LDL:
 
     def __init__(self, upper: Matrix, analysis: Analysis | None = None) -> None:
         self._method: Supernodal | _Qdldl
+        self._side, self._entries = upper.shape[0], upper.nnz
         analysis = analysis or analyse(upper, thorough=False)
+        graph = analysis.elimination and analysis.elimination.graph
+        if analysis.side != self._side or (graph and graph.entries.size != 2 * self._entries - self._side):
+            raise ValueError("The analysis is that of a matrix with another pattern.")
         if analysis.operations <= LIGHT and not _compiled():
             self._method = _Qdldl(upper)
         else:
@@ -114,11 +120,13 @@ class LDL:
 
     def factor(self, data: Array) -> None:
         """Take values in the order of `upper.data`. Raises LinAlgError if a pivot is zero or not finite."""
+        check_length(data, self._entries, "The LDL' factorisation")
         pivots = self._method.factor(data)
         if not (pivots.all() and np.isfinite(pivots).all()):
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, b: Array) -> Array:
+        check_length(b, self._side, "The LDL' solve")
         return self._method.solve(b)
 
     def half_solved(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
@@ -129,6 +137,7 @@ class LDL:
 
 class _Qdldl:
     def __init__(self, upper: Matrix) -> None:
+        check_pattern(upper)
         self._upper = sp.csc_matrix(upper, dtype=float, copy=True)
         self._solver: Any = None
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxpd.kernels.kernel import loops
 from cvxpd.kernels.types import Integers, Positions
 from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.validation import check_count, check_structure
 
 #: Eliminating a node with up to so many neighbours adds no more links than it takes away.
 FEW_LINKS = 3
@@ -33,6 +34,7 @@ class Graph(NamedTuple):
 
     @classmethod
     def of(cls, upper: Matrix) -> "Graph":
+        check_pattern(upper)
         side = upper.shape[0]
         rows, columns = upper.indices.astype(np.uint32), upper.indptr.astype(np.uint32)
         pointers = np.zeros(side + 1, np.uint32)
@@ -40,6 +42,19 @@ class Graph(NamedTuple):
         neighbours, entries = np.empty((2, pointers[-1]), np.uint32)
         _mirror(rows, columns, pointers[:-1].copy(), neighbours, entries)
         return cls(neighbours, pointers, entries)
+
+
+def check_pattern(upper: Matrix) -> None:
+    """Raises ValueError unless this is a pattern. Every index that the LDL' kernels use is derived from one."""
+    check_structure(upper)
+    check_count(upper.nnz, "entries in a sparse matrix")
+    side, rows, ends = upper.shape[0], upper.indices, upper.indptr[1:]
+    if upper.format == "csc" and upper.shape[1] == side and rows.size == upper.nnz and np.diff(upper.indptr).all():
+        increasing = rows[1:] > rows[:-1]
+        increasing[ends[:-1] - 1] = True  # From one column to the next.
+        if increasing.all() and (rows[ends - 1] == np.arange(side)).all():
+            return
+    raise ValueError("LDL' needs the upper triangle of a square matrix in sorted CSC form, with all of its diagonal.")
 
 
 def fill_reducing_order(upper: Matrix, graph: Graph) -> Integers:

@@ -11,6 +11,7 @@ import numpy as np
 from cvxpd.kernels.kernel import loops
 from cvxpd.kernels.types import Integers, Positions
 from cvxpd.linalg.ldl.etree import Elimination, inverse
+from cvxpd.linalg.validation import check_count
 
 #: Wider panels make faster products, but waste more of their diagonal blocks.
 WIDEST = 128
@@ -56,6 +57,7 @@ class Layout(NamedTuple):
         widths, heights = widths[: shorts + tall], heights[: shorts + tall]
 
         owner, room = np.repeat(np.arange(widths.size, dtype=np.uint32), widths), _running_sum(heights)
+        check_count(room[-1], "row indices in a sparse factor")
         rows, ends = np.full(room[-1], side, np.uint32), room[:-1].copy()
         slots, of_entry = np.empty((2, (elimination.graph.entries.size + side) // 2), np.int64)
         _find_rows(

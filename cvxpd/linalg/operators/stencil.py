@@ -8,6 +8,7 @@ from cvxpd.kernels.kernel import loops, ready
 from cvxpd.kernels.parallel import in_parts
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.validation import check_indices, check_length
 
 #: Smaller matrices would not repay the search, and shorter runs would not vectorise.
 LARGE, LONG_RUN = 100_000, 16
@@ -17,6 +18,8 @@ class Stencil:
     """The matrix as runs along its diagonals, so that a product reads no index arrays and vectorises."""
 
     def __init__(self, shape: tuple[int, int], rows: Array, columns: Array, lengths: Array, values: Array) -> None:
+        for starts, size in zip((rows, columns), shape):
+            check_indices(np.concatenate([starts, starts + lengths - 1]), size, "a stencil")
         order = np.argsort(rows, kind="stable")
         self.shape, self._runs = shape, (rows[order], columns[order], lengths[order], values[order])
 
@@ -45,6 +48,7 @@ class Stencil:
         return Stencil(self.shape[::-1], columns, rows, lengths, values)
 
     def __matmul__(self, x: Array) -> Array:
+        check_length(x, self.shape[1], "The product with a stencil")
         y = np.empty(self.shape[0])
         in_parts(lambda start, stop: _add_runs(y[start:stop], start, x, *self._runs), y.size, y.size + x.size)
         return y

@@ -10,6 +10,7 @@ from cvxpy.error import DCPError, DGPError
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
+from cvxpd.canon.checking.overflow import holds_as_written
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.reading.constants import ComplexData, Snapshot
 from cvxpd.canon.reading.curvature import Curvatures
@@ -58,6 +59,21 @@ class Prepared:
     def as_seen(self, objective: float) -> float:
         """The form's objective as the user's."""
         return float(np.exp(self.sign * objective)) if self.gp else self.sign * objective
+
+    def is_representable(self, x: Array, objective: float, eps_abs: float, eps_rel: float) -> bool:
+        """For a geometric program: whether exp(x) meets the user's model in floating point, with this objective."""
+        values = self.restore(Solution(cp.OPTIMAL, 0.0, self.compiled.values(x), {}, {})).primal_vars
+        return holds_as_written(self.problem, values, self.compiled, self.sign * objective, eps_abs, eps_rel)
+
+    def boxed(self, radius: float) -> Compiled:
+        """For a geometric program: the same, with |log v| <= radius for each variable v. Its x is laid out alike."""
+        assert self._reduction is not None
+        reduced, variables = self.compiled.problem, self.compiled.problem.variables()
+        ids = {new for (new,) in self._reduction.var_id_map.values()}
+        box = [side <= radius for variable in variables if variable.id in ids for side in (variable, -variable)]
+        problem = cp.Problem(reduced.objective, reduced.constraints + box)
+        problem.variables = variables.copy
+        return _at_any_depth(lambda: Compiled(problem, Curvatures(), snapshot=self.compiled.snapshot), problem, False)
 
     def _reduce(self, earlier: Assembly | None) -> None:
         curvatures = Curvatures()

@@ -1,8 +1,10 @@
 """One CVXPY problem across its solves: compile it, run the engine, and give the answer in CVXPY's terms."""
 
 from copy import copy
+from dataclasses import replace
+from enum import Enum
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import cvxpy as cp
 import numpy as np
@@ -13,16 +15,28 @@ from cvxpd.backend.monitor import Monitor
 from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.checking.audit import Audit
+from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.reading.variables import present_values
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.driver.solve import solve
-from cvxpd.engine.termination.verdict import End, Termination
+from cvxpd.engine.settings import Settings
+from cvxpd.engine.termination.verdict import End, Result, Termination
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
 
 if TYPE_CHECKING:
     from cvxpd.backend.network.graph_model import Consensus
+
+#: Bounds on the logarithms of a geometric program's variables, tried in turn if its solution overflows. A smaller one
+#: leaves more room for powers and products, and a larger one lets a term such as x^-0.05 fade. exp(710) is infinite.
+LOG_RADII = 50.0, 200.0, 700.0
+
+
+class _Overflow(Enum):
+    """One more reason to stop, beside the engine's `End`. Its status is `user_limit`."""
+
+    OUT_OF_RANGE = "the solution overflows or underflows in floating point, so the model needs other units"
 
 
 class _WarmStart:
@@ -69,17 +83,40 @@ class Session:
         compiled, warm, settings = self.prepared.compiled, self._warm, monitor.options.settings
         workspace, warm.workspace = Workspace(compiled.form, warm.workspace if warm_start else None), None
         start = self._start(workspace) if warm_start else workspace.point_near(np.zeros(compiled.form.n))
-        audit = Audit(compiled, settings.eps_abs, settings.eps_rel)
-        result = solve(Termination(workspace, settings, audit if audit.needed else None), driver, start)
-        end, x = result.end, result.candidate.x
-        if compiled.model.domains and end not in (End.INFEASIBLE, End.DESCENT, End.FAILED):
-            x = audit.settled(x)[0]
+        result, x = _solve_audited(compiled, workspace, settings, driver, start)
+        if self.prepared.gp and result.end is End.OPTIMAL:
+            result, x = self._within_range(result, x, settings, driver)
+        end = result.end
         found = answer(self.prepared, result, x, workspace.scales.weights, driver, monitor)
         warm.written = {key: np.array(as_array(value)) for key, value in found.solution.primal_vars.items()}
         if found.report.status in names.SOLUTION_PRESENT:  # Weights that have chased a certificate are no use.
             warm.workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
             warm.workspace.last = result.candidate
         return found
+
+    def _within_range(self, result: Result, x: Array, settings: Settings, driver: Driver) -> tuple[Result, Array]:
+        """An optimal point of a geometric program that can be exponentiated, or else an ending that is not optimal.
+
+        If x will not do, the problem is solved again in a box. A point there is optimal if its objective is as good,
+        and the first multipliers still prove that.
+        """
+        prepared, optimum, tolerances = self.prepared, result.residuals.objective, (settings.eps_abs, settings.eps_rel)
+        if prepared.is_representable(x, optimum, *tolerances):
+            return result, x
+        for radius in LOG_RADII:
+            boxed = prepared.boxed(radius)
+            workspace = Workspace(boxed.form)
+            start = workspace.point_near(np.zeros(x.size))
+            inside, point = _solve_audited(boxed, workspace, settings, driver, start)
+            if inside.end in (End.ITERATIONS, End.TIME, End.CALLBACK, End.INTERRUPTED):
+                return replace(result, end=inside.end), x
+            value = inside.residuals.objective
+            as_good = inside.end is End.OPTIMAL and value - optimum <= settings.eps_abs + settings.eps_rel * abs(
+                optimum
+            )
+            if as_good and prepared.is_representable(point, value, *tolerances):
+                return replace(result, residuals=inside.residuals), point
+        return replace(result, end=cast(End, _Overflow.OUT_OF_RANGE)), x
 
     def _start(self, workspace: Workspace) -> Point:
         """The last solve's point with its multipliers, unless the variables have been given other values since."""
@@ -88,6 +125,17 @@ class Session:
         if workspace.last is not None and untouched:
             return workspace.resumed()
         return workspace.point_near(self.prepared.start(values))
+
+
+def _solve_audited(
+    compiled: Compiled, workspace: Workspace, settings: Settings, driver: Driver, start: Point
+) -> tuple[Result, Array]:
+    """The engine's result, and its x moved into the atoms' domains."""
+    audit = Audit(compiled, settings.eps_abs, settings.eps_rel)
+    result = solve(Termination(workspace, settings, audit if audit.needed else None), driver, start)
+    if compiled.model.domains and result.end not in (End.INFEASIBLE, End.DESCENT, End.FAILED):
+        return result, audit.settled(result.candidate.x)[0]
+    return result, result.candidate.x
 
 
 def _consensus_in(problem: cp.Problem) -> "Consensus | None":

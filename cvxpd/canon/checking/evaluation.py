@@ -38,6 +38,10 @@ class Evaluation:
         value = self._values[id(expression)]
         return None if value is None else as_array(value)
 
+    def subexpression_values(self) -> list[Any]:
+        """The values of all the nodes that have been evaluated so far."""
+        return [value for value in self._values.values() if value is not None]
+
     def _node(self, node: Expression) -> Any:
         classes = type(node).__mro__
         if not OPAQUE.isdisjoint(classes):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.maps import BlockMap
+from cvxpd.linalg.scaling_maps import ScalingMap
 
 
 class Function(ABC):
@@ -131,7 +131,7 @@ class Function(ABC):
         """New weights of the function's own shape, for so many groups. Without them it gets diagonal ones."""
         return None
 
-    def under(self, map: BlockMap) -> "Function":
+    def under(self, map: ScalingMap) -> "Function":
         """What a map of its weighting makes of it, up to a constant."""
         return self
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, clipped
-from cvxpd.linalg.maps import BlockMap
+from cvxpd.linalg.scaling_maps import ScalingMap
 
 #: The largest factor by which one stage may stretch a direction. More is quicker, until ADMM diverges.
 STEP = 4.0
@@ -34,7 +34,7 @@ class ConeScaling(ABC):
 
     factors: Array | float = 1.0
     #: None stands for the identity.
-    map: BlockMap | None = None
+    map: ScalingMap | None = None
     #: Whether G also sets a group's overall penalty. If not, that is left to the scalar rule for the penalties.
     sets_size = True
 

@@ -13,8 +13,8 @@ from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.maps import BlockMap
 from cvxpd.linalg.packing import pack, triangle, unpack
+from cvxpd.linalg.scaling_maps import ScalingMap
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class NegLogDet(Congruent):
         values = positive_root(values, 1.0)
         return unit * positive_part(np.maximum(values, self.floor * values[:, -1:]), vectors)
 
-    def under(self, map: BlockMap) -> Function:
+    def under(self, map: ScalingMap) -> Function:
         """Undoing a congruence scaling spreads the eigenvalues further, by up to its condition number."""
         return NegLogDet(self.side, self.floor * exp(2 * LOG_SPREAD))
 

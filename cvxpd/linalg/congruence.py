@@ -10,13 +10,13 @@ from cvxpd.kernels.helpers import subtract_product
 from cvxpd.kernels.kernel import loops, ready
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.maps import BlockMap, Schur
 from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, chunks
 from cvxpd.linalg.packing import pack, pack_into, triangle, unpack, unpack_into
+from cvxpd.linalg.scaling_maps import ScalingMap, Schur
 
 
 @dataclass(eq=False)
-class Congruences(BlockMap):
+class Congruences(ScalingMap):
     """Each R, and each inverse of R', with shape (groups, side, side)."""
 
     roots: Array

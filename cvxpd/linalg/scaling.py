@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.maps import BlockMap
 from cvxpd.linalg.operators.base import CALL_COST
+from cvxpd.linalg.scaling_maps import ScalingMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class ScaledBlock:
 
     index: Array
     scale: Array
-    map: BlockMap
+    map: ScalingMap
 
     def __post_init__(self) -> None:
         if not self.index.shape == self.scale.shape == self.map.shape:

@@ -16,10 +16,10 @@ from cvxpd.canon.reading.tape import Kind, Tape, Triplets
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.linalg.ldl.etree import eliminate
 from cvxpd.linalg.ldl.factor import LDL, analyse
-from cvxpd.linalg.maps import Boosts
 from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.linalg.packing import pack, unpack
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
+from cvxpd.linalg.scaling_maps import Boosts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning", "ignore::RuntimeWarning")
 

@@ -9,9 +9,9 @@ from reference import form_of, solve
 from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.tape import Triplets
 from cvxpd.canon.reading.tree import variables_in
+from cvxpd.canon.shaping.block_entries import entries_of
+from cvxpd.canon.shaping.blocks import assemble_blocks
 from cvxpd.canon.shaping.rows import Rows
-from cvxpd.canon.shaping.tiling import tidied
-from cvxpd.canon.shaping.writing import entries_of
 from cvxpd.linalg.operators.base import Dense, Kronecker, Product, Sparse
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
@@ -100,7 +100,7 @@ def test_rows_agree_with_dense_arithmetic(count):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_tidied_matrix_is_the_same_and_no_dearer(seed):
+def test_assembled_matrix_is_the_same_and_no_dearer(seed):
     rng = np.random.default_rng(seed)
     height, width, (m, n) = 1500, 600, rng.choice([4, 40, 150], 2)
     block = Dense(rng.normal(size=(m, n)))
@@ -115,7 +115,7 @@ def test_tidied_matrix_is_the_same_and_no_dearer(seed):
             MatrixBlock(own, i, j, *(rng.normal(size=size) if rng.random() < 0.5 else None for size in own.shape))
         )
     sparse, x = Rows.of(entries(rng, 50 * (seed % 3), height, width)[0], height, width), rng.normal(size=width)
-    plain, tidy = BlockMatrix(sparse.scipy, tuple(blocks)), tidied(sparse, blocks)
+    plain, tidy = BlockMatrix(sparse.scipy, tuple(blocks)), assemble_blocks(sparse, blocks)
     np.testing.assert_allclose(tidy.apply(x), plain.apply(x), atol=1e-9)
     assert tidy.cost <= 1.2 * plain.cost
 
@@ -165,4 +165,4 @@ def test_large_operator_is_never_written_out():
     large.matrix = None
     chain = Product(Sparse(sp.eye_array(2, 40_000, format="csr")), large, Dense(np.ones((40_000, 2))))
     tile = MatrixBlock(chain, np.arange(2), np.arange(2))
-    assert tidied(Rows.of(Triplets.of(np.eye(2)), 2, 2), [tile]).blocks == (tile,)
+    assert assemble_blocks(Rows.of(Triplets.of(np.eye(2)), 2, 2), [tile]).blocks == (tile,)

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.canon.reading.tape import Quadratic, Triplets
+from cvxpd.canon.shaping.blocks import assemble_blocks
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.table import Table, compressed
-from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import Product, as_operator
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
@@ -45,9 +45,9 @@ def hessian(table: Table, quadratics: list[Weighted]) -> BlockMatrix:
             product = as_operator(chain.matrix()) if chain.is_explicit else chain
             blocks.append(MatrixBlock(product, columns, columns, np.full(columns.size, factor)))
     if not small:
-        return tidied(Rows.empty(n, n), blocks)
+        return assemble_blocks(Rows.empty(n, n), blocks)
     i, j, values = linear.terms(Triplets.joined(small), linear.shape[0])
-    return tidied(linear.mixed(Triplets(j, i, values), n).left_of(n), blocks)
+    return assemble_blocks(linear.mixed(Triplets(j, i, values), n).left_of(n), blocks)
 
 
 def add_slopes(cost: Array, table: Table, quadratics: list[Weighted], offsets: Array) -> float:

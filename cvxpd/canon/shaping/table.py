@@ -10,10 +10,10 @@ import numpy as np
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.slots import Slot
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
+from cvxpd.canon.shaping.blocks import assemble_blocks
 from cvxpd.canon.shaping.parameter_map import PARTS, ParameterMap, TooLarge
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.substitution import substituted
-from cvxpd.canon.shaping.tiling import tidied
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import Dense, Product, Sparse
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
@@ -90,7 +90,7 @@ class Table:
             for own in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
                 number = which[own[0]]
                 blocks += self._tiles(number, Triplets(i[own], j[own] - self._starts[number], values[own]))
-        return tidied(sparse, blocks)
+        return assemble_blocks(sparse, blocks)
 
     def _tiles(self, number: int, uses: Triplets) -> list[MatrixBlock]:
         """The product's share of a matrix in which row i takes values times its output j, unless that is zero."""

@@ -29,7 +29,7 @@ from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_step, from_la
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array, clipped
-from cvxpd.linalg.maps import BlockMap, Stack
+from cvxpd.linalg.scaling_maps import MatrixStack, ScalingMap
 
 #: The most that a stage may change the tilt t, and the largest |t|. G has the entry exp(t), so more would reach a
 #: distant ray at the price of the KKT matrix's condition.
@@ -51,7 +51,7 @@ class ExponentialCone(Cone):
     def cone_scaling(self, size: int, groups: int) -> ConeScaling:
         return ExponentialScaling(groups)
 
-    def under(self, map: BlockMap) -> Function:
+    def under(self, map: ScalingMap) -> Function:
         assert isinstance(map, ExponentialMap)
         return BoostedExponentialCone(map.boost)
 
@@ -74,7 +74,7 @@ class BoostedExponentialCone(Cone):
 
 
 @dataclass(eq=False)
-class ExponentialMap(Stack):
+class ExponentialMap(MatrixStack):
     """The 3 x 3 matrices that map exponential cones onto the boosted cones with these k."""
 
     boost: Array

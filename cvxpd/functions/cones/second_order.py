@@ -12,7 +12,7 @@ from cvxpd.functions.cone_scaling import FADE, ConeScaling, faded, imbalance
 from cvxpd.functions.norms import TINY, lengths
 from cvxpd.kernels.kernel import entrywise, entrywise_up_to
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.maps import Boosts
+from cvxpd.linalg.scaling_maps import Boosts
 
 #: For more cones than this, NumPy's vectorised logarithms are quicker than a compiled loop.
 FEW = 300

@@ -166,7 +166,7 @@ def _bordered_plan(K: BlockMatrix, layout: Scaling, rival: float) -> Factorisati
     if thick or layout.covers(side)[: border.size][border].any() or not affordable(2 * side * width):
         return None
     found = analyse((pattern := Pattern(without_border(K), None, layout)).upper, thorough=False)
-    if not found.is_thin:
+    if not found.is_simplicial:
         return None
     build = partial(BorderedLDL, layout=layout, known=(pattern, found))
     factor = found.factor_cost + gram + 0.5 * found.fill * width

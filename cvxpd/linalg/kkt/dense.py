@@ -11,11 +11,11 @@ from scipy.linalg import blas, lapack
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice, copy_lower
 from cvxpd.linalg.kkt.gram import Gram
-from cvxpd.linalg.maps import BlockMap, Schur
 from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, Kronecker
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.operators.compressed import add_gram
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
+from cvxpd.linalg.scaling_maps import ScalingMap, Schur
 from cvxpd.runtime.threads import threads_for
 
 #: A product through SciPy's sparse matrices costs at least so many calls.
@@ -154,7 +154,7 @@ def block_schur(K: BlockMatrix, position: Array, block: ScaledBlock) -> tuple[Sc
     def columns() -> Array:
         return np.ascontiguousarray((K.array_at(index - n) * scale).reshape(*block.index.T.shape, side).T)
 
-    def product(own: BlockMap, weights: Array) -> Array:
+    def product(own: ScalingMap, weights: Array) -> Array:
         scaled = (own.apply(columns()) * np.sqrt(weights)).reshape(side, -1)
         return scaled @ scaled.T
 

@@ -59,7 +59,7 @@ class Analysis:
         return Layout.of(self.elimination)
 
     @property
-    def is_thin(self) -> bool:
+    def is_simplicial(self) -> bool:
         """Whether the kernels are there to factor it, and would find no panel."""
         return _compiled() and self.elimination is not None and bool(self.elimination.counts.max() < symbolic.SHORT)
 

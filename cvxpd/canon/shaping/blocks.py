@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from cvxpd.canon.reading.tape import Triplets
+from cvxpd.canon.shaping.block_entries import entries_of
 from cvxpd.canon.shaping.rows import Rows, distinct
-from cvxpd.canon.shaping.writing import entries_of
 from cvxpd.linalg.arrays import as_array, as_slice
 from cvxpd.linalg.operators.base import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
@@ -21,7 +21,7 @@ MANY_TILES, CROWDED_COST = 12, 10 * CALL_COST
 FULL, FULL_ENTRIES = 0.3, 20_000
 
 
-def tidied(sparse: Rows, blocks: list[MatrixBlock]) -> BlockMatrix:
+def assemble_blocks(sparse: Rows, blocks: list[MatrixBlock]) -> BlockMatrix:
     """The sum of the parts. Tiles are written out, merged or added to the sparse part wherever that is cheaper."""
     if blocks:
         blocks = _merged([_written_out(tile) for tile in blocks])

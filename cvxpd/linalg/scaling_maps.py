@@ -32,7 +32,7 @@ class Pattern(NamedTuple):
     auxiliary: int = 0
 
 
-class BlockMap(ABC):
+class ScalingMap(ABC):
     #: The entries in a group, and the number of groups.
     shape: tuple[int, int]
     #: The most entries in a group for which the map is better written out.
@@ -58,7 +58,7 @@ class BlockMap(ABC):
         """Do either in one call, and say so, if the kernel is ready."""
 
     @abstractmethod
-    def dual(self) -> "BlockMap":
+    def dual(self) -> "ScalingMap":
         """The inverse of the adjoint, which is how multipliers transform."""
 
     def pattern(self) -> Pattern:
@@ -82,16 +82,16 @@ class BlockMap(ABC):
     def cost(self) -> float:
         """Of applying the map to one more array, leaving out the calls."""
 
-    def simplified(self) -> "BlockMap":
+    def simplified(self) -> "ScalingMap":
         """Small maps are quicker written out."""
         if self.shape[0] > self.small:
             return self
         identity = np.broadcast_to(np.eye(self.shape[0])[..., None], (self.shape[0], *self.shape))
-        return Stack(self.adjoint(identity), self.dual().adjoint(identity))
+        return MatrixStack(self.adjoint(identity), self.dual().adjoint(identity))
 
 
 @dataclass(eq=False)
-class Stack(BlockMap):
+class MatrixStack(ScalingMap):
     """Small matrices written out, with shape (rows, columns, groups), and those of the dual map."""
 
     matrices: Array
@@ -113,8 +113,8 @@ class Stack(BlockMap):
             _multiply_stack(u, index.ravel(), scale.ravel(), self.matrices.ravel(), len(index), adjoint, own)
         return compiled
 
-    def dual(self) -> "Stack":
-        return Stack(self.duals, self.matrices)
+    def dual(self) -> "MatrixStack":
+        return MatrixStack(self.duals, self.matrices)
 
     @property
     def cost(self) -> float:
@@ -127,7 +127,7 @@ class Stack(BlockMap):
     def schur(self, K: Matrix) -> tuple[Schur, float]:
         size, groups = self.shape
 
-        def product(own: Stack, weights: Array) -> Matrix:
+        def product(own: MatrixStack, weights: Array) -> Matrix:
             blocks = np.moveaxis(own.matrices * np.sqrt(weights), -1, 0)
             scaled = sp.bsr_array((blocks, np.arange(groups), np.arange(groups + 1))).tocsr() @ K
             return scaled.T @ scaled
@@ -155,7 +155,7 @@ def _multiply_stack(
 
 
 @dataclass(eq=False)
-class Boosts(BlockMap):
+class Boosts(ScalingMap):
     """Lorentz boosts, each of which stretches (1, axis) by exp(angle) and shrinks (1, -axis) as much."""
 
     angle: Array

@@ -1,4 +1,19 @@
-"""The exact metric, in which a step projects onto Ax = b through a factorisation."""
+"""The exact metric: ADMM's linear step, which projects onto z = Kx + c by solving a KKT system.
+
+With the penalties rho = (rho_x, rho_z), the projection of a point v = (v_x, v_z) is the u = (x, z) that minimises
+
+    x'Px / 2 + cost'u + sum(rho (u - v)^2) / 2    subject to    z = Kx + c.
+
+`cost` is the linear term of the coordinates that have no bound or non-linear function, which the prox leaves out. With
+y the multiplier of the rows, z = v_z + (y - cost_z) / rho_z. The system is solved for the change from a reference
+point (x0, y0), so that its rounding errors shrink with that point's residuals:
+
+    [ P + diag(rho_x)        K'        ] [ x - x0 ]   [ rho_x (v_x - x0) - (P x0 + cost_x + K'y0) ]
+    [       K          -diag(1/rho_z)  ] [ y - y0 ] = [ v_z + (y0 - cost_z) / rho_z - (K x0 + c)  ]
+
+All vectors are in the variables t = T (u - origin). T is the cone scaling, under which rho is diagonal, and `origin`
+holds the values of the fixed coordinates. `scale` and `unscale` convert to and from the form's points.
+"""
 
 from copy import copy
 
@@ -16,79 +31,95 @@ from cvxpd.linalg.scaling import IDENTITY, Scaling
 
 
 class ExactMetric(Metric):
-    """G is the projector onto the range of A', and P moves into the same factorisation. The dual vector is nu.
+    """The KKT solver of a form, and the prox in the same penalties.
 
-    Its vectors are in the variables t = Tu of its scaling, in which the weights are diagonal.
+    In the papers' terms, G is the projector onto the range of A', and the dual vector nu is minus a subgradient.
     """
 
     def __init__(self, form: LinearForm, plan: FactorisationPlan) -> None:
-        self.form, self.plan, self.system, self.scaling = form, plan, plan.build(form.K, form.P), IDENTITY
+        self.form = form
+        self.plan = plan
+        self.system = plan.build(form.K, form.P)
+        self.scaling = IDENTITY
+        #: The penalties for which the system is factored.
         self._factored: Array | None = None
         self._on_x = np.arange(form.n + form.m) < form.n
 
     def on(self, form: LinearForm) -> "ExactMetric":
-        """For a form of the same pattern. If the matrices are the same too, it takes over the factorisation."""
+        """The metric for a form of the same structure. If K and P are the same too, it keeps the factorisation."""
         if form.K is not self.form.K or form.P is not self.form.P:
             return ExactMetric(form, self.plan)
         new = copy(self)
         new.form = form
         return new
 
-    def refactor(self, weights: Penalties, near: Point, step: float = 1.0) -> None:
-        """Take on these weights, drawing them together for as long as the factorisation fails.
+    def refactor(self, penalties: Penalties, reference: Point, step: float = 1.0) -> None:
+        """Factor for these penalties, narrowing their spread for as long as that fails, and set the reference point.
 
-        From then on the system is solved for the change from a point, so that rounding errors shrink with its
-        residuals. `step` is that with which `ascend` will be called.
+        `step` is that with which `ascend` will be called.
         """
         while True:
             try:
-                self._adopt(weights.values, weights.scaling, *self.form.joint.centred)
+                self._adopt(penalties.values, penalties.scaling, *self.form.joint.centred)
                 break
             except np.linalg.LinAlgError:
-                if not weights.narrow():
+                if not penalties.narrow():
                     raise
-        form, n, (origin, slope) = self.form, self.form.n, (self._origin, self._slope_at_origin)
+        form, n = self.form, self.form.n
+        rows, Ky, Px = form.images(reference)
+        #: (x0, K x0 + c).
+        self._reference = self.scaling.apply(np.concatenate([reference.x, rows]) - self._origin)
+        # Without P, `ascend` projects with rho and not step * rho, which is the same if the linear terms are divided.
         share = 1 / step if form.P is None else 1.0
-        rows, Ky, Px = form.images(near)
-        self._near = self.scaling.apply(np.concatenate([near.x, rows]) - origin)
-        self._slope = share * self.scaling.dual.apply(np.concatenate([Ky + slope[:n] + Px, near.y - slope[n:]]))
+        gradient = np.concatenate([Ky + self._cost[:n] + Px, reference.y - self._cost[n:]])
+        #: (P x0 + cost_x + K'y0, y0 - cost_z).
+        self._gradient = share * self.scaling.dual.apply(gradient)
 
-    def reweigh(self, weights: Array) -> None:
-        """Take on diagonal weights, in the form's own variables."""
-        n, zeros = self.form.n, np.zeros(weights.size)
-        self._adopt(weights, IDENTITY, self.form.joint, zeros, zeros)
-        self._near, self._slope = np.concatenate([zeros[:n], self.form.offset]), zeros
+    def reweigh(self, rho: Array) -> None:
+        """Factor for diagonal penalties, with no change of variables and with x0 = 0 and y0 = 0."""
+        zeros = np.zeros(rho.size)
+        self._adopt(rho, IDENTITY, self.form.joint, zeros, zeros)
+        self._reference = np.concatenate([zeros[: self.form.n], self.form.offset])
+        self._gradient = zeros
 
-    def _adopt(self, weights: Array, scaling: Scaling, function: Separable, origin: Array, slope: Array) -> None:
+    def _adopt(self, rho: Array, scaling: Scaling, function: Separable, origin: Array, cost: Array) -> None:
+        """`function` is the form's as a function of u - origin, without the linear term `cost`."""
         if scaling is not self.scaling:
-            self.scaling, self._factored = scaling, None
-        self.primal, self._origin, self._slope_at_origin = Proximal(function.scaled(scaling), weights), origin, slope
-        self.factor(weights)
+            self.scaling = scaling
+            self._factored = None
+        self.primal = Proximal(function.scaled(scaling), rho)
+        self._origin = origin
+        self._cost = cost
+        self.factor(rho)
 
-    def factor(self, weights: Array) -> None:
-        if self._factored is None or not np.array_equal(weights, self._factored):
-            self._factored, n = None, self.form.n
-            self._diagonal = np.concatenate([weights[:n], 1 / weights[n:]])
+    def factor(self, rho: Array) -> None:
+        """Factor the KKT matrix, unless that has been done for these penalties."""
+        if self._factored is None or not np.array_equal(rho, self._factored):
+            self._factored = None  # In case it fails.
+            n = self.form.n
+            self._diagonal = np.concatenate([rho[:n], 1 / rho[n:]])
             self.system.factor(self._diagonal[:n], self._diagonal[n:], self.scaling)
-            self._factored = weights
+            self._factored = rho
 
-    def project(self, t: Array) -> Array:
-        """The point of the plane Au = b that minimises x'Px/2 plus half the squared distance to t."""
-        change = self.system.solve(_right_side(t, self._near, self._slope, self._diagonal, self._on_x))
-        return _projection(t, self._near, self._slope, self._diagonal, self._on_x, change)
+    def project(self, v: Array) -> Array:
+        """The projection of the module's docstring."""
+        change = self.system.solve(_right_side(v, self._reference, self._gradient, self._diagonal, self._on_x))
+        return _projection(v, self._reference, self._gradient, self._diagonal, self._on_x, change)
 
     def correction(self, residual: Array) -> Array:
-        """The least change of t that takes this residual Kx + c - z away."""
+        """The change of t, least in the norm of rho and P, that cancels this residual Kx + c - z."""
         change = self.system.solve(self.scaling.apply(np.concatenate([np.zeros(self.form.n), -residual])))
         return np.where(self._on_x, change, self._diagonal * change)
 
     def scale(self, point: Point) -> tuple[Array, Array]:
+        """t = T (u - origin), and nu = T^-T (cost - subgradient)."""
         T = self.scaling
-        return T.apply(point.u - self._origin), T.dual.apply(self._slope_at_origin - point.subgradient)
+        return T.apply(point.u - self._origin), T.dual.apply(self._cost - point.subgradient)
 
     def unscale(self, t: Array, subgradient: Array) -> Point:
+        """The form's point for t and a subgradient there, which is -nu."""
         T = self.scaling
-        return Point.of(T.dual.adjoint(t) + self._origin, T.adjoint(subgradient) + self._slope_at_origin, self.form.n)
+        return Point.of(T.dual.adjoint(t) + self._origin, T.adjoint(subgradient) + self._cost, self.form.n)
 
     def point(self) -> Point:
         return self.unscale(self.primal.u, self.primal.subgradient())
@@ -97,22 +128,24 @@ class ExactMetric(Metric):
         return self.primal(centre, dual, mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        weights = step * self.primal.weights
-        if self.form.P is not None:  # Without P, the projection does not depend on the common level.
-            self.factor(weights)
-        u = x + dual / weights
-        return weights * (u - self.project(u))
+        """The papers' dual step: by Moreau's identity, r (v - project(v)) with r = step * rho and v = x + dual / r."""
+        rho = step * self.primal.weights
+        if self.form.P is not None:  # Without P, a common factor on rho does not change the factorisation.
+            self.factor(rho)
+        v = x + dual / rho
+        return rho * (v - self.project(v))
 
     def dual_distance(self, change: Array) -> float:
         return float(np.sqrt(change**2 @ (1 / self.primal.weights)))
 
 
 @entrywise
-def _right_side(t: Array, near: Array, slope: Array, diagonal: Array, on_x: Marks) -> Array:
-    """Of the system for the change from a point. On the rows, that is at `near` with the multiplier `slope`."""
-    return np.where(on_x, diagonal * (t - near) - slope, t + diagonal * slope - near)
+def _right_side(v: Array, reference: Array, gradient: Array, diagonal: Array, on_x: Marks) -> Array:
+    """The right side of the KKT system. `diagonal` is (rho_x, 1 / rho_z)."""
+    return np.where(on_x, diagonal * (v - reference) - gradient, v + diagonal * gradient - reference)
 
 
 @entrywise
-def _projection(t: Array, near: Array, slope: Array, diagonal: Array, on_x: Marks, change: Array) -> Array:
-    return np.where(on_x, near + change, t + diagonal * slope + diagonal * change)
+def _projection(v: Array, reference: Array, gradient: Array, diagonal: Array, on_x: Marks, change: Array) -> Array:
+    """(x, z) from the system's solution (x - x0, y - y0)."""
+    return np.where(on_x, reference + change, v + diagonal * gradient + diagonal * change)

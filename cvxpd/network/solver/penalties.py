@@ -66,7 +66,9 @@ class _Diagonal:
 
     @property
     def weight(self) -> Weight:
-        return Weight(self._rule.level, np.sqrt(self._rule.own.reshape(self._first.shape) * self._first)[self._rows])
+        return Weight(
+            self._rule.primal_weight, np.sqrt(self._rule.factors.reshape(self._first.shape) * self._first)[self._rows]
+        )
 
     def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
         self._rule.adapt(of_nu.ravel(), of_x.ravel(), *totals)
@@ -80,15 +82,15 @@ class _Matrix(_Diagonal):
 
     def __init__(self, first: Array, channel: Channel) -> None:
         super().__init__(first, channel)
-        self._shape, self._rule.level = Weight(1.0, np.sqrt(first)), LEAST_LEVEL
+        self._shape, self._rule.primal_weight = Weight(1.0, np.sqrt(first)), LEAST_LEVEL
 
     @property
     def weight(self) -> Weight:
-        return replace(self._shape, level=self._rule.level * self._shape.level)
+        return replace(self._shape, level=self._rule.primal_weight * self._shape.level)
 
     def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
         super().balance(of_nu, of_x, totals)
-        self._rule.level = min(max(self._rule.level, LEAST_LEVEL), MOST_LEVEL)
+        self._rule.primal_weight = min(max(self._rule.primal_weight, LEAST_LEVEL), MOST_LEVEL)
 
     def probes(self) -> Array:
         """The directions along which it needs the agents' curvature."""
@@ -120,7 +122,7 @@ class _LowRank(_Matrix):
 
     @property
     def _R(self) -> Array:
-        return np.sqrt(self._rule.own * self._first)
+        return np.sqrt(self._rule.factors * self._first)
 
     def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
         super().balance(of_nu, of_x, totals)

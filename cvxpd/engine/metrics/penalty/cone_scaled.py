@@ -1,4 +1,18 @@
-"""Weights shaped like each cone, bound and kink, which draw the point and its multiplier towards the residual."""
+"""ADMM's penalties, set from the sizes of the point and its multiplier at each bound, kink and cone.
+
+At a solution the two are complementary: a coordinate is either away from its bound, or has a non-zero multiplier.
+With e the root mean square of ADMM's last residual, and all sizes in the norm that rho defines, a stage ends with
+
+    a bound or kink:  rho_i *= clip((|multiplier_i| + 3e) / (distance_i + 3e), 1/16, 16)
+    a cone:           the same along each eigenvector, with 10e, by its `ConeScaling`
+
+and the accumulated factors are then raised to the power 0.9. So rho tends to multiplier / distance, as in an
+interior-point method, but only where one of the two stands out from the residual. Large penalties on the active set
+and small ones elsewhere make an ADMM step resemble Newton's step.
+
+A cone scaling that is not diagonal becomes a change of variables t = Tu, in which rho is diagonal again. Smooth
+losses, norms and the primal weight follow the iterates' movement, as in `update.py`.
+"""
 
 import numpy as np
 
@@ -17,142 +31,173 @@ from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 #: A size counts as noise up to this many times the root mean square of the residual, at a kink and in a cone. Less
 #: identifies the active set sooner, and more often wrongly.
 KINK_NOISE, CONE_NOISE = 3.0, 10.0
-#: Once one residual is this near its tolerance, and the other so many times behind it, the level serves the other.
+#: Once one residual is within the first factor of its tolerance, and the other lags by the second, the primal weight
+#: may change only in the direction that lowers the lagging one. Acting earlier would disturb the rule on movements.
 NEARLY, LOPSIDED = 2.0, 10.0
 
 
 def cone_scalings(form: LinearForm, with_maps: bool) -> dict[int, ConeScaling]:
-    """New ones, by the number of their block. A cone that shares its coordinates with a quadratic gets none."""
-    blocks = enumerate(form.joint.blocks)
-    own = ((number, block.function.cone_scaling(*block.index.shape)) for number, block in blocks if not block.uniform)
-    return {
-        number: cone_scaling for number, cone_scaling in own if cone_scaling and (with_maps or cone_scaling.map is None)
-    }
+    """New cone scalings, by the number of their block. Without maps, only those that are diagonal.
+
+    A cone that shares its coordinates with a quadratic gets none, since its prox needs equal steps.
+    """
+    scalings = {}
+    for number, block in enumerate(form.joint.blocks):
+        cone_scaling = None if block.uniform else block.function.cone_scaling(*block.index.shape)
+        if cone_scaling and (with_maps or cone_scaling.map is None):
+            scalings[number] = cone_scaling
+    return scalings
 
 
-def scaling_of(form: LinearForm, own: dict[int, ConeScaling], scale: Array) -> Scaling:
-    blocks = [(form.joint.blocks[number], cone_scaling.map) for number, cone_scaling in own.items() if cone_scaling.map]
-    scaled = tuple(
-        ScaledBlock(np.ascontiguousarray(block.index), 1 / scale.take(block.index), map.simplified())
-        for block, map in blocks
-    )
-    return Scaling(scaled) if scaled else IDENTITY
+def scaling_of(form: LinearForm, scalings: dict[int, ConeScaling], scale: Array) -> Scaling:
+    """The change of variables T. On each cone with a map, it divides by the scaling factors and applies the map."""
+    scaled = []
+    for number, cone_scaling in scalings.items():
+        if cone_scaling.map:
+            index = form.joint.blocks[number].index
+            scaled.append(
+                ScaledBlock(np.ascontiguousarray(index), 1 / scale.take(index), cone_scaling.map.simplified())
+            )
+    return Scaling(tuple(scaled)) if scaled else IDENTITY
 
 
 class ConeScaledPenalties(Penalties):
-    """Smooth losses, and whatever else has no shape to go by, follow their movement as in `Penalties`."""
+    """The rules of the module's docstring. Without maps, cones that would need one follow their movement."""
 
-    #: A bound may now be a million times as stiff as the level, and an equation must not be less so.
+    #: The factor of a bound can reach 1e6, and that of an equation must not be less.
     rigid = 1e6
 
     def __init__(self, form: LinearForm, scales: ScalingFactors, plan: FactorisationPlan, with_maps: bool) -> None:
-        self._with_maps, self._tall = with_maps, plan.tall
+        self._with_maps = with_maps
+        self._tall = plan.tall
         super().__init__(form, scales, plan.shared)
 
-    def _set_form(self, form: LinearForm, scales: ScalingFactors) -> None:
-        super()._set_form(form, scales)
-        self._form, self._units = form, scales
-        self._gram_reuse = self._tall and GramReuse.of(form, self._tall(form.K), scales.weights)
-
-    def reset(self, level: float = 1.0) -> None:
-        function, self._own = self._function, cone_scalings(self._form, self._with_maps)
-        coned = [function.blocks[number] for number, cone_scaling in self._own.items() if cone_scaling.sets_size]
-        kinks = ~function.covered(lambda block: not (block.function.elementwise and block.function.polyhedral))
-        kinks &= self._adaptive
-        self._kinks, self._stretches = kinks, np.zeros(kinks.size if kinks.any() else 0)
-        self._counted, self._count = 1.0 * self._adaptive if self._adaptive.any() else 1.0, self._adaptive.sum()
-        self._moving = self._adaptive & ~kinks & ~function.covered(lambda block: block in coned)
-        self._rescale()
-        super().reset(level)
-
-    def restart(self) -> None:
-        super().restart()
-        self._errors = 1.0, 1.0
-
-    def loosen(self) -> None:
-        self._fade(0.25)
-        super().loosen()
-
-    def narrow(self) -> bool:
-        apart = np.abs(self._stretches).max(initial=0) > 1
-        self._fade(0.5)
-        return super().narrow() or apart
-
-    def _fade(self, power: float) -> None:
-        """With nothing to learn from, a long step only raises each G to a power."""
-        self._stretches *= power
-        for number, cone_scaling in self._own.items():
-            nothing = np.zeros(self._function.blocks[number].index.shape)
-            cone_scaling.adapt(nothing, nothing, 1.0, pace=np.log(power) / np.log(FADE))
-        self._rescale()
-
-    def set_residuals(self, primal: float, dual: float) -> None:
-        self._errors = primal, dual
-
     def adapt(self, point: Point, residual: Array | None = None) -> None:
+        """`residual` is that of ADMM's last step, in the variables t."""
         T, u, y = self.scaling, point.u, point.subgradient
         last, self._last = self._last, (u, y)
         if last is None or residual is None:
             return
-        t, normal = T.apply(u), T.dual.apply(y)
-        moves = T.apply(u - last[0]), T.dual.apply(y - last[1])
-        dual, primal, all_dual, all_primal = movements(*moves, t, normal, self.values, self._counted)
-        size = ((self.values * residual) @ residual / max(self._count, 1)) ** 0.5 + 1e-300
+        t, scaled_y = T.apply(u), T.dual.apply(y)
+        changes = T.apply(u - last[0]), T.dual.apply(y - last[1])
+        dual, primal, all_dual, all_primal = movements(*changes, t, scaled_y, self.values, self._counted)
+        error = ((self.values * residual) @ residual / max(self._count, 1)) ** 0.5 + 1e-300
         pace = min(1.0, (UNDAMPED_STAGES / (self._rule.stages + 1)) ** 2)
-        if self._own:
-            self._reshape_cones(t, normal, CONE_NOISE * size, pace)
-        if self._stretches.size:
-            ratios = _kink_imbalance(*self._function.margins(u, y), self.values, self._kinks, KINK_NOISE * size)
-            self._stretches = faded(self._stretches, np.log(ratios), pace / 2, FADE**pace)
-        if self._rule.own.size:
+        if self._cones:
+            self._adapt_cones(t, scaled_y, CONE_NOISE * error, pace)
+        if self._log_kink_factors.size:
+            self._adapt_kinks(u, y, KINK_NOISE * error, pace)
+        if self._rule.factors.size:
             dual, primal = self._pool(dual)[self._where], self._pool(primal)[self._where]
-        self._rule.adapt(dual, primal, 1.0, 1.0, self._change_of_level(all_dual, all_primal, u, y))
-        self._rescale()
-        self._combine()
+        # The equal sums leave the primal weight's whole change to the last argument.
+        self._rule.adapt(dual, primal, 1.0, 1.0, self._change_of_primal_weight(all_dual, all_primal, u, y))
+        self._update_scaling()
+        self._update_values()
 
-    def _reshape_cones(self, t: Array, normal: Array, noise: float, pace: float) -> None:
-        scaled, roots = self._function.scaled(self.scaling), np.sqrt(self.values)
-        normal = (normal - scaled.cost) / roots
-        for number, cone_scaling in self._own.items():
-            cone_scaling.adapt(*_cone_coordinates(scaled.blocks[number], t, normal, roots), noise, pace)
+    def set_residuals(self, primal: float, dual: float) -> None:
+        self._residuals = primal, dual
 
-    def _change_of_level(self, dual: float, primal: float, u: Array, y: Array) -> float:
-        pull = self._pull(u, y)
-        change = float(balance(dual, primal, LEVEL_STEP)) * (min(pull, 1.0) if self.level > 1 else pull)
-        ahead, behind = sorted(self._errors)
+    def reset(self, level: float = 1.0) -> None:
+        function = self._function
+        self._cones = cone_scalings(self._form, self._with_maps)
+        scaled = [function.blocks[number] for number, cone_scaling in self._cones.items() if cone_scaling.sets_size]
+        curved = function.covered(lambda block: not (block.function.elementwise and block.function.polyhedral))
+        #: Marks the coordinates that have only bounds and kinks.
+        self._kinks = self._adaptive & ~curved
+        #: Their penalties are multiplied by the squares of these factors, as a cone's are by G'G.
+        self._log_kink_factors = np.zeros(self._kinks.size if self._kinks.any() else 0)
+        self._moving = self._adaptive & ~self._kinks & ~function.covered(lambda block: block in scaled)
+        #: The coordinates whose movement sets the primal weight, as ones and zeros, and how many are adaptive.
+        self._counted = 1.0 * self._adaptive if self._adaptive.any() else 1.0
+        self._count = self._adaptive.sum()
+        self._update_scaling()
+        super().reset(level)
+
+    def restart(self) -> None:
+        super().restart()
+        self._residuals = 1.0, 1.0
+
+    def loosen(self) -> None:
+        self._raise_to(0.25)
+        super().loosen()
+
+    def narrow(self) -> bool:
+        apart = np.abs(self._log_kink_factors).max(initial=0) > 1
+        self._raise_to(0.5)
+        return super().narrow() or apart
+
+    def _set_form(self, form: LinearForm, scales: ScalingFactors) -> None:
+        super()._set_form(form, scales)
+        self._form = form
+        self._scale = scales.scale
+        self._gram_reuse = self._tall and GramReuse.of(form, self._tall(form.K), scales.weights)
+
+    def _adapt_kinks(self, u: Array, y: Array, noise: float, pace: float) -> None:
+        distances, multipliers = self._function.margins(u, y)
+        ratios = _kink_imbalance(distances, multipliers, self.values, self._kinks, noise)
+        self._log_kink_factors = faded(self._log_kink_factors, np.log(ratios), pace / 2, FADE**pace)
+
+    def _adapt_cones(self, t: Array, scaled_y: Array, noise: float, pace: float) -> None:
+        function, roots = self._function.scaled(self.scaling), np.sqrt(self.values)
+        normal = (scaled_y - function.cost) / roots
+        for number, cone_scaling in self._cones.items():
+            cone_scaling.adapt(*_cone_coordinates(function.blocks[number], t, normal, roots), noise, pace)
+
+    def _change_of_primal_weight(self, dual: float, primal: float, u: Array, y: Array) -> float:
+        """The update of `update.py`, except in two cases.
+
+        The safeguard does not raise a primal weight that is above one. And if only one residual is far from its
+        tolerance, a change in the wrong direction gives way to sqrt(primal residual / dual residual).
+        """
+        safeguard = self._safeguard(u, y)
+        if self.primal_weight > 1:
+            safeguard = min(safeguard, 1.0)
+        change = float(balance(dual, primal, LEVEL_STEP)) * safeguard
+        ahead, behind = sorted(self._residuals)
         if ahead < NEARLY and behind > LOPSIDED * ahead:
-            wanted = min(max(((self._errors[0] + 1e-300) / (self._errors[1] + 1e-300)) ** 0.5, 1 / STEP), STEP)
+            primal_residual, dual_residual = self._residuals
+            wanted = min(max(((primal_residual + 1e-300) / (dual_residual + 1e-300)) ** 0.5, 1 / STEP), STEP)
             return wanted if (change - 1) * (wanted - 1) < 0 else change
         return change
 
-    def _rescale(self) -> None:
-        self.scaling = scaling_of(self._form, self._own, self._units.scale)
+    def _raise_to(self, power: float) -> None:
+        """Raise each kink's factor and each cone's G to a power. An update from u = y = 0 does only that to G."""
+        self._log_kink_factors *= power
+        for number, cone_scaling in self._cones.items():
+            zeros = np.zeros(self._function.blocks[number].index.shape)
+            cone_scaling.adapt(zeros, zeros, 1.0, pace=np.log(power) / np.log(FADE))
+        self._update_scaling()
 
-    def _combine(self) -> None:
-        values = self._diagonal()
-        if self._stretches.size:
-            values = _stretched(values, np.exp(self._stretches), self._function.curvature, self._kinks)
+    def _update_scaling(self) -> None:
+        self.scaling = scaling_of(self._form, self._cones, self._scale)
+
+    def _update_values(self) -> None:
+        rho = self._products()
+        if self._log_kink_factors.size:
+            rho = _with_kink_factors(rho, np.exp(self._log_kink_factors), self._function.curvature, self._kinks)
         if self._gram_reuse:
-            self._gram_reuse.apply(values, self.level)
-        self.values = self._admissible(values)
-        for number, cone_scaling in self._own.items():
+            self._gram_reuse.apply(rho, self.primal_weight)
+        self.values = self._admissible(rho)
+        for number, cone_scaling in self._cones.items():
             block = self._function.blocks[number]
-            unit = block.read(self._units.scale) ** 2 if cone_scaling.map else 1.0
+            # Where there is a map, T divides by the scaling factors, so their part of `base` is taken out here.
+            unit = block.read(self._scale) ** 2 if cone_scaling.map else 1.0
             block.write(self.values, block.read(self.values) * unit * cone_scaling.factors**2)
 
 
 def _cone_coordinates(block: Block, t: Array, normal: Array, roots: Array) -> tuple[Array, Array]:
-    """A block's argument and its normal, in the space in which its weights are one."""
+    """A block's argument and its normal, in the space in which its penalties are one. `roots` is sqrt(rho)."""
     u, y = block.argument(t) * block.read(roots), block.read(normal)
     return (u, y) if block.scale is None else (u / np.abs(block.scale), y * np.sign(block.scale))
 
 
 @entrywise
-def _kink_imbalance(distance: Array, room: Array, weights: Array, kinks: Marks, noise: float) -> Array:
-    roots = np.sqrt(weights)
-    return np.where(kinks, imbalance(distance * roots, room / roots, noise), 1.0)
+def _kink_imbalance(distances: Array, multipliers: Array, rho: Array, kinks: Marks, noise: float) -> Array:
+    roots = np.sqrt(rho)
+    return np.where(kinks, imbalance(distances * roots, multipliers / roots, noise), 1.0)
 
 
 @entrywise
-def _stretched(weights: Array, factors: Array, curvature: Array, kinks: Marks) -> Array:
-    return np.where(kinks, np.maximum(weights * factors**2, curvature), weights)
+def _with_kink_factors(rho: Array, factors: Array, curvature: Array, kinks: Marks) -> Array:
+    """Away from its kinks a coordinate's best penalty is its curvature, so it gets no less."""
+    return np.where(kinks, np.maximum(rho * factors**2, curvature), rho)

@@ -1,4 +1,15 @@
-"""One weight for the loosest rows of a tall dense matrix, so that its Gram matrix is redone only for the others."""
+"""Gram reuse: the inactive rows of a tall dense K get one relative penalty, so that K' diag(w) K is cheap to update.
+
+Once its slack columns are eliminated, a row enters the Gram matrix with the effective weight
+
+    w = 1 / (1 / rho_row + sum(a^2 / rho_slack)),
+
+where a is a slack's entry in the row. Call 1 / w the row's compliance. The most compliant rows hardly affect an ADMM
+step, so their penalties can be raised until each w is the same multiple of its equilibrated value. Their part of the
+Gram matrix then changes only by a common factor from one stage to the next, and only the other rows are redone.
+
+For a wide K the same is done with its columns, and 1 / rho takes the place of rho.
+"""
 
 from dataclasses import dataclass
 
@@ -8,42 +19,42 @@ from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.gram import TallRows
 
-#: The share of the loose rows that are levelled. More would cost iterations, as would leaving fewer rows with weights
-#: of their own than this multiple of the columns.
-SHARE, SPARED = 0.75, 1.5
-#: A row that is this much stiffer than the common level is active, and is no weight for others to take.
-STIFF = 30.0
+#: The share of the inactive rows that get the common penalty. More saves arithmetic, and costs iterations.
+SHARE = 0.75
+#: At least this multiple of the number of columns keep their penalties, for the same reason.
+SPARED = 1.5
+#: A row whose w is this many times what the primal weight alone would give is active, and is not counted.
+ACTIVE = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class GramReuse:
-    """A row and its slacks give way like springs in series. Where they do so most, they hardly matter."""
-
     tall: TallRows
-    #: Marks the rows for which all those weights may be chosen freely.
+    #: Marks the rows whose penalties, and those of their slacks, are neither tied to others nor set by a curvature.
     free: Array
-    #: How much each gives way under the equilibrated weights.
-    usual: Array
+    #: The compliance of each row under the equilibrated penalties.
+    base_compliance: Array
 
     @classmethod
-    def of(cls, form: LinearForm, tall: TallRows, weights: Array) -> "GramReuse":
+    def of(cls, form: LinearForm, tall: TallRows, base: Array) -> "GramReuse":
         function = form.joint
-        bound = function.covered(lambda block: not block.function.elementwise)
-        bound |= function.plain & (function.curvature > 0)
-        return cls(tall, tall.in_series(1.0 * bound[tall.rows], 1.0 * bound[tall.slacks]) == 0, _give(tall, weights))
+        fixed = function.covered(lambda block: not block.function.elementwise)
+        fixed |= function.plain & (function.curvature > 0)
+        free = tall.in_series(1.0 * fixed[tall.rows], 1.0 * fixed[tall.slacks]) == 0
+        return cls(tall, free, _compliance(tall, base))
 
-    def apply(self, weights: Array, level: float) -> None:
-        """Change these weights in place."""
+    def apply(self, rho: Array, primal_weight: float) -> None:
+        """Change these penalties in place."""
         tall = self.tall
-        slack = _give(tall, weights) / self.usual * level**tall.power
-        loose = slack[self.free & (slack > 1 / STIFF)]
-        count = int(min(SHARE * loose.size, slack.size - SPARED * tall.width))
+        relative = _compliance(tall, rho) / self.base_compliance * primal_weight**tall.power
+        inactive = relative[self.free & (relative > 1 / ACTIVE)]
+        count = int(min(SHARE * inactive.size, relative.size - SPARED * tall.width))
         if count > 0:
-            limit = np.partition(loose, -count)[-count]
-            factors = np.where(self.free, np.maximum(slack / limit, 1.0), 1.0) ** tall.power
-            weights[tall.rows] *= factors
-            weights[tall.slacks] *= factors[tall.owners]
+            limit = np.partition(inactive, -count)[-count]
+            factors = np.where(self.free, np.maximum(relative / limit, 1.0), 1.0) ** tall.power
+            rho[tall.rows] *= factors
+            rho[tall.slacks] *= factors[tall.owners]
 
 
-def _give(tall: TallRows, weights: Array) -> Array:
-    return tall.in_series(weights[tall.rows] ** -tall.power, weights[tall.slacks] ** -tall.power)
+def _compliance(tall: TallRows, rho: Array) -> Array:
+    return tall.in_series(rho[tall.rows] ** -tall.power, rho[tall.slacks] ** -tall.power)

@@ -1,4 +1,21 @@
-"""Proximal weights, one for each coordinate, that follow the ratio of dual to primal movement."""
+"""ADMM's penalties rho, one for each coordinate of u = (x, z), and the rule that adapts them between stages.
+
+    rho_i = primal_weight * factor_i * base_i
+
+`base` comes from equilibration. The primal weight is common to all coordinates, and it and the factors start at one.
+Let du and dy be a stage's changes in the point and in its subgradient, and measure them in ADMM's own norms:
+
+    primal_i = rho_i du_i^2,        dual_i = dy_i^2 / rho_i.
+
+Multiplying rho_i by sqrt(dual_i / primal_i) would make the two equal. Each update goes half as far, on a logarithmic
+scale:
+
+    primal_weight *= clip((sum(dual) / sum(primal))^(1/4), 1/5, 5) * safeguard
+    factor_i = factor_i^0.95 * clip((dual_i / primal_i)^(1/4), 1/5, 5)
+
+So the penalty rises on a coordinate that stays at a bound or kink, and falls on one that moves freely. The update of
+the primal weight is that of PDLP (Applegate et al., NeurIPS 2021).
+"""
 
 import numpy as np
 
@@ -10,146 +27,176 @@ from cvxpd.linalg.arrays import Array, as_slice, clipped, largest, total
 from cvxpd.linalg.operators.base import Kronecker
 from cvxpd.linalg.scaling import IDENTITY
 
-#: How far one weight may stray from the common level, and that level from where it started.
-SPREAD, RANGE = 1e4, 1e12
-#: The most that a stage may change the level, and each weight besides.
-LEVEL_STEP, OWN_STEP = 5.0, 5.0
-#: The power to which each stage raises a weight's distance from the level, so that old evidence fades.
+#: Each factor stays within [1 / SPREAD, SPREAD]. More marks the active set more sharply, and takes longer to undo.
+SPREAD = 1e4
+#: The primal weight stays within [1 / RANGE, RANGE]. More can mend a worse initial scaling, and leaves fewer digits.
+RANGE = 1e12
+#: The most that a stage may change the primal weight, and each factor. More adapts sooner, and oscillates.
+LEVEL_STEP, FACTOR_STEP = 5.0, 5.0
+#: The power to which each stage raises the factors. Less corrects a wrong active set sooner, and weakens the right one.
 MEMORY = 0.95
-#: The level is drawn back when it is further than this from |y| / |u|.
-BAND = 10.0
-#: Equations are held this much more stiffly than the level, and free variables this much more loosely.
+#: The safeguard acts once the primal weight is further than this factor from |y| / |u|, by at most the second a stage.
+BAND, SAFEGUARD_STEP = 10.0, 7.0
+#: The factor of an equation, and the reciprocal of a free variable's. More satisfies them in fewer iterations, and
+#: worsens the condition of the KKT matrix.
 RIGID = 1e5
-#: The relative accuracy of an iterate, below which movement means nothing.
+#: The relative accuracy of an iterate. A change below it is rounding error.
 NOISE = 1e-14
-#: After this many stages the changes shrink, so that their sum is finite and the convergence proof applies.
+#: After this many stages, the update of stage k is raised to the power (UNDAMPED_STAGES / k)^2. The changes then have a
+#: finite sum, as convergence proofs for varying penalties require.
 UNDAMPED_STAGES = 200
 
 
 class Balance:
-    """The weight rule: a common level, and a factor of its own for each weight."""
+    """The two updates of the module's docstring, for a primal weight and so many factors."""
 
-    def __init__(self, size: int, step: float = OWN_STEP, spread: float = SPREAD, memory: float = MEMORY) -> None:
-        self.level, self.highest, self.own, self.stages = 1.0, RANGE, np.ones(size), 0
+    def __init__(self, size: int, step: float = FACTOR_STEP, spread: float = SPREAD, memory: float = MEMORY) -> None:
+        self.primal_weight = 1.0
+        self.highest = RANGE
+        self.factors = np.ones(size)
+        self.stages = 0
         self._step, self._spread, self._memory = step, spread, memory
 
-    def adapt(self, dual: Array, primal: Array, all_dual: float, all_primal: float, pull: float = 1.0) -> None:
-        """Learn from the squared movements of a stage, each weight's and in all. `pull` is a factor on the level."""
+    def adapt(self, dual: Array, primal: Array, all_dual: float, all_primal: float, safeguard: float = 1.0) -> None:
+        """Update from a stage's squared movements: those for each factor, and their sums for the primal weight."""
         self.stages += 1
         damping = min(1.0, (UNDAMPED_STAGES / self.stages) ** 2)
-        change = balance(all_dual, all_primal, LEVEL_STEP) * pull
-        self.level = min(max(self.level * float(change) ** damping, 1 / RANGE), self.highest)
-        if self.own.size:
-            fading = np.exp((self._memory - 1) * np.log(self.own))
-            change = _own_change(fading, dual, primal, self._step)
-            self.own = clipped(self.own * (change if damping == 1 else change**damping), 1 / self._spread, self._spread)
+        common_change = float(balance(all_dual, all_primal, LEVEL_STEP) * safeguard)
+        self.primal_weight = min(max(self.primal_weight * common_change**damping, 1 / RANGE), self.highest)
+        if self.factors.size:
+            fading = np.exp((self._memory - 1) * np.log(self.factors))
+            change = _change_of_factors(fading, dual, primal, self._step)
+            factors = self.factors * (change if damping == 1 else change**damping)
+            self.factors = clipped(factors, 1 / self._spread, self._spread)
 
 
 class Penalties:
-    """A coordinate that sits at a bound or kink wants a large weight, and one that moves freely a small one.
+    """The penalties of one form. `values` is rho, in the variables of `scaling`.
 
-    Where the best weight is known it is pinned: rigid for an equation, loose for a free variable, and the curvature
-    for a plain quadratic.
+    Where the best penalty is known, it does not adapt. An equation has the factor `rigid` and a free variable its
+    reciprocal, and the penalty of a plain quadratic is its curvature.
     """
 
-    scaling, rigid, spread, highest = IDENTITY, RIGID, SPREAD, RANGE
+    scaling = IDENTITY
+    rigid = RIGID
+    spread = SPREAD
+    highest = RANGE
 
     def __init__(self, form: LinearForm, scales: ScalingFactors, shared: Kronecker | None = None) -> None:
-        """All copies of the factor of a `shared` Kronecker product get the same weights."""
-        self._n, self._shared = form.n, shared
+        """All copies of the factor of a `shared` Kronecker product get the same penalties."""
+        self._n = form.n
+        self._shared = shared
+        #: Marks the coordinates whose best penalty is not known.
         self._adaptive = ~form.joint.plain & (form.joint.lower < form.joint.upper)
-        #: The coordinates that follow their own movement.
+        #: Marks those of them whose factor follows their movement. A subclass may have other rules for the rest.
         self._moving = self._adaptive
-        #: Whether they are still those with which an earlier solve ended.
+        #: Whether the penalties are still those with which an earlier solve ended.
         self.inherited = False
+        #: The point and the subgradient of the last update.
+        self._last: tuple[Array, Array] | None = None
         self._set_form(form, scales)
         self.reset()
 
-    def move_to(self, form: LinearForm, scales: ScalingFactors) -> None:
-        """Go on with a form of the same structure, keeping what has been learnt."""
-        if form.joint is not self._function:
-            self._set_form(form, scales)
-            self._combine()
-        self.restart()
-        self.inherited = True
-
-    def loosen(self) -> None:
-        """Weights that are sure of another solution are slower to unlearn it than new ones are to learn."""
-        self.inherited, self._rule.level = False, self.level**0.5
-        self._combine()
-
-    def _set_form(self, form: LinearForm, scales: ScalingFactors) -> None:
-        self._function, self._base = form.joint, scales.weights
-        self._quadratic = form.joint.plain & (form.joint.curvature > 0)
-
-    def reset(self, level: float = 1.0) -> None:
-        self._pinned = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / self.rigid, self.rigid))
-        self._rule = Balance(int(self._moving.sum()), spread=self.spread)
-        self._where = as_slice(np.flatnonzero(self._moving))
-        self._rule.level, self._rule.highest = level, self.highest
-        self._combine()
-        self.restart()
-
-    def restart(self) -> None:
-        """Forget the last point, but keep the weights."""
-        self._last: tuple[Array, Array] | None = None
-        self._rule.stages = 0
-
     @property
-    def level(self) -> float:
-        return self._rule.level
+    def primal_weight(self) -> float:
+        return self._rule.primal_weight
+
+    level = primal_weight
 
     @property
     def collapsed(self) -> bool:
-        return self.level <= 1 / RANGE
-
-    def even(self) -> Array:
-        """Weights of one in the user's units, as the papers have them, with the equations still rigid."""
-        fixed = self._function.lower == self._function.upper
-        return self._admissible(np.where(fixed & (np.arange(fixed.size) >= self._n), RIGID**2, 1.0))
-
-    def narrow(self) -> bool:
-        """Draw the weights together after a factorisation has failed. False if they are all alike already."""
-        apart = max(largest(np.log(self._pinned)), largest(np.log(self._rule.own))) > 1
-        self._pinned, self._rule.own = np.sqrt(self._pinned), np.sqrt(self._rule.own)
-        self._combine()
-        return apart
+        """Whether the primal weight has fallen to its lower limit."""
+        return self.primal_weight <= 1 / RANGE
 
     def adapt(self, point: Point, residual: Array | None = None) -> None:
-        """Learn from the movement since the last point. Other rules also use the last step's residual."""
+        """Update from the movement since the last call's point. A subclass may also use the last step's residual."""
         u, y = point.u, point.subgradient
         last, self._last = self._last, (u, y)
         if last is not None:
             dual, primal, all_dual, all_primal = movements(u - last[0], y - last[1], u, y, self.values, 1.0)
             dual, primal = self._pool(dual)[self._where], self._pool(primal)[self._where]
-            self._rule.adapt(dual, primal, all_dual, all_primal, self._pull(u, y))
-            self._combine()
+            self._rule.adapt(dual, primal, all_dual, all_primal, self._safeguard(u, y))
+            self._update_values()
 
     def set_residuals(self, primal: float, dual: float) -> None:
-        """Be told the errors of a tested iterate, as ratios to their tolerances. This rule has no use for them."""
+        """Take a tested iterate's residuals, as ratios to their tolerances. Only a subclass uses them."""
 
-    def _pull(self, u: Array, y: Array) -> float:
-        """A low level makes u move more, which asks for a lower one. The sizes of u and y break that circle."""
+    def reset(self, level: float = 1.0) -> None:
+        """Start again from the equilibrated penalties, times this primal weight."""
+        self._fixed_factors = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / self.rigid, self.rigid))
+        self._where = as_slice(np.flatnonzero(self._moving))
+        self._rule = Balance(int(self._moving.sum()), spread=self.spread)
+        self._rule.primal_weight = level
+        self._rule.highest = self.highest
+        self._update_values()
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the last point and the count of stages, but keep the penalties."""
+        self._last = None
+        self._rule.stages = 0
+
+    def move_to(self, form: LinearForm, scales: ScalingFactors) -> None:
+        """Go on with a form of the same structure, keeping the primal weight and the factors."""
+        if form.joint is not self._function:
+            self._set_form(form, scales)
+            self._update_values()
+        self.restart()
+        self.inherited = True
+
+    def loosen(self) -> None:
+        """Move inherited penalties part of the way back, since those fitted to another solution are slow to adapt."""
+        self.inherited = False
+        self._rule.primal_weight = self.primal_weight**0.5
+        self._update_values()
+
+    def narrow(self) -> bool:
+        """Take the square root of every factor, after a factorisation has failed. False if all were near one."""
+        apart = max(largest(np.log(self._fixed_factors)), largest(np.log(self._rule.factors))) > 1
+        self._fixed_factors = np.sqrt(self._fixed_factors)
+        self._rule.factors = np.sqrt(self._rule.factors)
+        self._update_values()
+        return apart
+
+    def even(self) -> Array:
+        """Penalties of one in the user's units, as the papers have them, but very large on the equations."""
+        fixed = self._function.lower == self._function.upper
+        return self._admissible(np.where(fixed & (np.arange(fixed.size) >= self._n), RIGID**2, 1.0))
+
+    def _set_form(self, form: LinearForm, scales: ScalingFactors) -> None:
+        self._function = form.joint
+        self._base = scales.weights
+        self._quadratic = form.joint.plain & (form.joint.curvature > 0)
+
+    def _safeguard(self, u: Array, y: Array) -> float:
+        """A factor that takes the primal weight halfway back to within BAND of |y| / |u|, in the norms of `base`.
+
+        Without it the update can feed on itself: a lower penalty makes u move more, which lowers the penalty again.
+        """
         primal, dual = _squared_sizes(u, y, self._base)
         if not (0 < primal < np.inf and 0 < dual < np.inf):
             return 1.0
-        ratio = (dual / primal) ** 0.5 / self.level
-        return float(min(max((ratio / min(max(ratio, 1 / BAND), BAND)) ** 0.5, 1 / 7), 7))
+        ratio = (dual / primal) ** 0.5 / self.primal_weight
+        excess = ratio / min(max(ratio, 1 / BAND), BAND)
+        return float(min(max(excess**0.5, 1 / SAFEGUARD_STEP), SAFEGUARD_STEP))
 
-    def _combine(self) -> None:
-        self.values = self._admissible(self._diagonal())
+    def _update_values(self) -> None:
+        self.values = self._admissible(self._products())
 
-    def _diagonal(self) -> Array:
-        own = self._pinned
-        if self._rule.own.size:
-            own = own.copy()
-            own[self._where] = self._rule.own
-        return _weights(own, self._base, self.level, self._function.curvature, self._quadratic)
+    def _products(self) -> Array:
+        """primal_weight * factor * base for each coordinate, or the curvature of a plain quadratic."""
+        factors = self._fixed_factors
+        if self._rule.factors.size:
+            factors = factors.copy()
+            factors[self._where] = self._rule.factors
+        return _penalties(factors, self._base, self.primal_weight, self._function.curvature, self._quadratic)
 
-    def _admissible(self, weights: Array) -> Array:
-        return self._share(self._function.tie(weights))
+    def _admissible(self, rho: Array) -> Array:
+        """Nearby penalties that both the prox and the KKT solver accept."""
+        return self._share(self._function.tie(rho))
 
     def _pool(self, sizes: Array) -> Array:
+        """These statistics, averaged over coordinates whose penalties must move together."""
         return self._share(self._function.pool(sizes))
 
     def _share(self, values: Array) -> Array:
@@ -162,38 +209,40 @@ class Penalties:
 class WideRangePenalties(Penalties):
     """For when others have stalled: the equilibration may be far out, or multipliers may exist only in the limit."""
 
-    spread, highest = 1e8, 1e20
+    spread = 1e8
+    highest = 1e20
 
 
 def balance(dual: Array | float, primal: Array | float, limit: float) -> Array:
-    """The factor that goes halfway to making two squared movements equal, within the limit."""
+    """(dual / primal)^(1/4) for two squared movements, clipped to [1 / limit, limit]."""
     return clipped(np.sqrt(np.sqrt((dual + 1e-300) / (primal + 1e-300))), 1 / limit, limit)
 
 
 @entrywise
 def movements(
-    du: Array, dy: Array, u: Array, y: Array, weights: Array, counted: Array | float
+    du: Array, dy: Array, u: Array, y: Array, rho: Array, counted: Array | float
 ) -> tuple[Array, Array, Total, Total]:
-    """The squared movements of the multipliers and of the point, and their sums over the `counted` coordinates.
+    """dy^2 / rho and rho du^2, and their sums over the `counted` coordinates.
 
-    Rounding in u shows as movement of y, and grows with the weight. So each side counts its own many times.
+    A rounding error in u shows in y multiplied by rho, and would raise rho further. So both changes have a floor.
     """
-    dual, primal = (dy**2 + (NOISE * y) ** 2) / weights, weights * (du**2 + (NOISE * u) ** 2)
+    dual = (dy**2 + (NOISE * y) ** 2) / rho
+    primal = rho * (du**2 + (NOISE * u) ** 2)
     return dual, primal, total(counted * dual), total(counted * primal)
 
 
 @entrywise
-def _own_change(fading: Array, dual: Array, primal: Array, step: float) -> Array:
-    """Old evidence does not fade while a weight takes full steps."""
+def _change_of_factors(fading: Array, dual: Array, primal: Array, step: float) -> Array:
+    """The factors' update. `fading` is factor^(MEMORY - 1), and is left out where the update is clipped."""
     change = balance(dual, primal, step)
     return change * np.where((change > 1 / step) & (change < step), fading, 1.0)
 
 
 @entrywise
-def _squared_sizes(u: Array, y: Array, weights: Array) -> tuple[Total, Total]:
-    return total(u * u * weights), total(y * y / weights)
+def _squared_sizes(u: Array, y: Array, rho: Array) -> tuple[Total, Total]:
+    return total(u * u * rho), total(y * y / rho)
 
 
 @entrywise
-def _weights(own: Array, base: Array, level: float, curvature: Array, quadratic: Marks) -> Array:
-    return np.where(quadratic, curvature, level * own * base)
+def _penalties(factors: Array, base: Array, primal_weight: float, curvature: Array, quadratic: Marks) -> Array:
+    return np.where(quadratic, curvature, primal_weight * factors * base)

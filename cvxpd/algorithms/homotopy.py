@@ -18,7 +18,7 @@ class Smoothed(NamedTuple):
     theta: float
     dual: Array
     #: The tentative multiplier, for which x is the minimiser.
-    ahead: Array
+    extrapolated: Array
 
 
 def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> Iterator[Smoothed]:
@@ -28,10 +28,10 @@ def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> I
     """
     previous, theta, previous_theta = dual, 1.0, 1.0
     while True:
-        ahead = along(dual, previous, -theta * (1 / previous_theta - 1))
-        x = problem.minimise(centre, ahead, mu)
-        previous, dual = dual, problem.ascend(ahead, x, mu / problem.norm)
-        yield Smoothed(x, theta, dual, ahead)
+        extrapolated = along(dual, previous, -theta * (1 / previous_theta - 1))
+        x = problem.minimise(centre, extrapolated, mu)
+        previous, dual = dual, problem.ascend(extrapolated, x, mu / problem.norm)
+        yield Smoothed(x, theta, dual, extrapolated)
         previous_theta, theta = theta, (sqrt(theta**4 + 4 * theta**2) - theta**2) / 2
 
 

@@ -54,11 +54,11 @@ def virtual_queue(problem: Composite, x: Array, beta: float, L_f: float, L_g: Ar
 
 
 def accelerated_queue(
-    problem: Composite, x: Array, Q: Array, rho: Array, alpha: float, care: float
+    problem: Composite, x: Array, Q: Array, rho: Array, alpha: float, patience: float
 ) -> Iterator[Queued]:
     """The same step with constraints scaled by rho, alpha found by backtracking, and momentum with restarts.
 
-    While Q stands still, this is FISTA on the augmented Lagrangian. Q moves once its move would be `care` times
+    While Q stands still, this is FISTA on the augmented Lagrangian. Q moves once its move would be `patience` times
     the size of a step. With no constraints it is plain FISTA.
     """
     ahead, t = x, 1.0
@@ -75,7 +75,7 @@ def accelerated_queue(
                 break
             alpha = min(max(1.5 * alpha, 0.55 * bend / length), 100 * alpha) if np.isfinite(bend) else 100 * alpha
         yield Queued(new, w, Q, alpha)
-        if Q.size and care * alpha * length <= (new_w - Q) ** 2 @ (1 / rho):
+        if Q.size and patience * alpha * length <= (new_w - Q) ** 2 @ (1 / rho):
             Q = new_w
         move = new - x
         t = 1.0 if problem.inner(step, move) < 0 else t

@@ -1,1 +1,1 @@
-"""Each variant of an algorithm as one object, the table of them, and the planner that chooses."""
+"""Each method as one class, which names itself and sets its recurrence going, and the table of them."""

@@ -1,4 +1,4 @@
-"""What every variant of an algorithm says about itself."""
+"""The interface of a method: what it is called, what it needs, what is proved of it, and its iterates."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,6 +13,8 @@ from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
 Settings = TypeVar("Settings", bound=Algorithm)
+
+NO_FACTORISATION = "The exact metric's factorisation would not fit in memory. Use primal_dual with metric='diagonal'."
 
 
 class Step(NamedTuple):
@@ -30,32 +32,43 @@ class Step(NamedTuple):
     feedback: Callable[[float, float], None] | None = None
     #: Given the candidate once it has passed, more accurate ones to try in its place.
     polish: Callable[[Point], Iterator[Point]] | None = None
+    #: The name of the method that took this step, where an outer loop chooses among several.
+    method: str | None = None
 
 
 @dataclass(frozen=True)
 class Method(ABC, Generic[Settings]):
-    """A variant, with the user's settings and one of its metrics."""
+    """A recurrence, with the user's settings and one of its metrics."""
 
     settings: Settings
     metric: str
-    #: How the weights of the exact metric adapt, if they do.
+    #: How the penalties of the exact metric adapt, if they do.
     rule: Rule = Rule.DIAGONAL
 
-    #: The class of its settings, which also has the algorithm's name.
+    #: The recurrence that runs, as `Report.method` gives it.
+    name: ClassVar[str]
+    #: What the recurrence is, and where it was published.
+    citation: ClassVar[str]
+    #: What is proved for it with `adaptive=False`. None if it has no such version.
+    theorem: ClassVar[str | None] = None
+    #: The class of its settings, whose name is the family that `algorithm=` selects and `Report.algorithm` gives.
     algorithm: ClassVar[type[Algorithm]]
     #: What it needs: one of these metrics, one of these values of `adaptive`, and one machine or a network.
     metrics: ClassVar[tuple[str, ...]]
     adaptive: ClassVar[tuple[bool, ...]] = (True,)
     networked: ClassVar[bool] = False
     form: ClassVar[str] = "linear"
-    #: Whether it has weights that follow the `rule`.
+    #: Whether it has penalties that follow the `rule`.
     reweights: ClassVar[bool] = False
-    #: What is proved for the algorithm as published.
-    theorem: ClassVar[str]
 
     def __str__(self) -> str:
-        rule = f" with {self.rule.value}" * (self.rule is not Rule.DIAGONAL)
-        return f"{self.algorithm.name} in the {self.metric} metric{rule}"
+        return f"{self.algorithm.name} {self.manner}"
+
+    @property
+    def manner(self) -> str:
+        """Follows the method's name in a sentence."""
+        rule = "" if self.rule is Rule.DIAGONAL else f" with {self.rule.value}"
+        return f"in the {self.metric} metric{rule}"
 
     def refusal(self, traits: Traits) -> str | None:
         """Why it cannot run this form, and what would."""
@@ -65,10 +78,18 @@ class Method(ABC, Generic[Settings]):
         """Whether the terms on the rows get variables of their own."""
         return True
 
+    def leading(self, workspace: Workspace, start: Point) -> "Method":
+        """The method that takes the first step. Only an outer loop names another than itself."""
+        return self
+
     def guarantee(self, traits: Traits) -> str:
-        published = f"cvxpd.{self.algorithm.__name__}(adaptive=False)"
-        caveat = f" That is proved for {published}. This run adapts its steps, and relies on the stopping test."
-        return self.theorem + caveat * self.settings.adaptive
+        """What is proved for this very run."""
+        if self.theorem is not None and not self.settings.adaptive:
+            return self.theorem
+        none = "None for this adaptive version. The stopping test checks its answer."
+        if self.theorem is None:
+            return none
+        return f"{none} With cvxpd.{self.algorithm.__name__}(adaptive=False): {self.theorem}"
 
     @abstractmethod
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
@@ -82,9 +103,7 @@ class SaddleMethod(Method[Settings]):
     adaptive: ClassVar[tuple[bool, ...]] = True, False
 
     def refusal(self, traits: Traits) -> str | None:
-        if self.metric == "exact" and traits.factorisation is None:
-            return "The exact metric's factorisation would not fit in memory. Use primal_dual with metric='diagonal'."
-        return None
+        return NO_FACTORISATION if self.metric == "exact" and traits.factorisation is None else None
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         yield from self.iterate(workspace.fixed_metric(self.metric, self.settings.adaptive, self.degree), start)

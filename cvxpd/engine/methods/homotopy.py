@@ -1,30 +1,35 @@
-"""Homotopy smoothing, set going: as published, or in stages between which its parameters adapt."""
+"""Homotopy smoothing: as published, or in stages whose smoothing adapts. With no smoothing it is dual ascent."""
 
 from collections.abc import Iterator
 from itertools import count, islice
+from typing import ClassVar
 
 from cvxpd.algorithms.homotopy import averaged, homotopy, smoothing_stage
-from cvxpd.engine.methods.base import SaddleMethod, Step
+from cvxpd.engine.methods.base import Method, Step
+from cvxpd.engine.methods.stages import RestartedMethod, Stage, stage_lengths
 from cvxpd.engine.metrics.base import Metric
-from cvxpd.engine.metrics.matrix_free import Strong
+from cvxpd.engine.metrics.matrix_free import StronglyConvex
 from cvxpd.engine.settings import Homotopy
 from cvxpd.engine.traits import Rule, Traits
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
-
-SHORTEST_STAGE = 10
-#: In the exact metric, shorter stages let the weights adapt sooner, and take more factorisations.
-SHORTEST_EXACT_STAGE = 3
+from cvxpd.linalg.arrays import Array
 
 
-class FixedHomotopy(SaddleMethod[Homotopy]):
-    """With weights that stay as they are."""
+class FixedHomotopy(RestartedMethod[Homotopy]):
+    """With one smoothing mu for all coordinates. Each stage is centred on the last one's average."""
 
+    name = "homotopy"
     algorithm = Homotopy
+    citation = "Primal-dual homotopy smoothing, of Wei, Yu, Ling and Neely (2018)."
     theorem = (
-        "Wei, Yu, Ling and Neely, Theorem 3.2: error eps after O(eps^(-2/(2+beta)) log(1/eps)) iterations, "
-        "with their mu and T, if A'lambda is unique at the optimum and the dual has an error bound of exponent beta."
+        "Error eps after O(eps^(-2/(2+beta)) log(1/eps)) iterations, with the paper's mu and T, if A'lambda is unique "
+        "at the optimum and the dual has an error bound of exponent beta (Wei et al., Theorem 3.2)."
     )
+    shortest_stage = 10
+    growth = 10
+    #: A stage of length T with the primal weight w has mu = smoothing_factor * w / T.
+    smoothing_factor: ClassVar[float] = 2.0
 
     def refusal(self, traits: Traits) -> str | None:
         if self.metric == "exact" or traits.form.P is None:
@@ -39,70 +44,77 @@ class FixedHomotopy(SaddleMethod[Homotopy]):
             return super().guarantee(traits)
         return "None: the homotopy paper's bounds need a compact X. The stopping test checks the answer all the same."
 
-    def iterate(self, metric: Metric, start: Point) -> Iterator[Step]:
-        return (_restarted if self.settings.adaptive else _published)(metric, start, self.settings)
+    @property
+    def given_weight(self) -> float | None:
+        """As in the paper, the first stage runs with half of the given mu."""
+        return self.settings.mu and self.settings.mu * self.shortest / (2 * self.smoothing_factor)
+
+    def stage(self, metric: Metric, x: Array, dual: Array, weight: float, length: int) -> Stage:
+        mu = self.smoothing_factor * weight / length
+        states = averaged(smoothing_stage(metric, x, dual, mu))
+        return Stage(((average, state.dual) for state, average in states), mu)
+
+    def published(self, metric: Metric, start: Point) -> Iterator[Step]:
+        """The paper's constants are too cautious to be defaults, so an unset mu_0 is 1 and an unset T is 500."""
+        states = homotopy(metric, *metric.scale(start), self.settings.mu or 1.0, self.settings.stage_length or 500)
+        return (Step(metric.point, stage, mu) for stage, mu, _ in states)
 
 
-class DualAscent(FixedHomotopy):
-    """For a strongly convex f, which needs no smoothing. A stage ends when momentum misleads."""
+class ReweightedHomotopy(FixedHomotopy):
+    """In the exact metric: each coordinate's smoothing is mu times its penalty, which adapts as in ADMM.
 
-    metrics, adaptive = ("diagonal",), (True,)
+    The next centre is the last x, projected onto Ax = b.
+    """
+
+    metrics = ("exact",)
+    adaptive = (True,)
+    reweights = True
+    shortest_stage = 3
+
+    def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        kkt, penalties = workspace.adaptive_metric(self.rule)
+        factor_cost = kkt.plan.factor_cost / workspace.traits.exact_step_cost(kkt.plan)
+        shortest = self.settings.stage_length or max(self.shortest_stage, int(factor_cost))
+        mu_times_length = self.settings.mu * shortest / 2 if self.settings.mu else 1.5
+        if penalties.inherited:
+            penalties.loosen()
+        point = start
+        penalties.adapt(point)
+        for stage, length in enumerate(stage_lengths(shortest, self.growth)):
+            mu = mu_times_length / length
+            kkt.refactor(penalties, point, mu)
+            step = Step(kkt.point, stage, penalties.level * mu, feedback=penalties.set_residuals)
+            for state in islice(smoothing_stage(kkt, *kkt.scale(point), mu), length):  # noqa: B007
+                yield step
+            residual = (state.extrapolated - state.dual) / (mu * penalties.values)  # From x to its projection.
+            point = kkt.unscale(state.x + residual, -state.dual)
+            penalties.adapt(point if self.rule is Rule.MOVEMENT else kkt.point(), residual)
+
+
+class DualAscent(Method[Homotopy]):
+    """For a strongly convex f, whose dual function is smooth as it is: a stage of homotopy with no smoothing.
+
+    Every tenth iteration it restarts if the last gradient step opposed the momentum.
+    """
+
+    name = "dual_ascent"
+    algorithm = Homotopy
+    citation = (
+        "Accelerated proximal gradient ascent on the dual function (Beck and Teboulle, 2014), with the restarts of "
+        "O'Donoghue and Candes (2015)."
+    )
+    metrics = ("diagonal",)
 
     def refusal(self, traits: Traits) -> str | None:
         return None if traits.strongly_convex and self.settings == Homotopy() else "It needs smoothing."
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        metric = Strong(workspace.form, workspace.scales.weights)
+        metric = StronglyConvex(workspace.form, workspace.scales.weights)
         centre, dual = metric.scale(start)
         for stage in count():
             step = Step(metric.point, stage, 0.0)
             for t, state in enumerate(smoothing_stage(metric, centre, dual, metric.mu)):
                 yield step
                 previous, dual = dual, state.dual
-                if t % 10 == 9 and metric.dual_inner(dual - state.ahead, dual - previous) < 0:
+                if t % 10 == 9 and metric.dual_inner(dual - state.extrapolated, dual - previous) < 0:
                     break
-
-
-class ReweightedHomotopy(FixedHomotopy):
-    """Each coordinate has its own smoothing, and the next centre is the last x, projected."""
-
-    metrics, adaptive, reweights = ("exact",), (True,), True
-
-    def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        (metric, weights), settings, point, done = workspace.adaptive_metric(self.rule), self.settings, start, 0
-        factor_cost = metric.plan.factor_cost / workspace.traits.exact_step_cost(metric.plan)
-        shortest = settings.stage_length or max(SHORTEST_EXACT_STAGE, int(factor_cost))
-        level = settings.mu * shortest / 2 if settings.mu else 1.5
-        if weights.inherited:
-            weights.loosen()
-        weights.adapt(start)
-        for stage in count():
-            length = max(shortest, done // 10)
-            mu = level / length
-            metric.refactor(weights, point, mu)
-            step = Step(metric.point, stage, weights.level * mu, feedback=weights.set_residuals)
-            for state in islice(smoothing_stage(metric, *metric.scale(point), mu), length):  # noqa: B007
-                yield step
-            residual = (state.ahead - state.dual) / (mu * weights.values)
-            point, done = metric.unscale(state.x + residual, -state.dual), done + length
-            weights.adapt(point if self.rule is Rule.MOVEMENT else metric.point(), residual)
-
-
-def _published(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step]:
-    """The paper's constants are too cautious to be defaults, so an unset mu_0 is 1 and an unset T is 500."""
-    stages = homotopy(metric, *metric.scale(start), settings.mu or 1.0, settings.stage_length or 500)
-    return (Step(metric.point, stage, mu) for stage, mu, _ in stages)
-
-
-def _restarted(metric: Metric, start: Point, settings: Homotopy) -> Iterator[Step]:
-    """Stages that grow with the time so far, with mu = 2 level / T and the level set by how far the iterates moved."""
-    (centre, dual), done = metric.scale(start), 0
-    shortest = settings.stage_length or SHORTEST_STAGE
-    level = settings.mu * shortest / 4 if settings.mu else metric.norm**0.5
-    for stage in count():
-        length = max(shortest, done // 10)
-        step = Step(metric.point, stage, 2 * level / length)
-        for state, average in averaged(islice(smoothing_stage(metric, centre, dual, step.smoothing), length)):  # noqa: B007
-            yield step
-        level = metric.rebalanced(level, average - centre, state.dual - dual)
-        centre, dual, done = average, state.dual, done + length

@@ -1,22 +1,25 @@
-"""Every variant for one machine. Of those that meet a request, the first that does not refuse the form runs it."""
+"""Every method for one machine. Of those that meet a request, the first that does not refuse the form runs it."""
 
-from cvxpd.engine.methods import homotopy, over_relaxed, primal_dual, virtual_queue
+from cvxpd.engine.methods import admm, homotopy, pdhg, virtual_queue
 from cvxpd.engine.methods.base import Method
-from cvxpd.engine.methods.unconstrained import lbfgs, working_set
+from cvxpd.engine.methods.unconstrained import active_set, lbfgs, proximal_gradient, working_set
 from cvxpd.engine.settings import Algorithm, PrimalDual
 
 METHODS: list[type[Method]] = [
     homotopy.ReweightedHomotopy,
     homotopy.DualAscent,
     homotopy.FixedHomotopy,
-    lbfgs.ExactDescent,
+    lbfgs.PreconditionedLBFGS,
+    active_set.ActiveSet,
     working_set.WorkingSets,
-    lbfgs.DiagonalDescent,
+    lbfgs.LBFGS,
+    proximal_gradient.FISTA,
+    proximal_gradient.ProximalGradient,
     virtual_queue.Queues,
     virtual_queue.PublishedQueues,
-    primal_dual.ADMM,
-    over_relaxed.OverRelaxed,
-    primal_dual.FixedPrimalDual,
+    admm.ADMM,
+    pdhg.OverRelaxedPDHG,
+    pdhg.PDHG,
 ]
 
 

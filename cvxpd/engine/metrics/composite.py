@@ -68,7 +68,7 @@ class GradientMetric:
         z = self.form.linear.h.prox(row_steps)(v)
         return Point(x, z, g, (v - z) / row_steps)
 
-    def steepness(self, x: Array, row_norms: Array) -> Array:
+    def gradient_norms(self, x: Array, row_norms: Array) -> Array:
         """For each constraint, an estimate of its squared gradient norm at x, from the rows' squared norms."""
         form, z = self.form, x[self._z]
         squares = np.zeros(form.bound.size)

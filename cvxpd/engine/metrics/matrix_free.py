@@ -113,7 +113,7 @@ def _norm_squared(K: BlockMatrix, roots: Array, steps: Array) -> float:
     return max(ritz_range(lambda v: roots * K.apply(steps * K.T.apply(roots * v)), np.sign(roots), 3)[1], 1.0)
 
 
-class Strong(Diagonal):
+class StronglyConvex(Diagonal):
     """The diagonal metric where f is strongly convex, so that its own curvature smooths the dual function."""
 
     #: The smoothing, relative to the curvature.

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxpd.engine.methods.base import Method, Step
 from cvxpd.engine.settings import VirtualQueue
+from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.forms.cache_blocking import CacheBlocking
@@ -27,11 +28,15 @@ class SweptDescent(Method[VirtualQueue]):
     It needs one coupling, of copies that all agents keep, and no other variable.
     """
 
-    algorithm, metrics, networked, form = VirtualQueue, ("exact",), True, "composite"
-    theorem = "It converges superlinearly if the sum of the costs is strongly convex with a Lipschitz Hessian."
+    name = "bfgs"
+    algorithm = VirtualQueue
+    citation = "The quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno (1970), on the agents' mean cost."
+    metrics = ("exact",)
+    networked = True
+    form = "composite"
 
-    def guarantee(self, traits: object) -> str:
-        return self.theorem
+    def splits(self, traits: Traits) -> bool:
+        return False
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         assert isinstance(workspace, NetworkWorkspace)

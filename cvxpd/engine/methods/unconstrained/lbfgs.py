@@ -1,60 +1,67 @@
-"""The quasi-Newton method, set going on a form that has no constraint beyond X, and so needs no queues."""
+"""Limited-memory BFGS, for a smooth objective with kinks and bounds on single variables.
+
+D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale optimization", Math. Program. 45, 1989.
+"""
 
 from collections.abc import Iterator
 from functools import partial
 
 from cvxpd.algorithms.quasi_newton import quasi_newton
 from cvxpd.engine.methods.base import Step
-from cvxpd.engine.methods.virtual_queue import Queues, pivoting_descent
+from cvxpd.engine.methods.unconstrained.base import NO_EXACT_METRIC, Descent
 from cvxpd.engine.metrics.oracles import DiagonalOracle, HessianBoundOracle
-from cvxpd.engine.settings import VirtualQueue
 from cvxpd.engine.termination.schedule import CheckSchedule
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
-from cvxpd.forms import CompositeForm, Point
+from cvxpd.forms import Point
 
-#: The steps that are remembered: as many as make up so many numbers, within limits. More of them save iterations, and
-#: make each one dearer.
+#: The memory is HISTORY / n pairs, within these limits. More pairs save iterations, and make each one dearer.
 HISTORY, LEAST_MEMORY, MOST_MEMORY = 40_000, 6, 25
-#: A barrier's curvature changes without bound, so after so many iterations a product is spent on new weights.
+#: A barrier's curvature changes without bound, so after this many iterations a product is spent on new weights.
 REWEIGH = 20
 
 
-class DiagonalDescent(Queues):
-    """For a smooth objective with kinks and bounds on single variables."""
+class LBFGS(Descent):
+    """The initial inverse Hessian is diagonal."""
+
+    name = "lbfgs"
+    citation = (
+        "Limited-memory BFGS (Liu and Nocedal, 1989), on the variables that a proximal gradient step leaves away "
+        "from every kink and bound."
+    )
+    metrics = ("diagonal",)
 
     def refusal(self, traits: Traits) -> str | None:
         return None if traits.kinked else "It is not smooth apart from kinks and bounds on single variables."
 
-    def splits(self, traits: Traits) -> bool:
-        return False
-
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        yield from lbfgs_steps(self.oracle(workspace, start), self.settings.alpha)
+
+    def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
         assert workspace.traits.kinked is not None
-        yield from descent(DiagonalOracle(workspace.traits.kinked, workspace.scales, start.x), self.settings)
+        return DiagonalOracle(workspace.traits.kinked, workspace.scales, start.x)
 
 
-class ExactDescent(Queues):
-    """The metric is a bound on the whole Hessian, in which the first step solves a quadratic problem."""
+class PreconditionedLBFGS(LBFGS):
+    """With no kink or bound. It factors a bound on the Hessian, so that the first step solves a quadratic problem."""
 
+    citation = "Limited-memory BFGS (Liu and Nocedal, 1989), preconditioned by a factored bound on the Hessian."
     metrics = ("exact",)
 
     def refusal(self, traits: Traits) -> str | None:
-        fault = "virtual_queue takes gradient steps and has no exact metric for this model. Use metric='auto'."
-        return None if traits.has_exact_steps else fault
+        return None if traits.has_exact_steps and traits.form.f.plain.all() and traits.kinked else NO_EXACT_METRIC
 
-    def iterate(self, form: CompositeForm, workspace: Workspace, start: Point) -> Iterator[Step]:
-        if form.linear.f.plain.all() and (kinked := workspace.traits.kinked):
-            return descent(
-                HessianBoundOracle(kinked, workspace.scales, start.x, workspace.exact_metric()), self.settings
-            )
-        return pivoting_descent(form, workspace.hessian(form), start, self.settings)
+    def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
+        assert workspace.traits.kinked is not None
+        return HessianBoundOracle(workspace.traits.kinked, workspace.scales, start.x, workspace.exact_metric())
 
 
-def descent(problem: DiagonalOracle, settings: VirtualQueue) -> Iterator[Step]:
-    schedule, length = CheckSchedule(), 0.5 / settings.alpha if settings.alpha else 1.0
-    memory = min(max(HISTORY // problem.steps.size, LEAST_MEMORY), MOST_MEMORY)
-    for done, (sample, residual) in enumerate(quasi_newton(problem, problem.first, length, memory), start=1):
-        yield Step(partial(problem.point, sample), due=schedule.due(residual), feedback=schedule.set_residuals)
-        if problem.form.has_barriers and done % REWEIGH == 0:
-            problem.reweigh(sample)
+def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[Step]:
+    """`alpha` is the weight of the first proximal term, alpha |u - x|^2."""
+    schedule = CheckSchedule()
+    step_size = 0.5 / alpha if alpha else 1.0
+    memory = min(max(HISTORY // oracle.steps.size, LEAST_MEMORY), MOST_MEMORY)
+    for done, (evaluation, residual) in enumerate(quasi_newton(oracle, oracle.first, step_size, memory), start=1):
+        yield Step(partial(oracle.point, evaluation), due=schedule.due(residual), feedback=schedule.set_residuals)
+        if oracle.form.has_barriers and done % REWEIGH == 0:
+            oracle.reweigh(evaluation)

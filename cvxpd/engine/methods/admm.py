@@ -1,0 +1,172 @@
+"""ADMM, in the form of Douglas-Rachford splitting, with a penalty for each coordinate that changes between stages.
+
+With u = (x, z), the problem is to minimise F(u) + x'Px/2 on the plane z = Kx + c, where F(u) = f(x) + h(z). For
+penalties D, and in the variables t of the cone scaling, an iteration is
+
+    r = project(2t - v) - t      one solve with the factored KKT matrix
+    v = v + relaxation * r
+    t = prox of F at v           with the steps 1 / D
+
+so that D (v - t) is always a subgradient of F at t. A stage is a run of iterations with one factorisation.
+
+J. Douglas and H. H. Rachford, Trans. Amer. Math. Soc. 82, 1956. P. L. Lions and B. Mercier, SIAM J. Numer. Anal. 16,
+1979. J. Eckstein and D. P. Bertsekas, Math. Program. 55, 1992.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+from itertools import count, islice
+
+import numpy as np
+
+from cvxpd.algorithms.primal_dual import douglas_rachford
+from cvxpd.algorithms.relaxation import Anderson, Relaxed
+from cvxpd.engine.methods.base import NO_FACTORISATION, Method, Step
+from cvxpd.engine.settings import PrimalDual
+from cvxpd.engine.traits import Rule, Traits
+from cvxpd.engine.workspace import Workspace
+from cvxpd.forms import Point
+from cvxpd.linalg.arrays import Array
+
+#: The most iterates that Anderson acceleration combines, and the iterations before it starts. Until then the penalties
+#: change too much for it to learn anything.
+MEMORY, WARM_UP = 20, 10
+#: A stage of a polyhedral problem that is at least this long ends on the mean of its later half.
+AVERAGED_STAGE = 20
+#: Stages are no longer lengthened for a collapse of the penalties once they last this many iterations.
+LONGEST_RETRY = 1000
+
+
+class ADMM(Method[PrimalDual]):
+    """What the primal-dual method becomes in the exact metric."""
+
+    name = "admm"
+    algorithm = PrimalDual
+    citation = (
+        "The alternating direction method of multipliers, as Douglas-Rachford splitting (Douglas and Rachford, 1956; "
+        "Lions and Mercier, 1979), with Anderson acceleration (1965) unless the model is polyhedral."
+    )
+    metrics = ("exact",)
+    reweights = True
+
+    def refusal(self, traits: Traits) -> str | None:
+        return NO_FACTORISATION if traits.factorisation is None else None
+
+    def guarantee(self, traits: Traits) -> str:
+        return (
+            "None for this version, whose penalties adapt. The stopping test checks its answer. With a fixed penalty "
+            "and no acceleration, ADMM converges if multipliers exist (Eckstein and Bertsekas, 1992)."
+        )
+
+    def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        yield from ADMMState(workspace, start, self.rule, self.settings.alpha).steps()
+
+
+class ADMMState:
+    """One run: the KKT solver, the penalties, and the point from which the next stage starts."""
+
+    def __init__(self, workspace: Workspace, start: Point, rule: Rule, alpha: float | None) -> None:
+        self.rule = rule
+        self.kkt, self.penalties = workspace.adaptive_metric(rule)
+        if alpha:
+            self.penalties.reset(level=1 / alpha)
+
+        function = workspace.form.joint
+        self.polyhedral = all(block.function.polyhedral for block in function.blocks)
+        factor_cost = self.kkt.plan.factor_cost / workspace.traits.exact_step_cost(self.kkt.plan)
+        self.shortest_stage, self.growth = _stage_sizes(rule, self.polyhedral, factor_cost)
+        # A quadratic's penalty is its curvature. Relaxing those coordinates by 2 in the first two steps then solves
+        # a problem that has only quadratics and equations.
+        self.first_relaxations = [np.where(function.plain & (function.curvature > 0), 2.0, 1.0)] * 2
+
+        subgradient = np.where(function.plain, function.plain_gradient(start.u), start.subgradient)
+        self.start = Point.of(start.u, subgradient, workspace.form.n)
+        self.point = self.start
+        self.iterations = 0
+
+    def steps(self) -> Iterator[Step]:
+        if self.penalties.inherited:
+            yield from self.try_last_penalties()
+        self.penalties.adapt(self.point)
+        for stage in count():
+            self.kkt.refactor(self.penalties, self.point)
+            residual = yield from self.iterate(stage, self.stage_length())
+            self.penalties.adapt(self.point, residual)
+            if self.penalties.collapsed:
+                self.start_over()
+
+    def stage_length(self) -> int:
+        return max(self.shortest_stage, self.iterations // self.growth)
+
+    def iterate(self, stage: int, length: int) -> Generator[Step, None, Array]:
+        """Yield the steps of one stage, move `point` to where it ends, and return the last residual r.
+
+        Near a solution the iteration is almost linear. On a polyhedron the iterates then circle the solution, so a
+        long stage ends best on their mean.
+        """
+        D, feedback = self.penalties.values, self.penalties.set_residuals
+        prox = self.kkt.primal.function.prox(1 / D)
+        t, nu = self.kkt.scale(self.point)
+        v = t - nu / D
+        if self.point is self.start:  # Any later point has come from a prox.
+            t = prox(v)
+        averaged = length // 2 if self.polyhedral and length >= AVERAGED_STAGE else 0
+        mean = np.zeros(D.size)
+
+        states = douglas_rachford(prox, self.kkt.project, t, v, self.update_rule(stage, length))
+        for left, (t, v, residual) in zip(range(length, 0, -1), states):  # noqa: B007
+            if left <= averaged:
+                mean += v / averaged
+            if left > 1:
+                yield Step(partial(self.point_at, t, v), stage, feedback=feedback)
+        self.point = self.point_at(t, v)
+        yield Step(lambda: self.point, stage, closing=True, feedback=feedback)
+
+        if averaged:
+            self.point = self.point_at(prox(mean), mean)
+        self.iterations += length
+        return residual
+
+    def update_rule(self, stage: int, length: int) -> Callable[[Array, Array], Array]:
+        """The map from v and r to the next v: Anderson acceleration where there is curvature, or else relaxation."""
+        D = self.penalties.values
+        if not self.polyhedral and self.iterations >= WARM_UP:
+            return Anderson(D, min(length, MEMORY), bold=self.rule is Rule.MOVEMENT)
+        return Relaxed(D, self.first_relaxations if stage == 0 else ())
+
+    def point_at(self, t: Array, v: Array) -> Point:
+        """The point of the form for t = prox(v), whose subgradient is D (v - t)."""
+        return self.kkt.unscale(t, self.kkt.primal.weights * (v - t))
+
+    def try_last_penalties(self) -> Iterator[Step]:
+        """If the active set is that of the last solve, its penalties and its factorisation finish in two steps.
+
+        With a cone scaling only a problem that has hardly changed is done so soon, and one step shows that.
+        """
+        self.kkt.refactor(self.penalties, self.start)
+        D = self.penalties.values
+        prox = self.kkt.primal.function.prox(1 / D)
+        t, nu = self.kkt.scale(self.start)
+        states = douglas_rachford(prox, self.kkt.project, t, t - nu / D, Relaxed(D, self.first_relaxations))
+        for t, v, _ in islice(states, 1 if self.rule is Rule.SHAPED else 2):
+            yield Step(partial(self.point_at, t, v), due=True)
+        self.penalties.loosen()
+
+    def start_over(self) -> None:
+        """The penalties fall to their lower limit if stages are too short to show the multipliers' progress."""
+        if self.shortest_stage < LONGEST_RETRY:
+            self.shortest_stage *= 10
+            self.point = self.start
+            self.penalties.reset()
+
+
+def _stage_sizes(rule: Rule, polyhedral: bool, factor_cost: float) -> tuple[int, int]:
+    """The shortest stage, and the divisor of the iterations so far that gives a longer one.
+
+    `factor_cost` is in iterations. A stage about that long spends as much on iterating as on factoring.
+    """
+    if rule is Rule.MOVEMENT and polyhedral:
+        return max(10, int(0.7 * factor_cost)), 20
+    if rule is Rule.MOVEMENT:
+        return max(10, int(1.3 * factor_cost)), 10
+    return int(np.clip(0.7 * factor_cost, 5, 30)), 15 if polyhedral or rule is Rule.SHAPED else 10

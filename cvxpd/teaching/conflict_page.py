@@ -1,59 +1,161 @@
-"""The page for an infeasible model: what conflicts, and the least change that would mend it."""
+"""The page for an infeasible model: what conflicts, and the least change that would make it feasible."""
 
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Constraint
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import PSD, Constraint
 
-from cvxpd.backend.diagnosis.conditions import Condition, domains_of, entries_of
+from cvxpd.backend.diagnosis.conditions import Condition, domains_of, entries_of, variables_of
 from cvxpd.backend.diagnosis.conflict import Conflict
-from cvxpd.backend.diagnosis.entries import RELATIONS, shape_of, sides, value_of
+from cvxpd.backend.diagnosis.entries import nodes_of, shape_of, value_of
 from cvxpd.backend.diagnosis.involvement import Involvement
 from cvxpd.backend.diagnosis.repair import Change, Repair
 from cvxpd.linalg.arrays import Array
+from cvxpd.teaching.advice import advice, spell_total
+from cvxpd.teaching.decimals import MOST_DIGITS, digits_to_show, spell_number
 from cvxpd.teaching.page import Grid, with_rest
 from cvxpd.teaching.spelling import (
     MOST_ENTRIES,
-    is_turned,
+    Speller,
     listed,
+    mentions,
     numbers_of,
-    spell,
     spell_attributes,
-    spell_entries,
     spell_place,
     unwrapped,
 )
 
 #: The most constraints that are shown, and the most rows of any other kind.
 CONSTRAINTS, ROWS = 20, 6
+#: The most characters of a constraint, and the most terms of a sum in it.
+LONGEST, MOST_TERMS = 120, 8
+#: An array with no more entries than this is written out in full.
+SHORT = 9
 UNDECIDED = "a solve for it ended undecided"
+
+Spell = Callable[[cp.Expression | Constraint], str]
 
 
 def conflict_page(
     problem: cp.Problem, conflict: Conflict, involvement: Involvement, repair: Repair | None, stopped: str
 ) -> list[Grid]:
     """`stopped` is the reason if a limit cut the diagnosis short."""
-    numbers = numbers_of(problem)
-    detailed = {id(own.source): own for own in involvement.conditions if own.cause is None}
-    written = [
-        (numbers[id(own.source)], spell(own.source), _entries(detailed.get(id(own.source))))
-        for own in conflict.kept[:CONSTRAINTS]
-    ]
-    unwritten = list(_unwritten(involvement))
+    numbers, speller = numbers_of(problem), _speller(conflict, involvement, repair)
+    detailed = {id(condition.source): condition for condition in involvement.conditions if condition.cause is None}
+    sources = [condition.source for condition in conflict.kept[:CONSTRAINTS]]
+    written = [(numbers[id(source)], speller.spell(source), _entries(detailed.get(id(source)))) for source in sources]
+    unwritten = list(_unwritten(involvement, speller.spell))
     rows = with_rest(written, len(conflict.kept), 1) + with_rest(unwritten[:ROWS], len(unwritten), 1)
     columns = 3 if involvement.weights and any(row[2] for row in rows) else 2
     summary = [
         ("status", "infeasible: no point meets all the constraints"),
         ("conflict", _verdict(conflict, bool(unwritten), stopped)),
     ]
-    change = repair and repair.change
+    values = list(dict.fromkeys(_values(involvement, {id(source): numbers[id(source)] for source in sources}, speller)))
+    notes = [*_domain_notes(conflict, involvement, speller.spell), *_remedy(conflict, repair, stopped)]
+    changes = _changes(repair.change, numbers, conflict.trials.gp, speller.spell) if repair and repair.change else []
     return [
         Grid(summary),
         Grid([row[:columns] for row in rows], ("number", "what conflicts", "entries involved")[:columns], code=[1]),
-        Grid([*_domain_notes(conflict, involvement), *_remedy(conflict, repair, stopped)]),
-        Grid(_changes(change, numbers, conflict.trials.gp) if change else [], ("number", "in", "change"), code=[1]),
+        Grid(with_rest([("where", value) for value in values[:ROWS]], len(values), 1)),
+        Grid(notes),
+        Grid(changes, ("number", "in", "change"), code=[1]),
     ]
+
+
+def _speller(conflict: Conflict, involvement: Involvement, repair: Repair | None) -> Speller:
+    """Of a long sum it keeps the terms whose variables or entries are in another of the constraints too."""
+    written = [condition.source for condition in conflict.kept]
+    counts = Counter(mention for constraint in written for mention in mentions(*constraint.args))
+    focus = {mention for mention, count in counts.items() if count > 1}
+    return Speller(LONGEST, MOST_TERMS, _digits(involvement, repair), focus, _tags(variables_of(conflict.kept)))
+
+
+def _tags(variables: list[cp.Variable]) -> dict[int, str]:
+    """Variables of one name are told apart as x#1 and x#2, in the order in which they were made."""
+    namesakes = defaultdict(list)
+    for variable in sorted(variables, key=lambda variable: variable.id):
+        namesakes[variable.name()].append(variable.id)
+    return {key: f"#{number}" for ids in namesakes.values() if len(ids) > 1 for number, key in enumerate(ids, start=1)}
+
+
+def _digits(involvement: Involvement, repair: Repair | None) -> int:
+    """Enough to show two digits of the smallest advised change in the largest constant."""
+    if not (repair and repair.change):
+        return MOST_DIGITS
+    sizes = np.abs(np.concatenate([shift.ravel() for shifts in repair.change.shifts.values() for shift in shifts]))
+    gap = min(sizes[sizes > 0].min(), repair.smaller or np.inf)
+    shown = (part for condition in involvement.conditions[: 2 * CONSTRAINTS] for part in condition.constraints)
+    data = (np.abs(value_of(term)) for part in shown for term in _constant_terms(part) if _can_show(term, part))
+    largest = 1.0 if involvement.trials.gp else max((array[array < np.inf].max(initial=0) for array in data), default=0)
+    return max(Speller.digits, digits_to_show(gap, largest, 2))
+
+
+def _constant_terms(constraint: Constraint) -> list[cp.Expression]:
+    """Its largest subexpressions that have no variable, from left to right, and without a minus sign in front."""
+    varying: set[int] = set()
+    for node in nodes_of(*constraint.args):
+        if any(id(arg) in varying for arg in node.args) if node.args else not node.is_constant():
+            varying.add(id(node))
+    terms, seen, stack = [], set(), constraint.args[::-1]
+    while stack:
+        node = unwrapped(stack.pop())
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        if id(node) in varying or (isinstance(node, NegExpression) and not node.label):
+            stack += node.args[::-1]
+        else:
+            terms.append(node)
+    return terms
+
+
+def _can_show(term: cp.Expression, constraint: Constraint) -> bool:
+    return 0 < term.size <= SHORT or term.shape == shape_of(constraint)
+
+
+def _values(involvement: Involvement, numbers: dict[int, str], speller: Speller) -> Iterator[str]:
+    """The values of the arrays, Parameters and bounds that the table shows only by shape or by name."""
+    for condition in involvement.conditions:
+        if isinstance(condition.cause, str) and condition.cause.endswith("bound"):
+            (bound,) = _constant_terms(condition.constraints[0])
+            yield f"the {condition.cause} of {speller.spell(condition.source)} is {_value(bound, condition, speller)}"
+        elif condition.cause is None and id(condition.source) in numbers:
+            for term in _constant_terms(condition.source):
+                name = speller.spell(term)
+                if _can_show(term, condition.source) and not _is_number(name):
+                    place = f" in constraint {numbers[id(condition.source)]}" if "<" in name else ""
+                    yield f"{name}{place} is {_value(term, condition, speller)}"
+
+
+def _is_number(text: str) -> bool:
+    try:
+        complex(text.lstrip("-"))
+    except ValueError:
+        return False
+    return True
+
+
+def _value(term: cp.Expression, condition: Condition, speller: Speller) -> str:
+    """A short array in full, and a long one at the entries involved."""
+    value = value_of(term)
+    if (value == value.flat[0]).all():
+        return spell_number(value.flat[0], speller.digits) + " in every entry" * (value.size > 1)
+    if value.size <= SHORT:
+        return _nested_list(value, speller.digits)
+    entries = entries_of(condition) if condition.plain else np.arange(value.size)
+    places = (np.unravel_index(entry, value.shape) for entry in entries[:MOST_ENTRIES])
+    shown = [f"{spell_number(value.item(place), speller.digits)} at {spell_place(place)}" for place in places]
+    return listed(shown, entries.size)
+
+
+def _nested_list(value: Array, digits: int) -> str:
+    if not value.ndim:
+        return spell_number(value.item(), digits)
+    return f"[{', '.join(_nested_list(row, digits) for row in value)}]"
 
 
 def _verdict(conflict: Conflict, unwritten: bool, stopped: str) -> str:
@@ -68,7 +170,7 @@ def _verdict(conflict: Conflict, unwritten: bool, stopped: str) -> str:
     return f"{claim} This set may not be minimal, because {stopped or UNDECIDED}."
 
 
-def _unwritten(involvement: Involvement) -> Iterator[tuple[str, str, str]]:
+def _unwritten(involvement: Involvement, spell: Spell) -> Iterator[tuple[str, str, str]]:
     """What takes part without being one of the constraints."""
     for own in involvement.conditions:
         if isinstance(own.cause, str):
@@ -82,7 +184,7 @@ def _unwritten(involvement: Involvement) -> Iterator[tuple[str, str, str]]:
         yield "attribute", f"{spell_attributes(variable)}, which may take part", ""
 
 
-def _domain_notes(conflict: Conflict, involvement: Involvement) -> Iterator[tuple[str, str]]:
+def _domain_notes(conflict: Conflict, involvement: Involvement, spell: Spell) -> Iterator[tuple[str, str]]:
     whole = {id(own.source) for own in involvement.conditions if own.cause is None}
     shown = (own.source for own in conflict.kept[:CONSTRAINTS] if id(own.source) in whole)
     domains = [own for source in shown for own in domains_of(source, conflict.trials.gp) or []]
@@ -109,7 +211,7 @@ def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator
         return
     gp, rigid = conflict.trials.gp, not all(own.adjustable for own in conflict.kept)
     if repair and repair.change:
-        least = f"It is the least change of these constraints that does: {_total(repair.change.total, gp)} in all."
+        least = f"It is the least change of these constraints that does: {spell_total(repair.change.total, gp)} in all."
         if repair.whole == cp.OPTIMAL:
             yield "remedy", f"The change below makes the whole model feasible. {least}"
         elif repair.whole == cp.INFEASIBLE:
@@ -118,7 +220,10 @@ def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator
         else:
             yield "remedy", f"The change below lets these constraints hold. {least} Other conflicts may remain."
         if repair.smaller:
-            yield "note", f"For this conflict alone, {_total(repair.smaller, gp)} would do. The model has others too."
+            yield (
+                "note",
+                f"For this conflict alone, {spell_total(repair.smaller, gp)} would do. The model has others too.",
+            )
         if any(own.cause is not None for own in conflict.background):
             yield "note", "That may only reach the edge of a domain. Change a little more to get inside."
     elif repair and (repair.alone == cp.INFEASIBLE or not any(own.adjustable for own in conflict.kept)):
@@ -129,41 +234,12 @@ def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator
         yield "note", "No change was tried in quasiconvex constraints or in approximated cones."
 
 
-def _total(total: float, gp: bool) -> str:
-    return f"a factor of {np.exp(total):.5g}" if gp else f"{total:.5g}"
-
-
-def _changes(change: Change, numbers: dict[int, str], gp: bool) -> list[tuple[str, ...]]:
-    largest = sorted(change.shifts, key=lambda own: -sum(np.abs(shift).sum() for shift in change.shifts[own]))[:ROWS]
+def _changes(change: Change, numbers: dict[int, str], gp: bool, spell: Spell) -> list[tuple[str, ...]]:
+    sizes = {condition: sum(np.abs(shift).sum() for shift in shifts) for condition, shifts in change.shifts.items()}
+    largest = sorted(sizes, key=lambda condition: -sizes[condition])[:CONSTRAINTS]
     rows = [
-        (numbers[id(own.source)], spell(own.source), _advice(own.source, shifts, gp))
-        for own, shifts in change.shifts.items()
-        if own in largest
+        (numbers[id(condition.source)], spell(condition.source), advice(condition, change, gp))
+        for condition in change.shifts
+        if condition in largest
     ]
     return with_rest(rows, len(change.shifts), 1)
-
-
-def _advice(constraint: Constraint, shifts: list[Array], gp: bool) -> str:
-    if isinstance(constraint, PSD):
-        return f"add {shifts[0]:.5g} times the identity"
-    if not isinstance(constraint, RELATIONS):
-        names = ["the first argument"] if isinstance(constraint, SOC) else [f"argument {k + 1}" for k in range(3)]
-        return "; ".join(f"to {name}, add {_amounts(shift)}" for name, shift in zip(names, shifts) if shift.any())
-    turned = is_turned(constraint) or isinstance(constraint, cp.NonNeg)
-    shift, side = -shifts[0] if turned else shifts[0], unwrapped(sides(constraint)[not turned])
-    if side.is_constant() and shift.size == 1:
-        old = value_of(side).item()
-        new = old * np.exp(shift.item()) if gp else old + shift.item()
-        digits = 5 + max(0, int(np.log10(max(abs(old), 1e-300) / abs(new - old))))
-        new = 0 if abs(new) < 1e-6 * abs(old) and not gp else new
-        verb = "change" if np.iscomplexobj(shift) else "raise" if shift.item() > 0 else "lower"
-        return f"{verb} the right side by {abs(new - old):.5g}, from {old:.{digits}g} to {new:.{digits}g}"
-    if gp:
-        return "multiply the right side by " + spell_entries(shift, lambda own: f"{np.exp(own):.5g}")
-    if np.iscomplexobj(shift) or shift.min() < 0 < shift.max():
-        return f"to the right side, add {_amounts(shift)}"
-    return f"{'raise' if shift.max() > 0 else 'lower'} the right side by {_amounts(np.abs(shift))}"
-
-
-def _amounts(shift: Array) -> str:
-    return spell_entries(shift, "{:.5g}".format)

@@ -73,7 +73,7 @@ def test_the_printed_change_is_enough_and_least(seed):
     for number, amount in re.findall(r"^(\d) .* raise the right side by ([\d.]+)", text, re.MULTILINE):
         change[int(number)] = float(amount)
     least = cp.Problem(cp.Minimize(cp.sum(cp.pos(A @ x - b)))).solve(solver="CLARABEL")
-    assert change.sum() == pytest.approx(least, rel=1e-4) and status_of([A @ x <= b + 1.0001 * change]) == "optimal"
+    assert change.sum() == pytest.approx(least, rel=1e-4) and status_of([A @ x <= b + change]) == "optimal"
 
 
 @pytest.mark.parametrize("seed", range(6))

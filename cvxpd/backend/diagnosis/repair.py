@@ -12,8 +12,10 @@ from cvxpd.backend.diagnosis.conflict import Conflict
 from cvxpd.backend.diagnosis.entries import EQUATIONS, RELATIONS, loosened, shape_of, shifted, sides, value_of
 from cvxpd.linalg.arrays import Array
 
-#: A change below this share of the largest is the solver's noise, and totals within this share of each other tie.
-NOISE, TIE = 1e-7, 1e-5
+#: A shift is the solver's noise if it is below this, and also below this share of the largest shift.
+NOISE = 1e-7
+#: Two totals tie if their relative difference is below this.
+TIE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,49 @@ class Change:
     #: added to a matrix, or what is added to each argument of a cone. In a geometric program, logarithms of factors.
     shifts: dict[Condition, list[Array]]
     total: float
+    #: For each relation that changes, its left and right side at a point that the change makes feasible.
+    sides: dict[Condition, tuple[Array, Array]]
+    source: "ElasticProblem"
+
+
+class ElasticProblem:
+    """Minimise ||s||_1 subject to the conditions in scope, with shifts s added to the adjustable ones' constants."""
+
+    def __init__(self, adjustable: list[Condition], scope: list[Condition], gp: bool) -> None:
+        self._gp, constraints = gp, []
+        elastic = {condition: _elastic(condition.constraints[0], gp) for condition in adjustable}
+        for condition in scope:
+            constraints += elastic[condition][0] if condition in elastic else condition.constraints
+        self._shifts = {condition: shifts for condition, (_, shifts) in elastic.items()}
+        stacked = cp.hstack([cp.vec(shift, order="C") for shifts in self._shifts.values() for shift in shifts])
+        cost = cp.prod(cp.maximum(stacked, 1 / stacked)) if gp else cp.norm1(stacked)
+        self.query = cp.Problem(cp.Minimize(cost), constraints)
+
+    def change(self) -> Change | None:
+        """At the variables' present values. None if nothing is shifted."""
+        values = {
+            condition: [np.log(value_of(shift)) if self._gp else value_of(shift) for shift in shifts]
+            for condition, shifts in self._shifts.items()
+        }
+        noise = NOISE * min(1.0, max(np.abs(value).max(initial=0) for found in values.values() for value in found))
+        changed, reached = {}, {}
+        for condition, found in values.items():
+            found, constraint = [_denoised(value, noise) for value in found], condition.constraints[0]
+            if not any(value.any() for value in found):
+                continue
+            if isinstance(constraint, RELATIONS):
+                left, right = map(value_of, sides(constraint))
+                reached[condition] = left, right
+                found = [_denoised(self._measured(constraint, left, right, found[0]), noise)]
+            changed[condition] = found
+        total = sum(np.abs(shift).sum() for shifts in changed.values() for shift in shifts)
+        return Change(changed, float(total), reached, self) if total else None
+
+    def _measured(self, relation: Constraint, left: Array, right: Array, shift: Array) -> Array:
+        """The shift as left side less right side, so that it does not inherit the residual of its own row."""
+        excess = np.log(left / right) if self._gp else left - right
+        usable = (shift != 0) & np.isfinite(excess) & (isinstance(relation, EQUATIONS) | (excess.real > 0))
+        return np.where(usable, excess, shift)
 
 
 class Repair:
@@ -29,15 +74,16 @@ class Repair:
         self.conflict, self.trials = conflict, conflict.trials
         #: The status of the whole model once these constants are free, and that of the conflict alone.
         self.whole = self.alone = cp.USER_LIMIT
-        #: It mends the whole model if `whole` is optimal, and otherwise the conflict alone.
+        #: It makes the whole model feasible if `whole` is optimal, and otherwise the conflict alone.
         self.change: Change | None = None
-        #: The total that would mend the conflict alone, if the whole model takes more.
+        #: The total that would do for the conflict alone, if the whole model takes more.
         self.smaller: float | None = None
 
     def find(self) -> None:
         """Raises Stop if a limit is reached."""
         conflict = self.conflict
-        adjustable, scope = [own for own in conflict.kept if own.adjustable], conflict.kept + conflict.background
+        adjustable = [condition for condition in conflict.kept if condition.adjustable]
+        scope = conflict.kept + conflict.background
         if not adjustable:
             return
         self.alone, self.change = self._least(adjustable, scope)
@@ -53,26 +99,20 @@ class Repair:
                     self.smaller = self.change.total
                 self.change, scope = change, everything
         if self.change and len(shifts := self.change.shifts) > 1:  # Of changes that tie, one in one place reads best.
-            heaviest = max(shifts, key=lambda own: sum(np.abs(shift).sum() for shift in shifts[own]))
+            heaviest = max(shifts, key=lambda condition: sum(np.abs(shift).sum() for shift in shifts[condition]))
             _, single = self._least([heaviest], scope)
             if single and single.total <= (1 + TIE) * self.change.total:
                 self.change = single
+        if self.change and self.trials.refine(self.change.source.query) == cp.OPTIMAL:
+            self.change = self.change.source.change() or self.change
 
     def _least(self, adjustable: list[Condition], scope: list[Condition]) -> tuple[str, Change | None]:
-        gp = self.trials.gp
-        elastic = {own: _elastic(own.constraints[0], gp) for own in adjustable}
-        constraints = [part for own in scope for part in (elastic[own][0] if own in elastic else own.constraints)]
-        shifts = cp.hstack([cp.vec(shift, order="C") for _, own in elastic.values() for shift in own])
-        cost = cp.prod(cp.maximum(shifts, 1 / shifts)) if gp else cp.norm1(shifts)
-        status = self.trials.decide(cp.Problem(cp.Minimize(cost), constraints))
+        elastic = ElasticProblem(adjustable, scope, self.trials.gp)
+        status = self.trials.decide(elastic.query)
         if status != cp.OPTIMAL:
             return status, None
-        read = (lambda shift: np.log(value_of(shift))) if gp else value_of
-        sizes = np.abs(read(shifts))
-        values = {own: [read(shift) for shift in found] for own, (_, found) in elastic.items()}
-        values = {own: [_denoised(v, NOISE * sizes.max()) for v in found] for own, found in values.items()}
-        changed = {own: found for own, found in values.items() if any(value.any() for value in found)}
-        return (status, Change(changed, float(sizes.sum()))) if changed else (cp.USER_LIMIT, None)
+        change = elastic.change()
+        return status if change else cp.USER_LIMIT, change
 
 
 def _denoised(shift: Array, noise: float) -> Array:

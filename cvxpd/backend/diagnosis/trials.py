@@ -13,6 +13,8 @@ TIGHTER = 1e-2
 BUDGET, BUDGET_MULTIPLE = 3000, 4
 #: An undecided trial that matters is run again at the user's tolerances, with this many times the iterations.
 PATIENCE = 3
+#: The tolerance to which an answer is refined before its digits are printed.
+REFINED = 1e-11
 
 
 class Trials:
@@ -26,8 +28,17 @@ class Trials:
     def solve(self, query: cp.Problem, patient: bool = False) -> str:
         """The status, with values and duals left where CVXPY puts them. Raises Stop if a limit has been reached."""
         tighter, budget = (1.0, PATIENCE * self._budget) if patient else (TIGHTER, self._budget)
+        return self._run(query, tighter, budget, warm_start=False)
+
+    def refine(self, query: cp.Problem) -> str:
+        """Continue the last solve of this query, to the tolerance REFINED."""
+        settings = self.queries.options.settings
+        tighter = min(TIGHTER, REFINED / max(settings.eps_abs, settings.eps_rel))
+        return self._run(query, tighter, self._budget, warm_start=True)
+
+    def _run(self, query: cp.Problem, tighter: float, budget: int, warm_start: bool) -> str:
         try:
-            status = self.queries.solve(query, tighter, budget, gp=self.gp, warm_start=False).report.status
+            status = self.queries.solve(query, tighter, budget, gp=self.gp, warm_start=warm_start).report.status
         except cp.SolverError:  # Divergence decides nothing.
             return cp.SOLVER_ERROR
         if self.queries.pending:

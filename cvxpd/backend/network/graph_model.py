@@ -60,7 +60,7 @@ class GraphModel:
         form, rows = prepared.compiled.form, places(numbering(prepared)[X])
         of_rows = [np.unique(own) for own in components(form.K, form.P)[0][rows]]
         joined = np.bincount(np.concatenate(of_rows)).max() > 1
-        coupling = Coupling(Channel(links, [links.own], weights), rows, joined=joined)
+        coupling = Coupling(Channel(links, [links.local_nodes], weights), rows, joined=joined)
         check_places([coupling], form.n)
         self._run = NetworkRun(prepared, [coupling], links, weights)
         self._X, self.traits = X, self._run.workspace.traits

@@ -109,7 +109,7 @@ class Layout:
 
     def kept(self) -> list[list[int]]:
         """For each of this rank's agents, the positions of the shared variables that it uses or relays."""
-        kept: dict[int, list[int]] = {node: [] for node in self.links.own.tolist()}
+        kept: dict[int, list[int]] = {node: [] for node in self.links.local_nodes.tolist()}
         for members, positions in self.groups:
             for node in kept.keys() & members.tolist():
                 kept[node] += positions

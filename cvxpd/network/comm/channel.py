@@ -14,7 +14,7 @@ from cvxpd.network.graph import Graph, extreme_eigenvalues
 class Channel:
     """Any number of groups whose vectors have one length, so that they travel as one array.
 
-    Arrays have a row for each group and each of its members on this rank, in the order of `Links.own`. Sweeps return
+    Arrays have a row for each group and each of its members on this rank, in the order of `Links.local_nodes`. Sweeps return
     a row for each group that this rank has a part in. Every method must be called by all ranks together.
     """
 
@@ -38,7 +38,7 @@ class Channel:
 
         node, group = join(list(groups)), np.repeat(np.arange(sizes.size), sizes)
         owner, order = links.owner[node], np.zeros(links.graph.size, int)
-        order[links.own] = np.arange(links.own.size)
+        order[links.local_nodes] = np.arange(links.local_nodes.size)
         own = np.flatnonzero(owner == rank)
         own = own[np.lexsort((order[node[own]], group[own]))]
         #: The groups that this rank has a part in, and for each row its place among those, and its node.

@@ -29,7 +29,7 @@ class Links:
         self.graph, self.transport = graph, transport
         self.rounds = self.bytes_sent = self.reductions = 0
         #: The rank of each node, and this rank's nodes, by their numbers in the graph.
-        self.owner, self.own = _owners(graph, holdings, transport.rank)
+        self.owner, self.local_nodes = _owners(graph, holdings, transport.rank)
         self._tree = self.tree(graph, self.owner)
 
     def reduce(self, sums: Sequence[float] = (), maxima: Sequence[float] = ()) -> list[float]:

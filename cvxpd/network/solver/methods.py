@@ -17,8 +17,8 @@ from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.network.solver.curvature import Curvature
-from cvxpd.network.solver.metrics import Projecting, Stepping
-from cvxpd.network.solver.penalties import NetworkPenalties, Weight
+from cvxpd.network.solver.metrics import KKTMetric, ProximalMetric
+from cvxpd.network.solver.penalties import NetworkPenalties, PenaltyMatrix
 from cvxpd.network.solver.workspace import NetworkTraits, NetworkWorkspace
 
 #: A stage this long hands on its mean, which damps oscillation. A shorter one hands on its last x, which is further on.
@@ -36,7 +36,7 @@ class _Proximal(RestartedMethod):
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         assert isinstance(workspace, NetworkWorkspace)
         gossips = workspace.traits.gossips(self.metric, self.settings)
-        yield from self.iterate(Stepping(workspace.network, gossips, self.settings.adaptive), start)
+        yield from self.iterate(ProximalMetric(workspace.network, gossips, self.settings.adaptive), start)
 
 
 class ProximalHomotopy(_Proximal, FixedHomotopy):
@@ -58,7 +58,7 @@ class ProximalHomotopy(_Proximal, FixedHomotopy):
 
 class ProximalPDHG(_Proximal, PDHG):
     def refusal(self, traits: Traits) -> str | None:
-        return "An agent's cost is not smooth." if isinstance(traits, NetworkTraits) and traits.rough else None
+        return "An agent's cost is not smooth." if isinstance(traits, NetworkTraits) and traits.nonsmooth else None
 
 
 class _Projecting(RestartedMethod):
@@ -75,21 +75,21 @@ class _Projecting(RestartedMethod):
     def steps(self, workspace: Workspace, point: Point) -> Iterator[Step]:
         assert isinstance(workspace, NetworkWorkspace)
         network, form = workspace.network, workspace.form
-        metric = Projecting(network, workspace.traits.gossips(self.metric, self.settings))
-        unfactored = form.n + np.flatnonzero(metric.plane.matrix_free)
+        metric = KKTMetric(network, workspace.traits.gossips(self.metric, self.settings))
+        unfactored = form.n + np.flatnonzero(metric.kkt.matrix_free)
         if not self.settings.adaptive:
             D = Penalties(form, workspace.scales).even()
             D[unfactored] = 1.0
-            metric.reweigh(D, [Weight(1.0, np.ones(1)) for _ in network.couplings], point)
+            metric.reweigh(D, [PenaltyMatrix(1.0, np.ones(1)) for _ in network.couplings], point)
             yield from self.iterate(metric, point)
         curvature = Curvature(form)
         if (weights := workspace.learnt) is None:
-            weights = workspace.learnt = NetworkPenalties(network, metric.plane.factored)
+            weights = workspace.learnt = NetworkPenalties(network, metric.kkt.factored)
             weights.adapt(network, curvature, None, point)
         (x, dual), done, held_until = metric.scale(point), 0, 0
         for stage, length in enumerate(stage_lengths(self.shortest_stage, self.growth)):
-            D = weights.own.values.copy()
-            D[unfactored] = weights.own.level * workspace.scales.weights[unfactored]
+            D = weights.local.values.copy()
+            D[unfactored] = weights.local.level * workspace.scales.weights[unfactored]
             metric.reweigh(D, weights.of_couplings, point)
             states, mu = self.stage(metric, x, dual, 1.0, length)
             for x, dual in islice(states, length):  # noqa: B007
@@ -97,7 +97,7 @@ class _Projecting(RestartedMethod):
             earlier, point, done = point, metric.point(), done + length
             if done >= held_until:
                 weights.adapt(network, curvature, earlier, point)
-                held_until = HOLD * done if network.links.anywhere(weights.own.level > RUNAWAY) else 0
+                held_until = HOLD * done if network.links.anywhere(weights.local.level > RUNAWAY) else 0
 
 
 class ProjectingHomotopy(_Projecting, FixedHomotopy):

@@ -20,12 +20,12 @@ from cvxpd.linalg.spectrum import ritz_range
 from cvxpd.network.comm.gossip import Gossip
 from cvxpd.network.solver.form import NetworkForm
 from cvxpd.network.solver.local_kkt import LARGE_AGENT, LocalKKTSolver
-from cvxpd.network.solver.penalties import Weight, diagonal_of
+from cvxpd.network.solver.penalties import PenaltyMatrix, diagonal_of
 
 
 class NetworkMetric(Metric):
     #: A weight for each coupling.
-    W: list[Weight]
+    W: list[PenaltyMatrix]
 
     def __init__(self, network: NetworkForm, gossips: Sequence[Gossip]) -> None:
         self.network, self.gossips, self.form = network, gossips, network.local
@@ -58,7 +58,7 @@ class NetworkMetric(Metric):
         return float(np.sqrt(self.network.links.reduce([change**2 @ weights])[0]))
 
 
-class Stepping(NetworkMetric):
+class ProximalMetric(NetworkMetric):
     """As in the papers: the prox of the terms on x, and a gradient step on the others, which must all be smooth.
 
     It takes copies, and no shares.
@@ -75,7 +75,7 @@ class Stepping(NetworkMetric):
             weights, W = form.f.tie(np.ones(form.n)), np.ones(places.size)
             weights /= weights[places].min(initial=1.0)
         rows = (W[span].reshape(own.places.shape) for own, span in zip(network.couplings, network.spans))
-        self.W = [Weight(1.0, np.sqrt(own)) for own in rows]
+        self.W = [PenaltyMatrix(1.0, np.sqrt(own)) for own in rows]
         self.primal = Proximal(form.f, weights)
         self._smooth = CompositeForm(form) if form.m or form.P is not None else None
         self.lipschitz = network.links.reduce(maxima=[self._curvature(weights**-0.5)])[0]
@@ -114,7 +114,7 @@ class Stepping(NetworkMetric):
         return ritz_range(hessian, np.random.default_rng(0).standard_normal(roots.size), 60)[1]
 
 
-class Projecting(NetworkMetric):
+class KKTMetric(NetworkMetric):
     """For any agent: it solves its own linear equations and quadratic terms exactly, in the primal step.
 
     All its other terms act through multipliers, each by its own prox with weights D. The primal weights are D plus
@@ -124,12 +124,12 @@ class Projecting(NetworkMetric):
 
     def __init__(self, network: NetworkForm, gossips: Sequence[Gossip]) -> None:
         super().__init__(network, gossips)
-        self.plane = self._plane = LocalKKTSolver(self.form.K, self.form.P)
+        self.kkt = self._plane = LocalKKTSolver(self.form.K, self.form.P)
         self._basis: Array | None = None
         self._rows = BlockMatrix(empty(0, self.form.n))
         self._size, self._shares = self.form.n + self.form.m, np.flatnonzero(network.shares)
 
-    def reweigh(self, D: Array, W: list[Weight], near: Point) -> None:
+    def reweigh(self, D: Array, W: list[PenaltyMatrix], near: Point) -> None:
         """Steps are solved for as changes from `near`, so that rounding errors shrink with its residuals."""
         form, (local, _, _) = self.form, self.network.parts(near)
         self.primal, self.W, self._mu = Proximal(form.joint, D), W, np.nan
@@ -139,7 +139,7 @@ class Projecting(NetworkMetric):
             self._basis, self._rows = W[0].U, _basis_rows(W[0], self.network.couplings[0].places, form.n)
             blocks = form.K.blocks + tuple(replace(tile, rows=tile.rows + form.m) for tile in self._rows.blocks)
             K = BlockMatrix(sp.vstack([form.K.sparse.array, self._rows.sparse.array], format="csr"), blocks)
-            self._plane = LocalKKTSolver(K, form.P) if self._rows.shape[0] else self.plane
+            self._plane = LocalKKTSolver(K, form.P) if self._rows.shape[0] else self.kkt
 
     def scale(self, point: Point) -> tuple[Array, Array]:
         local, agreed, nu = self.network.parts(point)
@@ -175,7 +175,7 @@ class Projecting(NetworkMetric):
         self._plane.reweigh(np.append(self._stiffness, on_basis))
 
 
-def _basis_rows(W: Weight, places: Array, n: int) -> BlockMatrix:
+def _basis_rows(W: PenaltyMatrix, places: Array, n: int) -> BlockMatrix:
     """The matrix that takes x to U'R times each copy."""
     if W.U is None:
         return BlockMatrix(empty(0, n))

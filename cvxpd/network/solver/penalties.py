@@ -30,7 +30,7 @@ STALE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Weight:
+class PenaltyMatrix:
     """W = level R (I + U diag(excess) U') R, for the rows of one coupling. R is diagonal, and U orthonormal."""
 
     level: float
@@ -65,8 +65,8 @@ class _Diagonal:
         self._rows = slice(None) if channel.everyone else channel.group
 
     @property
-    def weight(self) -> Weight:
-        return Weight(
+    def weight(self) -> PenaltyMatrix:
+        return PenaltyMatrix(
             self._rule.primal_weight, np.sqrt(self._rule.factors.reshape(self._first.shape) * self._first)[self._rows]
         )
 
@@ -82,10 +82,10 @@ class _Matrix(_Diagonal):
 
     def __init__(self, first: Array, channel: Channel) -> None:
         super().__init__(first, channel)
-        self._shape, self._rule.primal_weight = Weight(1.0, np.sqrt(first)), LEAST_LEVEL
+        self._shape, self._rule.primal_weight = PenaltyMatrix(1.0, np.sqrt(first)), LEAST_LEVEL
 
     @property
-    def weight(self) -> Weight:
+    def weight(self) -> PenaltyMatrix:
         return replace(self._shape, level=self._rule.primal_weight * self._shape.level)
 
     def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
@@ -103,7 +103,9 @@ class _Matrix(_Diagonal):
         least = max(values[0], FLOOR)
         kept = values > 2 * least
         nearly_diagonal = values[-1] <= NEARLY_DIAGONAL * least
-        self._shape = Weight(1.0, R) if nearly_diagonal else Weight(least, R, U[:, kept], values[kept] / least - 1)
+        self._shape = (
+            PenaltyMatrix(1.0, R) if nearly_diagonal else PenaltyMatrix(least, R, U[:, kept], values[kept] / least - 1)
+        )
 
 
 class _LowRank(_Matrix):
@@ -137,7 +139,9 @@ class _LowRank(_Matrix):
         self._basis, values, _ = np.linalg.svd(root, full_matrices=False)
         least = max(values[-1] ** 2, FLOOR * values[0] ** 2) + 1e-300
         kept, self._fits = values**2 > NEARLY_DIAGONAL * least, self._fits + 1
-        self._shape = Weight(least, R, self._basis[:, kept] if kept.any() else None, values[kept] ** 2 / least - 1)
+        self._shape = PenaltyMatrix(
+            least, R, self._basis[:, kept] if kept.any() else None, values[kept] ** 2 / least - 1
+        )
         self.curious = bool(kept.any()) or self._fits < 2
 
 
@@ -147,7 +151,7 @@ class NetworkPenalties:
     def __init__(self, network: NetworkForm, factored: bool) -> None:
         """Only copies that every agent keeps get a matrix, and only if all agents have `factored` their equations."""
         form = network.local
-        self.own = Penalties(form, network.local_scales)
+        self.local = Penalties(form, network.local_scales)
         data, unfactored = network.links.reduce([form.K.entries + (form.P.entries if form.P else 0)], [not factored])
         entries = 0 if unfactored else min(max(MATRIX_SHARE * data, FEWEST_ENTRIES), MOST_ENTRIES)
         logarithms = network.swept(Channel.mean, np.log(network.scales.weights[network.places]))
@@ -156,7 +160,7 @@ class NetworkPenalties:
         self._measured: Array | None = None
 
     @property
-    def of_couplings(self) -> list[Weight]:
+    def of_couplings(self) -> list[PenaltyMatrix]:
         return [rule.weight for rule in self._rules]
 
     def adapt(self, network: NetworkForm, curvature: Curvature, earlier: Point | None, point: Point) -> None:
@@ -164,7 +168,7 @@ class NetworkPenalties:
         (before, _, earlier_nu), (local, _, nu) = network.parts(earlier or point), network.parts(point)
         weights = self.of_couplings
         if earlier:
-            self.own.adapt(local)
+            self.local.adapt(local)
         for number, coupling, span in network.each():
             rule, W, (_, length) = self._rules[number], weights[number], coupling.places.shape
             dx, dnu = (local.x - before.x)[coupling.places], (nu - earlier_nu)[span].reshape(-1, length)
@@ -172,9 +176,9 @@ class NetworkPenalties:
             wanted = isinstance(rule, _Matrix) and rule.curious and (self._stale(network) or isinstance(rule, _LowRank))
             *totals, measuring = network.links.reduce([own.sum() for own in rows], [wanted])
             if measuring and isinstance(rule, _Matrix):
-                self._measured, D = self.own.values, self.own.values.copy()
+                self._measured, D = self.local.values, self.local.values.copy()
                 D[network.places] += diagonal_of(weights, network)
-                D[coupling.places] = self.own.values[coupling.places]
+                D[coupling.places] = self.local.values[coupling.places]
                 rows.append(curvature.times(D, coupling.places, rule.probes()))
             if earlier or measuring:
                 of_nu, of_x, images = np.split(coupling.channel.mean(np.hstack(rows)), [length, 2 * length], axis=1)
@@ -187,10 +191,10 @@ class NetworkPenalties:
         """The weights of linear and quadratic terms say nothing new."""
         if self._measured is None:
             return True
-        return largest(np.log(self.own.values / self._measured)[~network.local.joint.plain]) > np.log(STALE)
+        return largest(np.log(self.local.values / self._measured)[~network.local.joint.plain]) > np.log(STALE)
 
 
-def diagonal_of(weights: list[Weight], network: NetworkForm) -> Array:
+def diagonal_of(weights: list[PenaltyMatrix], network: NetworkForm) -> Array:
     """At each of the network's places."""
     return join([np.broadcast_to(W.diagonal, own.places.shape).ravel() for W, own in zip(weights, network.couplings)])
 

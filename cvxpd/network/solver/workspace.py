@@ -34,11 +34,11 @@ class NetworkTraits(Traits):
         #: Whether a coupling is by shares.
         self.priced = any(coupling.shares for coupling in network.couplings)
         work = ENTRY_COST * (form.K.entries + (form.P.entries if form.P else 0)) + COORDINATE_COST * (form.n + form.m)
-        own = network.links.own.size
+        own = network.links.local_nodes.size
         bare = form.f.plain.all() and form.n == network.places.size
         #: Whether any agent has a term with no prox on its own variables, one with no Lipschitz gradient either, and
         #: a private variable or a term on its variables that is not quadratic.
-        work, self.coupled, self.rough, self._intricate = network.links.reduce(
+        work, self.coupled, self.nonsmooth, self._intricate = network.links.reduce(
             [work if own else 0.0],
             [form.m or form.P is not None or self.priced, not smooth or self.priced, own and not bare],
         )
@@ -51,7 +51,7 @@ class NetworkTraits(Traits):
         """Whether the costs are smooth in one common vector, and a step takes longer than a sweep."""
 
         first, *others = self.network.couplings
-        simple = self.coupled and not (self.rough or self._intricate or others) and first.channel.everyone
+        simple = self.coupled and not (self.nonsmooth or self._intricate or others) and first.channel.everyone
         return (
             bool(simple)
             and first.places.shape[1] <= penalties.LONGEST
@@ -103,7 +103,7 @@ class NetworkWorkspace(Workspace):
         self.last = replace(warm.point, x=self.form.into_domain(warm.point.x, self.scales.x**2))
         self.learnt = warm.learnt if with_weights else None
         if self.learnt:
-            self.learnt.own.restart()
+            self.learnt.local.restart()
 
     def point_near(self, x: Array) -> Point:
         local, network = super().point_near(x), self.network

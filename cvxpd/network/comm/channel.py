@@ -14,8 +14,8 @@ from cvxpd.network.graph import Graph, extreme_eigenvalues
 class Channel:
     """Any number of groups whose vectors have one length, so that they travel as one array.
 
-    Arrays have a row for each group and each of its members on this rank, in the order of `Links.local_nodes`. Sweeps return
-    a row for each group that this rank has a part in. Every method must be called by all ranks together.
+    Arrays have a row for each group and each of its members on this rank, in the order of `Links.local_nodes`.
+    Sweeps return a row for each group that has a member on this rank. All ranks must call every method together.
     """
 
     def __init__(self, links: Links, groups: Sequence[Array], weights: str) -> None:

@@ -1,4 +1,4 @@
-"""The two shapes that a model is brought into. The composite form is a second reading of the linear one."""
+"""The standard forms of a model. The linear form holds the data, and the others are views or rewritings of it."""
 
 from cvxpd.forms.composite import CompositeForm, NotSeparable
 from cvxpd.forms.linear import LinearForm, Point

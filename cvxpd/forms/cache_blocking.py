@@ -1,4 +1,4 @@
-"""The gradient of smooth terms on the rows, in one pass over tall dense data and not two."""
+"""Cache blocking: K' grad h(Kx + c) in one pass over a tall dense K, and not two."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,18 +12,20 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import Dense, chunks
 from cvxpd.linalg.operators.block_matrix import MatrixBlock
 
-#: Data of more entries than the first number has left the cache by the second product. A strip of the second has not.
-UNCACHED, STRIP = 3_000_000, 120_000
+#: A matrix with more entries than this has left the cache by the time of its second product.
+UNCACHED = 3_000_000
+#: The entries in a strip of rows. Fewer add calls, and more would leave the cache too.
+STRIP = 120_000
 #: The value and the gradient of a function.
 Derivatives = Callable[[Separable, Array], tuple[float, Array]]
 
 
 class CacheBlocking:
-    """The rows in runs, each of which is multiplied by x and at once by its own part of the gradient."""
+    """K in strips of rows. Each is multiplied by x, and then transposed by its part of the gradient while in cache."""
 
     def __init__(self, form: LinearForm, derivatives: Derivatives) -> None:
         self._form, self._derivatives = form, derivatives
-        self._strips = [_strip(form.h, tile, part) for tile in _tall_tiles(form) for part in _parts(tile)]
+        self._strips = [_strip(form.h, block, part) for block in _tall_blocks(form) for part in _parts(block)]
 
     def __call__(self, x: Array) -> tuple[Array, float, Array, Array]:
         """z = Kx + c, the value and the gradient y of h there, and K'y."""
@@ -35,37 +37,41 @@ class CacheBlocking:
 
         @np.errstate(all="ignore")
         def work(start: int, stop: int) -> tuple[float, Array]:
-            value, pull = 0.0, np.zeros(form.n)
-            for rows, h, tile, transposed in self._strips[start:stop]:
-                z[rows] = tile.apply(x) + form.offset[rows]
-                own, y[rows] = self._derivatives(h, z[rows])
-                value += own
-                pull[tile.where[1]] += transposed.apply(y[rows])
-            return value, pull
+            value, Ky = 0.0, np.zeros(form.n)
+            for rows, h, block, transposed in self._strips[start:stop]:
+                z[rows] = block.apply(x) + form.offset[rows]
+                of_strip, y[rows] = self._derivatives(h, z[rows])
+                value += of_strip
+                Ky[block.where[1]] += transposed.apply(y[rows])
+            return value, Ky
 
-        values, pulls = zip(*in_parts(work, len(self._strips), form.K.entries))
-        return z, sum(values), y, np.sum(pulls, axis=0)
+        values, products = zip(*in_parts(work, len(self._strips), form.K.entries))
+        return z, sum(values), y, np.sum(products, axis=0)
 
 
-def _tall_tiles(form: LinearForm) -> tuple[MatrixBlock, ...]:
-    """K's tiles, if they are all that it has, and they and h can be cut between any two rows."""
+def _tall_blocks(form: LinearForm) -> tuple[MatrixBlock, ...]:
+    """K's blocks, if they are all that it has, and they and h can be cut between any two rows."""
     K = form.K
-    if K.entries < UNCACHED or K.sparse.entries or sum(tile.rows.size for tile in K.blocks) != form.m:
+    if K.entries < UNCACHED or K.sparse.entries or sum(block.rows.size for block in K.blocks) != form.m:
         return ()
     by_rows = all(
-        isinstance(tile.operator, Dense) and tile.operator.array.flags.c_contiguous and isinstance(tile.where[0], slice)
-        for tile in K.blocks
+        isinstance(block.operator, Dense)
+        and block.operator.array.flags.c_contiguous
+        and isinstance(block.where[0], slice)
+        for block in K.blocks
     )
-    in_order = all(block.function.elementwise and isinstance(block.where, slice) for block in form.h.blocks)
+    in_order = all(term.function.elementwise and isinstance(term.where, slice) for term in form.h.blocks)
     return K.blocks if by_rows and in_order and K.row_counts.all() and 16 * K.row_counts.max() <= STRIP else ()
 
 
-def _parts(tile: MatrixBlock) -> list[slice]:
-    return [slice(part.start, min(part.stop, tile.rows.size)) for part in chunks(tile.operator.matrix(), STRIP)]
+def _parts(block: MatrixBlock) -> list[slice]:
+    return [slice(part.start, min(part.stop, block.rows.size)) for part in chunks(block.operator.matrix(), STRIP)]
 
 
-def _strip(h: Separable, tile: MatrixBlock, part: slice) -> tuple[slice, Separable, MatrixBlock, MatrixBlock]:
-    rows = slice(tile.rows[part.start], tile.rows[part.stop - 1] + 1)
-    left = None if tile.left is None else tile.left[part]
-    own = replace(tile, operator=Dense(tile.operator.matrix()[part]), rows=np.arange(part.stop - part.start), left=left)
-    return rows, h.between(rows), own, own.transposed()
+def _strip(h: Separable, block: MatrixBlock, part: slice) -> tuple[slice, Separable, MatrixBlock, MatrixBlock]:
+    rows = slice(block.rows[part.start], block.rows[part.stop - 1] + 1)
+    left = None if block.left is None else block.left[part]
+    strip = replace(
+        block, operator=Dense(block.operator.matrix()[part]), rows=np.arange(part.stop - part.start), left=left
+    )
+    return rows, h.between(rows), strip, strip.transposed()

@@ -62,7 +62,9 @@ class CompositeForm:
                 self.parts += [Part(member, owner + first) for member, owner in members]
                 bounds.append(bound)
         self.bound = np.concatenate(bounds)
-        self.capped, self.floored = np.flatnonzero(linear.h.upper < np.inf), np.flatnonzero(linear.h.lower > -np.inf)
+        #: The rows with an upper bound, and those with a lower one.
+        self.capped = np.flatnonzero(linear.h.upper < np.inf)
+        self.floored = np.flatnonzero(linear.h.lower > -np.inf)
         self.count = self.bound.size + self.capped.size + self.floored.size
         self.smooth_parts = [part for part in self.parts if part.block.function.smooth]
         self._hosts = list(linear.f.blocks)
@@ -108,7 +110,7 @@ class CompositeForm:
         return lambda v: roots * (K.T.apply(of_rows * K.apply(roots * v)) + (0.0 if P is None else P.apply(roots * v)))
 
     def multipliers(self, point: Point) -> Array:
-        """The w that explains the point's y best."""
+        """The w >= 0 for which the constraints' gradients fit the point's y best, by least squares for each."""
         along, squares = np.zeros((2, self.bound.size))
         for part in self.smooth_parts:
             gradient = part.block.gradient(point.z)
@@ -128,19 +130,23 @@ class CompositeForm:
 
     def share_out(self, x: Array, subgradient: Array, w: Array, y: Array) -> Array:
         """Given a subgradient of `nonsmooth(w)`, move the shares of g~ into its rows of y, and return the rest."""
-        function, rest = self.nonsmooth(w), subgradient.copy()
-        own = subgradient - function.plain_gradient(x)
+        function = self.nonsmooth(w)
+        rest = subgradient.copy()
+        of_blocks = subgradient - function.plain_gradient(x)
         for penalty in self.penalties:
             host, block = function.blocks[penalty.host], penalty.part.block
-            whole = np.clip(host.read(own), *host.slopes(x)) if host.function.elementwise else host.read(own)
+            whole = (
+                np.clip(host.read(of_blocks), *host.slopes(x)) if host.function.elementwise else host.read(of_blocks)
+            )
             share = (whole / host.weight)[:, penalty.groups] * w[penalty.part.owner] * block.weight
             block.write(y, share / penalty.gain)
             np.subtract.at(rest, host.index[:, penalty.groups], share)
         return rest
 
     def _host(self, part: Part) -> Iterator[Penalty]:
-        """Find each group of a non-smooth part a block of f~: an identical one, or a new one on free coordinates."""
-        block, f = part.block, self.linear.f
+        """Assign each group of a non-smooth part to a block of f~: an identical one, or a new one on free coordinates."""
+        block = part.block
+        f = self.linear.f
         if (on_x := self.linear.on_variables(block)) is None:
             raise NotSeparable(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
         gain = self.linear.K.sparse.array.data[self.linear.K.sparse.array.indptr[block.index]]

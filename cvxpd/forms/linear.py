@@ -104,22 +104,23 @@ class LinearForm:
 
     @cached_property
     def compact(self) -> bool:
-        """Whether the sets on x bound it, counting as a set a row that closes a simplex."""
+        """Whether the sets on x bound it, together with rows like sum(x) <= 1 on variables that have lower bounds."""
         bounded = self.f.covered(lambda block: block.function.bounded)
         floored = self.f.lower > -np.inf
         floored |= self.f.covered(lambda block: block.function.elementwise and not block.function.finite)
         bounded |= floored & (self.f.upper < np.inf)
         if bounded.all() or not (bounded | floored).all():
             return bool(bounded.all())
-        rows, tiled = self.K.sparse.array, np.zeros(self.m, bool)
-        for tile in self.K.blocks:
-            tiled[tile.rows] = True
+        rows = self.K.sparse.array
+        in_blocks = np.zeros(self.m, bool)
+        for block in self.K.blocks:
+            in_blocks[block.rows] = True
         positive, negative = ((rows > 0).sum(axis=1) > 0), ((rows < 0).sum(axis=1) > 0)
-        closing = ~tiled & ((~negative & (self.h.upper < np.inf)) | (~positive & (self.h.lower > -np.inf)))
+        closing = ~in_blocks & ((~negative & (self.h.upper < np.inf)) | (~positive & (self.h.lower > -np.inf)))
         return bool((bounded | (abs(rows).T @ closing > 0)).all())
 
     def has_structure_of(self, other: "LinearForm") -> bool:
-        """Whether the two differ only in numbers, so that one plan and one set of weights suit both."""
+        """Whether the two differ only in numbers, so that one plan and one set of penalties suit both."""
         functions, matrices = zip((self.f, self.h), (other.f, other.h)), zip((self.K, self.P), (other.K, other.P))
         alike = all(a is b or (a and b and a.has_pattern_of(b) and _gains(a) == _gains(b)) for a, b in matrices)
         return alike and all(a is b or a.has_structure_of(b) for a, b in functions)
@@ -131,7 +132,7 @@ class LinearForm:
         return rows
 
     def images(self, point: Point) -> tuple[Array, Array, Array | float]:
-        """Kx + offset, K'y and Px, which must not be changed. A point that is tested is often used again at once."""
+        """Kx + offset, K'y and Px, which must not be changed. Those of the last point are cached."""
         last, images = vars(self).get("_last", (None, None))
         if last is not point:
             images = self.rows(point.x), self.K.T.apply(point.y), 0.0 if self.P is None else self.P.apply(point.x)
@@ -147,15 +148,15 @@ class LinearForm:
         return Point(x, self.rows(x) if x.any() else self.offset.copy(), np.zeros(self.n), np.zeros(self.m))
 
     def without_objective(self) -> "LinearForm":
-        """The question whether any point is feasible."""
+        """The feasibility problem: the same constraints and domains, with a zero objective."""
         return LinearForm(_domain(self.f), _domain(self.h), self.K, self.offset)
 
     def on_variables(self, block: Block) -> Block | None:
         """A block of h as a block on x, if each of its rows picks one variable."""
         sparse = self.K.sparse.array
         picks = np.diff(sparse.indptr) == 1
-        for tile in self.K.blocks:
-            picks[tile.rows] = False
+        for matrix_block in self.K.blocks:
+            picks[matrix_block.rows] = False
         if not picks[block.index].all():
             return None
         entry, scale = sparse.indptr[block.index], 1.0 if block.scale is None else block.scale
@@ -182,6 +183,7 @@ def _gains(matrix: BlockMatrix) -> list[tuple[bool, bool]]:
 
 
 def _domain(function: Separable) -> Separable:
+    """The indicator of the function's domain, up to terms with negligible weights."""
     blocks = tuple(
         block if block.function.is_set else replace(block, weight=np.full_like(block.weight, NEGLIGIBLE))
         for block in function.blocks

@@ -1,4 +1,4 @@
-"""The kinked form: minimise a smooth function of x, plus kinks and bounds on its single entries."""
+"""Smooth plus piecewise linear: minimise a smooth function of x, plus kinks and bounds on its single entries."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -26,7 +26,9 @@ class SmoothPlusPiecewiseLinear:
         self._kept = np.flatnonzero(kept)
         self.smooth = replace(linear, f=f)
         if not kept.all():
-            blocks = tuple(replace(tile, rows=np.cumsum(kept)[tile.rows] - 1) for tile in linear.K.blocks)
+            blocks = tuple(
+                replace(matrix_block, rows=np.cumsum(kept)[matrix_block.rows] - 1) for matrix_block in linear.K.blocks
+            )
             K = BlockMatrix(linear.K.sparse.matrix()[self._kept], blocks)
             self.smooth = LinearForm(f, linear.h.only(self._kept), K, linear.offset[kept], linear.P)
 
@@ -37,9 +39,13 @@ class SmoothPlusPiecewiseLinear:
         Elementwise barriers on x alone are left to methods that take their prox, which is as cheap as their gradient.
         """
         f, h = linear.f, linear.h
-        if h.boxed.any() or not (linear.m or linear.P) or not all(_is_smooth(own) or is_kink(own) for own in f.blocks):
+        if (
+            h.boxed.any()
+            or not (linear.m or linear.P)
+            or not all(_is_smooth(block) or is_kink(block) for block in f.blocks)
+        ):
             return None
-        if not all(_is_smooth(own) or is_kink(own) or _is_implied(own, linear) for own in h.blocks):
+        if not all(_is_smooth(block) or is_kink(block) or _is_implied(block, linear) for block in h.blocks):
             return None
         on_rows = any(block.function.barrier for block in h.blocks)
         if not on_rows and any(block.function.barrier and block.function.elementwise for block in f.blocks):
@@ -61,20 +67,20 @@ class SmoothPlusPiecewiseLinear:
 
     @cached_property
     def _barriers_on_x(self) -> list[Block]:
-        """Those whose arguments are plain variables, as blocks on x."""
+        """The barriers whose arguments are plain variables, as blocks on x."""
         smooth = self.smooth
         of_rows = (smooth.on_variables(block) for block in smooth.h.blocks if block.function.barrier)
         return [block for block in (*smooth.f.blocks, *of_rows) if block and block.function.barrier]
 
     @cached_property
     def coupling_barriers(self) -> list[Block]:
-        """Of those, the ones that are not elementwise, and name no variable twice."""
+        """The barriers on x that are not elementwise, and name no variable twice."""
         coupling = (block for block in self._barriers_on_x if not block.function.elementwise)
         return [block for block in coupling if np.bincount(block.index.ravel()).max() == 1]
 
     @cached_property
     def centre(self) -> Array:
-        """A point at which each barrier on plain variables about balances their linear terms.
+        """A starting point that roughly minimises each barrier on plain variables plus those variables' linear terms.
 
         An entry that is inside its domain at zero stays there, since other rows are then likely to be so too.
         """
@@ -82,9 +88,9 @@ class SmoothPlusPiecewiseLinear:
         for block in self._barriers_on_x:
             scale = 1.0 if block.scale is None else block.scale
             kinks = np.where(scale > 0, block.read(self.kinks.right), block.read(self.kinks.left))
-            slope = (block.read(self.smooth.f.cost) + kinks) / (block.weight * scale)
+            cost = (block.read(self.smooth.f.cost) + kinks) / (block.weight * scale)
             inside = block.function.elementwise and block.values(x) < np.inf
-            block.write(x, np.where(inside, block.read(x), block.coordinates(block.function.balance(slope))))
+            block.write(x, np.where(inside, block.read(x), block.coordinates(block.function.balance(cost))))
         return self.kinks.into_box(x)
 
     def value(self, x: Array) -> float:
@@ -95,10 +101,13 @@ class SmoothPlusPiecewiseLinear:
 
     def restore(self, point: Point, subgradient: Array) -> Point:
         """A point of the linear form, from one of the smooth form and a subgradient of the kinks."""
-        linear, x, g = self.linear, point.x, point.g + subgradient
+        linear, x = self.linear, point.x
+        g = point.g + subgradient
         if self._kept.size == linear.m:
             return replace(point, g=g)
-        y, shares, picks = np.zeros(linear.m), self.kinks.shares(subgradient), linear.K.sparse.array
+        shares = self.kinks.shares(subgradient)
+        picks = linear.K.sparse.array
+        y = np.zeros(linear.m)
         y[self._kept] = point.y
         for block, on_x, left, right in self._moved:
             slope = left + shares[on_x.index[0]] * (right - left)
@@ -113,9 +122,9 @@ def _is_smooth(block: Block) -> bool:
 
 def _is_implied(block: Block, linear: LinearForm) -> bool:
     """Whether this block of h is the semidefinite cone, and a log-det on x has the same argument."""
-    if not isinstance(block.function, PSDCone) or not any(own.function.barrier for own in linear.f.blocks):
+    if not isinstance(block.function, PSDCone) or not any(term.function.barrier for term in linear.f.blocks):
         return False
     if (on_x := linear.on_variables(block)) is None:
         return False
     twin = replace(on_x, function=NegLogDet(block.function.side))
-    return any((own.matching_groups(twin, linear.n) >= 0).all() for own in linear.f.blocks)
+    return any((term.matching_groups(twin, linear.n) >= 0).all() for term in linear.f.blocks)

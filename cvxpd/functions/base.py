@@ -27,15 +27,15 @@ class Function(ABC):
     finite: ClassVar[bool] = True
     #: Finite and differentiable everywhere, with `gradient`.
     smooth: ClassVar[bool] = False
-    #: Differentiable on an open domain, at whose edge it becomes infinite. It has `balance` and a `curvature`.
+    #: Differentiable on an open domain, at whose edge it becomes infinite. It has `balance` and `curvature`.
     barrier: ClassVar[bool] = False
     #: A Lipschitz constant of the gradient.
     lipschitz: ClassVar[float] = np.inf
     #: The prox has no closed form.
     iterative: ClassVar[bool] = False
-    #: Linear in pieces.
+    #: Piecewise linear.
     polyhedral: ClassVar[bool] = False
-    #: Has a kink at zero that draws whole groups there.
+    #: Has a kink at zero, so that its prox sets whole groups to zero.
     sparsifying: ClassVar[bool] = False
     #: The indicator of a set.
     is_set: ClassVar[bool] = False
@@ -75,16 +75,16 @@ class Function(ABC):
     def prox(self, v: Array, step: Array) -> Array:
         """The minimiser of f(z) + sum((z - v)^2 / (2 step)). `step` is positive and has the shape of `v`.
 
-        Certificates rest on its limits, so it must hold up at extremes: a step of 1e-40 projects onto the
+        Certificates use its limits, so it must be accurate at extremes: a step of 1e-40 projects onto the
         domain, and a step and argument near 1e30 give the prox of the recession function.
         """
 
     def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        """For many calls with these steps, so that what depends on them alone can be worked out once."""
+        """The prox for fixed steps, with whatever depends on them alone worked out once."""
         return lambda v: self.prox(v, step)
 
     def ascent_with(self, rate: Array, weight: Array) -> Callable[[Array, Array], Array] | None:
-        """The prox of the conjugate of weight * f, at y + rate * z, if it has a way that is quicker than the prox."""
+        """(y, z) -> the prox of rate * (weight * f)* at y + rate * z, or None if Moreau's identity is as quick."""
         return None
 
     def gradient(self, z: Array) -> Array:
@@ -95,32 +95,32 @@ class Function(ABC):
         return self.value(z), self.gradient(z)
 
     def curvature(self, z: Array) -> Array | float:
-        """About the diagonal of the Hessian, or a bound on it."""
+        """An estimate of the Hessian's diagonal, or a bound on it."""
         return self.lipschitz if self.lipschitz < np.inf else 1.0
 
-    def balance(self, slope: Array) -> Array:
-        """A simple point inside a barrier's domain, near the minimiser of the barrier plus slope'z if there is one."""
+    def balance(self, cost: Array) -> Array:
+        """A simple point inside a barrier's domain, near the minimiser of f(z) + cost'z if there is one."""
         raise NotImplementedError(f"{self.name} is not a barrier")
 
     def inverse_hessian(self, z: Array, v: Array) -> Array:
-        """Its product with v, to a few digits, for a barrier that is not elementwise."""
+        """The inverse Hessian at z times v, to a few digits, for a barrier that is not elementwise."""
         raise NotImplementedError(f"{self.name} is not a barrier")
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
-        """The two ends of the subdifferential of an elementwise function."""
-        slope = self.gradient(z)
-        return slope, slope
+        """The left and right derivatives of an elementwise function, which are the ends of its subdifferential."""
+        gradient = self.gradient(z)
+        return gradient, gradient
 
     def excess(self, z: Array) -> Array:
         """For each group, how far it breaks the function's constraint, relative to the size of its two sides."""
         return np.zeros(z.shape[1])
 
     def pool(self, sizes: Array) -> Array:
-        """Share non-negative statistics among the entries whose steps must move together."""
+        """Average non-negative statistics over the entries whose steps must move together."""
         return group_mean(sizes) if self.tied else sizes
 
     def tie(self, weights: Array) -> Array:
-        """Nearby positive weights whose reciprocals `prox` accepts as steps. Accepted ones stay as they are."""
+        """Nearby positive penalties whose reciprocals `prox` accepts as steps. Accepted ones stay as they are."""
         return np.exp(_mean(np.log(weights))).repeat(len(weights), axis=0) if self.tied else weights
 
     def cost(self, size: int, groups: int) -> float:
@@ -128,11 +128,11 @@ class Function(ABC):
         return 10.0 * size * groups
 
     def cone_scaling(self, size: int, groups: int) -> ConeScaling | None:
-        """New weights of the function's own shape, for so many groups. Without them it gets diagonal ones."""
+        """A new cone scaling for so many groups, or None if the function takes only diagonal penalties."""
         return None
 
     def under(self, map: ScalingMap) -> "Function":
-        """What a map of its weighting makes of it, up to a constant."""
+        """f composed with the inverse of a map of its cone scaling, up to a constant."""
         return self
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -31,7 +31,7 @@ class Block:
 
     @cached_property
     def order(self) -> Literal["C", "F"]:
-        """The layout of the block's arrays: group after group where the coordinates are, so that reading is free."""
+        """The layout of the block's arrays: Fortran order if each group is contiguous, so that `read` is a view."""
         size, groups = self.index.shape
         return "F" if size >= 8 and groups > 1 and self.index[1, 0] == self.index[0, 0] + 1 else "C"
 
@@ -49,8 +49,8 @@ class Block:
         return self.index.size == size and isinstance(self.where, slice)
 
     def read(self, u: Array) -> Array:
-        own = u[self.where] if isinstance(self.where, slice) else u.take(self.where)
-        return own.reshape(self.index.shape, order=self.order)
+        entries = u[self.where] if isinstance(self.where, slice) else u.take(self.where)
+        return entries.reshape(self.index.shape, order=self.order)
 
     def write(self, u: Array, values: Array) -> None:
         if isinstance(self.where, slice):
@@ -59,7 +59,7 @@ class Block:
             u[self.where] = values.ravel(self.order)
 
     def with_weight(self, weight: Array) -> "Block":
-        """Cheaper than `replace`, since it keeps what has been worked out."""
+        """The block with other weights. Unlike `replace`, this keeps the cached properties."""
         return self._with(weight=weight)
 
     def unscaled(self, function: Function, shift: Array | None) -> "Block":
@@ -81,7 +81,7 @@ class Block:
         return self.pull_back(self.function.gradient(self.argument(u)))
 
     def slopes(self, u: Array) -> tuple[Array, Array]:
-        left, right = (self.pull_back(slope) for slope in self.function.slopes(self.argument(u)))
+        left, right = (self.pull_back(derivative) for derivative in self.function.slopes(self.argument(u)))
         return np.minimum(left, right), np.maximum(left, right)
 
     def typical_slope(self) -> Array:
@@ -94,11 +94,11 @@ class Block:
         return inner if self.scale is None else inner * self.scale**2
 
     def prox(self, step: Array) -> Callable[[Array], Array]:
-        """From a long vector to the block's part of its prox."""
-        own = self.function.prox_with(self.inner_step(step))
+        """The map from a long vector to the block's part of its prox."""
+        inner_prox = self.function.prox_with(self.inner_step(step))
         if self.scale is None and self.shift is None:
-            return lambda v: own(self.read(v))
-        return lambda v: self.coordinates(own(self.argument(v)))
+            return lambda v: inner_prox(self.read(v))
+        return lambda v: self.coordinates(inner_prox(self.argument(v)))
 
     def coordinates(self, z: Array) -> Array:
         """The inverse of `argument`. It may overwrite z."""
@@ -110,14 +110,16 @@ class Block:
         return z if self.scale is None else z / self.scale
 
     def pool(self, sizes: Array) -> None:
+        """`Function.pool` on the block's part of a long vector, in place."""
         if self.function.tied:
             self.write(sizes, (group_mean if self.uniform else self.function.pool)(self.read(sizes)))
 
     def tie(self, weights: Array) -> None:
+        """`Function.tie` on the block's part of a long vector, in place."""
         if self.function.tied:
             tie: Callable[[Array], Array] = self.function.tie
             if self.uniform:
-                tie = lambda own: Function.tie(self.function, own)  # noqa: E731
+                tie = partial(Function.tie, self.function)
             squares = 1.0 if self.scale is None else self.scale**2
             self.write(weights, tie(self.read(weights) / squares) * squares)
 
@@ -136,12 +138,17 @@ class Block:
         starting_at = np.full(size, -1)
         starting_at[self.index[0]] = np.arange(self.weight.size)
         groups = starting_at[other.index[0]]
-        own = self.only(groups)
-        same = (own.index == other.index) & _agree(own.scale, other.scale, 1.0) & _agree(own.shift, other.shift, 0.0)
+        candidates = self.only(groups)
+        same = (
+            (candidates.index == other.index)
+            & _agree(candidates.scale, other.scale, 1.0)
+            & _agree(candidates.shift, other.shift, 0.0)
+        )
         return np.where(same.all(axis=0), groups, -1)
 
-    def pull_back(self, slope: Array) -> Array:
-        return self.weight * (slope if self.scale is None else self.scale * slope)
+    def pull_back(self, gradient: Array) -> Array:
+        """The chain rule: the block's gradient in its coordinates, from the function's gradient at its argument."""
+        return self.weight * (gradient if self.scale is None else self.scale * gradient)
 
 
 def _agree(first: Array | None, second: Array | None, default: float) -> Array:

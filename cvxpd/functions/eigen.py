@@ -25,7 +25,7 @@ class FullSpectrum:
 
 
 class LazySpectrum:
-    """The same for a single large matrix, which is made tridiagonal and then gives only the eigenpairs asked for."""
+    """A single large matrix, which is made tridiagonal and then gives only the eigenpairs asked for."""
 
     def __init__(self, matrices: Array) -> None:
         self._side = matrices.shape[1]

@@ -27,8 +27,8 @@ class NegLog(Function):
     def curvature(self, z: Array) -> Array:
         return 1 / z**2
 
-    def balance(self, slope: Array) -> Array:
-        return 1 / np.where(slope > 0, slope, 1.0)
+    def balance(self, cost: Array) -> Array:
+        return 1 / np.where(cost > 0, cost, 1.0)
 
 
 class NegEntropy(Function):
@@ -104,15 +104,15 @@ class LogSumExp(Function):
         """
         x = v - (v - step).max(axis=0) + np.log(step)
         for _ in range(MAX_ITERATIONS):
-            pull = omega(x)
-            shares = pull / step
+            moves = omega(x)
+            shares = moves / step
             total = shares.sum(axis=0)
             if not (np.abs(total - 1) > 1e-13).any():
                 break
             x -= np.maximum(
-                (total - 1) / (shares / (1 + pull)).sum(axis=0), np.where(total > 1, np.log(total), -np.inf)
+                (total - 1) / (shares / (1 + moves)).sum(axis=0), np.where(total > 1, np.log(total), -np.inf)
             )
-        return v - pull / total
+        return v - moves / total
 
     def gradient(self, z: Array) -> Array:
         shares = np.exp(z - z.max(axis=0))

@@ -90,8 +90,8 @@ class Huber(Function):
         return inner * (2 * size - inner)
 
     def prox(self, v: Array, step: Array) -> Array:
-        size, pull = np.abs(v), 2 * step
-        return np.copysign(np.maximum(size / (1 + pull), size - pull), v)
+        size, threshold = np.abs(v), 2 * step
+        return np.copysign(np.maximum(size / (1 + threshold), size - threshold), v)
 
     def gradient(self, z: Array) -> Array:
         return 2 * np.minimum(np.maximum(z, -1.0), 1.0)
@@ -133,8 +133,8 @@ class Logistic(Function):
         def equation(z: Array) -> tuple[Array, Array]:
             odds = np.exp(z)
             total = 1 + odds
-            pull = step * odds / total
-            return z - u + pull, 1 + pull / total
+            move = step * odds / total
+            return z - u + move, 1 + move / total
 
         z = newton(equation, exponential_root(u, step))
         return np.where(v > mirrored, -z, z)
@@ -184,8 +184,8 @@ class Power(Function):
         return np.copysign(self.p, self.p - 1) * np.where(z <= 0, 0.0, z) ** (self.p - 1)
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
-        slope = self.gradient(z)
-        return np.where(z <= 0, -np.inf, slope), slope
+        derivative = self.gradient(z)
+        return np.where(z <= 0, -np.inf, derivative), derivative
 
 
 @dataclass(frozen=True)

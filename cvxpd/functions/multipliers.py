@@ -1,4 +1,4 @@
-"""The search for the multipliers of many independent constraints."""
+"""A safeguarded secant method for the multipliers of many independent constraints at once."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,7 @@ Violation = Callable[[Array, Array], tuple[Array, Array]]
 
 #: The multiplier of a slack constraint, and of one that no multiplier satisfies.
 FLOOR, CAP = 1e-100, 1e100
+#: A violation counts as zero below this share of its size.
 TOLERANCE = 1e-12
 #: The relative width at which a bracket is closed.
 RESOLUTION = 1e-13
@@ -36,11 +37,14 @@ class MultiplierSearch:
     def run(self, violation: Violation) -> None:
         """Update `roots`. The last evaluation of each constraint is at its root."""
         pending: Array = np.arange(self.roots.size)
+        # The state is the secant's slope, and then lower, upper, best, best_gap, goal and reach of `_search_step`.
         start = np.multiply.outer((0, np.inf, np.nan, np.inf, np.inf, 4), np.ones(pending.size))
-        x, anchors, state = self.roots.copy(), self._anchors, [self._slopes.copy(), *start]
+        state = [self._slopes.copy(), *start]
+        x, anchors = self.roots.copy(), self._anchors
         for _ in range(MAX_EVALUATIONS):
             gap, size = violation(pending, x)
-            self.roots[pending], slope = x, state[0]
+            self.roots[pending] = x
+            slope = state[0]
             unsolved, x, *state = _search_step(x, gap, size, anchors, *state)
             if (count := np.count_nonzero(unsolved)) < pending.size:
                 self._slopes[pending] = slope
@@ -64,7 +68,11 @@ def _search_step(
     goal: Array,
     reach: Array,
 ) -> tuple[Marks, Array, Array, Array, Array, Array, Array, Array, Array]:
-    """Whether x is not yet the root, the next x, and the new state from `slope` on."""
+    """Whether x is not yet the root, the next x, and the new state from `slope` on.
+
+    [lower, upper] is the bracket, and `best` the point with the least violation so far. A secant step is taken only
+    while the violation is at most `goal`.
+    """
     error, violated = np.abs(gap), gap > 0
     lower, upper = np.where(violated, x, lower), np.where(violated, upper, x)
     closed = upper <= lower * (1 + RESOLUTION)

@@ -13,7 +13,7 @@ from cvxpd.kernels.parallel import in_parts
 from cvxpd.linalg.arrays import Array
 
 TINY = np.finfo(float).tiny
-#: So many groups stay in the cache together.
+#: The groups in one cache block. Fewer add overhead, and more would leave the cache between two passes.
 STRIP = 512
 
 
@@ -33,7 +33,7 @@ class Norm2(Function):
         return lengths(z)
 
     def prox(self, v: Array, step: Array) -> Array:
-        return v * _kept(lengths(v), np.ascontiguousarray(step[0]))
+        return v * _shrinkage(lengths(v), np.ascontiguousarray(step[0]))
 
     def ascent_with(self, rate: Array, weight: Array) -> Callable[[Array, Array], Array] | None:
         if not (weight.size >= STRIP and rate.flags.c_contiguous and ready(_ascend_in_balls)):
@@ -48,7 +48,7 @@ class Norm2(Function):
 
 
 @entrywise
-def _kept(length: Array, step: Array) -> Array:
+def _shrinkage(length: Array, step: Array) -> Array:
     return 1 - step / np.maximum(length, step)
 
 
@@ -56,24 +56,27 @@ def _kept(length: Array, step: Array) -> Array:
 def _ascend_in_balls(
     y: Array, z: Array, rates: Array, radii: Array, new: Array, start: int, stop: int, buffer: Array
 ) -> None:
-    """For these groups, a strip at a time, which makes it one pass through memory."""
+    """new = y + rates * z, projected onto balls with these radii, for the groups from start to stop.
+
+    It takes STRIP groups at a time, so that it is one pass through memory.
+    """
     groups = radii.size
     for strip in range((stop - start + STRIP - 1) // STRIP):
         first = start + STRIP * strip
-        own, rate, radius = buffer[: min(STRIP, stop - first)], rates[first:], radii[first:]
-        own[:] = 0.0
+        factors, rate, radius = buffer[: min(STRIP, stop - first)], rates[first:], radii[first:]
+        factors[:] = 0.0
         for row in range(y.size // groups):
-            old, slope, moved = y[row * groups + first :], z[row * groups + first :], new[row * groups + first :]
-            for g in range(own.size):
-                moved[g] = entry = old[g] + rate[g] * slope[g]
-                own[g] += entry * entry
-        for g in range(own.size):
-            length = np.sqrt(own[g])
-            own[g] = radius[g] / length if length > radius[g] else 1.0
+            old, argument, moved = y[row * groups + first :], z[row * groups + first :], new[row * groups + first :]
+            for g in range(factors.size):
+                moved[g] = entry = old[g] + rate[g] * argument[g]
+                factors[g] += entry * entry
+        for g in range(factors.size):
+            length = np.sqrt(factors[g])
+            factors[g] = radius[g] / length if length > radius[g] else 1.0
         for row in range(y.size // groups):
             moved = new[row * groups + first :]
-            for g in range(own.size):
-                moved[g] *= own[g]
+            for g in range(factors.size):
+                moved[g] *= factors[g]
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,8 @@ class NormP(Function):
     def prox(self, v: Array, step: Array) -> Array:
         """Zero if v / step is in the dual ball. Otherwise the prox of t sum |z|^p / p, for the t = |z|_p^(1 - p)."""
         moving = np.flatnonzero(~(_norms(v / step, self.p / (self.p - 1)) <= 1))
-        size, z = _norms(v[:, moving], self.p), np.zeros(v.shape)
+        size = _norms(v[:, moving], self.p)
+        z = np.zeros(v.shape)
         v, step = v[:, moving] / size, step[:, moving] / (size * self.p)
 
         def shortfall(pending: Array, t: Array) -> tuple[Array, Array]:
@@ -165,7 +169,7 @@ class Max(Function):
         return z.max(axis=0)
 
     def prox(self, v: Array, step: Array) -> Array:
-        return np.minimum(v, _water_level(v, step))
+        return np.minimum(v, _threshold(v, step))
 
 
 class NormInf(Function):
@@ -179,12 +183,12 @@ class NormInf(Function):
         return np.abs(z).max(axis=0)
 
     def prox(self, v: Array, step: Array) -> Array:
-        level = np.maximum(_water_level(np.abs(v), step), 0.0)
+        level = np.maximum(_threshold(np.abs(v), step), 0.0)
         return np.minimum(np.maximum(v, -level), level)
 
 
-def _water_level(v: Array, step: Array) -> Array:
-    """The level with sum(max(v - level, 0) / step) = 1: the highest that any k largest entries give on their own."""
+def _threshold(v: Array, step: Array) -> Array:
+    """The level with sum(max(v - level, 0) / step) = 1. It is the maximum over k of that for the k largest entries."""
     descending = np.argsort(-v, axis=0), np.arange(v.shape[1])
     weights = 1 / step[descending]
     return (((weights * v[descending]).cumsum(axis=0) - 1) / weights.cumsum(axis=0)).max(axis=0)

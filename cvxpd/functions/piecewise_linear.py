@@ -1,4 +1,4 @@
-"""A separable function that is linear in pieces, with at most one kink and two bounds on each coordinate."""
+"""A separable piecewise linear function, with at most one kink and two bounds on each coordinate."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,12 +63,12 @@ class PiecewiseLinear:
         """The coordinates that are at no kink or bound, and for each the slope and the two ends of its piece."""
         if not (self._kinked or self._boxed):
             return self._whole
-        loose, slope, lower, upper = _piece(x, *self._pieces)
-        free = loose.nonzero()[0]
+        inside, slope, lower, upper = _piece(x, *self._pieces)
+        free = inside.nonzero()[0]
         return free, slope.take(free), lower.take(free), upper.take(free)
 
     def subgradient(self, x: Array, wanted: Array) -> Array:
-        """The one that is nearest to `wanted`."""
+        """The subgradient at x that is nearest to `wanted`."""
         return _nearest_subgradient(x, wanted, *self._pieces)
 
     def shares(self, subgradient: Array) -> Array:
@@ -81,7 +81,7 @@ def is_kink(block: Block) -> bool:
 
 
 def end_slopes(block: Block) -> tuple[Array, Array]:
-    """For each coordinate of such a block, the slopes below and above its kink."""
+    """For each coordinate of an elementwise polyhedral block, the slopes below and above its kink."""
     gain = block.weight if block.scale is None else block.weight * block.scale[0]
     first, second = (slope.item() * gain for slope in block.function.slopes(np.zeros((1, 1))))
     return np.minimum(first, second), np.maximum(first, second)

@@ -20,18 +20,21 @@ class Polyhedron:
         order = np.argsort(owner, kind="stable")
 
         def joined(parts: list[Array | float]) -> Array:
-            return np.concatenate([np.full(own.index.shape, part)[0] for own, part in zip(members, parts)])[order]
+            return np.concatenate([np.full(member.index.shape, part)[0] for member, part in zip(members, parts)])[order]
 
-        self._index, self._weight = joined([own.index for own in members]), joined([own.weight for own in members])
-        self._scale = joined([1.0 if own.scale is None else own.scale for own in members])
-        self._shift = joined([0.0 if own.shift is None else own.shift for own in members])
-        self._left = joined([LEFT_SLOPES[type(own.function)] for own in members])
+        self._index, self._weight = (
+            joined([member.index for member in members]),
+            joined([member.weight for member in members]),
+        )
+        self._scale = joined([1.0 if member.scale is None else member.scale for member in members])
+        self._shift = joined([0.0 if member.shift is None else member.shift for member in members])
+        self._left = joined([LEFT_SLOPES[type(member.function)] for member in members])
         self._starts = np.searchsorted(owner[order], np.arange(bound.size + 1))
         self._bound, self._multipliers = bound, np.zeros(bound.size)
 
     @staticmethod
     def takes(members: tuple[Block, ...]) -> bool:
-        return all(type(own.function) in LEFT_SLOPES for own in members) and ready(_project)
+        return all(type(member.function) in LEFT_SLOPES for member in members) and ready(_project)
 
     def project(self, v: Array, step: Array) -> tuple[Array, Array]:
         """The projection, and each constraint's multiplier."""
@@ -60,15 +63,17 @@ def _project(
     for k in range(index.size):
         argument[k], inner[k] = scale[k] * v[index[k]] + shift[k], step[index[k]] * weight[k] * scale[k] ** 2
     for row in range(bound.size):
-        own = slice(starts[row], starts[row + 1])
-        multipliers[row] = root = _root(argument[own], inner[own], weight[own], left[own], bound[row], multipliers[row])
+        span = slice(starts[row], starts[row + 1])
+        multipliers[row] = root = _root(
+            argument[span], inner[span], weight[span], left[span], bound[row], multipliers[row]
+        )
         for k in range(starts[row], starts[row + 1]):
-            pull = min(max(argument[k], left[k] * root * inner[k]), root * inner[k])
-            z[index[k]] = (argument[k] - pull - shift[k]) / scale[k]
+            move = min(max(argument[k], left[k] * root * inner[k]), root * inner[k])
+            z[index[k]] = (argument[k] - move - shift[k]) / scale[k]
 
 
 def _root(v: Array, step: Array, weight: Array, left: Array, bound: float, guess: float) -> float:
-    """The left side is convex and piecewise linear in the multiplier.
+    """The multiplier of one constraint, whose left side is convex and piecewise linear in it.
 
     So one step of Newton's method leads to below the root, and from there the steps rise until they land on it.
     """

@@ -9,7 +9,7 @@ from cvxpd.kernels.kernel import entrywise, entrywise_up_to
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array, clipped
 
-#: Maps a point and any data to the value and slope of an increasing function.
+#: Maps a point and any data to the value and derivative of an increasing function.
 Equation = Callable[..., tuple[Array, Array | float]]
 
 MAX_ITERATIONS = 100
@@ -67,7 +67,7 @@ def power_root(v: Array, c: Array, q: float) -> Array:
 
 @entrywise
 def _square_root_case(v: Array, c: Array) -> Array:
-    """That of the three-halves power, by which market impact is usually priced."""
+    """q = 1/2, in closed form. It is the prox of the three-halves power, by which market impact is usually priced."""
     return np.where(v <= 0, 0.0, (v / (0.5 * (c + np.sqrt(c * c + 4 * v)))) ** 2)
 
 
@@ -95,8 +95,8 @@ def _power_equation(y: Array, a: Array, j: Array | float, b: Array, k: float) ->
 def newton(equation: Equation, x: Array, *data: Array | float) -> Array:
     """Newton's method, for equations and starting points that need no safeguard."""
     for _ in range(MAX_ITERATIONS):
-        value, slope = equation(x, *data)
-        move = value / slope
+        value, derivative = equation(x, *data)
+        move = value / derivative
         x = x - move
         if not np.any(np.abs(move) > LAST_STEP + 1e-14 * np.abs(x)):
             break
@@ -106,7 +106,10 @@ def newton(equation: Equation, x: Array, *data: Array | float) -> Array:
 def from_last_roots(
     projection: Callable[..., tuple[Array, ...]], first: Array, *data: Array
 ) -> Callable[[Array], Array]:
-    """The projection takes the rows of v, the data and where its searches start, and gives new rows and their roots."""
+    """A prox that warm-starts its root searches from those of its last call, and at first from `first`.
+
+    `projection` takes the rows of v, the data and the starting points, and returns the new rows and the roots.
+    """
     roots = first
 
     def project(v: Array) -> Array:
@@ -139,14 +142,14 @@ def bracketed_newton(equation: Equation, x: Array, lower: Array, upper: Array, *
 
 @entrywise
 def bracketed_step(
-    x: Array, value: Array, slope: Array | float, lower: Array, upper: Array, last: Array, before_last: Array
+    x: Array, value: Array, derivative: Array | float, lower: Array, upper: Array, last: Array, before_last: Array
 ) -> tuple[Array, Array, Array, Array, Array, Marks]:
     """Newton's step, or bisection if that is far too long or over half the one before last.
 
     Returns the new point, bracket and last two lengths, and whether another step is needed.
     """
     lower, upper = np.where(value < 0, x, lower), np.where(value > 0, x, upper)
-    move, width = value / slope, upper - lower
+    move, width = value / derivative, upper - lower
     length = np.abs(move)
     unsolved = (length > LAST_STEP) & (width > 1e-13)
     bisect = unsolved & (length > np.minimum(2 * width, 0.5 * before_last))

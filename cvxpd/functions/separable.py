@@ -61,7 +61,7 @@ class Separable:
         return Separable(cost, curvature, centre, lower, upper, moved)
 
     def between(self, span: slice) -> "Separable":
-        """The same for a run of coordinates, in a time that depends on it alone. Blocks must be elementwise runs."""
+        """`only` for a run of coordinates, in a time proportional to its length. Blocks must be elementwise runs."""
         firsts = (block.index[0, 0] for block in self.blocks)
         parts = (slice(max(span.start - first, 0), max(span.stop - first, 0)) for first in firsts)
         blocks = (block.only(part).moved(-span.start) for block, part in zip(self.blocks, parts))
@@ -105,15 +105,16 @@ class Separable:
         return held
 
     def margins(self, u: Array, subgradient: Array) -> tuple[Array, Array]:
-        """How far each coordinate is from a bound or kink, and at one, how far its subgradient is from letting go.
+        """Each coordinate's distance from a bound or kink, and its subgradient's from the subdifferential's ends.
 
-        This holds for the coordinates of no block, or of an elementwise polyhedral one.
+        These are the two sides of complementarity: at a bound, the second is its multiplier. They
+        are valid for the coordinates of no block, or of an elementwise polyhedral one.
         """
         return _margins(u, subgradient - self.plain_gradient(u), *self._bounds, *self._kinks)
 
     @cached_property
     def _kinks(self) -> tuple[Array | float, Array | float, Array | float]:
-        """Where each coordinate's polyhedral function has its kink, and its slopes before and after."""
+        """The position of each coordinate's kink, and the slopes to its left and right."""
         blocks = [block for block in self.blocks if block.function.elementwise and block.function.polyhedral]
         if not blocks:
             return np.inf, 0.0, 0.0
@@ -123,26 +124,30 @@ class Separable:
 
     @cached_property
     def centred(self) -> tuple["Separable", Array, Array]:
-        """The function with its fixed values and the costs of its free coordinates taken out, and those two.
+        """u -> f(u + origin) - cost'u, the `origin` of the fixed coordinates, and the `cost` of the plain ones.
 
-        Under an extreme weight, either would round the other half of its coordinate's state away.
+        ADMM's state is u + subgradient / rho. On these coordinates rho is extreme, and the known term would round the
+        unknown one away.
         """
         fixed = (self.lower == self.upper) & ~self.covered()
-        origin, slope = np.where(fixed, self.lower, 0.0), np.where(self.plain, self.cost, 0.0)
-        centre, lower, upper = (own - origin for own in (self.centre, self.lower, self.upper))
-        return Separable(self.cost - slope, self.curvature, centre, lower, upper, self.blocks), origin, slope
+        origin = np.where(fixed, self.lower, 0.0)
+        cost = np.where(self.plain, self.cost, 0.0)
+        centre, lower, upper = (position - origin for position in (self.centre, self.lower, self.upper))
+        return Separable(self.cost - cost, self.curvature, centre, lower, upper, self.blocks), origin, cost
 
     def scaled(self, scaling: Scaling) -> "Separable":
-        """The same function of t = Tu, up to a constant. T must come from the weightings of its blocks."""
+        """The same function of t = Tu, up to a constant. T must come from the cone scalings of its blocks."""
         if not scaling.blocks:
             return self
-        changed, blocks = {block.index[0, 0]: block for block in scaling.blocks}, []
+        changed = {block.index[0, 0]: block for block in scaling.blocks}
+        blocks = []
         for block in self.blocks:
-            if own := changed.get(block.index[0, 0]):
+            if scaled_block := changed.get(block.index[0, 0]):
                 shift = block.shift
                 if shift is not None:
-                    shift = own.map.apply(shift * (own.scale if block.scale is None else own.scale / block.scale))
-                block = block.unscaled(block.function.under(own.map), shift)
+                    scale = scaled_block.scale if block.scale is None else scaled_block.scale / block.scale
+                    shift = scaled_block.map.apply(shift * scale)
+                block = block.unscaled(block.function.under(scaled_block.map), shift)
             blocks.append(block)
         cost = scaling.dual.apply(self.cost) if self._has_cost_on_blocks else self.cost
         new = Separable(cost, *self._arrays[1:], tuple(blocks))
@@ -172,55 +177,56 @@ class Separable:
 
     def prox(self, step: Array) -> Prox:
         """The prox for these steps, with all that depends on the steps alone worked out once."""
-        pull, shrink, lower, upper = self._plain_parts(step)
+        drift, shrink, lower, upper = self._plain_parts(step)
         if not self.blocks:
-            return lambda v: _plain_prox(v, pull, shrink, lower, upper)
+            return lambda v: _plain_prox(v, drift, shrink, lower, upper)
         blocks = [(block, block.prox(step * shrink if self.curved else step)) for block in self.blocks]
         if self._is_one_block:
-            ((block, own),) = blocks
-            return lambda v: own(v).ravel(block.order)
+            ((block, block_prox),) = blocks
+            return lambda v: block_prox(v).ravel(block.order)
         early = (-np.inf, np.inf) if self._bounds_meet_blocks else (lower, upper)
 
         def prox(v: Array) -> Array:
-            u = _plain_prox(v, pull, shrink, *early)
-            for block, own in blocks:
-                block.write(u, own(u))
+            u = _plain_prox(v, drift, shrink, *early)
+            for block, block_prox in blocks:
+                block.write(u, block_prox(u))
             return _plain_prox(u, 0.0, 1.0, lower, upper) if self._bounds_meet_blocks else u
 
         return prox
 
     def descent(self, step: Array, rate: Array | float) -> Callable[[Array, Array], Array]:
-        """From u and a slope to the prox at u - rate * slope."""
+        """The proximal gradient step: (u, gradient) -> the prox at u - rate * gradient."""
         if self.blocks:
             prox = self.prox(step)
-            return lambda u, slope: prox(stepped(u, rate, slope))
+            return lambda u, gradient: prox(stepped(u, rate, gradient))
         parts = self._plain_parts(step)
-        return lambda u, slope: _plain_descent(u, rate, slope, *parts)
+        return lambda u, gradient: _plain_descent(u, rate, gradient, *parts)
 
     def ascent(self, step: Array) -> Callable[[Array, Array], Array] | None:
-        """From y and u to the subgradient that the prox at u + step * y finds, if that takes just one pass."""
+        """(y, u) -> the subgradient that the prox at u + step * y finds, or None if that takes more than one pass."""
         if not self.blocks:
             parts = self._plain_parts(step)
             return lambda y, u: _plain_ascent(y, u, step, *parts)
         block = self.blocks[0]
         if not (self._is_one_block and block.scale is None and block.shift is None):
             return None
-        own = block.function.ascent_with(1 / block.read(step), block.weight)
-        return own and (lambda y, u: own(block.read(y), block.read(u)).ravel(block.order))
+        block_ascent = block.function.ascent_with(1 / block.read(step), block.weight)
+        return block_ascent and (lambda y, u: block_ascent(block.read(y), block.read(u)).ravel(block.order))
 
     def _plain_parts(self, step: Array) -> tuple[Array | float, Array | float, Array | float, Array | float]:
-        pull = 0.0 if self._descent_at_zero is None else step * self._descent_at_zero
-        return pull, one_if_alike(1 / (1 + step * self.curvature)) if self.curved else 1.0, *self._bounds
+        """With no blocks, the prox of v is clip((v + drift) * shrink, lower, upper). This gives those four."""
+        drift = 0.0 if self._minus_gradient_at_zero is None else step * self._minus_gradient_at_zero
+        return drift, one_if_alike(1 / (1 + step * self.curvature)) if self.curved else 1.0, *self._bounds
 
     @cached_property
     def _is_one_block(self) -> bool:
-        bare = self._descent_at_zero is None and not self.curved and not self.boxed.any()
+        bare = self._minus_gradient_at_zero is None and not self.curved and not self.boxed.any()
         return bare and self.blocks[0].fills(self.size)
 
     @cached_property
-    def _descent_at_zero(self) -> Array | None:
-        descent = self.curvature * self.centre - self.cost if self.curved else -self.cost
-        return descent if descent.any() else None
+    def _minus_gradient_at_zero(self) -> Array | None:
+        negated = self.curvature * self.centre - self.cost if self.curved else -self.cost
+        return negated if negated.any() else None
 
     @cached_property
     def _bounds(self) -> tuple[Array | float, Array | float]:
@@ -231,13 +237,13 @@ class Separable:
         return bool((self.boxed & self.covered()).any())
 
     def pool(self, sizes: Array) -> Array:
-        """Share these statistics, in place, among coordinates whose steps must move together."""
+        """Average these statistics, in place, over coordinates whose steps must move together."""
         for block in self.blocks:
             block.pool(sizes)
         return sizes
 
     def tie(self, weights: Array) -> Array:
-        """Change these weights, in place, to nearby ones whose reciprocals `prox` accepts."""
+        """Change these penalties, in place, to nearby ones whose reciprocals `prox` accepts."""
         for block in self.blocks:
             block.tie(weights)
         return weights
@@ -245,27 +251,27 @@ class Separable:
 
 @entrywise
 def _plain_prox(
-    v: Array, pull: Array | float, shrink: Array | float, lower: Array | float, upper: Array | float
+    v: Array, drift: Array | float, shrink: Array | float, lower: Array | float, upper: Array | float
 ) -> Array:
-    return clipped((v + pull) * shrink, lower, upper)
+    return clipped((v + drift) * shrink, lower, upper)
 
 
 @entrywise
-def stepped(u: Array, rate: Array | float, slope: Array) -> Array:
-    return u - rate * slope
+def stepped(u: Array, rate: Array | float, gradient: Array) -> Array:
+    return u - rate * gradient
 
 
 @entrywise
 def _plain_descent(
     u: Array,
     rate: Array | float,
-    slope: Array,
-    pull: Array | float,
+    gradient: Array,
+    drift: Array | float,
     shrink: Array | float,
     lower: Array | float,
     upper: Array | float,
 ) -> Array:
-    return _plain_prox(stepped(u, rate, slope), pull, shrink, lower, upper)
+    return _plain_prox(stepped(u, rate, gradient), drift, shrink, lower, upper)
 
 
 @entrywise
@@ -273,26 +279,26 @@ def _plain_ascent(
     y: Array,
     u: Array,
     step: Array,
-    pull: Array | float,
+    drift: Array | float,
     shrink: Array | float,
     lower: Array | float,
     upper: Array | float,
 ) -> Array:
     v = u + step * y
-    return (v - _plain_prox(v, pull, shrink, lower, upper)) / step
+    return (v - _plain_prox(v, drift, shrink, lower, upper)) / step
 
 
 @entrywise
 def _margins(
     u: Array,
-    slope: Array,
+    subgradient: Array,
     lower: Array | float,
     upper: Array | float,
     kink: Array | float,
     left: Array | float,
     right: Array | float,
 ) -> tuple[Array, Array]:
-    above_least = np.where(u == lower, np.inf, slope - np.where(u > kink, right, left))
-    below_most = np.where(u == upper, np.inf, np.where(u < kink, left, right) - slope)
+    above_least = np.where(u == lower, np.inf, subgradient - np.where(u > kink, right, left))
+    below_most = np.where(u == upper, np.inf, np.where(u < kink, left, right) - subgradient)
     distance = np.minimum(np.minimum(u - lower, upper - u), np.abs(u - kink))
     return distance, np.maximum(np.minimum(above_least, below_most), 0.0)

@@ -9,19 +9,19 @@ from cvxpd.linalg.arrays import Array
 def value_and_gradient(function: Separable, u: Array) -> tuple[float, Array]:
     value, gradient = function.cost @ u, function.cost.copy()
     if function.curved:
-        away = u - function.centre
-        pull = function.curvature * away
-        value += pull @ away / 2
-        gradient += pull
+        offset = u - function.centre
+        of_quadratic = function.curvature * offset
+        value += of_quadratic @ offset / 2
+        gradient += of_quadratic
     for block in function.blocks:
-        values, slopes = block.function.value_and_gradient(block.argument(u))
+        values, gradients = block.function.value_and_gradient(block.argument(u))
         value += block.weight @ values
-        gradient[block.where] += block.pull_back(slopes).ravel(block.order)
+        gradient[block.where] += block.pull_back(gradients).ravel(block.order)
     return float(value), gradient
 
 
 def gradient_alone(function: Separable, u: Array) -> tuple[float, Array]:
-    """With zero for the value, which would cost as much again."""
+    """`value_and_gradient` with zero for the value, which would double the cost."""
     gradient = np.array(function.plain_gradient(u))
     for block in function.blocks:
         gradient[block.where] += block.gradient(u).ravel(block.order)
@@ -29,9 +29,9 @@ def gradient_alone(function: Separable, u: Array) -> tuple[float, Array]:
 
 
 def curvature(function: Separable, u: Array) -> Array:
-    """About the diagonal of the Hessian, or a bound on it."""
+    """An estimate of the Hessian's diagonal, or a bound on it."""
     diagonal, ones = function.curvature.copy(), np.ones(function.size)
     for block in function.blocks:
-        own = block.function.curvature(block.argument(u)) * block.inner_step(ones)
-        block.write(diagonal, block.read(diagonal) + own)
+        of_block = block.function.curvature(block.argument(u)) * block.inner_step(ones)
+        block.write(diagonal, block.read(diagonal) + of_block)
     return diagonal

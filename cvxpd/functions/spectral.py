@@ -45,7 +45,7 @@ class NegLogDet(Congruent):
         return NegLogDet(self.side, self.floor * exp(2 * LOG_SPREAD))
 
     def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """Both come from a Cholesky factor, at a fifth of the cost of the prox."""
+        """The value and -Z^-1 come from a Cholesky factor, at a fifth of the cost of the prox."""
         try:
             roots, inverses = _inverted(unpack(z))
         except np.linalg.LinAlgError:
@@ -53,19 +53,19 @@ class NegLogDet(Congruent):
         return -2 * np.log(roots).sum(axis=1), -pack(inverses)
 
     def curvature(self, z: Array) -> Array:
-        """What it would be if the matrices were diagonal."""
+        """The Hessian's diagonal as it would be for a diagonal Z: 1 / (Z_ii Z_jj)."""
         return self._geometric_means(z[triangle(self.side).positions.diagonal()] ** -2)
 
     def inverse_hessian(self, z: Array, v: Array) -> Array:
         """Z V Z, in single precision, which takes half the time."""
-        size, slope = (np.abs(own).max(axis=0) + 1e-300 for own in (z, v))
-        Z, V = unpack(z / size).astype(np.float32), unpack(v / slope).astype(np.float32)
-        return pack((Z @ V @ Z).astype(float)) * (size**2 * slope)
+        size_of_z, size_of_v = (np.abs(matrices).max(axis=0) + 1e-300 for matrices in (z, v))
+        Z, V = unpack(z / size_of_z).astype(np.float32), unpack(v / size_of_v).astype(np.float32)
+        return pack((Z @ V @ Z).astype(float)) * (size_of_z**2 * size_of_v)
 
-    def balance(self, slope: Array) -> Array:
-        """The best diagonal matrix."""
-        z, diagonal = np.zeros(slope.shape), triangle(self.side).positions.diagonal()
-        z[diagonal] = 1 / np.where(slope[diagonal] > 0, slope[diagonal], 1.0)
+    def balance(self, cost: Array) -> Array:
+        """The minimiser of -log det Z + <cost, Z> over diagonal matrices."""
+        z, diagonal = np.zeros(cost.shape), triangle(self.side).positions.diagonal()
+        z[diagonal] = 1 / np.where(cost[diagonal] > 0, cost[diagonal], 1.0)
         return z
 
 

@@ -79,18 +79,22 @@ class Sublevel(Set):
             return self._polyhedron.project(v, step)
         arguments = [member.argument(v) for member in self.members]
         steps = [member.inner_step(step) for member in self.members]
-        typical = self._sums([own[0] for own in steps], self.owners)[0] / self._group_counts
+        typical = self._sums([inner[0] for inner in steps], self.owners)[0] / self._group_counts
         points = [np.empty(argument.shape) for argument in arguments]
 
         def violation(pending: Array, trial: Array) -> tuple[Array, Array]:
             multipliers = np.zeros(self.bound.size)
             multipliers[pending] = trial / typical[pending]
             values, owners = [], []
-            for member, owner, argument, own, point in zip(self.members, self.owners, arguments, steps, points):
+            for member, owner, argument, step_of_member, point in zip(
+                self.members, self.owners, arguments, steps, points
+            ):
                 factor = multipliers[owner]
                 groups: Index = slice(None) if pending.size == self.bound.size else np.flatnonzero(factor)
                 if factor[groups].size:
-                    point[:, groups] = z = member.function.prox(argument[:, groups], own[:, groups] * factor[groups])
+                    point[:, groups] = z = member.function.prox(
+                        argument[:, groups], step_of_member[:, groups] * factor[groups]
+                    )
                     values.append(member.weight[groups] * member.function.value(z))
                     owners.append(owner[groups])
             gap, size = self._violation(values, tuple(owners))
@@ -110,10 +114,10 @@ class Sublevel(Set):
         return totals - self.bound, np.maximum(sizes, np.abs(self.bound))
 
     def _sums(self, values: list[Array], owners: tuple[Array, ...]) -> tuple[Array, Array]:
-        """Add up a number for each group of each member, and its size, constraint by constraint."""
+        """For each constraint, the sum of its groups' values, and the sum of their absolute values."""
         totals, sizes = np.zeros((2, self.bound.size))
-        for own, owner in zip(values, owners):
-            tally(own, owner, totals, sizes)
+        for of_member, owner in zip(values, owners):
+            tally(of_member, owner, totals, sizes)
         return totals, sizes
 
     def _delegate(self, update: Callable[[Block, Array], None], column: Array) -> Array:
@@ -124,7 +128,7 @@ class Sublevel(Set):
 
 
 def tally(values: Array, owners: Array, totals: Array, sizes: Array) -> None:
-    """Add the values and their sizes to their owners'."""
+    """Add each value to totals[owner], and its absolute value to sizes[owner]."""
     if ready(_tally):
         _tally(values, owners, totals, sizes)
     else:
@@ -134,7 +138,7 @@ def tally(values: Array, owners: Array, totals: Array, sizes: Array) -> None:
 
 @loops()
 def _tally(values: Array, owners: Integers, totals: Array, sizes: Array) -> None:
-    """A run with one owner is summed apart, which is much quicker."""
+    """Consecutive values with one owner are summed first, which is much quicker than adding each to memory."""
     total = size = 0.0
     for k in range(values.size):
         total, size = total + values[k], size + abs(values[k])

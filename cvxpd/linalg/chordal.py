@@ -1,4 +1,4 @@
-"""The cliques of a chordal extension of a sparsity pattern, and semidefinite matrices that are known only on them."""
+"""The clique tree of a chordal extension of a sparsity pattern, and positive semidefinite completion on it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,23 +20,29 @@ class Clique(NamedTuple):
 
 
 def clique_tree(upper: Matrix, cost: Callable[[int], float], largest: int) -> list[Clique] | None:
-    """Parents come first, and absorb a child where that lowers the cost. None if a clique would be too large."""
-    elimination, side = eliminate(upper), upper.shape[0]
+    """The cliques of a symbolic Cholesky factor, parents first. None if one would have over `largest` members.
+
+    A child is merged into its parent where that lowers the sum of `cost` over the cliques' sizes.
+    """
+    elimination = eliminate(upper)
+    side = upper.shape[0]
     if elimination.counts.max() >= largest:
         return None
     graph = elimination.graph
     linked = np.split(inverse(elimination.order)[graph.neighbours], graph.pointers[1:-1])
-    members = [{own for own in linked[node].tolist() if own >= j} for j, node in enumerate(elimination.order)]
+    members = [{later for later in linked[node].tolist() if later >= j} for j, node in enumerate(elimination.order)]
     members.append(set())
-    parents, absorbed = elimination.parent.tolist(), set[int]()
+    parents = elimination.parent.tolist()
+    absorbed = set[int]()
     for node, parent in enumerate(parents):
         members[parent] |= members[node] - {node} if parent < side else set()
     for node, parent in enumerate(parents):
-        own, above = members[node], members[parent]
-        if parent < side and cost(len(own | above)) <= cost(len(own)) + cost(len(above)):
-            above |= own
+        child, above = members[node], members[parent]
+        if parent < side and cost(len(child | above)) <= cost(len(child)) + cost(len(above)):
+            above |= child
             absorbed.add(node)
-    tree, place = list[Clique](), {side: -1}
+    tree = list[Clique]()
+    place = {side: -1}  # For each node, the position in `tree` of the clique that holds it.
     for node in reversed(range(side)):
         parent = place[parents[node]]
         place[node] = parent if node in absorbed else len(tree)
@@ -49,12 +55,12 @@ def clique_tree(upper: Matrix, cost: Callable[[int], float], largest: int) -> li
 def completed(tree: list[Clique], blocks: list[Array], side: int) -> Array:
     """A semidefinite matrix of least rank with these blocks on the cliques, as far as they agree where they overlap.
 
-    Each block is the Gram matrix of some vectors, which are turned so as to meet those that are already placed.
+    Each block is factored as FF', and F is rotated to match the rows already placed (orthogonal Procrustes).
     """
     vectors = np.zeros((side, max(clique.members.size for clique in tree)))
     for (members, shared, _), block in zip(tree, blocks):
         values, basis = np.linalg.eigh(block)
-        own = np.pad(basis * np.sqrt(np.maximum(values, 0)), ((0, 0), (0, vectors.shape[1] - members.size)))
-        left, _, right = np.linalg.svd(own[shared].T @ vectors[members[shared]])
-        vectors[members[~shared]] = own[~shared] @ left @ right
+        factor = np.pad(basis * np.sqrt(np.maximum(values, 0)), ((0, 0), (0, vectors.shape[1] - members.size)))
+        left, _, right = np.linalg.svd(factor[shared].T @ vectors[members[shared]])
+        vectors[members[~shared]] = factor[~shared] @ left @ right
     return vectors @ vectors.T

@@ -1,4 +1,4 @@
-"""Weights shaped like the cones: their systems, the forms rewritten for them, and what they achieve."""
+"""Cone scalings: their KKT systems, the forms rewritten for them, and what they achieve."""
 
 import cvxpy as cp
 import numpy as np
@@ -97,7 +97,9 @@ def test_a_lifted_form_gives_the_same_values_and_multipliers(name, on_variables,
     duals = np.ravel([constraint.dual_value for constraint in constraints])
     assert solved(problem, algorithm="primal_dual", eps=1e-7).num_iters <= 600
     assert problem.value == pytest.approx(best, rel=1e-5)
-    np.testing.assert_allclose(np.ravel([own.dual_value for own in constraints]), duals, rtol=2e-3, atol=1e-5)
+    np.testing.assert_allclose(
+        np.ravel([constraint.dual_value for constraint in constraints]), duals, rtol=2e-3, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("algorithm", ["primal_dual", "homotopy"])

@@ -45,10 +45,13 @@ def radial(radius, slope):
     """For slope |z| on a ball: g points along z, and has length `slope` unless z is at the centre or the edge."""
 
     def holds(f, z, g, slack):
-        r, pull = lengths(z), lengths(g)
-        aligned = lengths(g * r - z * pull) <= slack
+        r, length_of_g = lengths(z), lengths(g)
+        aligned = lengths(g * r - z * length_of_g) <= slack
         return (
-            aligned & (r <= radius + slack) & (r * (slope - pull) <= slack) & ((radius - r) * (pull - slope) <= slack)
+            aligned
+            & (r <= radius + slack)
+            & (r * (slope - length_of_g) <= slack)
+            & ((radius - r) * (length_of_g - slope) <= slack)
         )
 
     return holds
@@ -116,7 +119,9 @@ def indicator(*constraints):
 
 def below_geometric_means(z):
     """The cones of ALPHA_4 as second-order cones, which Clarabel solves more accurately than its own power cone."""
-    return indicator(*(cp.abs(own[-1]) <= cp.geo_mean(own[:-1], list(alpha)) for own, alpha in zip(z.T, ALPHA_4.T)))
+    return indicator(
+        *(cp.abs(group[-1]) <= cp.geo_mean(group[:-1], list(alpha)) for group, alpha in zip(z.T, ALPHA_4.T))
+    )
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Whatever a weighting has been shown, it takes its cone onto the one whose projection is used in its place."""
+"""After any updates, a cone scaling maps its cone onto the one whose projection is used in its place."""
 
 import numpy as np
 import pytest
@@ -31,10 +31,14 @@ def trained(function, size, rng):
     cone_scaling, v = function.cone_scaling(size, GROUPS), rng.standard_normal((size, GROUPS))
     for _ in range(4):
         cone_scaling.adapt(*split(function, v + 0.1 * rng.standard_normal(v.shape)), noise=0.2, pace=1.0)
-    own, factors = cone_scaling.map, cone_scaling.factors
-    if own is None:
+    block_map, factors = cone_scaling.map, cone_scaling.factors
+    if block_map is None:
         return (lambda u: factors * u), (lambda y: y / factors), function
-    return (lambda u: factors * own.apply(u)), (lambda y: own.dual().apply(y) / factors), function.under(own)
+    return (
+        (lambda u: factors * block_map.apply(u)),
+        (lambda y: block_map.dual().apply(y) / factors),
+        function.under(block_map),
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -76,7 +80,7 @@ def test_what_stands_out_from_the_noise_is_drawn_towards_it(name):
 
 @pytest.mark.parametrize("spread", [0, 3, 12])
 @pytest.mark.parametrize("most", [0, 3, 7])
-def test_the_projection_on_a_sharpened_cone_splits_any_point_into_a_member_and_a_normal(most, spread):
+def test_the_projection_on_a_boosted_exponential_cone_splits_any_point_into_a_member_and_a_normal(most, spread):
     rng, count = np.random.default_rng(most + spread), 2000
     k = np.exp(rng.uniform(-most, most, count))
     prox = BoostedExponentialCone(k).prox_with(np.ones((3, count)))

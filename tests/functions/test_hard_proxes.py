@@ -108,7 +108,7 @@ def test_large_semidefinite_projection_at_every_rank(positive, repeated, scale):
     rng = np.random.default_rng(positive)
     vectors = np.linalg.qr(rng.normal(size=(50, 50)))[0]
     values = np.where(np.arange(50) < positive, 1, -1) * (1 if repeated else 10 ** rng.uniform(-9, 0, 50))
-    v, expected = (pack((vectors * own @ vectors.T)[None]) for own in (values, np.maximum(values, 0)))
+    v, expected = (pack((vectors * spectrum @ vectors.T)[None]) for spectrum in (values, np.maximum(values, 0)))
     assert_allclose(PSDCone(50).prox(scale * v, np.ones(v.shape)) / scale, expected, atol=1e-13)
 
 
@@ -123,7 +123,9 @@ def test_large_semidefinite_projection_of_a_diagonal_matrix(diagonal):
 def test_large_nuclear_prox_at_every_threshold(shape, threshold):
     rng, values = np.random.default_rng(0), np.logspace(0, -10, 40)
     left, right = (np.linalg.qr(rng.normal(size=(side, 40)))[0] for side in shape)
-    v, expected = ((left * own @ right.T).reshape(-1, 1) for own in (values, np.maximum(values - threshold, 0)))
+    v, expected = (
+        (left * spectrum @ right.T).reshape(-1, 1) for spectrum in (values, np.maximum(values - threshold, 0))
+    )
     assert_allclose(NuclearNorm(*shape).prox(v, np.full(v.shape, threshold)), expected, atol=1e-12)
 
 

@@ -217,11 +217,11 @@ def test_newtons_method_on_a_polyhedron_agrees_with_the_search(seed, request):
         Block(function, index, rng.lognormal(size=10), rng.normal(size=(1, 10)), rng.normal(size=(1, 10)))
         for function, index in zip(functions, places)
     )
-    owners, draws = tuple(rng.permutation(10) % 4 for _ in members), [draw(30, seed=own)[:2] for own in range(4)]
+    owners, draws = tuple(rng.permutation(10) % 4 for _ in members), [draw(30, seed=seed)[:2] for seed in range(4)]
     draws = [(v * size, step * 10.0 ** rng.integers(-9, 9)) for (v, step), size in zip(draws, (1, 100, 1e-3, 1))]
     direct = Sublevel(members, owners, bound)
     found = [direct.prox(v, step) for v, step in draws]
     assert direct._polyhedron is not None
     request.getfixturevalue("uncompiled")
-    for own, (v, step) in zip(found, draws):
-        assert_allclose(own, Sublevel(members, owners, bound).prox(v, step), rtol=1e-8, atol=1e-8)
+    for projection, (v, step) in zip(found, draws):
+        assert_allclose(projection, Sublevel(members, owners, bound).prox(v, step), rtol=1e-8, atol=1e-8)

@@ -1,7 +1,8 @@
-"""A large sparse matrix inequality as many small ones.
+"""Chordal decomposition: a large sparse matrix inequality as many small ones.
 
-A matrix with a chordal pattern is semidefinite exactly if it is a sum of semidefinite matrices on the cliques.
-Each entry keeps its row, in the first clique that has it. New variables pass shares of it on to the others.
+A matrix with a chordal pattern is semidefinite exactly if it is a sum of semidefinite matrices on the cliques (Agler's
+theorem). Each entry keeps its row of K, in the first clique that has it. Where a clique overlaps its parent, a new free
+variable is added to the clique's entry and subtracted from the parent's.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +19,8 @@ from cvxpd.linalg.chordal import Clique, clique_tree, completed
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.packing import pack, triangle, unpack
 
-#: A matrix is split if it is this large, and its cliques cost at most this share of the cube of its side.
+#: A matrix is split if it is this large, and its cliques cost at most this share of the cube of its side. Splitting
+#: makes an iteration cheaper, and takes a few times as many.
 SMALLEST, WORTH = 80, 0.01
 
 
@@ -34,46 +36,54 @@ class _Split:
 
 class ChordalDecomposition:
     def __init__(self, original: LinearForm, splits: list[_Split]) -> None:
-        self.original, self._splits = original, splits
+        self.original = original
+        self._splits = splits
         self._kept = np.delete(np.arange(original.m), np.concatenate([split.rows for split in splits]))
         # For each new row, the original one that it is a share of, and whether it is the one that holds its data.
         sources, firsts = [self._kept], [np.ones(self._kept.size, bool)]
-        takers, givers, height = [], [], self._kept.size
+        # For each overlap variable, its row in a clique and its row in that clique's parent.
+        in_child, in_parent = [], []
+        height = self._kept.size
         self._rows: list[list[Array]] = []
         for split in splits:
             self._rows.append(rows := [])
             for (members, shared, parent), entries in zip(split.tree, split.entries):
-                own = triangle(members.size)
-                rows.append(np.arange(height, height := height + entries.size))
+                packed = triangle(members.size)
+                overlap = shared[packed.rows] & shared[packed.cols]
+                rows.append(np.arange(height, height + entries.size))
+                height += entries.size
                 sources.append(split.rows[entries])
-                firsts.append(~(again := shared[own.rows] & shared[own.cols]))
-                takers.append(rows[-1][again])
-                givers.append(rows[parent][np.searchsorted(split.entries[parent], entries[again])])
-        self._sources, first, taking = np.concatenate(sources), np.concatenate(firsts), np.concatenate(takers)
-        self._overlaps = self._sources[taking]
+                firsts.append(~overlap)
+                in_child.append(rows[-1][overlap])
+                in_parent.append(rows[parent][np.searchsorted(split.entries[parent], entries[overlap])])
+        self._sources = np.concatenate(sources)
+        first = np.concatenate(firsts)
+        child_rows, parent_rows = np.concatenate(in_child), np.concatenate(in_parent)
+        self._overlaps = self._sources[child_rows]
         selection = sp.csr_array(
             (np.ones(first.sum()), (np.flatnonzero(first), self._sources[first])), (height, original.m)
         )
         identity = sp.eye_array(height, format="csc")
-        passing = identity[:, taking] - identity[:, np.concatenate(givers)]
+        overlap_columns = identity[:, child_rows] - identity[:, parent_rows]
         position = (selection.T @ np.arange(height)).astype(int)
-        blocks = tuple(replace(tile, rows=position[tile.rows]) for tile in original.K.blocks)
-        K = BlockMatrix(sp.hstack([selection @ original.K.sparse.matrix(), passing], format="csr"), blocks)
+        blocks = tuple(replace(block, rows=position[block.rows]) for block in original.K.blocks)
+        K = BlockMatrix(sp.hstack([selection @ original.K.sparse.matrix(), overlap_columns], format="csr"), blocks)
         h = original.h.only(self._kept).followed_by(Separable.zero(height - self._kept.size))
-        f, h = original.f.followed_by(Separable.zero(taking.size)), h.with_blocks(h.blocks + self._cones())
+        h = h.with_blocks(h.blocks + self._cones())
+        f = original.f.followed_by(Separable.zero(child_rows.size))
         P = original.P and original.P.padded(f.size, f.size)
         self.form = LinearForm(f, h, K, selection @ original.offset, P, original.constant)
 
     def _cones(self) -> tuple[Block, ...]:
         alike: dict[int, list[Array]] = {}
         for split, rows in zip(self._splits, self._rows):
-            for clique, own in zip(split.tree, rows):
-                alike.setdefault(clique.members.size, []).append(own)
-        return tuple(Block(PSDCone(side), np.column_stack(own), np.ones(len(own))) for side, own in alike.items())
+            for clique, clique_rows in zip(split.tree, rows):
+                alike.setdefault(clique.members.size, []).append(clique_rows)
+        return tuple(Block(PSDCone(side), np.column_stack(rows), np.ones(len(rows))) for side, rows in alike.items())
 
     @classmethod
     def of(cls, form: LinearForm) -> "ChordalDecomposition | None":
-        cones = [(own.function, own.index.T) for own in form.h.blocks if isinstance(own.function, PSDCone)]
+        cones = [(block.function, block.index.T) for block in form.h.blocks if isinstance(block.function, PSDCone)]
         found = (_split(form, cone, rows) for cone, matrices in cones if cone.side >= SMALLEST for rows in matrices)
         return cls(form, splits) if (splits := list(filter(None, found))) else None
 
@@ -87,12 +97,15 @@ class ChordalDecomposition:
         return np.concatenate([of_x, of_z[self._overlaps], of_z[self._sources]])
 
     def restore(self, point: Point, steps: Array) -> Point:
+        """The cliques' matrices are added up, and their dual matrices are completed to a whole one."""
         form, n = self.original, self.original.n
-        z, y = np.bincount(self._sources, point.z, form.m), np.empty(form.m)
+        z = np.bincount(self._sources, point.z, form.m)
+        y = np.empty(form.m)
         y[self._kept] = point.y[: self._kept.size]
         for split, rows in zip(self._splits, self._rows):
-            blocks = [unpack(-point.y[own, None])[0] for own in rows]
-            index, normal = split.rows[:, None], -pack(completed(split.tree, blocks, split.cone.side)[None])
+            blocks = [unpack(-point.y[clique_rows, None])[0] for clique_rows in rows]
+            normal = -pack(completed(split.tree, blocks, split.cone.side)[None])
+            index = split.rows[:, None]
             step = steps[n + index]
             z[index] = split.cone.prox(v := z[index] + step * normal, step)
             y[index] = (v - z[index]) / step
@@ -100,18 +113,18 @@ class ChordalDecomposition:
 
 
 def _split(form: LinearForm, cone: PSDCone, rows: Array) -> _Split | None:
-    own, side = triangle(cone.side), cone.side
-    used = (form.K.row_counts[rows] > 0) | (form.offset[rows] != 0) | (own.rows == own.cols)
+    packed, side = triangle(cone.side), cone.side
+    used = (form.K.row_counts[rows] > 0) | (form.offset[rows] != 0) | (packed.rows == packed.cols)
     if used.mean() > 0.3 or form.h.cost[rows].any() or form.h.boxed[rows].any() or form.h.curvature[rows].any():
         return None
-    pattern = sp.csc_array((np.ones(used.sum()), (own.rows[used], own.cols[used])), (side, side))
+    pattern = sp.csc_array((np.ones(used.sum()), (packed.rows[used], packed.cols[used])), (side, side))
     tree = clique_tree(pattern, _cost, side // 2)
     if tree is None or sum(_cost(clique.members.size) for clique in tree) > WORTH * side**3:
         return None
-    entries = [own.positions[np.ix_(members, members)][np.triu_indices(members.size)] for members, _, _ in tree]
+    entries = [packed.positions[np.ix_(members, members)][np.triu_indices(members.size)] for members, _, _ in tree]
     return _Split(cone, rows, tree, entries)
 
 
 def _cost(side: int) -> float:
-    """What a clique adds to the factorisation, in entries, and a charge for having it at all."""
+    """The entries that a clique adds to the KKT matrix, plus a fixed cost that favours merging small ones."""
     return (side * (side + 1) / 2) ** 2 / 2 + 300

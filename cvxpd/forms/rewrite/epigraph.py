@@ -1,6 +1,6 @@
 """A linear form with its norms, balls and non-linear constraints lifted to cones, and the way back.
 
-A cone can be weighted by its own shape, and its projection searches for no multiplier. Every coordinate of the
+A cone has a cone scaling, and its projection needs no search for a multiplier. Every coordinate of the
 original form stays: x comes first among the variables, and z, plus new variables, first among the rows.
 """
 
@@ -28,9 +28,12 @@ class _Builder:
 
     def __init__(self, form: LinearForm) -> None:
         self.n, self.m = form.n, form.m
-        self.offsets, self.entries = [form.offset], list[list[Array]]()
+        self.offsets = [form.offset]
+        #: The new entries of K, as rows, columns and values.
+        self.entries: list[list[Array]] = []
         self.blocks: list[Block] = []
         self.costs: list[tuple[Array, Array]] = []
+        #: Variables that are at least zero, rows that are at most zero, and rows that are zero.
         self.floored: list[Array] = []
         self.capped: list[Array] = []
         self.equations: list[Array] = []
@@ -67,6 +70,7 @@ class _Builder:
 
 
 def _log_sum_exp(lift: _Builder, function: Function, z: Array, t: Array) -> None:
+    """log(sum(exp(z))) <= t as exp(z - t) <= shares and sum(shares) <= 1."""
     shares = lift.variables(z.shape)
     lift.cone(ExponentialCone(), lift.add(z, t, -1.0).ravel(), lift.ones(z.ravel()), lift.rows(shares.ravel()))
     lift.capped.append(lift.add(lift.constants(-np.ones(t.size)), shares))
@@ -77,13 +81,13 @@ def _power(lift: _Builder, function: Power | AbsPower, z: Array, t: Array) -> No
         lift.cone(PowerCone(np.outer([alpha, 1 - alpha], np.ones(t.size))), *rows)
 
     p = function.p
-    if p in (0.5, -1):  # A second-order cone has a better weighting, and a projection in closed form.
-        own = lift.variables(t.size)
-        lift.equations.append(lift.add(z[0], own, -1.0))
+    if p in (0.5, -1):  # A second-order cone has a better scaling, and a projection in closed form.
+        argument = lift.variables(t.size)
+        lift.equations.append(lift.add(z[0], argument, -1.0))
         if p > 0:
-            lift.cone(SecondOrderCone(), lift.rows(own, 0.5, 0.5), lift.rows(own, 0.5, -0.5), lift.rows(t))
+            lift.cone(SecondOrderCone(), lift.rows(argument, 0.5, 0.5), lift.rows(argument, 0.5, -0.5), lift.rows(t))
         else:
-            mean, gap = (lift.add(lift.rows(own, 0.5), t, half) for half in (0.5, -0.5))
+            mean, gap = (lift.add(lift.rows(argument, 0.5), t, half) for half in (0.5, -0.5))
             lift.cone(SecondOrderCone(), mean, gap, lift.ones(t))
     elif p > 1:
         cone(1 / p, lift.rows(t), lift.ones(t), z)
@@ -94,7 +98,7 @@ def _power(lift: _Builder, function: Power | AbsPower, z: Array, t: Array) -> No
 
 
 def _abs(lift: _Builder, function: Function, z: Array, t: Array) -> None:
-    """z = t - 2s, with s and t - s not negative."""
+    """|z| <= t as z = t - 2s with 0 <= s <= t."""
     s = lift.variables(z.shape, nonneg=True)
     lift.equations.append(lift.add(lift.add(z, t, -1.0), s, 2.0).ravel())
     lift.capped.append(lift.add(lift.rows(s), t, -1.0).ravel())
@@ -110,7 +114,7 @@ def _norm_in_ball(lift: _Builder, function: NormInBall, z: Array, t: Array) -> N
     lift.capped.append(lift.rows(t, 1 / function.radius, -1.0))
 
 
-#: For each function, how to say that it is at most t in each group z.
+#: For each function f, the rule that adds f(z) <= t for each group z.
 EPIGRAPHS: dict[type, Callable[..., object]] = {
     Linear: lambda lift, _, z, t: lift.equations.append(lift.add(z[0], t, -1.0)),
     Abs: _abs,
@@ -125,7 +129,7 @@ EPIGRAPHS: dict[type, Callable[..., object]] = {
     NegEntropy: lambda lift, _, z, t: lift.cone(ExponentialCone(), lift.rows(t, -1.0), z, lift.ones(t)),
     RelativeEntropy: lambda lift, _, z, t: lift.cone(ExponentialCone(), lift.rows(t, -1.0), z),
     LogSumExp: _log_sum_exp,
-    Logistic: lambda lift, own, z, t: _log_sum_exp(lift, own, np.vstack([z, lift.constants(np.zeros(t.size))]), t),
+    Logistic: lambda lift, f, z, t: _log_sum_exp(lift, f, np.vstack([z, lift.constants(np.zeros(t.size))]), t),
     Power: _power,
     AbsPower: _power,
 }
@@ -140,18 +144,15 @@ def liftable(block: Block) -> bool:
 
 class EpigraphForm:
     def __init__(self, original: LinearForm) -> None:
-        self.original, lift = original, _Builder(original)
+        self.original = original
+        lift = _Builder(original)
         n, m = original.n, original.m
         self._lifted = replace(Separable.zero(n + m), blocks=tuple(filter(liftable, original.joint.blocks)))
         for function, on_x in ((original.f, True), (original.h, False)):
             for block in filter(liftable, function.blocks):
                 _lift_block(lift, block, on_x)
-        f, h = (
-            own.with_blocks(tuple(block for block in own.blocks if not liftable(block))).followed_by(
-                Separable.zero(more)
-            )
-            for own, more in ((original.f, lift.n - n), (original.h, lift.m - m))
-        )
+        f = _unlifted_part(original.f).followed_by(Separable.zero(lift.n - n))
+        h = _unlifted_part(original.h).followed_by(Separable.zero(lift.m - m))
         for variables, weight in lift.costs:
             f.cost[variables] = weight
         f.lower[join(lift.floored, int)] = h.lower[join(lift.equations, int)] = 0
@@ -159,7 +160,8 @@ class EpigraphForm:
         rows, columns, values = map(np.concatenate, zip(*lift.entries)) if lift.entries else np.zeros((3, 0), int)
         self._added = sp.csr_array((values, (rows, columns)), (lift.m, lift.n), float)
         K = original.K.padded(lift.m, lift.n)
-        K, P = BlockMatrix(K.sparse.array + self._added, K.blocks), original.P and original.P.padded(lift.n, lift.n)
+        K = BlockMatrix(K.sparse.array + self._added, K.blocks)
+        P = original.P and original.P.padded(lift.n, lift.n)
         h = h.with_blocks(h.blocks + _merged(lift.blocks))
         self.form = LinearForm(f, h, K, np.concatenate(lift.offsets), P, original.constant)
 
@@ -171,13 +173,17 @@ class EpigraphForm:
         """One prox of each lifted function, with these steps, makes its multiplier a true subgradient again."""
         n, m = self.original.n, self.original.m
         u = np.concatenate([point.x[:n], point.z[:m] - (self._added @ point.x)[:m]])
-        own = np.concatenate([(self._added.T @ point.y)[:n], point.y[:m]])
+        multipliers = np.concatenate([(self._added.T @ point.y)[:n], point.y[:m]])
         lifted = self._lifted.covered()
-        v = u + steps * own
+        v = u + steps * multipliers
         new = np.where(lifted, self._lifted.prox(steps)(v), u)
         subgradient = np.concatenate([point.g[:n], point.y[:m]])
         subgradient[lifted] = ((v - new) / steps + self.original.joint.plain_gradient(new))[lifted]
         return Point.of(new, subgradient, n)
+
+
+def _unlifted_part(function: Separable) -> Separable:
+    return function.with_blocks(tuple(block for block in function.blocks if not liftable(block)))
 
 
 def _lift_block(lift: _Builder, block: Block, on_x: bool) -> None:
@@ -187,8 +193,8 @@ def _lift_block(lift: _Builder, block: Block, on_x: bool) -> None:
     elif isinstance(function, Sublevel):
         lift.capped.append(totals := lift.constants(-function.bound))
         for member, owner in zip(function.members, function.owners):
-            own = replace(member, index=block.index[member.index, 0])
-            lift.add(totals[owner], _epigraph(lift, own, on_x), member.weight)
+            placed = replace(member, index=block.index[member.index, 0])
+            lift.add(totals[owner], _epigraph(lift, placed, on_x), member.weight)
     else:
         lift.costs.append((_epigraph(lift, block, on_x), block.weight))
 
@@ -205,5 +211,5 @@ def _merged(blocks: list[Block]) -> tuple[Block, ...]:
     alike: dict[tuple[Function, int], list[Array]] = {}
     for block in blocks:
         alike.setdefault((block.function, len(block.index)), []).append(block.index)
-    indices = ((cone, np.hstack(own)) for (cone, _), own in alike.items())
+    indices = ((cone, np.hstack(parts)) for (cone, _), parts in alike.items())
     return tuple(Block(cone, index, np.ones(index.shape[1])) for cone, index in indices)

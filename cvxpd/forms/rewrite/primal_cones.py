@@ -18,8 +18,10 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 class PrimalCones:
     def __init__(self, original: LinearForm, blocks: list[tuple[Block, Block]]) -> None:
-        """Each block of h comes with the same as a block on x."""
-        self.original, self._blocks, f = original, blocks, original.f
+        """`blocks` pairs each block of h that moves with the same term as a block on x."""
+        self.original = original
+        self._blocks = blocks
+        f = original.f
         kept = ~original.h.with_blocks(tuple(block for block, _ in blocks)).covered()
         moved = f.with_blocks(tuple(on_x for _, on_x in blocks)).covered()
         self._kept, self._bounded = np.flatnonzero(kept), np.flatnonzero(moved & f.boxed)
@@ -27,18 +29,16 @@ class PrimalCones:
         on_x = replace(f, lower=lower, upper=upper, blocks=f.blocks + tuple(on_x for _, on_x in blocks))
         bounds = replace(Separable.zero(self._bounded.size), lower=f.lower[self._bounded], upper=f.upper[self._bounded])
         rows = [original.K.sparse.matrix()[self._kept], sp.eye_array(f.size, format="csr")[self._bounded]]
-        matrix_blocks = tuple(replace(tile, rows=np.cumsum(kept)[tile.rows] - 1) for tile in original.K.blocks)
-        K, offset = (
-            BlockMatrix(sp.vstack(rows, format="csr"), matrix_blocks),
-            np.r_[original.offset[kept], np.zeros(bounds.size)],
-        )
-        self.form = LinearForm(
-            on_x, original.h.only(self._kept).followed_by(bounds), K, offset, None, original.constant
-        )
+        matrix_blocks = tuple(replace(block, rows=np.cumsum(kept)[block.rows] - 1) for block in original.K.blocks)
+        K = BlockMatrix(sp.vstack(rows, format="csr"), matrix_blocks)
+        offset = np.r_[original.offset[kept], np.zeros(bounds.size)]
+        h = original.h.only(self._kept).followed_by(bounds)
+        self.form = LinearForm(on_x, h, K, offset, None, original.constant)
 
     @classmethod
     def of(cls, form: LinearForm) -> "PrimalCones | None":
-        blocks, taken = [], form.f.covered() | (form.f.curvature > 0)
+        blocks = []
+        taken = form.f.covered() | (form.f.curvature > 0)
         for block in form.h.blocks:
             on_x = form.on_variables(block) if isinstance(block.function, Congruent) and form.P is None else None
             if on_x and not taken[on_x.index].any() and np.bincount(on_x.index.ravel()).max() == 1:
@@ -49,7 +49,8 @@ class PrimalCones:
 
     def restore(self, point: Point, steps: Array) -> Point:
         form, bounded, count = self.original, self._bounded, self._kept.size
-        x, g, (z, y) = point.x.copy(), point.g.copy(), np.empty((2, form.m))
+        x, g = point.x.copy(), point.g.copy()
+        z, y = np.empty((2, form.m))
         z[self._kept], y[self._kept] = point.z[:count], point.y[:count]
         for block, on_x in self._blocks:
             cost = on_x.read(form.f.cost)

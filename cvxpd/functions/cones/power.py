@@ -85,8 +85,8 @@ def _power_equation(logit: Array, w: Array, alpha: Array) -> tuple[Array, Array]
     u = positive_root(w, product)
     squares = u * u
     error = (alpha * np.log(r / u)).sum(axis=0)
-    slope = (alpha * (rest * squares + r * product) / (squares + product)).sum(axis=0)
-    return error * ((np.abs(error) > 1e-14) & (np.sign(error) * logit > -REACH)), slope
+    derivative = (alpha * (rest * squares + r * product) / (squares + product)).sum(axis=0)
+    return error * ((np.abs(error) > 1e-14) & (np.sign(error) * logit > -REACH)), derivative
 
 
 class PowerScaling(ConeScaling):

@@ -1,4 +1,4 @@
-"""The saddle-point system behind the exact metric, and the cost model that picks a direct solver for it.
+"""ADMM's KKT system, and the cost model that chooses a direct solver for it. Costs are in nanoseconds.
 
     (P + diag(h)) x + K'y = p
               K x - e * y = q         with h and e positive
@@ -24,15 +24,15 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.scaling import IDENTITY, Scaling
 from cvxpd.runtime.memory import affordable
 
-#: Ordering a sparse matrix and laying out its factor, for each entry.
+#: The cost of a sparse matrix's ordering and symbolic factorisation, for each entry.
 ORDERING_COST = 600.0
 #: A Gram matrix is worth keeping up to date if it costs this much, and has this many times as many rows as columns.
 DEAR_GRAM, TALL = 100 * CALL_COST, 3
-#: What a factorisation then costs on average, as a share of making that matrix anew.
+#: What updating it then costs on average, as a share of making that matrix anew.
 REDONE = 0.35
-#: Tiles count as a border if they fill this share of it. Up to so many columns are as quick inside a sparse factor.
+#: K's blocks form a dense border if they fill this share of it. Up to so many columns are as quick inside a sparse factor.
 BORDER_DENSITY, NARROW = 0.15, 24
-#: A scaling with more entries than this for each coordinate leaves no thin factor.
+#: With more entries of a cone scaling than this for each coordinate, the factor beside a border is too full to pay.
 THIN_BLOCK = 5
 
 
@@ -53,7 +53,7 @@ class FactorisationPlan:
     solve_cost: float
     #: Set if the copies of a Kronecker factor must all have the same diagonals.
     shared: Kronecker | None = None
-    #: Set if a factorisation is much cheaper when most of these rows' weights keep their ratios.
+    #: Set if a factorisation is much cheaper when most of these rows' penalties keep their ratios.
     tall: Callable[[BlockMatrix], TallRows] | None = None
     #: How many times as many iterations a solve is expected to take, because the diagonals must be shared.
     slowdown: float = 1.0
@@ -84,19 +84,16 @@ def plan_factorisation(
         best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
     if P is None and K.blocks:
         best = min(best, _bordered_plan(K, layout, _cost(best)), key=_cost)
-    sparse: FactorisationPlan | None = FactorisationPlan(
-        partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost
-    )
+    sparse: FactorisationPlan | None
+    sparse = FactorisationPlan(partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost)
     # The bound is far below the truth where a scaling has large blocks, and their pattern is slow to make.
-    if (3 if layout.blocks else 1) * _cost(sparse) + ORDERING_COST * least.fill < _cost(best) and affordable(
-        12 * least.fill
-    ):
-        if thorough or sum(tile.operator.entries for own in (K, P) if own for tile in own.blocks) < 1e6:
+    at_best = (3 if layout.blocks else 1) * _cost(sparse) + ORDERING_COST * least.fill
+    if at_best < _cost(best) and affordable(12 * least.fill):
+        if thorough or sum(block.operator.entries for matrix in (K, P) if matrix for block in matrix.blocks) < 1e6:
             found = analyse((pattern := Pattern(K, P, layout)).upper, thorough)
             build = partial(SparseLDL, layout=layout, known=(pattern, found))
-            sparse = (
-                FactorisationPlan(build, found.factor_cost, found.solve_cost) if affordable(3 * found.fill) else None
-            )
+            fits = affordable(3 * found.fill)
+            sparse = FactorisationPlan(build, found.factor_cost, found.solve_cost) if fits else None
         best = min(best, sparse, key=_cost)
     if best is None or not layout.blocks:
         return best
@@ -104,7 +101,7 @@ def plan_factorisation(
 
 
 def least_cost(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> float:
-    """A bound on the typical cost of any plan, found without a look at where the entries are."""
+    """A lower bound on the typical cost of any plan, which needs no ordering."""
     sides = [coupled_columns(K, P, layout).sum()]
     sides += [coupled_columns(K.T, None, mirrored(layout, *K.shape)).sum()] if P is None else []
     return FACTORISATIONS * min(_sparse_bound(K, P, layout).factor_cost, LEVEL3_COST * float(min(sides)) ** 3 / 3)
@@ -115,15 +112,17 @@ def _cost(plan: FactorisationPlan | None) -> float:
 
 
 def _sparse_bound(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> Analysis:
-    """The factor holds at least the matrix, and a dense block fills in its shorter side."""
+    """A lower bound for a sparse factor: it holds at least the matrix, and a dense block fills in its shorter side."""
     blocks = [
-        (tile.operator.entries, min(tile.operator.shape) / 3)
-        for own in (K, P)
-        if own
-        for tile in own.blocks
-        if tile.operator.is_dense
+        (block.operator.entries, min(block.operator.shape) / 3)
+        for matrix in (K, P)
+        if matrix
+        for block in matrix.blocks
+        if block.operator.is_dense
     ]
-    scaled = [(own.map.entries * own.index.shape[1], own.map.entries / len(own.index)) for own in layout.blocks]
+    scaled = [
+        (block.map.entries * block.index.shape[1], block.map.entries / len(block.index)) for block in layout.blocks
+    ]
     entries = K.entries + (P.entries // 2 if P else 0) + sum(count for count, _ in scaled)
     return Analysis(sum(K.shape), entries, 4.0 * entries + sum(count * side for count, side in blocks + scaled))
 
@@ -131,14 +130,16 @@ def _sparse_bound(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> Ana
 def _cholesky_plan(
     K: BlockMatrix, P: BlockMatrix | None, layout: Scaling, by_rows: bool, rival: float
 ) -> FactorisationPlan | None:
-    """None if it does not fit in memory, or is seen to cost more than a rival."""
+    """Dense Cholesky of the Schur complement. None if it does not fit in memory, or costs more than `rival`."""
     build: Callable[[BlockMatrix, Any], KKTSolver] = partial(RowCholesky if by_rows else Cholesky, layout=layout)
     if by_rows:
         K, layout = K.T, mirrored(layout, *K.shape)
-    coupled, dense_rows = coupled_columns(K, P, layout), K.dense_rows.size
+    coupled = coupled_columns(K, P, layout)
+    dense_rows = K.dense_rows.size
     side = int(coupled.sum())
     sparse = np.delete(K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :], K.dense_rows)
-    factor, gram = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST, 0.0
+    factor = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST
+    gram = 0.0
     for rows, columns in K.dense_groups:
         width = min(columns.size, side)
         gram += rows.size * width * (1 + LEVEL3_COST * width) + 10 * CALL_COST
@@ -156,7 +157,10 @@ def _cholesky_plan(
 
 
 def _bordered_plan(K: BlockMatrix, layout: Scaling, rival: float) -> FactorisationPlan | None:
-    border, side, height = border_of(K), sum(K.shape), min(sum(tile.rows.size for tile in K.blocks), K.shape[0])
+    """A sparse LDL' without K's dense columns, and a dense Schur complement on those. None if K has no such shape."""
+    border = border_of(K)
+    side = sum(K.shape)
+    height = min(sum(block.rows.size for block in K.blocks), K.shape[0])
     width = int(border.sum())
     gram = height * width * (2 + LEVEL3_COST * width) + LEVEL3_COST * width**3 + 30 * CALL_COST
     full = K.entries - K.sparse.entries >= BORDER_DENSITY * height * width
@@ -178,11 +182,13 @@ def _tall_rows(coupled: Array, by_rows: bool, K: BlockMatrix) -> TallRows:
 
 
 def _shared_plan(K: BlockMatrix, sharing_slowdown: Callable[[Kronecker], float]) -> FactorisationPlan | None:
+    """One small inverse, if K is a Kronecker product with the identity and nothing else."""
     if K.sparse.entries or len(K.blocks) != 1:
         return None
-    tile, operator = K.blocks[0], K.blocks[0].operator
-    whole = operator.shape == K.shape and all(isinstance(part, slice) for part in tile.where)
-    if not (isinstance(operator, Kronecker) and whole and tile.left is None and tile.right is None):
+    (block,) = K.blocks
+    operator = block.operator
+    whole = operator.shape == K.shape and all(isinstance(part, slice) for part in block.where)
+    if not (isinstance(operator, Kronecker) and whole and block.left is None and block.right is None):
         return None
     rows, side = operator.factor.shape
     if not affordable(4 * side**2 + 2 * rows * side) or (slowdown := sharing_slowdown(operator)) == np.inf:

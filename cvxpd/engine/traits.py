@@ -1,4 +1,7 @@
-"""What the planner needs to know about a form: its structure, and what each way of solving it would cost."""
+"""What the planner needs to know about a form: its structure, and what each way of solving it would cost.
+
+Costs are in nanoseconds unless they say otherwise. They are counted from operations and never read from a clock.
+"""
 
 from enum import Enum
 from functools import cached_property
@@ -8,14 +11,12 @@ import numpy as np
 
 from cvxpd.engine.metrics.penalty.cone_scaled import cone_scalings, scaling_of
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
-from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
+from cvxpd.engine.structure import Structure
+from cvxpd.forms import LinearForm
 from cvxpd.forms.rewrite.base import Rewriting
 from cvxpd.forms.rewrite.chordal import ChordalDecomposition
-from cvxpd.forms.rewrite.epigraph import EpigraphForm, liftable
+from cvxpd.forms.rewrite.epigraph import EpigraphForm
 from cvxpd.forms.rewrite.primal_cones import PrimalCones
-from cvxpd.forms.smooth_plus_pwl import SmoothPlusPiecewiseLinear
-from cvxpd.functions.norms import Max, NormInf
-from cvxpd.functions.sublevel import Sublevel
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.cg import plan_conjugate_gradients
 from cvxpd.linalg.kkt.choose import FACTORISATIONS, SOLVES, FactorisationPlan, least_cost, plan_factorisation
@@ -26,9 +27,7 @@ from cvxpd.linalg.scaling import IDENTITY, Scaling
 EXPENSIVE = 100
 #: Up to this many variables, a dense factorisation for every change of the active set is cheap.
 FEW = 600
-#: Up to this many non-linear constraints, queues or a search for their multipliers do better than cones.
-FEW_CONSTRAINTS = 50
-#: The most entries that a first look orders. That usually takes tens of milliseconds, and at worst hundreds.
+#: The most entries that are ordered for a first estimate. That takes tens of milliseconds, and at worst hundreds.
 QUICK_ENTRIES = 200_000
 #: A Gram matrix is planned and made in the time of a few iterations if, outside dense blocks, there are at most so
 #: many entries and so many more for each row.
@@ -40,21 +39,22 @@ STRUCTURAL = ("_estimate", "factorisation", "shaped_factorisation", "layout", "l
 
 
 class Rule(Enum):
-    """How the weights of the exact metric adapt. The values complete "with ..."."""
+    """How ADMM's penalties adapt. The values complete "with ..."."""
 
     SHAPED = "weights shaped like the cones"
     DIAGONAL = "diagonal weights"
     MOVEMENT = "diagonal weights that follow the iterates' movement"
 
 
-class Traits:
-    """Each is worked out when first needed."""
+class Traits(Structure):
+    """The structure of a form, with its scaling factors, its factorisation plans and their costs."""
 
     networked = False
 
     def __init__(self, form: LinearForm, earlier: "Traits | None" = None) -> None:
-        """An `earlier` form of the same structure lends its plans, and if the matrices are the same its scale."""
-        self.form, self._inherited_scale = form, dict[str, Array]()
+        """The plans of an `earlier` form of the same structure are kept, and with the same K and P its scale too."""
+        super().__init__(form)
+        self._inherited_scale: dict[str, Array] = {}
         if earlier is not None:
             known = vars(earlier)
             vars(self).update({name: known[name] for name in STRUCTURAL if name in known})
@@ -67,13 +67,14 @@ class Traits:
 
     @cached_property
     def cone_scales(self) -> ScalingFactors:
-        """Those for weights shaped like the cones."""
+        """The scaling factors from which cone scalings start."""
         return ScalingFactors.of(self.form, self._inherited_scale.get("cone_scales"), gentle=True)
 
     @cached_property
     def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
-        """The steps to an equivalent form whose cones can be weighted better, each with the traits of its result."""
-        steps, before = list[tuple[Rewriting, Traits]](), self
+        """The steps to an equivalent form that suits cone scalings better, each with the traits of its result."""
+        steps: list[tuple[Rewriting, Traits]] = []
+        before = self
         for rewrite in (EpigraphForm.of, ChordalDecomposition.of, PrimalCones.of):
             if rewriting := rewrite(before.form):
                 after = Traits(rewriting.form)
@@ -86,68 +87,29 @@ class Traits:
 
     @property
     def conic(self) -> "Traits":
-        """Those of the form at the end of the rewritings."""
+        """The traits of the form at the end of the rewritings."""
         return self.rewritings[-1][1] if self.rewritings else self
 
     @cached_property
-    def has_cones(self) -> bool:
-        """Whether some function has a weighting that is more than a diagonal."""
-        return any(cone_scaling.map for cone_scaling in cone_scalings(self.form, with_maps=True).values())
-
-    @cached_property
-    def has_liftable(self) -> bool:
-        return any(map(liftable, self.form.joint.blocks))
-
-    @cached_property
-    def has_maxima(self) -> bool:
-        """Tied entries of a maximum move freely together and stiffly apart, which only its epigraph can express."""
-        return any(isinstance(block.function, Max | NormInf) for block in self.form.joint.blocks)
-
-    @cached_property
-    def has_dear_search(self) -> bool:
-        """Whether lifting would end a search for many multipliers, or for any around a prox that itself iterates."""
-        sets = (own.function for own in self.form.joint.blocks if liftable(own) and isinstance(own.function, Sublevel))
-        return any(
-            member.function.iterative or (own.bound.size > FEW_CONSTRAINTS and not member.function.polyhedral)
-            for own in sets
-            for member in own.members
-        )
-
-    @cached_property
-    def composite(self) -> CompositeForm | NotSeparable:
-        try:
-            return CompositeForm(self.form)
-        except NotSeparable as fault:
-            return fault.with_traceback(None)  # Its frames would keep the data alive.
-
-    @cached_property
-    def kinked(self) -> SmoothPlusPiecewiseLinear | None:
-        return SmoothPlusPiecewiseLinear.of(self.form)
-
-    @cached_property
     def has_exact_steps(self) -> bool:
-        """Whether a step of the virtual-queue method can use a bound on the whole Hessian."""
+        """Whether an unconstrained method can afford to factor a bound on the whole Hessian."""
         form = self.form
         if not form.only_smooth_rows:
             return False
         if form.f.plain.all():
             return self.relative_factor_cost <= EXPENSIVE
-        if not (
-            form.is_explicit and all(own.function.elementwise and own.function.polyhedral for own in form.f.blocks)
-        ):
+        piecewise_linear = all(block.function.elementwise and block.function.polyhedral for block in form.f.blocks)
+        if not (form.is_explicit and piecewise_linear):
             return False
         return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_cost > form.n**2 / 2
 
     @property
     def prefers_exact_steps(self) -> bool:
         """With losses on long sparse or structured rows, diagonal steps are often done before the bound is made."""
-        form, dense = self.form, sum(tile.operator.entries for tile in self.form.K.blocks if tile.operator.is_dense)
+        form = self.form
+        dense = sum(block.operator.entries for block in form.K.blocks if block.operator.is_dense)
         slow = form.h.blocks and form.f.plain.all() and form.K.entries - dense > QUICK_GRAM_ENTRIES + SHORT_ROW * form.m
         return not slow and self.has_exact_steps
-
-    @cached_property
-    def strongly_convex(self) -> bool:
-        return self.form.P is None and bool((self.form.f.curvature > 0).all())
 
     @cached_property
     def screenable(self) -> bool:
@@ -155,13 +117,12 @@ class Traits:
         form = self.form
         if form.P is not None or form.constraint_rows.any() or form.K.cost < 50 * CALL_COST or form.n < 250:
             return False
-        return all(isinstance(tile.operator, Dense) for tile in form.K.blocks) and bool(
-            form.f.favours_zero.mean() > 0.8
-        )
+        dense = all(isinstance(block.operator, Dense) for block in form.K.blocks)
+        return dense and bool(form.f.favours_zero.mean() > 0.8)
 
     @cached_property
     def _estimate(self) -> FactorisationPlan | None:
-        """The factorisation that a first look finds."""
+        """The best plan that a quick search finds, which orders a sparse matrix only if that is worth it."""
         if not self.form.is_explicit:
             return plan_conjugate_gradients(self.form.K, self.form.P, bool(self.form.equations.any()))
         return plan_factorisation(self.form.K, self.form.P, self._worth_ordering, self._sharing_slowdown)
@@ -170,24 +131,26 @@ class Traits:
     def _worth_ordering(self) -> bool:
         """With a smooth primal or dual, a matrix-free method is often done by the time that an ordering is."""
         form = self.form
-        bent = form.f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
-        smooth = form.only_smooth_rows or (bent | (form.f.curvature > 0)).all()
+        curved = form.f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
+        smooth = form.only_smooth_rows or (curved | (form.f.curvature > 0)).all()
         return not smooth and form.K.entries + (form.P.entries if form.P else 0) <= QUICK_ENTRIES
 
     @cached_property
     def factorisation(self) -> FactorisationPlan | None:
+        """The plan for diagonal penalties, or None if none fits in memory."""
         if self.relative_factor_cost <= EXPENSIVE or self._worth_ordering or not self.form.is_explicit:
             return self._estimate
         return plan_factorisation(self.form.K, self.form.P, True, self._sharing_slowdown)
 
     @cached_property
     def layout(self) -> Scaling:
-        """The blocks that shaped weights would add to the factorisation."""
-        own = cone_scalings(self.form, with_maps=True)
-        return scaling_of(self.form, own, self.cone_scales.scale) if own else IDENTITY
+        """The blocks that cone scalings would add to the KKT matrix."""
+        scalings = cone_scalings(self.form, with_maps=True)
+        return scaling_of(self.form, scalings, self.cone_scales.scale) if scalings else IDENTITY
 
     @cached_property
     def shaped_factorisation(self) -> FactorisationPlan | None:
+        """The plan for cone scalings, or None if there are none or it would not fit in memory."""
         return plan_factorisation(self.form.K, self.form.P, True, layout=self.layout) if self.layout.blocks else None
 
     @cached_property
@@ -195,9 +158,10 @@ class Traits:
         return least_cost(self.form.K, self.form.P, self.layout)
 
     def shaped_price(self, most: float = inf) -> float:
-        """The cost of a solve with shaped weights, in iterations with diagonal ones. Above `most` it may be a bound."""
+        """The cost of a solve with cone scalings, in ADMM iterations without. Above `most` it may be a lower bound."""
         assert self.factorisation is not None
-        conic, iteration = self.conic, self.exact_step_cost(self.factorisation)
+        conic = self.conic
+        iteration = self.exact_step_cost(self.factorisation)
         if (bound := conic.least_shaped_cost / iteration) > most:
             return bound
         return conic.exact_cost(conic.shaped_factorisation if conic.layout.blocks else conic.factorisation) / iteration
@@ -222,11 +186,12 @@ class Traits:
 
     @cached_property
     def prox_cost(self) -> float:
+        """The cost of the prox and of the vector arithmetic in one iteration."""
         blocks = self.form.f.blocks + self.form.h.blocks
         return (
             15 * CALL_COST
             + 10 * (self.form.n + self.form.m + len(blocks) * CALL_COST)
-            + sum(b.function.cost(*b.index.shape) for b in blocks)
+            + sum(block.function.cost(*block.index.shape) for block in blocks)
         )
 
     @cached_property
@@ -247,13 +212,14 @@ class Traits:
 
     @property
     def typical_iterations(self) -> float:
-        """The cost of a typical solve in the exact metric with diagonal weights, in its own iterations."""
+        """The cost of a typical ADMM solve with diagonal penalties, in its own iterations."""
         plan = self.factorisation
         return self.exact_cost(plan) / self.exact_step_cost(plan) if plan else inf
 
     def exact_step_cost(self, plan: FactorisationPlan) -> float:
+        """The cost of an ADMM iteration."""
         return self.prox_cost + plan.solve_cost
 
     def exact_cost(self, plan: FactorisationPlan | None) -> float:
-        """The cost of a typical solve in the exact metric."""
+        """The cost of a typical ADMM solve. Adapting the penalties costs about four proxes for each factorisation."""
         return plan.typical_cost + (SOLVES + 4 * FACTORISATIONS) * self.prox_cost if plan else inf

@@ -1,4 +1,4 @@
-"""A form with all that is prepared for it, kept so that a later solve can start where this one ended."""
+"""A form with its plans, factorisations, penalties and last answer, from which a later solve is warm-started."""
 
 from functools import cached_property
 
@@ -23,11 +23,15 @@ TINY_STEP = 1e-6
 
 class Workspace:
     def __init__(self, form: LinearForm, earlier: "Workspace | None" = None) -> None:
-        """What `earlier` prepared is taken over as far as it still holds."""
+        """What `earlier` prepared is taken over as far as it still holds.
+
+        The last answer needs the same sizes. The plans and the penalties need the same structure, and a factorisation
+        or a bound on the Hessian the same matrices too.
+        """
         self.form = form
         self.last: Point | None = None
         self._metrics: dict[bool, ExactMetric] = {}
-        self._weights: dict[Rule, Penalties] = {}
+        self._penalties: dict[Rule, Penalties] = {}
         self._hessian: Array | None = None
         self._rewritten: Workspace | None = None
         if earlier is not None and (earlier.form.n, earlier.form.m) == (form.n, form.m):
@@ -36,7 +40,9 @@ class Workspace:
             self.traits = Traits(form)
             return
         self.traits = Traits(form, earlier.traits)
-        self._metrics, self._weights, self._rewritten = dict(earlier._metrics), earlier._weights, earlier._rewritten
+        self._metrics = dict(earlier._metrics)
+        self._penalties = earlier._penalties
+        self._rewritten = earlier._rewritten
         if form.K is earlier.form.K and form.P is earlier.form.P and same(*map(_row_curvatures, (form, earlier.form))):
             self._hessian = earlier._hessian
 
@@ -45,7 +51,7 @@ class Workspace:
         return self.traits.scales
 
     def rewritten(self) -> "Workspace":
-        """That of the form at the end of the traits' rewritings."""
+        """The workspace of the form at the end of the traits' rewritings."""
         traits = self.traits.conic
         if self._rewritten is None or self._rewritten.form is not traits.form:
             self._rewritten = Workspace(traits.form, self._rewritten)
@@ -59,7 +65,8 @@ class Workspace:
     def resumed(self) -> Point:
         """The last solve's answer, in the new domain and with the nearest subgradient of the new function."""
         assert self.last is not None
-        function, steps = self.form.joint, TINY_STEP / self.scales.weights
+        function = self.form.joint
+        steps = TINY_STEP / self.scales.weights
         u = function.prox(NEGLIGIBLE * self.scales.scale**2)(self.last.u)
         v = u + steps * self.last.subgradient
         self.last = Point.of(u, (v - function.prox(steps)(v)) / steps, self.form.n)
@@ -69,7 +76,7 @@ class Workspace:
         return Workspace(self.form.without_objective())
 
     def fixed_metric(self, name: str, adaptive: bool, degree: int | None) -> Metric:
-        """A metric with weights that stay: equilibrated ones, or for a published method ones of one."""
+        """A metric whose weights do not adapt. They come from equilibration, or for a published method are all one."""
         form = self.form
         if name == "exact":
             metric = self.exact_metric()
@@ -81,6 +88,7 @@ class Workspace:
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
 
     def exact_metric(self, shaped: bool = False) -> ExactMetric:
+        """The KKT solver for diagonal penalties, or if `shaped` for cone scalings."""
         metric = self._metrics.get(shaped)
         if metric is None:
             plan = self.traits.shaped_factorisation if shaped else self.traits.factorisation
@@ -90,20 +98,20 @@ class Workspace:
         return metric
 
     def adaptive_metric(self, rule: Rule) -> tuple[ExactMetric, Penalties]:
-        """The exact metric, and its weights as the last run with this rule left them."""
+        """The exact metric, and its penalties as the last run with this rule left them."""
         metric = self.exact_metric(rule is Rule.SHAPED)
         scales = self.traits.cone_scales if rule is Rule.SHAPED else self.scales
-        if rule in self._weights:
-            self._weights[rule].move_to(self.form, scales)
+        if rule in self._penalties:
+            self._penalties[rule].move_to(self.form, scales)
         elif rule is Rule.MOVEMENT:
-            self._weights[rule] = WideRangePenalties(self.form, self.scales, metric.plan.shared)
+            self._penalties[rule] = WideRangePenalties(self.form, self.scales, metric.plan.shared)
         else:
-            self._weights[rule] = ConeScaledPenalties(self.form, scales, metric.plan, rule is Rule.SHAPED)
-        return metric, self._weights[rule]
+            self._penalties[rule] = ConeScaledPenalties(self.form, scales, metric.plan, rule is Rule.SHAPED)
+        return metric, self._penalties[rule]
 
     def forget(self, rule: Rule) -> None:
-        """Weights that have led nowhere are no use to a later run."""
-        self._weights.pop(rule, None)
+        """Discard the penalties of a run that stalled or failed, so that a later one starts afresh."""
+        self._penalties.pop(rule, None)
 
     def hessian(self, composite: CompositeForm) -> Array:
         if self._hessian is None:

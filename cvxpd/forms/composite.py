@@ -144,7 +144,7 @@ class CompositeForm:
         return rest
 
     def _host(self, part: Part) -> Iterator[Penalty]:
-        """Assign each group of a non-smooth part to a block of f~: an identical one, or a new one on free coordinates."""
+        """Assign each group of a non-smooth part to a block of f~: an equal one, or a new one on free coordinates."""
         block = part.block
         f = self.linear.f
         if (on_x := self.linear.on_variables(block)) is None:

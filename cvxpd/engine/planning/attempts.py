@@ -1,4 +1,4 @@
-"""The variant that meets a request, and an attempt with it."""
+"""Finds the method for an algorithm and a metric, and describes one run of it within a plan."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -15,9 +15,9 @@ class Attempt:
     method: Method
     #: Completes the sentence "It ran because ...".
     reason: str
-    #: The next attempt takes over once more than this many further iterations are foreseen, or on a network are spent.
+    #: The next attempt takes over once more than this many further iterations are predicted, or on a network are spent.
     budget: float = inf
-    #: Asked when that happens, for larger budgets, each of which is drawn when the one before has proved too small.
+    #: Called when that happens. It yields larger budgets, each of which is drawn once the one before has run out.
     extensions: Callable[[], Iterable[float]] = tuple
     #: Whether it runs on the form that the traits' rewritings give.
     rewritten: bool = False

@@ -8,21 +8,23 @@ from math import inf
 from cvxpd.engine.methods.base import Method
 from cvxpd.engine.planning.attempts import Attempt, can_run, choose, variants
 from cvxpd.engine.settings import Algorithm, Homotopy, PrimalDual, Settings, Unsupported, VirtualQueue
-from cvxpd.engine.traits import EXPENSIVE, FEW_CONSTRAINTS, Rule, Traits
+from cvxpd.engine.structure import FEW_CONSTRAINTS
+from cvxpd.engine.traits import EXPENSIVE, Rule, Traits
 from cvxpd.forms import NotSeparable
 from cvxpd.linalg.kkt.choose import FACTORISATIONS, SOLVES
 
-#: Weights shaped like the cones are used from the start if a solve with them costs at most this many diagonal ones.
+#: Cone scalings are used from the start if a solve with them costs at most this many with diagonal penalties.
 AFFORDABLE = 2.0
-#: The iterations that a rule for the exact metric's weights may be foreseen to need before another is tried.
+#: Another rule for ADMM's penalties is tried once more iterations than this are predicted. Less gives up on slow runs
+#: that would have finished, and more wastes time on those that would not.
 PATIENCE, LAST_PATIENCE = 3000, 12_000
 #: No factorisation is worth more iterations than this.
 MOST = 50_000
-#: With an operator, conjugate gradients keep up with adaptive weights only if K has at most so many rows or columns.
+#: With an operator, conjugate gradients keep up with adaptive penalties only if K has at most so many rows or columns.
 SHORT_SIDE = 200
-#: A descent that is foreseen to end within so many iterations goes on, without the cost of planning a factorisation.
+#: A descent that is predicted to end within so many iterations goes on, and no factorisation is planned.
 TRIAL = 60
-#: A factorisation that costs no more matrix-free iterations than this leaves them nothing to save.
+#: A factorisation that costs no more matrix-free iterations than this is not worth avoiding.
 TRIFLING = 0.5
 #: The cost of a quasi-Newton iteration, in plain matrix-free ones.
 QUASI_NEWTON_COST = 2.0
@@ -51,7 +53,8 @@ def requested_metric(settings: Settings) -> str:
 
 
 def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
-    form, matrix_free = traits.form, metric in ("auto", "diagonal")
+    form = traits.form
+    matrix_free = metric in ("auto", "diagonal")
     coupling = any(not block.function.elementwise for block in form.f.blocks)
     if matrix_free and _unconstrained(traits):
         yield from _descents(traits, metric)
@@ -76,7 +79,10 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
 
 
 def _unconstrained(traits: Traits) -> bool:
-    """A barrier is ill-conditioned near its edge, so it needs a preconditioner, or the lack of a cheap alternative."""
+    """Whether an unconstrained method should run first.
+
+    A barrier is ill-conditioned near its edge. So it must have a preconditioner, or ADMM must be expensive.
+    """
     if kinked := traits.kinked:
         return not kinked.has_barriers or bool(kinked.coupling_barriers) or traits.relative_factor_cost > EXPENSIVE
     return not isinstance(traits.composite, NotSeparable) and not traits.composite.count
@@ -93,11 +99,11 @@ def _descents(traits: Traits, metric: str) -> Iterator[Attempt]:
 
 
 def _descent_budgets(traits: Traits, metric: str) -> Iterator[float]:
-    """What the next attempt would cost, in diagonal steps. It is looked into only once those have proved slow."""
+    """What the next attempt would cost, in diagonal steps. It is worked out only once those have proved slow."""
     if traits.relative_factor_cost > EXPENSIVE:
         yield FACTORISATIONS * EXPENSIVE
     elif traits.kinked and traits.kinked.has_barriers:
-        return  # Weights shaped like a barrier need few iterations.
+        return  # ADMM's penalties follow a barrier's curvature, so it needs few iterations.
     elif metric == "auto" and traits.has_exact_steps:
         yield traits.relative_factor_cost + SOLVES
         return
@@ -105,9 +111,9 @@ def _descent_budgets(traits: Traits, metric: str) -> Iterator[float]:
 
 
 def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str) -> Attempt:
-    """A matrix-free attempt, for as long as it promises to be done sooner than a solve in the exact metric.
+    """A matrix-free attempt, for as long as it promises to be done sooner than ADMM would be.
 
-    A quick look can overestimate that a thousandfold, so a close one is taken if the attempt runs long.
+    The quick estimate of ADMM's cost can be 1000 times too high, so the matrix is ordered if the attempt runs long.
     """
     method = choose(traits, algorithm, "diagonal")
     if traits.relative_factor_cost <= EXPENSIVE:
@@ -152,12 +158,18 @@ def _in_metric(
 
 
 def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[Attempt]:
-    """Weights go by the shape of each function, in full where that pays. If they stall, they follow movement."""
+    """The rules for the penalties, in turn.
+
+    1. Cone scalings if they are affordable. Otherwise diagonal penalties, and cone scalings once those are slow.
+    2. Penalties that follow the iterates' movement alone, over a wide range.
+    3. Cone scalings if they are at all feasible, and otherwise diagonal penalties, with no limit.
+    """
     if not method.reweights:
         yield Attempt(method, reason)
         return
 
-    price, shapeable = traits.shaped_price, traits.has_cones or traits.has_liftable
+    price = traits.shaped_price
+    shapeable = traits.has_cones or traits.has_liftable
     best = Attempt(method, reason, PATIENCE)
     affordable = PATIENCE if traits.has_dear_search else AFFORDABLE * traits.typical_iterations
     if (traits.has_cones or traits.has_dear_search or traits.has_maxima) and price(affordable) <= affordable:
@@ -175,6 +187,7 @@ def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[At
 
 
 def _shaped(traits: Traits, attempt: Attempt) -> Attempt:
+    """The attempt on the rewritten form, with cone scalings if that has cones."""
     rule = Rule.SHAPED if traits.conic.layout.blocks else Rule.DIAGONAL
     return replace(attempt, method=replace(attempt.method, rule=rule), rewritten=traits.conic is not traits)
 

@@ -30,7 +30,8 @@ ORDERING_COST = 600.0
 DEAR_GRAM, TALL = 100 * CALL_COST, 3
 #: What updating it then costs on average, as a share of making that matrix anew.
 REDONE = 0.35
-#: K's blocks form a dense border if they fill this share of it. Up to so many columns are as quick inside a sparse factor.
+#: K's blocks form a dense border if they fill this share of it.
+#: Up to so many columns are as quick inside a sparse factor.
 BORDER_DENSITY, NARROW = 0.15, 24
 #: With more entries of a cone scaling than this for each coordinate, the factor beside a border is too full to pay.
 THIN_BLOCK = 5

@@ -17,10 +17,11 @@ from cvxpd.forms.rewrite.base import Rewriting
 from cvxpd.forms.rewrite.chordal import ChordalDecomposition
 from cvxpd.forms.rewrite.epigraph import EpigraphForm
 from cvxpd.forms.rewrite.primal_cones import PrimalCones
+from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.cg import plan_conjugate_gradients
 from cvxpd.linalg.kkt.choose import FACTORISATIONS, SOLVES, FactorisationPlan, least_cost, plan_factorisation
-from cvxpd.linalg.operators.base import CALL_COST, Dense, Kronecker
+from cvxpd.linalg.operators.base import CALL_COST, Dense, Kronecker, same
 from cvxpd.linalg.scaling import IDENTITY, Scaling
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
@@ -52,7 +53,7 @@ class Traits(Structure):
     networked = False
 
     def __init__(self, form: LinearForm, earlier: "Traits | None" = None) -> None:
-        """The plans of an `earlier` form of the same structure are kept, and with the same K and P its scale too."""
+        """The plans of `earlier`, which must suit the form, are kept. With the same K and P its scale is too."""
         super().__init__(form)
         self._inherited_scale: dict[str, Array] = {}
         if earlier is not None:
@@ -60,6 +61,14 @@ class Traits(Structure):
             vars(self).update({name: known[name] for name in STRUCTURAL if name in known})
             if form.K is earlier.form.K and form.P is earlier.form.P:
                 self._inherited_scale = {name: known[name].scale for name in ("scales", "cone_scales") if name in known}
+
+    def plans_suit(self, form: LinearForm) -> bool:
+        """Whether a later form can take over the plans. A shared inverse rests on values, not just structure."""
+        if not form.has_structure_of(self.form):
+            return False
+        if not any(plan and plan.shared for plan in map(vars(self).get, ("_estimate", "factorisation"))):
+            return True
+        return form.K is self.form.K and same(_typical_curvature(form.joint), _typical_curvature(self.form.joint))
 
     @cached_property
     def scales(self) -> ScalingFactors:
@@ -171,6 +180,7 @@ class Traits(Structure):
 
         It is infinite if the prox would not accept such penalties. It is large if averaging ties together non-smooth
         coordinates, since each copy has an active set of its own, which its penalties can then no longer single out.
+        Otherwise it grows with the ratio of the copies' curvatures, which are the best penalties of smooth terms.
         """
         slowdown = 1.0
         for function in (self.form.f, self.form.h):
@@ -182,7 +192,9 @@ class Traits(Structure):
             nonsmooth |= function.boxed & (function.lower < function.upper)
             if not np.allclose(averaged[nonsmooth], distinct[nonsmooth], rtol=1e-12, atol=0):
                 slowdown = SHARING_SLOWDOWN
-        return slowdown
+            copies = operator.fold(_typical_curvature(function) + 1e-300)
+            slowdown = max(slowdown, (copies.max(axis=1) / copies.min(axis=1)).max())
+        return min(slowdown, SHARING_SLOWDOWN)
 
     @cached_property
     def prox_cost(self) -> float:
@@ -223,3 +235,12 @@ class Traits(Structure):
     def exact_cost(self, plan: FactorisationPlan | None) -> float:
         """The cost of a typical ADMM solve. Adapting the penalties costs about four proxes for each factorisation."""
         return plan.typical_cost + (SOLVES + 4 * FACTORISATIONS) * self.prox_cost if plan else inf
+
+
+def _typical_curvature(function: Separable) -> Array:
+    """That of the quadratic part, plus weight * scale^2 on the smooth blocks."""
+    curvature = function.curvature.copy()
+    for block in function.blocks:
+        if block.function.smooth:
+            block.write(curvature, block.read(curvature) + block.inner_step(np.ones(function.size)))
+    return curvature

@@ -22,6 +22,8 @@ TINY_STEP = 1e-6
 
 
 class Workspace:
+    traits: Traits
+
     def __init__(self, form: LinearForm, earlier: "Workspace | None" = None) -> None:
         """What `earlier` prepared is taken over as far as it still holds.
 
@@ -36,7 +38,7 @@ class Workspace:
         self._rewritten: Workspace | None = None
         if earlier is not None and (earlier.form.n, earlier.form.m) == (form.n, form.m):
             self.last = earlier.last
-        if earlier is None or not form.has_structure_of(earlier.form):
+        if earlier is None or not earlier.traits.plans_suit(form):
             self.traits = Traits(form)
             return
         self.traits = Traits(form, earlier.traits)

@@ -122,7 +122,7 @@ class LinearForm:
     def has_structure_of(self, other: "LinearForm") -> bool:
         """Whether the two differ only in numbers, so that one plan and one set of penalties suit both."""
         functions, matrices = zip((self.f, self.h), (other.f, other.h)), zip((self.K, self.P), (other.K, other.P))
-        alike = all(a is b or (a and b and a.has_pattern_of(b) and _gains(a) == _gains(b)) for a, b in matrices)
+        alike = all(a is b or (a and b and a.has_pattern_of(b)) for a, b in matrices)
         return alike and all(a is b or a.has_structure_of(b) for a, b in functions)
 
     def rows(self, x: Array) -> Array:
@@ -175,11 +175,6 @@ class LinearForm:
             P = BlockMatrix(sp.block_diag([P.sparse.array, sp.csr_array((self.m, self.m))], format="csr"), P.blocks)
         equations = replace(Separable.zero(self.m), lower=-self.offset, upper=-self.offset)
         return LinearForm(self.joint, equations, K, np.zeros(self.m), P, self.constant)
-
-
-def _gains(matrix: BlockMatrix) -> list[tuple[bool, bool]]:
-    """Which blocks have factors on their rows and columns. Factors of one are left out, and a plan may rely on that."""
-    return [(block.left is not None, block.right is not None) for block in matrix.blocks]
 
 
 def _domain(function: Separable) -> Separable:

@@ -11,9 +11,9 @@ def least(cost, *constraints):
     return cp.Problem(cp.Minimize(cost), list(constraints))
 
 
-def solved(problem, max_iter):
+def solved(problem, max_iter, **options):
     """The optimal value, which must be found within so many iterations."""
-    problem.solve(solver="PDHOMOTOPY", max_iter=max_iter)
+    problem.solve(solver="PDHOMOTOPY", max_iter=max_iter, **options)
     assert problem.status == cp.OPTIMAL
     return problem.value
 
@@ -25,6 +25,17 @@ def test_a_gain_on_a_matrix_product_may_leave_one_and_return(gain_is_on):
     problem = least(cp.sum_squares(X), (gain * (A @ X) if gain_is_on == "rows" else A @ (gain * X)) == B)
     for gain.value in (1.0, 3.0, 1.0, -1.0):
         assert solved(problem, 30) == pytest.approx(np.sum((np.linalg.pinv(A) @ B) ** 2) / gain.value**2, rel=1e-4)
+
+
+@pytest.mark.parametrize("loss", [cp.square, cp.huber])
+def test_many_right_sides_may_get_unequal_weights(loss):
+    rng, X, weights = np.random.default_rng(0), cp.Variable((50, 20)), cp.Parameter((20, 20), nonneg=True)
+    residual = rng.normal(size=(20, 50)) @ X - rng.normal(size=(20, 20))
+    problem = least(cp.sum(cp.multiply(weights, loss(residual))) + cp.sum_squares(X))
+    values = []
+    for weights.value in (np.ones((20, 20)), rng.lognormal(sigma=3, size=(20, 20))):
+        values.append(solved(problem, 100, algorithm="primal_dual"))
+    assert values[1] == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-4)
 
 
 def test_new_exponents_of_a_power_cone_get_a_new_cone_scaling():

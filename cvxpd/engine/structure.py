@@ -57,7 +57,7 @@ class Structure:
             return fault.with_traceback(None)  # Its frames would keep the data alive.
 
     @cached_property
-    def kinked(self) -> SmoothPlusPiecewiseLinear | None:
+    def smooth_plus_pwl(self) -> SmoothPlusPiecewiseLinear | None:
         return SmoothPlusPiecewiseLinear.of(self.form)
 
     @cached_property

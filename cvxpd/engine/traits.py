@@ -36,15 +36,22 @@ QUICK_GRAM_ENTRIES, SHORT_ROW = 5000, 8
 #: About how many times as many iterations ADMM takes if active and inactive coordinates must share their penalties.
 SHARING_SLOWDOWN = 200.0
 #: The traits that hold for every form of one structure.
-STRUCTURAL = ("_estimate", "factorisation", "shaped_factorisation", "layout", "least_shaped_cost", "has_cones")
+STRUCTURAL = (
+    "_estimate",
+    "factorisation",
+    "cone_scaled_factorisation",
+    "layout",
+    "least_cone_scaled_cost",
+    "has_cones",
+)
 
 
 class Rule(Enum):
     """How ADMM's penalties adapt. The values complete "with ..."."""
 
-    SHAPED = "weights shaped like the cones"
-    DIAGONAL = "diagonal weights"
-    MOVEMENT = "diagonal weights that follow the iterates' movement"
+    CONE_SCALED = "cone scaling"
+    DIAGONAL = "diagonal penalties"
+    MOVEMENT = "diagonal penalties that follow the iterates' movement"
 
 
 class Traits(Structure):
@@ -158,22 +165,25 @@ class Traits(Structure):
         return scaling_of(self.form, scalings, self.cone_scales.scale) if scalings else IDENTITY
 
     @cached_property
-    def shaped_factorisation(self) -> FactorisationPlan | None:
+    def cone_scaled_factorisation(self) -> FactorisationPlan | None:
         """The plan for cone scalings, or None if there are none or it would not fit in memory."""
         return plan_factorisation(self.form.K, self.form.P, True, layout=self.layout) if self.layout.blocks else None
 
     @cached_property
-    def least_shaped_cost(self) -> float:
+    def least_cone_scaled_cost(self) -> float:
         return least_cost(self.form.K, self.form.P, self.layout)
 
-    def shaped_price(self, most: float = inf) -> float:
+    def cone_scaled_price(self, most: float = inf) -> float:
         """The cost of a solve with cone scalings, in ADMM iterations without. Above `most` it may be a lower bound."""
         assert self.factorisation is not None
         conic = self.conic
         iteration = self.exact_step_cost(self.factorisation)
-        if (bound := conic.least_shaped_cost / iteration) > most:
+        if (bound := conic.least_cone_scaled_cost / iteration) > most:
             return bound
-        return conic.exact_cost(conic.shaped_factorisation if conic.layout.blocks else conic.factorisation) / iteration
+        return (
+            conic.exact_cost(conic.cone_scaled_factorisation if conic.layout.blocks else conic.factorisation)
+            / iteration
+        )
 
     def _sharing_slowdown(self, operator: Kronecker) -> float:
         """The factor on ADMM's iterations if the penalties are averaged over the copies of a Kronecker factor.

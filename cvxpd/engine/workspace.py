@@ -89,26 +89,26 @@ class Workspace:
             return Polynomial(form, weights, adaptive, degree)
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
 
-    def exact_metric(self, shaped: bool = False) -> ExactMetric:
-        """The KKT solver for diagonal penalties, or if `shaped` for cone scalings."""
-        metric = self._metrics.get(shaped)
+    def exact_metric(self, cone_scaled: bool = False) -> ExactMetric:
+        """The KKT solver for diagonal penalties, or if `cone_scaled` for cone scalings."""
+        metric = self._metrics.get(cone_scaled)
         if metric is None:
-            plan = self.traits.shaped_factorisation if shaped else self.traits.factorisation
+            plan = self.traits.cone_scaled_factorisation if cone_scaled else self.traits.factorisation
             assert plan is not None
             metric = ExactMetric(self.form, plan)
-        self._metrics[shaped] = metric = metric if metric.form is self.form else metric.on(self.form)
+        self._metrics[cone_scaled] = metric = metric if metric.form is self.form else metric.on(self.form)
         return metric
 
     def adaptive_metric(self, rule: Rule) -> tuple[ExactMetric, Penalties]:
         """The exact metric, and its penalties as the last run with this rule left them."""
-        metric = self.exact_metric(rule is Rule.SHAPED)
-        scales = self.traits.cone_scales if rule is Rule.SHAPED else self.scales
+        metric = self.exact_metric(rule is Rule.CONE_SCALED)
+        scales = self.traits.cone_scales if rule is Rule.CONE_SCALED else self.scales
         if rule in self._penalties:
             self._penalties[rule].move_to(self.form, scales)
         elif rule is Rule.MOVEMENT:
             self._penalties[rule] = WideRangePenalties(self.form, self.scales, metric.plan.shared)
         else:
-            self._penalties[rule] = ConeScaledPenalties(self.form, scales, metric.plan, rule is Rule.SHAPED)
+            self._penalties[rule] = ConeScaledPenalties(self.form, scales, metric.plan, rule is Rule.CONE_SCALED)
         return metric, self._penalties[rule]
 
     def forget(self, rule: Rule) -> None:

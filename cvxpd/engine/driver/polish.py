@@ -31,7 +31,7 @@ def with_polish(steps: Iterator[Step], method: Method, workspace: Workspace) -> 
 
 def _polish(method: Method, workspace: Workspace, done: int, point: Point) -> Iterator[Point]:
     """The change may upset the dual residual. Leaving the rows as they were puts it on the primal one instead."""
-    shaped = method.rule is Rule.SHAPED
+    shaped = method.rule is Rule.CONE_SCALED
     metric = workspace.exact_metric(shaped) if method.reweights else _new_metric(workspace, done, point)
     if metric is not None and (polished := _onto_equations(workspace, metric, point)) is not point:
         yield polished

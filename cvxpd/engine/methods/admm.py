@@ -69,7 +69,7 @@ class ADMMState:
         self.rule = rule
         self.kkt, self.penalties = workspace.adaptive_metric(rule)
         if alpha:
-            self.penalties.reset(level=1 / alpha)
+            self.penalties.reset(primal_weight=1 / alpha)
 
         function = workspace.form.joint
         self.polyhedral = all(block.function.polyhedral for block in function.blocks)
@@ -148,7 +148,7 @@ class ADMMState:
         prox = self.kkt.primal.function.prox(1 / D)
         t, nu = self.kkt.scale(self.start)
         states = douglas_rachford(prox, self.kkt.project, t, t - nu / D, Relaxed(D, self.first_relaxations))
-        for t, v, _ in islice(states, 1 if self.rule is Rule.SHAPED else 2):
+        for t, v, _ in islice(states, 1 if self.rule is Rule.CONE_SCALED else 2):
             yield Step(partial(self.point_at, t, v), due=True)
         self.penalties.loosen()
 
@@ -169,4 +169,4 @@ def _stage_sizes(rule: Rule, polyhedral: bool, factor_cost: float) -> tuple[int,
         return max(10, int(0.7 * factor_cost)), 20
     if rule is Rule.MOVEMENT:
         return max(10, int(1.3 * factor_cost)), 10
-    return int(np.clip(0.7 * factor_cost, 5, 30)), 15 if polyhedral or rule is Rule.SHAPED else 10
+    return int(np.clip(0.7 * factor_cost, 5, 30)), 15 if polyhedral or rule is Rule.CONE_SCALED else 10

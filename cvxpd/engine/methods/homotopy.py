@@ -83,7 +83,7 @@ class ReweightedHomotopy(FixedHomotopy):
         for stage, length in enumerate(stage_lengths(shortest, self.growth)):
             mu = mu_times_length / length
             kkt.refactor(penalties, point, mu)
-            step = Step(kkt.point, stage, penalties.level * mu, feedback=penalties.set_residuals)
+            step = Step(kkt.point, stage, penalties.primal_weight * mu, feedback=penalties.set_residuals)
             for state in islice(smoothing_stage(kkt, *kkt.scale(point), mu), length):  # noqa: B007
                 yield step
             residual = (state.extrapolated - state.dual) / (mu * penalties.values)  # From x to its projection.

@@ -9,7 +9,7 @@ from abc import abstractmethod
 import numpy as np
 
 from cvxpd.algorithms.saddle import Saddle
-from cvxpd.engine.metrics.penalty.update import LEVEL_STEP, RANGE
+from cvxpd.engine.metrics.penalty.update import PRIMAL_WEIGHT_STEP, RANGE
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable, stepped
 from cvxpd.kernels.kernel import entrywise
@@ -90,7 +90,7 @@ class Metric(Saddle):
         """Halfway, on a logarithmic scale, to the ratio of dual to primal movement."""
         primal, dual = self.primal_distance(primal_move), self.norm**0.5 * self.dual_distance(dual_move)
         change = np.sqrt((dual + 1e-150) / (level * primal + 1e-150))
-        return float(np.clip(level * np.clip(change, 1 / LEVEL_STEP, LEVEL_STEP), 1 / RANGE, RANGE))
+        return float(np.clip(level * np.clip(change, 1 / PRIMAL_WEIGHT_STEP, PRIMAL_WEIGHT_STEP), 1 / RANGE, RANGE))
 
     def primal_distance(self, change: Array) -> float:
         return float(np.sqrt(change**2 @ self.primal.weights))

@@ -83,8 +83,8 @@ def _unconstrained(traits: Traits) -> bool:
 
     A barrier is ill-conditioned near its edge. So it must have a preconditioner, or ADMM must be expensive.
     """
-    if kinked := traits.kinked:
-        return not kinked.has_barriers or bool(kinked.coupling_barriers) or traits.relative_factor_cost > EXPENSIVE
+    if form := traits.smooth_plus_pwl:
+        return not form.has_barriers or bool(form.coupling_barriers) or traits.relative_factor_cost > EXPENSIVE
     return not isinstance(traits.composite, NotSeparable) and not traits.composite.count
 
 
@@ -102,12 +102,12 @@ def _descent_budgets(traits: Traits, metric: str) -> Iterator[float]:
     """What the next attempt would cost, in diagonal steps. It is worked out only once those have proved slow."""
     if traits.relative_factor_cost > EXPENSIVE:
         yield FACTORISATIONS * EXPENSIVE
-    elif traits.kinked and traits.kinked.has_barriers:
+    elif traits.smooth_plus_pwl and traits.smooth_plus_pwl.has_barriers:
         return  # ADMM's penalties follow a barrier's curvature, so it needs few iterations.
     elif metric == "auto" and traits.has_exact_steps:
         yield traits.relative_factor_cost + SOLVES
         return
-    yield _exact_price(traits) / (QUASI_NEWTON_COST if traits.kinked else 1.0)
+    yield _exact_price(traits) / (QUASI_NEWTON_COST if traits.smooth_plus_pwl else 1.0)
 
 
 def _before_factoring(traits: Traits, algorithm: Algorithm, reason: str) -> Attempt:
@@ -168,27 +168,27 @@ def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[At
         yield Attempt(method, reason)
         return
 
-    price = traits.shaped_price
-    shapeable = traits.has_cones or traits.has_liftable
+    price = traits.cone_scaled_price
+    scalable = traits.has_cones or traits.has_liftable
     best = Attempt(method, reason, PATIENCE)
     affordable = PATIENCE if traits.has_dear_search else AFFORDABLE * traits.typical_iterations
     if (traits.has_cones or traits.has_dear_search or traits.has_maxima) and price(affordable) <= affordable:
-        yield (best := _shaped(traits, best))
-    elif shapeable:
+        yield (best := _cone_scaled(traits, best))
+    elif scalable:
         yield replace(best, budget=3 * SOLVES, extensions=lambda: [min(price(PATIENCE), PATIENCE)])
         if price(LAST_PATIENCE) <= LAST_PATIENCE:
-            yield (best := _shaped(traits, replace(best, reason=f"{method.rule.value} made too little progress")))
+            yield (best := _cone_scaled(traits, replace(best, reason=f"{method.rule.value} made too little progress")))
     else:
         yield best
     reason = f"{best.method.rule.value} made too little progress"
     yield Attempt(replace(method, rule=Rule.MOVEMENT), reason, LAST_PATIENCE)
-    best = _shaped(traits, best) if shapeable and price(MOST) <= MOST else best
-    yield replace(best, reason="no other weights did better", budget=inf)
+    best = _cone_scaled(traits, best) if scalable and price(MOST) <= MOST else best
+    yield replace(best, reason="no other penalties did better", budget=inf)
 
 
-def _shaped(traits: Traits, attempt: Attempt) -> Attempt:
+def _cone_scaled(traits: Traits, attempt: Attempt) -> Attempt:
     """The attempt on the rewritten form, with cone scalings if that has cones."""
-    rule = Rule.SHAPED if traits.conic.layout.blocks else Rule.DIAGONAL
+    rule = Rule.CONE_SCALED if traits.conic.layout.blocks else Rule.DIAGONAL
     return replace(attempt, method=replace(attempt.method, rule=rule), rewritten=traits.conic is not traits)
 
 

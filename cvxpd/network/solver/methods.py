@@ -89,7 +89,7 @@ class _Projecting(RestartedMethod):
         (x, dual), done, held_until = metric.scale(point), 0, 0
         for stage, length in enumerate(stage_lengths(self.shortest_stage, self.growth)):
             D = weights.local.values.copy()
-            D[unfactored] = weights.local.level * workspace.scales.weights[unfactored]
+            D[unfactored] = weights.local.primal_weight * workspace.scales.weights[unfactored]
             metric.reweigh(D, weights.of_couplings, point)
             states, mu = self.stage(metric, x, dual, 1.0, length)
             for x, dual in islice(states, length):  # noqa: B007
@@ -97,7 +97,7 @@ class _Projecting(RestartedMethod):
             earlier, point, done = point, metric.point(), done + length
             if done >= held_until:
                 weights.adapt(network, curvature, earlier, point)
-                held_until = HOLD * done if network.links.anywhere(weights.local.level > RUNAWAY) else 0
+                held_until = HOLD * done if network.links.anywhere(weights.local.primal_weight > RUNAWAY) else 0
 
 
 class ProjectingHomotopy(_Projecting, FixedHomotopy):

@@ -32,14 +32,14 @@ class LBFGS(Descent):
     metrics = ("diagonal",)
 
     def refusal(self, traits: Traits) -> str | None:
-        return None if traits.kinked else "It is not smooth apart from kinks and bounds on single variables."
+        return None if traits.smooth_plus_pwl else "It is not smooth apart from kinks and bounds on single variables."
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         yield from lbfgs_steps(self.oracle(workspace, start), self.settings.alpha)
 
     def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
-        assert workspace.traits.kinked is not None
-        return DiagonalOracle(workspace.traits.kinked, workspace.scales, start.x)
+        assert workspace.traits.smooth_plus_pwl is not None
+        return DiagonalOracle(workspace.traits.smooth_plus_pwl, workspace.scales, start.x)
 
 
 class PreconditionedLBFGS(LBFGS):
@@ -49,11 +49,13 @@ class PreconditionedLBFGS(LBFGS):
     metrics = ("exact",)
 
     def refusal(self, traits: Traits) -> str | None:
-        return None if traits.has_exact_steps and traits.form.f.plain.all() and traits.kinked else NO_EXACT_METRIC
+        return (
+            None if traits.has_exact_steps and traits.form.f.plain.all() and traits.smooth_plus_pwl else NO_EXACT_METRIC
+        )
 
     def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
-        assert workspace.traits.kinked is not None
-        return HessianBoundOracle(workspace.traits.kinked, workspace.scales, start.x, workspace.exact_metric())
+        assert workspace.traits.smooth_plus_pwl is not None
+        return HessianBoundOracle(workspace.traits.smooth_plus_pwl, workspace.scales, start.x, workspace.exact_metric())
 
 
 def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[Step]:

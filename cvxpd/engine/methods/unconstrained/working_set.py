@@ -148,8 +148,8 @@ class InnerSolver:
                 yield from active_set_steps(form, hessian_bound(form), start)
             self.pivoting = False
             self.method = _method_for(traits, self.pivoting)
-        if traits.kinked:
-            yield from lbfgs_steps(DiagonalOracle(traits.kinked, scales, start.x))
+        if traits.smooth_plus_pwl:
+            yield from lbfgs_steps(DiagonalOracle(traits.smooth_plus_pwl, scales, start.x))
         else:
             yield from fista_steps(CompositeForm(traits.form), scales, start)
 
@@ -157,4 +157,4 @@ class InnerSolver:
 def _method_for(traits: Traits, pivoting: bool) -> type[Descent]:
     if pivoting and traits.has_exact_steps:
         return ActiveSet
-    return LBFGS if traits.kinked else FISTA
+    return LBFGS if traits.smooth_plus_pwl else FISTA

@@ -18,7 +18,7 @@ import numpy as np
 
 from cvxpd.engine.metrics.penalty.gram_reuse import GramReuse
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
-from cvxpd.engine.metrics.penalty.update import LEVEL_STEP, UNDAMPED_STAGES, Penalties, balance, movements
+from cvxpd.engine.metrics.penalty.update import PRIMAL_WEIGHT_STEP, UNDAMPED_STAGES, Penalties, balance, movements
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
 from cvxpd.functions.cone_scaling import FADE, STEP, ConeScaling, faded, imbalance
@@ -97,7 +97,7 @@ class ConeScaledPenalties(Penalties):
     def set_residuals(self, primal: float, dual: float) -> None:
         self._residuals = primal, dual
 
-    def reset(self, level: float = 1.0) -> None:
+    def reset(self, primal_weight: float = 1.0) -> None:
         function = self._function
         self._cones = cone_scalings(self._form, self._with_maps)
         scaled = [function.blocks[number] for number, cone_scaling in self._cones.items() if cone_scaling.sets_size]
@@ -111,7 +111,7 @@ class ConeScaledPenalties(Penalties):
         self._counted = 1.0 * self._adaptive if self._adaptive.any() else 1.0
         self._count = self._adaptive.sum()
         self._update_scaling()
-        super().reset(level)
+        super().reset(primal_weight)
 
     def restart(self) -> None:
         super().restart()
@@ -152,7 +152,7 @@ class ConeScaledPenalties(Penalties):
         safeguard = self._safeguard(u, y)
         if self.primal_weight > 1:
             safeguard = min(safeguard, 1.0)
-        change = float(balance(dual, primal, LEVEL_STEP)) * safeguard
+        change = float(balance(dual, primal, PRIMAL_WEIGHT_STEP)) * safeguard
         ahead, behind = sorted(self._residuals)
         if ahead < NEARLY and behind > LOPSIDED * ahead:
             primal_residual, dual_residual = self._residuals

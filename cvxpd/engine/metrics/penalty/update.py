@@ -32,7 +32,7 @@ SPREAD = 1e4
 #: The primal weight stays within [1 / RANGE, RANGE]. More can mend a worse initial scaling, and leaves fewer digits.
 RANGE = 1e12
 #: The most that a stage may change the primal weight, and each factor. More adapts sooner, and oscillates.
-LEVEL_STEP, FACTOR_STEP = 5.0, 5.0
+PRIMAL_WEIGHT_STEP, FACTOR_STEP = 5.0, 5.0
 #: The power to which each stage raises the factors. Less corrects a wrong active set sooner, and weakens the right one.
 MEMORY = 0.95
 #: The safeguard acts once the primal weight is further than this factor from |y| / |u|, by at most the second a stage.
@@ -61,7 +61,7 @@ class Balance:
         """Update from a stage's squared movements: those for each factor, and their sums for the primal weight."""
         self.stages += 1
         damping = min(1.0, (UNDAMPED_STAGES / self.stages) ** 2)
-        common_change = float(balance(all_dual, all_primal, LEVEL_STEP) * safeguard)
+        common_change = float(balance(all_dual, all_primal, PRIMAL_WEIGHT_STEP) * safeguard)
         self.primal_weight = min(max(self.primal_weight * common_change**damping, 1 / RANGE), self.highest)
         if self.factors.size:
             fading = np.exp((self._memory - 1) * np.log(self.factors))
@@ -101,8 +101,6 @@ class Penalties:
     def primal_weight(self) -> float:
         return self._rule.primal_weight
 
-    level = primal_weight
-
     @property
     def collapsed(self) -> bool:
         """Whether the primal weight has fallen to its lower limit."""
@@ -121,12 +119,12 @@ class Penalties:
     def set_residuals(self, primal: float, dual: float) -> None:
         """Take a tested iterate's residuals, as ratios to their tolerances. Only a subclass uses them."""
 
-    def reset(self, level: float = 1.0) -> None:
+    def reset(self, primal_weight: float = 1.0) -> None:
         """Start again from the equilibrated penalties, times this primal weight."""
         self._fixed_factors = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / self.rigid, self.rigid))
         self._where = as_slice(np.flatnonzero(self._moving))
         self._rule = Balance(int(self._moving.sum()), spread=self.spread)
-        self._rule.primal_weight = level
+        self._rule.primal_weight = primal_weight
         self._rule.highest = self.highest
         self._update_values()
         self.restart()

@@ -13,7 +13,7 @@ from cvxpd.linalg.kkt.sparse import SparseLDL
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
 
-SHAPED = "with weights shaped like the cones ran"
+CONE_SCALED = "with cone scaling ran"
 
 
 def solved(problem, **options):
@@ -87,7 +87,7 @@ LIFTED = {
 @pytest.mark.parametrize("name", LIFTED)
 def test_a_lifted_form_gives_the_same_values_and_multipliers(name, on_variables, monkeypatch):
     def rewritten_alone(traits, method, reason):
-        yield planner._shaped(traits, planner.Attempt(method, reason))
+        yield planner._cone_scaled(traits, planner.Attempt(method, reason))
 
     monkeypatch.setattr(planner, "_in_exact_metric", rewritten_alone)
     x = cp.Variable(4)
@@ -107,7 +107,7 @@ def test_a_lifted_form_gives_the_same_values_and_multipliers(name, on_variables,
 def test_both_methods_finish_hard_cones(build, algorithm):
     problem = build()
     report = solved(problem, algorithm=algorithm)
-    assert SHAPED in report.message
+    assert CONE_SCALED in report.message
     assert report.num_iters <= (300 if algorithm == "primal_dual" else 700)
     assert problem.value == pytest.approx(reported.EXPECTED[build], rel=1e-4)
 
@@ -125,7 +125,7 @@ def test_a_second_solve_goes_on_from_the_rewritten_form():
     problem = field.build("gate_sizing", scale=0.1)
     first = solved(problem, gp=True)
     problem.solve(solver="PDHOMOTOPY", gp=True)
-    assert SHAPED in first.message
+    assert CONE_SCALED in first.message
     assert (problem.status, problem.solver_stats.num_iters <= first.num_iters / 3) == (cp.OPTIMAL, True)
 
 

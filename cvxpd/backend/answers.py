@@ -49,14 +49,17 @@ def answer(
     if driver.pending is not None and result.end is End.FAILED:
         raise driver.pending
     prepared.compiled.check_curvature(x)
-    solution, method, residuals = _solution(prepared, result, x, weights), driver.attempts[-1].method, result.residuals
+    solution = _solution(prepared, result, x, weights)
     solution.attr = {} if traffic else _clues(prepared, result)
-    story = [f"{own.method} ran because {own.reason}." for own in driver.attempts]
+    last_run, residuals = driver.runs[-1], result.residuals
+    method = last_run.attempt.method
+    story = [f"{run} ran because {run.attempt.reason}." for run in driver.runs]
     report = Report(
         status=solution.status,
         value=float(solution.opt_val),
         num_iters=driver.iterations,
         form=method.form,
+        method=last_run.methods[-1],
         algorithm=method.algorithm.name,
         metric=method.metric,
         primal_residual=residuals.primal,

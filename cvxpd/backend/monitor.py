@@ -11,9 +11,9 @@ import numpy as np
 
 from cvxpd.backend.history import History
 from cvxpd.backend.options import Options
+from cvxpd.engine.driver.run import Run
 from cvxpd.engine.methods.base import Step
-from cvxpd.engine.planning.attempts import Attempt
-from cvxpd.engine.report import Iterate, Progress
+from cvxpd.engine.report import Iterate, Progress, with_family
 from cvxpd.engine.termination.residuals import Residuals
 
 HEADER = f"{'iteration':>10}{'objective':>15}{'primal':>11}{'dual':>11}{'gap':>11}{'stage':>7}{'seconds':>10}"
@@ -31,10 +31,13 @@ class Monitor:
         self, options: Options, verbose: bool, as_seen: Callable[[float], float], values: Callable[[Any], dict]
     ) -> None:
         self.options, self.verbose, self.as_seen, self.values = options, verbose, as_seen, values
-        self._history, self.started = History(), perf_counter()
-        self._algorithm, self._first_stage = "", 0
+        self.started = perf_counter()
+        self._history = History()
+        #: The number that the present run's first stage gets.
+        self._first_stage = 0
         self._latest: Progress | None = None
         self._logged_iteration, self._logged_at = 0, self.started
+        self._logged_method: str | None = None
 
     @property
     def history(self) -> list[Progress]:
@@ -47,14 +50,15 @@ class Monitor:
             return True
         return self._latest is not None and self._log_is_silent()
 
-    def begin(self, attempt: Attempt) -> None:
-        self._algorithm = attempt.method.algorithm.name
+    def begin(self, run: Run) -> None:
+        self._run = run
         self._first_stage = self._latest.stage + 1 if self._latest else 0
         if self.verbose:
-            form, metric = attempt.method.form, attempt.method.metric
-            opening = f"{self._algorithm} on the {form} form, in the {metric} metric, because {attempt.reason}"
+            method, reason = run.attempt.method, run.attempt.reason
+            self._logged_iteration, self._logged_method = 0, run.methods[0]
+            name = with_family(self._logged_method, method.algorithm.name)
+            opening = f"{name} on the {method.form} form, {method.manner}, because {reason}"
             print(fill(opening, len(HEADER)), HEADER, sep="\n", flush=True)
-            self._logged_iteration = 0
 
     def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
         if not (self.verbose or self.options.history or self.options.callback):
@@ -66,7 +70,8 @@ class Monitor:
             primal_residual=residuals.primal,
             dual_residual=residuals.dual,
             gap=residuals.gap,
-            algorithm=self._algorithm,
+            method=self._run.methods[-1],
+            algorithm=self._run.attempt.method.algorithm.name,
             stage=self._first_stage + step.stage,
             smoothing=step.smoothing,
             rounds=step.rounds,
@@ -90,6 +95,9 @@ class Monitor:
         return self.verbose and perf_counter() >= self._logged_at + PAUSE
 
     def _log(self, progress: Progress, last: bool) -> None:
+        if progress.method != self._logged_method:
+            print(f"{progress.method} takes over", flush=True)
+            self._logged_method = progress.method
         if last or progress.iteration >= 2 * self._logged_iteration or self._log_is_silent():
             self._logged_iteration, self._logged_at = progress.iteration, perf_counter()
             residuals = f"{progress.primal_residual:11.2e}{progress.dual_residual:11.2e}{progress.gap:11.2e}"

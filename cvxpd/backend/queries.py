@@ -37,12 +37,18 @@ class Queries:
 
     def __init__(self, problem: cp.Problem, options: Options) -> None:
         self.problem, self.options, self.started = problem, options, perf_counter()
-        self.iterations, self.compile_time, self.history = 0, 0.0, History()
+        self.iterations, self.compile_time = 0, 0.0
+        self.history = History()
+        #: The method that finished each query.
+        self.methods: list[str] = []
         self.last: Reply | None = None
         #: Ctrl-C or the callback's exception, to be raised once the best point has been written back.
         self.pending: BaseException | None = None
         self._variables = problem.variables()
-        self._halted, self._first_stage, self._next_stage = "", 0, 0
+        #: Why no further query may run, if that is so.
+        self._halted = ""
+        #: The numbers that the first stages of this query and of the next get in the history.
+        self._first_stage, self._next_stage = 0, 0
         #: Those of the user's variables that take part in the present query.
         self._posed = self._variables
 
@@ -98,6 +104,7 @@ class Queries:
                 raise
             self.pending, self._halted = interrupt, "it was interrupted"
         report = query.solver_stats.extra_stats
+        self.methods.append(report.method)
         self.iterations += report.num_iters
         self.compile_time += report.compile_time
         present = report.status in cp.settings.SOLUTION_PRESENT
@@ -117,7 +124,11 @@ class Queries:
         return self.started + self.options.settings.time_limit - perf_counter()
 
     def _watch(self, progress: Progress) -> bool:
-        """Pass on a query's iterate as one of the user's problem."""
+        with borrowed(self.problem):  # The next query may start from the values that the variables have now.
+            return self._show(progress)
+
+    def _show(self, progress: Progress) -> bool:
+        """Pass on a query's iterate as one of the user's problem. The callback sees the user's own values."""
         point = {v.id: np.array(as_array(progress.value_of(v))) for v in self._posed}
         progress = replace(
             progress,

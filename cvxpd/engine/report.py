@@ -9,8 +9,19 @@ from typing import Any
 Iterate = dict[tuple[int, str], Any]
 
 
+def with_family(method: str | None, algorithm: str) -> str:
+    """The method's name, and that of its family if it differs."""
+    return algorithm if method in (None, algorithm) else f"{method} ({algorithm} family)"
+
+
+class _Stored:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles from before `method` existed load with None."""
+        vars(self).update({"method": None} | state)
+
+
 @dataclass(frozen=True)
-class Progress:
+class Progress(_Stored):
     """One iterate, as `history` keeps it and as `callback` sees it. Residuals and the gap are in the user's units."""
 
     iteration: int
@@ -19,14 +30,17 @@ class Progress:
     primal_residual: float
     dual_residual: float
     gap: float
+    #: The family of `method`.
     algorithm: str
-    #: Counted from zero, and on through any handover to another algorithm.
+    #: Counted from zero, and on through any handover to another method.
     stage: int
     #: The homotopy method's mu, and NaN for the others.
     smoothing: float
     #: On a network, the exchanges between neighbours so far.
     rounds: int | None = None
     _iterate: Iterate | Callable[[], Iterate] | None = field(default=None, repr=False, compare=False)
+    #: The method that took this step.
+    method: str | None = None
 
     def value_of(self, variable: Any) -> Any:
         """The value that a variable, or the variable of this name, has at this iterate."""
@@ -46,7 +60,7 @@ class Progress:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Report:
+class Report(_Stored):
     """The account of one solve, found in `problem.solver_stats.extra_stats`."""
 
     status: str
@@ -54,13 +68,15 @@ class Report:
     num_iters: int
     #: "linear" or "composite".
     form: str
-    #: The algorithm that finished, and its metric.
+    #: The method that took the last step, such as "admm" or "lbfgs".
+    method: str | None = None
+    #: Its family, which is what `algorithm=` selects, and its metric.
     algorithm: str
     metric: str
     primal_residual: float
     dual_residual: float
     gap: float
-    #: Why each algorithm ran, and why the solve stopped.
+    #: Why each method ran, and why the solve stopped.
     message: str
     compile_time: float
     solve_time: float
@@ -74,10 +90,11 @@ class Report:
 
     def __repr__(self) -> str:
         traffic = {"rounds": self.rounds, "bytes sent": self.bytes_sent, "reductions": self.reductions}
+        name = with_family(self.method, self.algorithm)
         lines = {
             "status": self.status,
             "value": f"{self.value:.8g}",
-            "method": f"{self.algorithm} on the {self.form} form, in the {self.metric} metric",
+            "method": f"{name} on the {self.form} form, in the {self.metric} metric",
             "iterations": f"{self.num_iters:,}",
             "network": ", ".join(f"{count:,} {what}" for what, count in traffic.items() if count is not None),
             "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, gap {self.gap:.1e}",
@@ -86,7 +103,7 @@ class Report:
             "message": self.message,
         }
         return "\n".join(
-            fill(text, 100, initial_indent=f"{name:12}", subsequent_indent=" " * 12)
-            for name, text in lines.items()
+            fill(text, 100, initial_indent=f"{label:12}", subsequent_indent=" " * 12)
+            for label, text in lines.items()
             if text
         )

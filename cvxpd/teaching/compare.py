@@ -47,20 +47,30 @@ class Row:
     error: str | None = None
     report: Report | None = field(default=None, repr=False)
 
+    @property
+    def method(self) -> str | None:
+        """What ran, if the solver is cvxpd."""
+        return self.report.method if self.report else None
+
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Page):
     rows: tuple[Row, ...]
 
     def _grids(self) -> list[Grid]:
-        header = "solver", "status", "value", "violation", "iterations", "compile (s)", "solve (s)"
+        header = "solver", "method", "status", "value", "violation", "iterations", "compile (s)", "solve (s)"
         formats = {"value": "#.7g", "violation": ".1e", "num_iters": ",", "compile_time": ".3f", "solve_time": ".3f"}
         table = [
-            [row.solver, row.status, *(_cell(getattr(row, name), spec) for name, spec in formats.items())]
+            [
+                row.solver,
+                row.method or "-",
+                row.status,
+                *(_cell(getattr(row, name), spec) for name, spec in formats.items()),
+            ]
             for row in self.rows
         ]
         errors = [(row.solver, shorten(row.error, 300)) for row in self.rows if row.error]
-        return [Grid(table, header, numbers=range(2, len(header))), Grid(errors)]
+        return [Grid(table, header, numbers=range(3, len(header))), Grid(errors)]
 
 
 def compare(
@@ -112,7 +122,7 @@ def _as_run(entry: Any) -> tuple[str, dict[str, Any]]:
 def _brief(value: Any) -> str:
     if not is_dataclass(value):
         return str(value)
-    changed = (own.name for own in fields(value) if getattr(value, own.name) != own.default)
+    changed = (setting.name for setting in fields(value) if getattr(value, setting.name) != setting.default)
     return f"{type(value).__name__}({', '.join(f'{name}={getattr(value, name)}' for name in changed)})"
 
 
@@ -151,7 +161,8 @@ def _timed(problem: cp.Problem, label: str, arguments: dict[str, Any]) -> Row:
 def _violation(problem: cp.Problem) -> float | None:
     constraints = problem.constraints + [limit for variable in problem.variables() for limit in variable.domain]
     try:
-        return abs(float(np.max([np.max(own.violation(), initial=0) for own in constraints], initial=0)))
+        violations = [np.max(constraint.violation(), initial=0) for constraint in constraints]
+        return abs(float(np.max(violations, initial=0)))
     except (NotImplementedError, ValueError, TypeError, cp.SolverError):  # CVXPY cannot measure every kind.
         return None
 

@@ -135,7 +135,7 @@ def _network(graph: Graph) -> str:
 
 def _choice(attempt: Attempt) -> str:
     handover = " If it stalls, another method or metric takes over." if attempt.budget < np.inf else ""
-    return f"{attempt.method}, because {attempt.reason}.{handover}"
+    return f"{attempt.method.name} {attempt.method.manner}, because {attempt.reason}.{handover}"
 
 
 def _role_rows(pieces: list[Piece], form: str, split: bool) -> Iterator[tuple[str, str, str]]:

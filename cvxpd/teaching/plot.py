@@ -89,10 +89,15 @@ def _check_axes(x: str, y: str, optimum: float | None) -> None:
 
 def _default_labels(reports: Sequence[Report]) -> list[str]:
     """The plainest names that tell the reports apart."""
-    plain = [report.algorithm for report in reports]
-    with_metric = [f"{report.algorithm}, {report.metric} metric" for report in reports]
+    plain = [_methods_in(report) for report in reports]
+    with_metric = [f"{name}, {report.metric} metric" for name, report in zip(plain, reports)]
     numbered = [f"{number}: {name}" for number, name in enumerate(plain, 1)]
     return next(names for names in (plain, with_metric, numbered) if len(set(names)) == len(names))
+
+
+def _methods_in(report: Report) -> str:
+    """Every method that took a step of the curve. A Report from before `method` existed knows only their families."""
+    return " and ".join(dict.fromkeys(progress.method or progress.algorithm for progress in report.history))
 
 
 def _curve(history: list[Progress], x: str, y: str, optimum: float | None) -> tuple[Array, Array]:

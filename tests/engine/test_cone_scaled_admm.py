@@ -131,7 +131,7 @@ def test_a_second_solve_goes_on_from_the_rewritten_form():
 
 def test_a_matrix_free_start_gives_way_once_its_rate_is_seen():
     report = solved(field.build("spectrum_deconvolution"))
-    assert "virtual_queue made too little progress" in report.message
+    assert "descent made too little progress" in report.message
     assert report.num_iters <= 300
 
 

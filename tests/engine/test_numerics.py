@@ -47,7 +47,7 @@ def test_a_limit_at_a_handover_keeps_the_first_attempt(monkeypatch):
     usual = driver.Driver.run
 
     def run(self, *arguments):
-        if len(self.attempts) > 1:
+        if len(self.runs) > 1:
             self.deadline = 0
         else:
             seen.clear()  # The first attempt runs again whenever its budget is extended.

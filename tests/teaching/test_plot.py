@@ -25,7 +25,7 @@ def legend(ax):
 
 def test_curves_follow_the_history_and_mark_its_stages(report, solved):
     ax = cvxpd.plot(report, solved(algorithm="primal_dual", history=True), y="gap")
-    assert legend(ax) == ["homotopy", "primal_dual"]
+    assert legend(ax) == ["homotopy", "admm"]
     line = ax.get_lines()[0]
     assert line.get_xydata().tolist() == [[progress.iteration, progress.gap] for progress in report.history]
     assert [report.history[k].stage for k in line.get_markevery()] == list(range(report.history[-1].stage + 1))

@@ -87,7 +87,10 @@ def _solution(bisection: Bisection, status: str, reason: str) -> Solution:
         value=value,
         num_iters=queries.iterations,
         gap=report.gap if queries.problem.objective.is_dcp() else bisection.upper - bisection.lower,
-        message=f"The bisection tried {bisection.asked} levels. The solve stopped because {reason}.",
+        message=(
+            f"{' and '.join(dict.fromkeys(queries.methods))} ran on the convex subproblems. "
+            f"The bisection tried {bisection.asked} levels. The solve stopped because {reason}."
+        ),
         compile_time=queries.compile_time,
         solve_time=perf_counter() - queries.started - queries.compile_time,
         history=queries.history.records(),

@@ -1,27 +1,27 @@
-"""The one loop that owns limits, stopping and progress. Algorithms only hand it their iterates."""
+"""The one loop that owns limits, stopping and progress. Methods only hand it their iterates."""
 
-from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import replace
-from math import inf, log
+from math import inf
 from time import perf_counter
 from typing import Protocol
 
 import numpy as np
 
+from cvxpd.engine.driver.run import Run
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.settings import Settings
 from cvxpd.engine.termination.residuals import Residuals
+from cvxpd.engine.termination.schedule import CheckSchedule, StallDetector
 from cvxpd.engine.termination.verdict import End, Result, Termination
+from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
 #: At the default tolerance, a point with this error has no digit right, and one with a larger error is no worse.
 MEANINGLESS = 3e4
 #: The further iterations that are spent on a point that passes, but not once it is polished.
 GRACE = 20
-#: Below this error, one good stage may be enough, so the end of each is tested.
-NEAR = 1e3
 
 
 class Observer(Protocol):
@@ -29,8 +29,8 @@ class Observer(Protocol):
     def wants_all(self) -> bool:
         """Whether to be shown every iteration, and not just those at which the stopping test runs anyway."""
 
-    def begin(self, attempt: Attempt) -> None:
-        """An algorithm is about to start."""
+    def begin(self, run: Run) -> None:
+        """A method is about to start."""
 
     def __call__(self, iteration: int, step: Step, candidate: Point, residuals: Residuals) -> bool:
         """Look at an iterate. True stops the solve."""
@@ -43,11 +43,20 @@ class Driver:
     foresees = True
 
     def __init__(self, settings: Settings, observer: Observer, started: float) -> None:
-        self.max_iter, self.observer, self.started = settings.max_iter, observer, started
-        self.deadline = started + settings.time_limit
-        self.iterations, self.attempts = 0, list[Attempt]()
+        self.observer = observer
+        self.max_iter = settings.max_iter
+        self.started, self.deadline = started, started + settings.time_limit
+        self.iterations = 0
+        #: Those that the Report tells of.
+        self.runs: list[Run] = []
         #: What a callback raised. It stops the solve in order, and is for the caller to raise afterwards.
         self.pending: BaseException | None = None
+
+    def begin(self, attempt: Attempt, workspace: Workspace, start: Point) -> Run:
+        """The record of the steps from now on."""
+        self._run = Run(attempt, workspace, start)
+        self.observer.begin(self._run)
+        return self._run
 
     def limit_reached(self) -> End | None:
         if self.iterations >= self.max_iter:
@@ -62,6 +71,8 @@ class Driver:
             while end is None:
                 step = self._next(steps)
                 self.iterations += 1
+                if step.method:
+                    self._run.note(step.method)
                 end = self._look(step, tests)
         except KeyboardInterrupt:
             end = End.INTERRUPTED
@@ -87,18 +98,28 @@ class Driver:
             return True
 
     def _look(self, step: Step, tests: "_Tests") -> End | None:
-        tests.count += 1
-        limit = self.limit_reached()
-        due = (tests.is_due(step.closing) if step.due is None else step.due) or limit is not None
-        if not (due or self._wants_all()):
+        """Test the step if that is due, and show it to the observer.
+
+        An iterate that is only shown goes through `preview` and `observe`, which change no state. So a solve takes
+        the same steps and the same tests whether or not it is watched.
+        """
+        tests.iteration += 1
+        limit, termination = self.limit_reached(), tests.termination
+        due = tests.schedule.is_due(tests.iteration, step.closing) if step.due is None else step.due
+        if due or limit:
+            finding = termination.examine(step.candidate(), step.polish, spare=bool(tests.passed))
+            if self._show(step, termination.shown(finding.candidate), finding.residuals):
+                limit = End.CALLBACK
+        elif self._wants_all():
+            candidate = (step.preview or step.candidate)()
+            if not self._show(step, termination.shown(candidate), termination.observe(candidate)):
+                return None
+            finding, limit = termination.examine(candidate, None, spare=False), End.CALLBACK
+        else:
             return None
-        polish = step.polish if due else None
-        candidate, residuals, rough = tests.termination.examine(step.candidate(), polish, spare=bool(tests.passed))
-        if self._show(step, tests.termination.shown(candidate), residuals):
-            due, limit = True, End.CALLBACK
-        if due and step.feedback:
-            step.feedback(*residuals.sides)
-        verdict = tests.test(candidate, residuals, rough) if due else None
+        if step.feedback:
+            step.feedback(*finding.residuals.sides)
+        verdict = tests.test(*finding)
         return limit if limit and verdict in (None, End.STALLED) else verdict
 
 
@@ -108,61 +129,48 @@ def supersedes(error: float, earlier: float) -> bool:
 
 
 class _Tests:
-    """The tests of one run: when the next is due, the best candidate so far, and what the trend says."""
+    """The tests of one run: their verdicts, and the best candidate so far."""
 
     def __init__(self, termination: Termination, start: Point, budget: float, foresees: bool) -> None:
-        self.termination, self._budget, self._foresees = termination, budget, foresees
+        self.termination = termination
+        self.schedule = CheckSchedule()
+        self._progress = StallDetector(budget, foresees)
+        self.iteration = 0
         self.best = start
         self.best_residuals: Residuals | None = None
+        #: The latest point that has passed, and the iteration at which it is returned even if unpolished.
         self.passed: tuple[Point, Residuals] | None = None
-        self.count, self.next_test, self._last_chance = 0, 1, inf
-        self._tested, self._error, self._least = 0, inf, inf
-        self._trend: list[tuple[float, float]] = []
-        self._milestone, self._earlier = 0, start
-        self._before: Residuals | None = None
+        self._last_chance = inf
+        #: The candidate and its residuals at the last infeasibility check.
+        self._earlier = start
+        self._earlier_residuals: Residuals | None = None
 
-    def is_due(self, closing: bool) -> bool:
-        """A test at the end of a stage may save the next one's set-up, and so is worth having a little early."""
-        return self.count >= self.next_test or (closing and (self._error < NEAR or self.count + 2 >= self.next_test))
-
-    def test(self, candidate: Point, residuals: Residuals, rough: bool) -> End | None:
-        if residuals.error <= 1:
-            self.passed, self._last_chance = (candidate, residuals), min(self._last_chance, self.count + GRACE)
+    def test(self, candidate: Point, residuals: Residuals, polish_failed: bool) -> End | None:
+        iteration, error = self.iteration, residuals.error
+        if error <= 1:
+            self.passed = candidate, residuals
+            self._last_chance = min(self._last_chance, iteration + GRACE)
         if self.passed:
-            self.next_test = self.count + GRACE // 2
-            return End.OPTIMAL if self.count >= self._last_chance or (residuals.error <= 1 and not rough) else None
-        if np.isnan(residuals.primal + residuals.dual) or residuals.primal + residuals.dual == inf:
+            self.schedule.test_at(iteration + GRACE // 2)
+            return End.OPTIMAL if iteration >= self._last_chance or (error <= 1 and not polish_failed) else None
+        if not residuals.primal + residuals.dual < inf:
             return End.FAILED
-        self._least = min(self._least, residuals.error)
-        if supersedes(residuals.error, self._least):
+
+        self.schedule.record(iteration, error)
+        self._progress.record(iteration, error)
+        if supersedes(error, self._progress.least_error):
             self.best, self.best_residuals = candidate, residuals
-        self._schedule(residuals.error)
-        if self.count >= max(1.25 * self._milestone, self._milestone + 20):
-            # Without a solution, one of the two residuals cannot vanish.
-            before, self._before = self._before, residuals
-            stuck = before and (residuals.primal > before.primal / 2 or residuals.dual > before.dual / 2)
-            if stuck and (refuted := self.termination.check_infeasibility(candidate, self._earlier)):
-                self.best, self.best_residuals = refuted[1], residuals
-                return refuted[0]
-            self._milestone, self._earlier = self.count, candidate
-        self._trend.append((self.count, self._least))
-        return End.STALLED if self._stalled(residuals.error) else None
+        if self.schedule.takes_infeasibility_check(iteration) and (end := self._no_solution(candidate, residuals)):
+            return end
+        return End.STALLED if self._progress.has_stalled(iteration, error) else None
 
-    def _stalled(self, error: float) -> bool:
-        if self._foresees:
-            return self.count >= self._budget / 4 and self._foreseen() > self._budget
-        return self.count >= self._budget * (1 if error > 30 else 2)
-
-    def _foreseen(self) -> float:
-        """How many more iterations the rate over the later half of the run would take."""
-        then, error = self._trend[max(0, bisect(self._trend, (self.count / 2, inf)) - 1)]
-        gain = log(error / self._least) if self._least < error < inf else 0.0
-        return (self.count - then) * log(2 * self._least) / gain if gain else inf
-
-    def _schedule(self, error: float) -> None:
-        """Test again when the present rate of progress would be most of the way there, but not too late."""
-        wait = longest = max(10.0, min(self.count / 5, 100))
-        if error < self._error < inf:
-            wait = (self.count - self._tested) * log(error) / log(self._error / error)
-        self._tested, self._error = self.count, error
-        self.next_test = self.count + int(min(max(wait, 0.4 * longest), longest))
+    def _no_solution(self, candidate: Point, residuals: Residuals) -> End | None:
+        """Without a solution one residual cannot vanish, so a certificate is sought if either has failed to halve."""
+        earlier, before = self._earlier, self._earlier_residuals
+        self._earlier, self._earlier_residuals = candidate, residuals
+        stuck = before and (residuals.primal > before.primal / 2 or residuals.dual > before.dual / 2)
+        if not (stuck and (certified := self.termination.check_infeasibility(candidate, earlier))):
+            return None
+        end, self.best = certified
+        self.best_residuals = residuals
+        return end

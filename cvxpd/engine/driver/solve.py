@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxpd.engine.driver.loop import Driver, supersedes
 from cvxpd.engine.driver.polish import with_polish
+from cvxpd.engine.driver.run import Run
 from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.planning.planner import plan
 from cvxpd.engine.settings import Settings
@@ -24,7 +25,7 @@ Planner = Callable[[Any, Settings], Iterator[Attempt]]
 
 def solve(termination: Termination, driver: Driver, start: Point, planner: Planner = plan) -> Result:
     """If the ending is DESCENT, a feasible point has been found too, so the problem is unbounded."""
-    result = _follow_plan(planner, termination, driver, start, driver.attempts)
+    result = _follow_plan(planner, termination, driver, start, driver.runs)
     if result.end is not End.DESCENT:
         return result
     # A ray proves nothing about a problem that has no feasible point.
@@ -38,13 +39,10 @@ def solve(termination: Termination, driver: Driver, start: Point, planner: Plann
     return result if answer.end is End.OPTIMAL else answer
 
 
-def _follow_plan(
-    planner: Planner, termination: Termination, driver: Driver, start: Point, attempts: list[Attempt]
-) -> Result:
+def _follow_plan(planner: Planner, termination: Termination, driver: Driver, start: Point, runs: list[Run]) -> Result:
     workspace, best = termination.workspace, None
     for attempt in planner(workspace.traits, termination.settings):
-        attempts.append(attempt)
-        driver.observer.begin(attempt)
+        runs.append(driver.begin(attempt, workspace, start))
         result = _make(attempt, termination, driver, start)
         decided = result.end in (End.OPTIMAL, End.INFEASIBLE, End.DESCENT)
         if decided or best is None or supersedes(result.residuals.error, best.residuals.error):

@@ -34,6 +34,8 @@ class Step(NamedTuple):
     polish: Callable[[Point], Iterator[Point]] | None = None
     #: The name of the method that took this step, where an outer loop chooses among several.
     method: str | None = None
+    #: The candidate for an observer, where `candidate` takes a prox: that would move the warm start of its root search.
+    preview: Callable[[], Point] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,6 @@ class Method(ABC, Generic[Settings]):
     form: ClassVar[str] = "linear"
     #: Whether it has penalties that follow the `rule`.
     reweights: ClassVar[bool] = False
-
-    def __str__(self) -> str:
-        return f"{self.algorithm.name} {self.manner}"
 
     @property
     def manner(self) -> str:

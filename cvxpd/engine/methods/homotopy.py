@@ -112,7 +112,7 @@ class DualAscent(Method[Homotopy]):
         metric = StronglyConvex(workspace.form, workspace.scales.weights)
         centre, dual = metric.scale(start)
         for stage in count():
-            step = Step(metric.point, stage, 0.0)
+            step = Step(metric.point, stage, 0.0, preview=metric.preview)
             for t, state in enumerate(smoothing_stage(metric, centre, dual, metric.mu)):
                 yield step
                 previous, dual = dual, state.dual

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxpd.algorithms.virtual_queue import accelerated_queue, virtual_queue
+from cvxpd.algorithms.virtual_queue import Queued, accelerated_queue, virtual_queue
 from cvxpd.engine.methods.base import Method, Step
 from cvxpd.engine.methods.stages import stage_lengths
 from cvxpd.engine.metrics.composite import GradientMetric, jacobi_weights
@@ -48,7 +48,7 @@ class Queues(Method[VirtualQueue]):
         form, composite = workspace.form, workspace.traits.composite
         if isinstance(composite, NotSeparable):
             for step in self.steps(Workspace(form.split()), Point(start.u, -form.offset, start.subgradient, start.y)):
-                yield step._replace(candidate=partial(_unsplit, step.candidate, form.n))
+                yield step._replace(candidate=partial(_unsplit, step.candidate, form.n), preview=None)
         else:
             yield from self.iterate(composite, workspace, start)
 
@@ -77,7 +77,7 @@ class Queues(Method[VirtualQueue]):
             patience = 3 * (1 + done / 50) ** 2  # The inner problems are solved ever more accurately.
             problem.largest_curvature = 0.0
             for state in islice(accelerated_queue(problem, x, Q, rho, alpha, patience), length):
-                yield Step(partial(problem.point, state, row_steps), stage)
+                yield _step(problem, state, row_steps, stage)
             x, Q, alpha = state.x, state.Q, state.alpha
             curvature = max(1.0, problem.largest_curvature)
             done += length
@@ -106,7 +106,12 @@ class PublishedQueues(Queues):
             L_g[k] = _lipschitz(problem, form.row_curvature(np.arange(form.count) == k, objective=0.0), with_P=False)
         row_steps = 1 / linear.h.tie(np.ones(linear.m))
         states = virtual_queue(problem, problem.lift(start.x), beta, L_f, L_g, settings.alpha or 1e-9)
-        return (Step(partial(problem.point, state, row_steps)) for state in states)
+        return (_step(problem, state, row_steps) for state in states)
+
+
+def _step(problem: GradientMetric, state: Queued, row_steps: Array, stage: int = 0) -> Step:
+    candidate = partial(problem.point, state, row_steps)
+    return Step(candidate, stage, preview=partial(candidate, preview=True))
 
 
 def _lipschitz(problem: GradientMetric, row_curvature: Array, with_P: bool) -> float:

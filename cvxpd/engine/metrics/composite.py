@@ -1,5 +1,8 @@
 """A composite form as the virtual-queue method sees it, in the diagonal or the exact metric."""
 
+from copy import deepcopy
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -7,6 +10,7 @@ from cvxpd.algorithms.virtual_queue import Queued
 from cvxpd.engine.metrics.base import Proximal
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import CompositeForm, Point
+from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.kkt.gram import weighted_gram
 
@@ -57,7 +61,7 @@ class GradientMetric:
     def inner(self, a: Array, b: Array) -> float:
         return float(a[self._x] @ (self.weights * b[self._x]))
 
-    def point(self, state: Queued, row_steps: Array) -> Point:
+    def point(self, state: Queued, row_steps: Array, preview: bool = False) -> Point:
         """The latest iterate as a point of the linear form. One prox of h makes y a true subgradient at z."""
         x, z, g = state.x[self._x], state.x[self._z], self._proximal.subgradient()
         y = self.form.row_gradient(z, state.w)
@@ -65,8 +69,13 @@ class GradientMetric:
             return Point(x, z, g, y)
         g = self.form.share_out(x, g, state.w, y)
         v = z + row_steps * y
-        z = self.form.linear.h.prox(row_steps)(v)
+        z = (self._h_for_previews if preview else self.form.linear.h).prox(row_steps)(v)
         return Point(x, z, g, (v - z) / row_steps)
+
+    @cached_property
+    def _h_for_previews(self) -> Separable:
+        """A copy, which has warm starts of its own."""
+        return deepcopy(self.form.linear.h)
 
     def gradient_norms(self, x: Array, row_norms: Array) -> Array:
         """For each constraint, an estimate of its squared gradient norm at x, from the rows' squared norms."""

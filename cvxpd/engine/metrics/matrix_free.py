@@ -1,5 +1,8 @@
 """The metrics that need only products with K: diagonal, scalar and Chebyshev."""
 
+from copy import deepcopy
+from functools import cached_property
+
 import numpy as np
 
 from cvxpd.engine.metrics.base import DualProximal, Metric, Proximal
@@ -125,8 +128,20 @@ class StronglyConvex(Diagonal):
 
     def point(self) -> Point:
         """With the x that is best for the latest multiplier, the dual residual vanishes and the gap is exact."""
+        return self._best_point(self.primal)
+
+    def preview(self) -> Point:
+        """The same point, from a copy of f that has warm starts of its own."""
+        return self._best_point(self._primal_for_previews)
+
+    @cached_property
+    def _primal_for_previews(self) -> Proximal:
+        return Proximal(deepcopy(self.form.f), self.primal.weights)
+
+    def _best_point(self, proximal: Proximal) -> Point:
         z, y = self._slack.pair()
-        return Point(self.minimise(self.primal.u, y, self.mu), z, self.primal.subgradient(), y)
+        x = proximal(self.primal.u, self.form.K.T.apply(y), self.mu)
+        return Point(x, z, proximal.subgradient(), y)
 
 
 class Scalar(_MatrixFree):

@@ -28,9 +28,9 @@ TRIAL = 60
 TRIFLING = 0.5
 #: The cost of a quasi-Newton iteration, in plain matrix-free ones.
 QUASI_NEWTON_COST = 2.0
-ASKED = "it was asked for"
+ASKED = "{0.name} was asked for"
 UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
-GENERAL = "it is the general method, and nothing in this model favours another"
+GENERAL = "primal_dual is the general algorithm, and nothing in this model favours another"
 
 
 def plan(traits: Traits, settings: Settings) -> Iterator[Attempt]:
@@ -39,7 +39,11 @@ def plan(traits: Traits, settings: Settings) -> Iterator[Attempt]:
     if algorithm is None:
         return _automatic(traits, metric)
     composite = variants(algorithm)[0].form == "composite"
-    return _on_composite(traits, algorithm, metric) if composite else _in_metric(traits, algorithm, metric, ASKED)
+    return (
+        _on_composite(traits, algorithm, metric)
+        if composite
+        else _in_metric(traits, algorithm, metric, ASKED.format(algorithm))
+    )
 
 
 def requested_metric(settings: Settings) -> str:
@@ -58,7 +62,7 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
     coupling = any(not block.function.elementwise for block in form.f.blocks)
     if matrix_free and _unconstrained(traits):
         yield from _descents(traits, metric)
-        yield from _in_metric(traits, PrimalDual(), metric, "virtual_queue made too little progress", factor_now=True)
+        yield from _in_metric(traits, PrimalDual(), metric, "descent made too little progress", factor_now=True)
         return
     if matrix_free and _has_few_smooth_constraints(traits):
         first = _before_factoring(traits, VirtualQueue(), "the few constraints are smooth plus separable")
@@ -74,7 +78,7 @@ def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
         yield from _in_metric(traits, PrimalDual(), metric, GENERAL)
         return
     yield first
-    reason = f"{first.method.algorithm.name} made too little progress"
+    reason = f"{first.method.name} made too little progress"
     yield from _in_metric(traits, PrimalDual(), metric, reason, factor_now=True)
 
 
@@ -194,9 +198,9 @@ def _cone_scaled(traits: Traits, attempt: Attempt) -> Attempt:
 
 def _on_composite(traits: Traits, algorithm: Algorithm, metric: str) -> Iterator[Attempt]:
     if metric in ("auto", "exact") and can_run(traits, algorithm, "exact"):
-        yield Attempt(choose(traits, algorithm, "exact"), ASKED)
+        yield Attempt(choose(traits, algorithm, "exact"), ASKED.format(algorithm))
         metric = "auto"  # In case its factorisation fails.
     metric = metric if metric != "auto" else "diagonal" if algorithm.adaptive else "scalar"
     method = choose(traits, algorithm, metric)
     split = f", and the model is split because {traits.composite}" * method.splits(traits)
-    yield Attempt(method, ASKED + split)
+    yield Attempt(method, ASKED.format(algorithm) + split)

@@ -1,23 +1,101 @@
-"""When to ask for the stopping test, for a method that knows the size of its own residual."""
+"""When the stopping test and the infeasibility check run, and when a run has stalled.
 
-#: The test is asked for once its error is foreseen to be this small. More risks a vain test, and less a vain step.
+All of it depends on iteration counts and on the errors of earlier tests alone, never on a clock or an observer. An
+error is the worst ratio of a residual to its tolerance, so that a point passes at 1.
+"""
+
+from bisect import bisect
+from math import inf, log
+
+#: Below this error one good stage may be enough, so the end of each is tested.
+NEAR = 1e3
+#: A method that knows its residual asks for a test once it foresees this error. More risks a vain test, and less a
+#: vain step.
 NEARLY = 1.5
-#: However slow the progress, it is asked for after so many iterations, or this share of all so far if that is more.
+#: However slow its progress, it asks after this many iterations, or this share of all so far if that is more.
 LONGEST, SHARE = 15, 0.2
 
 
 class CheckSchedule:
-    """The test's error is taken to be proportional to the residual, with the factor that the last test showed."""
+    """The driver's schedule. A test costs about as much as an iteration, so it runs when it is likely to pass."""
 
     def __init__(self) -> None:
-        self._count = self._latest = 0
-        self._residual = self._goal = 0.0
+        self._next_test = 1
+        self._last_test, self._last_error = 0, inf
+        self._last_infeasibility_check = 0
+
+    def is_due(self, iteration: int, ends_stage: bool) -> bool:
+        """A test at the end of a stage may save the next factorisation, and so is worth having a little early."""
+        if iteration >= self._next_test:
+            return True
+        return ends_stage and (self._last_error < NEAR or iteration + 2 >= self._next_test)
+
+    def record(self, iteration: int, error: float) -> None:
+        """Put the next test where the linear rate between the last two reaches an error of 1.
+
+        The wait is kept between 40% and 100% of a fifth of the iterations so far, itself kept between 10 and 100.
+        """
+        longest = max(10.0, min(iteration / 5, 100))
+        wait = longest
+        if error < self._last_error < inf:
+            wait = (iteration - self._last_test) * log(error) / log(self._last_error / error)
+        self._last_test, self._last_error = iteration, error
+        self.test_at(iteration + int(min(max(wait, 0.4 * longest), longest)))
+
+    def test_at(self, iteration: int) -> None:
+        self._next_test = iteration
+
+    def takes_infeasibility_check(self, iteration: int) -> bool:
+        """Whether one is due, which it is each time that the iterations have grown by a quarter, and by 20."""
+        last = self._last_infeasibility_check
+        if iteration < max(1.25 * last, last + 20):
+            return False
+        self._last_infeasibility_check = iteration
+        return True
+
+
+class ResidualSchedule:
+    """For a method that knows the size of its residual. The error is taken to be a constant multiple of that."""
+
+    def __init__(self) -> None:
+        self._iteration = 0
+        self._residual = 0.0
+        #: A test is due below this residual, or at this iteration.
+        self._goal, self._deadline = 0.0, 0
 
     def due(self, residual: float) -> bool:
         """To be called at every iteration."""
-        self._count, self._residual = self._count + 1, residual
-        return residual < self._goal or self._count >= self._latest
+        self._iteration += 1
+        self._residual = residual
+        return residual < self._goal or self._iteration >= self._deadline
 
     def set_residuals(self, primal_error: float, dual_error: float) -> None:
+        """Learn the multiple from a test of the latest iterate."""
         self._goal = self._residual * NEARLY / max(primal_error, dual_error, 2 * NEARLY)
-        self._latest = self._count + max(LONGEST, int(SHARE * self._count))
+        self._deadline = self._iteration + max(LONGEST, int(SHARE * self._iteration))
+
+
+class StallDetector:
+    """Says when a run should hand over to the next method."""
+
+    def __init__(self, budget: float, foresees: bool) -> None:
+        """If it `foresees`, the budget bounds the iterations that the rate predicts, and otherwise those spent."""
+        self._budget, self._foresees = budget, foresees
+        self.least_error = inf
+        #: The iteration of each test, and the least error until then.
+        self._trend: list[tuple[float, float]] = []
+
+    def record(self, iteration: int, error: float) -> None:
+        self.least_error = min(self.least_error, error)
+        self._trend.append((iteration, self.least_error))
+
+    def has_stalled(self, iteration: int, error: float) -> bool:
+        if self._foresees:
+            return iteration >= self._budget / 4 and self._iterations_left(iteration) > self._budget
+        return iteration >= self._budget * (1 if error > 30 else 2)
+
+    def _iterations_left(self, iteration: int) -> float:
+        """How many more the linear rate over the later half of the run would take to reach an error of 1/2."""
+        then, error = self._trend[max(0, bisect(self._trend, (iteration / 2, inf)) - 1)]
+        gain = log(error / self.least_error) if self.least_error < error < inf else 0.0
+        return (iteration - then) * log(2 * self.least_error) / gain if gain else inf

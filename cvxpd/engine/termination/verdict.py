@@ -61,6 +61,10 @@ class Termination:
     def residuals(self, candidate: Point) -> Residuals:
         return self._verified(candidate, self._measure(candidate))
 
+    def observe(self, candidate: Point) -> Residuals:
+        """The residuals for an observer, on the form that is being iterated on. It takes no prox and keeps no state."""
+        return self._test.measure(candidate)
+
     def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None, spare: bool) -> Finding:
         """If the candidate passes, and passes polished too, the polished one takes its place.
 

@@ -1,6 +1,7 @@
 """The verdicts on a network. All ranks get the same numbers, and so take the same decisions."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -47,6 +48,11 @@ class NetworkTermination(Termination):
         self.latest = candidate
         residuals = self._pooled(self._own_residuals(candidate, verified=False), candidate)
         return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
+
+    def observe(self, candidate: Point) -> Residuals:
+        """At the agents' copies, with no sweep. Only a test may update the other ranks' share of the objective."""
+        scratch = copy(self)
+        return scratch._pooled(scratch._own_residuals(candidate, verified=False), candidate)
 
     def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
         """A proof needs a drift of x that meets the couplings, and drifts of nu that are balanced.

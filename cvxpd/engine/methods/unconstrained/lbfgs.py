@@ -10,7 +10,7 @@ from cvxpd.algorithms.quasi_newton import quasi_newton
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.methods.unconstrained.base import NO_EXACT_METRIC, Descent
 from cvxpd.engine.metrics.oracles import DiagonalOracle, HessianBoundOracle
-from cvxpd.engine.termination.schedule import CheckSchedule
+from cvxpd.engine.termination.schedule import ResidualSchedule
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
@@ -60,7 +60,7 @@ class PreconditionedLBFGS(LBFGS):
 
 def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[Step]:
     """`alpha` is the weight of the first proximal term, alpha |u - x|^2."""
-    schedule = CheckSchedule()
+    schedule = ResidualSchedule()
     step_size = 0.5 / alpha if alpha else 1.0
     memory = min(max(HISTORY // oracle.steps.size, LEAST_MEMORY), MOST_MEMORY)
     for done, (evaluation, residual) in enumerate(quasi_newton(oracle, oracle.first, step_size, memory), start=1):

@@ -44,7 +44,7 @@ class WorkingSets(Descent):
 
     @property
     def manner(self) -> str:
-        return f"on working sets of columns {super().manner}"
+        return "on working sets of columns"
 
     def refusal(self, traits: Traits) -> str | None:
         fits = self.settings == VirtualQueue() and traits.screenable and isinstance(traits.composite, CompositeForm)
@@ -89,7 +89,8 @@ class Pricing:
         self.workspace, self.form = workspace, workspace.form
         # A prox with so short a step stays at zero, and finds the subgradient there that is nearest to -K'y.
         self._steps = 1e-9 / workspace.scales.weights[: self.form.n]
-        self._prox = self.form.f.prox(self._steps)
+        kinked = tuple(block for block in self.form.f.blocks if block.function.sparsifying)  # No other is left out.
+        self._prox = self.form.f.with_blocks(kinked).prox(self._steps)
 
     def first(self, start: Point) -> tuple[Point, Array]:
         """The starting point with the multipliers y that belong to its x, and its dual residual."""

@@ -1,4 +1,4 @@
-"""Solving other problems in the user's own variables and constraints, and leaving no trace on them."""
+"""Restoring the values of the user's variables and duals after solving auxiliary problems that use them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ import cvxpy as cp
 
 @contextmanager
 def borrowed(problem: cp.Problem) -> Iterator[Callable[[], None]]:
-    """Puts back the values of its variables and duals at the end. It gives a function that does so sooner."""
+    """Restores the problem's values and duals on exit. It yields a function that restores them at any time."""
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     values = [(leaf, leaf._value) for leaf in problem.variables() + duals]  # Private.
 

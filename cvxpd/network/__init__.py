@@ -1,1 +1,1 @@
-"""How agents talk to their neighbours: graphs, links, gossip and the transport between ranks."""
+"""Decentralized optimization: the graph, communication along its edges, and the solver that runs on it."""

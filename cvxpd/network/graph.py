@@ -48,7 +48,7 @@ class Graph:
 
     @cached_property
     def differences(self) -> Matrix:
-        """The matrix that takes values on the nodes to their differences along the edges."""
+        """The incidence matrix, which takes values on the nodes to their differences along the edges."""
         edges = np.arange(self.tails.size)
         places = np.tile(edges, 2), np.concatenate([self.tails, self.heads])
         return sp.csr_array((np.repeat([1.0, -1.0], edges.size), places), shape=(edges.size, self.size))
@@ -76,7 +76,7 @@ class Graph:
         return Graph(self.nodes, self.tails, self.heads, self.weights / divisor)
 
     def among(self, members: Array) -> "Graph":
-        """The part on the nodes with these numbers, in rising order. It may not be connected."""
+        """The subgraph induced by the nodes with these numbers, in rising order. It may not be connected."""
         if members.size == self.size:
             return self
         place = {node: number for number, node in enumerate(members.tolist())}
@@ -109,7 +109,7 @@ class Graph:
         return later
 
     def labelled_edges(self) -> dict[frozenset, float]:
-        """What two spellings of one graph have in common."""
+        """The weight of each edge by its two labels, which does not depend on how the graph was given."""
         return {frozenset((self.nodes[i], self.nodes[j])): w for i, j, w in zip(self.tails, self.heads, self.weights)}
 
     def _hops(self, source: int) -> Array:
@@ -137,17 +137,18 @@ def extreme_eigenvalues(graph: Graph) -> tuple[float, float]:
     typical = degrees.sum() / (n - 1)
 
     def deflated(v: Array) -> Array:
-        """L with its zero eigenvalue moved in among the others."""
+        """L + typical * 11'/n, whose eigenvalue for the constant vector is the mean of the others instead of zero."""
         return L @ v + typical * v.mean()
 
-    (rough, _), (low, high) = ritz_range(deflated, start, 150), ritz_range(deflated, start, 300)
-    if low < 0.9 * rough:  # Lanczos is slow on long, thin graphs, and just those have sparse factors.
+    early_low, _ = ritz_range(deflated, start, 150)
+    low, high = ritz_range(deflated, start, 300)
+    if low < 0.9 * early_low:  # Lanczos has not converged, as on long, thin graphs, which have sparse factors.
         low = 1 / ritz_range(pseudo_inverse(graph), start, 20)[1]
     return low, min(1.01 * high, float((degrees[graph.tails] + degrees[graph.heads]).max()))
 
 
 def pseudo_inverse(graph: Graph) -> Map:
-    """By a sparse factorisation of the Laplacian with node 0 grounded."""
+    """v -> L^+ v, by a sparse factorisation of L without row and column 0."""
     grounded = splu(graph.laplacian[1:, 1:].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
 
     def apply(v: Array) -> Array:
@@ -159,7 +160,7 @@ def pseudo_inverse(graph: Graph) -> Map:
 
 
 def some(nodes: Collection[Hashable]) -> str:
-    """The first few, for a message."""
+    """The first few nodes, as text for an error message."""
     shown = ", ".join(repr(node) for node, _ in zip(nodes, range(5)))
     return shown if len(nodes) <= 5 else f"{shown} and {len(nodes) - 5} more"
 

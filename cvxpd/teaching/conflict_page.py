@@ -172,23 +172,25 @@ def _verdict(conflict: Conflict, unwritten: bool, stopped: str) -> str:
 
 def _unwritten(involvement: Involvement, spell: Spell) -> Iterator[tuple[str, str, str]]:
     """What takes part without being one of the constraints."""
-    for own in involvement.conditions:
-        if isinstance(own.cause, str):
-            what = f"the {own.cause} of {{}}" if own.cause.endswith("bound") else f"{{}} is {own.cause}"
-            yield "attribute", what.format(spell(own.source)), _entries(own)
-        elif own.cause is not None:
-            yield "domain", f"{spell(own.cause)} needs {spell(own.constraints[0])}", _entries(own)
-        elif isinstance(own.source, cp.Minimize | cp.Maximize):
-            yield "domain", f"the objective {spell(own.source.expr)} must be finite", ""
+    for condition in involvement.conditions:
+        if isinstance(condition.cause, str):
+            what = (
+                f"the {condition.cause} of {{}}" if condition.cause.endswith("bound") else f"{{}} is {condition.cause}"
+            )
+            yield "attribute", what.format(spell(condition.source)), _entries(condition)
+        elif condition.cause is not None:
+            yield "domain", f"{spell(condition.cause)} needs {spell(condition.constraints[0])}", _entries(condition)
+        elif isinstance(condition.source, cp.Minimize | cp.Maximize):
+            yield "domain", f"the objective {spell(condition.source.expr)} must be finite", ""
     for variable in involvement.unexamined:
         yield "attribute", f"{spell_attributes(variable)}, which may take part", ""
 
 
 def _domain_notes(conflict: Conflict, involvement: Involvement, spell: Spell) -> Iterator[tuple[str, str]]:
-    whole = {id(own.source) for own in involvement.conditions if own.cause is None}
-    shown = (own.source for own in conflict.kept[:CONSTRAINTS] if id(own.source) in whole)
-    domains = [own for source in shown for own in domains_of(source, conflict.trials.gp) or []]
-    notes = list(dict.fromkeys(f"{spell(own.cause)} needs {spell(own.constraints[0])}" for own in domains))
+    whole = {id(condition.source) for condition in involvement.conditions if condition.cause is None}
+    shown = (condition.source for condition in conflict.kept[:CONSTRAINTS] if id(condition.source) in whole)
+    domains = [domain for source in shown for domain in domains_of(source, conflict.trials.gp) or []]
+    notes = list(dict.fromkeys(f"{spell(domain.cause)} needs {spell(domain.constraints[0])}" for domain in domains))
     if notes:
         yield "note", f"Domains may take part too: {listed(notes[:3], len(notes))}."
 
@@ -202,14 +204,14 @@ def _entries(condition: Condition | None) -> str:
     entries, matrix = entries_of(condition), isinstance(condition.constraints[0], PSD)
     if entries.size == np.prod(shape):
         return "the whole matrix" if matrix else f"all {entries.size:,}"
-    places = listed([spell_place(np.unravel_index(own, shape)) for own in entries[:MOST_ENTRIES]], entries.size)
+    places = listed([spell_place(np.unravel_index(entry, shape)) for entry in entries[:MOST_ENTRIES]], entries.size)
     return f"{'rows and columns' if entries.size > 1 else 'row and column'} {places}" if matrix else places
 
 
 def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator[tuple[str, str]]:
     if not conflict.kept:
         return
-    gp, rigid = conflict.trials.gp, not all(own.adjustable for own in conflict.kept)
+    gp, rigid = conflict.trials.gp, not all(condition.adjustable for condition in conflict.kept)
     if repair and repair.change:
         least = f"It is the least change of these constraints that does: {spell_total(repair.change.total, gp)} in all."
         if repair.whole == cp.OPTIMAL:
@@ -224,9 +226,9 @@ def _remedy(conflict: Conflict, repair: Repair | None, stopped: str) -> Iterator
                 "note",
                 f"For this conflict alone, {spell_total(repair.smaller, gp)} would do. The model has others too.",
             )
-        if any(own.cause is not None for own in conflict.background):
+        if any(condition.cause is not None for condition in conflict.background):
             yield "note", "That may only reach the edge of a domain. Change a little more to get inside."
-    elif repair and (repair.alone == cp.INFEASIBLE or not any(own.adjustable for own in conflict.kept)):
+    elif repair and (repair.alone == cp.INFEASIBLE or not any(condition.adjustable for condition in conflict.kept)):
         yield "remedy", "Change or drop one of them." if rigid else "Rewrite or drop one: no other constants would do."
     else:
         yield "remedy", f"No least change of their constants was found, because {stopped or UNDECIDED}."

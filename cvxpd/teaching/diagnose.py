@@ -51,8 +51,8 @@ def diagnose(problem: cp.Problem, **options: Any) -> Diagnosis:
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"diagnose takes a cvxpy.Problem, not {type(problem).__name__}.")
-    with warnings.catch_warnings(action="ignore"):  # The page tells what they would.
-        problem = cp.Problem(problem.objective, problem.constraints)  # It has caches of its own.
+    with warnings.catch_warnings(action="ignore"):  # The page says all that CVXPY's warnings would.
+        problem = cp.Problem(problem.objective, problem.constraints)  # A copy, so that the user's caches stay.
         (parsed, arguments), model = _split(options, problem), _safe_to_evaluate(problem)
         queries = Queries(model, parsed)
         with queries.borrowing():
@@ -77,11 +77,11 @@ def _split(options: dict[str, Any], problem: cp.Problem) -> tuple[Options, dict[
     if not is_ours(solver := options.get("solver") or PDHOMOTOPY):
         raise ValueError(f"diagnose only uses PDHOMOTOPY, so solver cannot be {solver!r}.")
     bisected = options.get("qcp") and not problem.is_dcp()
-    general = {*GENERAL, *(own.name for own in fields(Search) if bisected)}
+    general = {*GENERAL, *(option.name for option in fields(Search) if bisected)}
     arguments = {"warm_start": False} | {name: value for name, value in options.items() if name in general}
-    own = {name: value for name, value in options.items() if name not in (*general, "solver")}
-    parsed = parse(own)._replace(history=False)
-    if own.get("max_iter") is None and own.get("max_iters") is None:
+    solver_options = {name: value for name, value in options.items() if name not in (*general, "solver")}
+    parsed = parse(solver_options)._replace(history=False)
+    if solver_options.get("max_iter") is None and solver_options.get("max_iters") is None:
         parsed = parsed._replace(settings=replace(parsed.settings, max_iter=SOLVES * Settings.max_iter))
         arguments["budget"] = Settings.max_iter
     return parsed, arguments
@@ -105,4 +105,4 @@ def _infeasible(problem: cp.Problem, trials: Trials) -> Diagnosis:
     except Stop as stop:
         stopped = str(stop)
     page = conflict_page(problem, conflict, involvement or Involvement(conflict), repair, stopped)
-    return Diagnosis(page, cp.INFEASIBLE, [own.source for own in conflict.kept])
+    return Diagnosis(page, cp.INFEASIBLE, [condition.source for condition in conflict.kept])

@@ -37,12 +37,12 @@ def runaway_page(runaway: Runaway) -> list[Grid]:
     step = "multiply each variable by exp(step)" if gp else "add this step to the variables"
     summary.append(("direction", f"From a feasible point, you can {step} again and again."))
     moving = [peak.owner for peak in peaks(runaway.ray.items())]
-    parts = ((spell(own), runaway.ray[own]) for own in moving[:ROWS])
+    parts = ((spell(variable), runaway.ray[variable]) for variable in moving[:ROWS])
     moves = [(name, _heading(part), spell_entries(part, "{:+.4g}".format)) for name, part in parts]
     gains = [(spell(term), *_gain(gain)) for term, gain in runaway.gains[:ROWS]]
     notes = [("remedy", "Look for a missing bound or constraint on these variables, or a wrong sign in these terms.")]
-    if runaway.breach > ROUGH and not gp:
-        notes.append(("note", f"The step is approximate: each breaks a constraint by up to {runaway.breach:.1e}."))
+    if runaway.violation > ROUGH and not gp:
+        notes.append(("note", f"The step is approximate: each breaks a constraint by up to {runaway.violation:.1e}."))
     header = ("term that gains", "gain for each step")[: len(gains[0])]
     return [
         Grid(summary),
@@ -65,16 +65,21 @@ def _heading(part: Array) -> str:
 def limit_page(problem: cp.Problem, report: Report, dual_residuals: Values) -> list[Grid]:
     """The variables must hold the point at which the solve ended."""
     numbers = numbers_of(problem)
-    constraints, variables = {id(own): own for own in problem.constraints}.values(), problem.variables()
-    broken = peaks((own, violations_of(own)) for own in constraints)[:ROWS]
-    unsettled = peaks((own, dual_residuals[own.id]) for own in variables if own.id in dual_residuals)[:ROWS]
+    constraints, variables = (
+        {id(constraint): constraint for constraint in problem.constraints}.values(),
+        problem.variables(),
+    )
+    broken = peaks((constraint, violations_of(constraint)) for constraint in constraints)[:ROWS]
+    unsettled = peaks(
+        (variable, dual_residuals[variable.id]) for variable in variables if variable.id in dual_residuals
+    )[:ROWS]
     spans = [
         (
-            numbers.get(id(own.owner), "objective"),
-            spell(own.owner if id(own.owner) in numbers else own.owner.expr),
-            f"{own.least:.1e}" + f" to {own.most:.1e}" * (own.most > own.least),
+            numbers.get(id(span.owner), "objective"),
+            spell(span.owner if id(span.owner) in numbers else span.owner.expr),
+            f"{span.least:.1e}" + f" to {span.most:.1e}" * (span.most > span.least),
         )
-        for own in uneven_data(problem)[:ROWS]
+        for span in uneven_data(problem)[:ROWS]
     ]
     reason = report.message.removesuffix(POINTER).rpartition("The solve stopped because ")[2]
     residuals = f"primal {report.primal_residual:.1e}, dual {report.dual_residual:.1e}, gap {report.gap:.1e}"
@@ -82,13 +87,13 @@ def limit_page(problem: cp.Problem, report: Report, dual_residuals: Values) -> l
         ("status", f"user_limit: undecided after {counted(report.num_iters, 'iteration')}, because {reason}"),
         ("residuals", residuals),
     ]
-    violations = [(numbers[id(own.owner)], spell(own.owner), _size(own)) for own in broken]
-    pulls = [(spell(own.owner), _size(own)) for own in unsettled]
-    sizes = peaks((own, dense(own.value)) for own in variables if own.value is not None)
+    violations = [(numbers[id(peak.owner)], spell(peak.owner), _size(peak)) for peak in broken]
+    stationarity = [(spell(peak.owner), _size(peak)) for peak in unsettled]
+    sizes = peaks((variable, dense(variable.value)) for variable in variables if variable.value is not None)
     return [
         Grid(summary),
         Grid(violations, ("number", "constraint furthest from holding", "broken by"), code=[1]),
-        Grid(pulls, ("variable furthest from optimal", "dual residual"), code=[0]),
+        Grid(stationarity, ("variable furthest from optimal", "dual residual"), code=[0]),
         Grid(spans, ("number", "data of very uneven scale", "size of the data"), code=[1]),
         Grid([("hint", hint) for hint in _hints(bool(spans), sizes)]),
     ]

@@ -90,13 +90,13 @@ def spell_entries(array: Array, spelled: Callable[[Any], str]) -> str:
         return f"{spelled(array.flat[0])} in all {array.size:,} entries"
     count = int(np.count_nonzero(array))
     largest = np.sort(np.argsort(-np.abs(array), axis=None, kind="stable")[: min(count, MOST_ENTRIES)])
-    places = (np.unravel_index(own, array.shape) for own in largest)
+    places = (np.unravel_index(entry, array.shape) for entry in largest)
     return listed([f"{spelled(array[place])} at {spell_place(place)}" for place in places], count)
 
 
 def numbers_of(problem: cp.Problem) -> dict[int, str]:
     """Where each constraint first stands in the problem's list, by the object's id."""
-    return {id(own): str(number) for number, own in reversed(list(enumerate(problem.constraints)))}
+    return {id(constraint): str(number) for number, constraint in reversed(list(enumerate(problem.constraints)))}
 
 
 def counted(count: int, noun: str) -> str:

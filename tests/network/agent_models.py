@@ -55,9 +55,9 @@ def quadratic_form(node, x):
 
 
 def utility(node, x):
-    own = cp.Variable(2)
-    gain = rng(node).random(x.size) @ cp.log(x) + cp.sum(cp.sqrt(own))
-    return cp.Problem(cp.Maximize(gain), [rng(node + 3).random(x.size) @ x + cp.sum(own) <= 3])
+    private = cp.Variable(2)
+    gain = rng(node).random(x.size) @ cp.log(x) + cp.sum(cp.sqrt(private))
+    return cp.Problem(cp.Maximize(gain), [rng(node + 3).random(x.size) @ x + cp.sum(private) <= 3])
 
 
 def balls(node, x):
@@ -129,8 +129,8 @@ def opposed_planes(node, x):
 
 
 def private_clash(node, x):
-    own = cp.Variable(2)
-    return [cp.norm(own) <= 1, cp.sum(own) >= 2 * (node == 3) + cp.abs(x[0])]
+    private = cp.Variable(2)
+    return [cp.norm(private) <= 1, cp.sum(private) >= 2 * (node == 3) + cp.abs(x[0])]
 
 
 def slope(node, x):

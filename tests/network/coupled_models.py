@@ -16,8 +16,8 @@ def arguments(agents, **ties):
 def vehicles(nodes, limit=14.0):
     power = {node: cp.Variable(4, nonneg=True) for node in nodes}
     agents = {
-        node: cp.Problem(cp.Minimize(np.arange(4) @ own + 0.1 * cp.sum_squares(own)), [cp.sum(own) == 4 + node])
-        for node, own in power.items()
+        node: cp.Problem(cp.Minimize(np.arange(4) @ load + 0.1 * cp.sum_squares(load)), [cp.sum(load) == 4 + node])
+        for node, load in power.items()
     }
     return arguments(agents, coupling=[cvxpd.total(power) + np.array([3.0, 0, 1, 0]) <= limit])
 
@@ -25,9 +25,9 @@ def vehicles(nodes, limit=14.0):
 def dispatch(nodes):
     """An equation and a convex cap. Agent 2 has a part in neither, and agent 5 none in the cap."""
     output = {node: cp.Variable(bounds=[0, 30]) for node in nodes}
-    agents = {node: cp.Problem(cp.Minimize((1 + node) * own + 0.1 * own**2)) for node, own in output.items()}
-    demand = cvxpd.total({node: own for node, own in output.items() if node != 2}) == 60
-    smoke = cvxpd.total({node: cp.square(own) for node, own in output.items() if node not in (2, 5)}) <= 700
+    agents = {node: cp.Problem(cp.Minimize((1 + node) * made + 0.1 * made**2)) for node, made in output.items()}
+    demand = cvxpd.total({node: made for node, made in output.items() if node != 2}) == 60
+    smoke = cvxpd.total({node: cp.square(made) for node, made in output.items() if node not in (2, 5)}) <= 700
     return arguments(agents, coupling=[demand, smoke])
 
 
@@ -35,11 +35,11 @@ def utilities(nodes):
     """Matrices as parts, a concave floor, and a shared variable besides."""
     rates, level = {node: cp.Variable((2, 3)) for node in nodes}, cp.Variable()
     agents = {
-        node: cp.Problem(cp.Maximize(cp.sum(cp.multiply(1 + rng(node).random((2, 3)), cp.log(own))) - level**2))
-        for node, own in rates.items()
+        node: cp.Problem(cp.Maximize(cp.sum(cp.multiply(1 + rng(node).random((2, 3)), cp.log(rate))) - level**2))
+        for node, rate in rates.items()
     }
-    room = np.arange(1.0, 7).reshape(2, 3) >= cvxpd.total({node: own - level for node, own in rates.items()})
-    floor = cvxpd.total({node: cp.sqrt(own[0, 0]) for node, own in rates.items() if node < 2}) >= 2
+    room = np.arange(1.0, 7).reshape(2, 3) >= cvxpd.total({node: rate - level for node, rate in rates.items()})
+    floor = cvxpd.total({node: cp.sqrt(rate[0, 0]) for node, rate in rates.items() if node < 2}) >= 2
     return arguments(agents, shared=level, coupling=[room, floor])
 
 
@@ -68,7 +68,7 @@ def relayed(nodes):
 def traders(nodes):
     """The cheap agents would sell to the dear ones without end."""
     sold = {node: cp.Variable() for node in nodes}
-    agents = {node: cp.Problem(cp.Minimize(node * own)) for node, own in sold.items()}
+    agents = {node: cp.Problem(cp.Minimize(node * amount)) for node, amount in sold.items()}
     return arguments(agents, coupling=[cvxpd.total(sold) == 1])
 
 

@@ -112,7 +112,9 @@ def again(comm):
 
 
 def with_feeder(change):
-    return partial(coupled, model=vehicles, spoil=lambda own: {"coupling": change(own["coupling"][0].args[0])})
+    return partial(
+        coupled, model=vehicles, spoil=lambda arguments: {"coupling": change(arguments["coupling"][0].args[0])}
+    )
 
 
 JOBS = {
@@ -124,9 +126,11 @@ JOBS = {
     "other relation": with_feeder(lambda load: [load >= 14]),
     "other shape": with_feeder(lambda load: [load[:2] <= 14]),
     "foreign part": with_feeder(lambda load: [load + cvxpd.total({5: cp.Variable(4, name="theirs")}) <= 14]),
-    "fewer couplings": partial(coupled, model=dispatch, spoil=lambda own: {"coupling": own["coupling"][:1]}),
+    "fewer couplings": partial(
+        coupled, model=dispatch, spoil=lambda arguments: {"coupling": arguments["coupling"][:1]}
+    ),
     "other order": partial(
-        coupled, model=tie_lines, spoil=lambda own: {"shared": [*own["shared"][1:], own["shared"][0]]}
+        coupled, model=tie_lines, spoil=lambda arguments: {"shared": [*arguments["shared"][1:], arguments["shared"][0]]}
     ),
     **{job: partial(solve, name=name, options=options) for job, (name, options) in SOLVES.items()},
     **{job: partial(solve, name=job, options={"max_iter": 3000}) for job in ("opposed_planes", "slope")},

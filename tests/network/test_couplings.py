@@ -19,7 +19,7 @@ def test_values_and_prices_are_those_of_the_pooled_problem(name):
     arguments = COUPLED[name](ALL)
     whole = pooled(arguments)
     best = whole.solve(solver="SCS", eps=1e-9)
-    values, duals = [own.value for own in whole.variables()], [own.dual_value for own in whole.constraints]
+    values, duals = [variable.value for variable in whole.variables()], [c.dual_value for c in whole.constraints]
     report = cvxpd.solve_network(**arguments, eps=1e-7, max_iter=1000)
     assert report.status == "optimal" and report.value == pytest.approx(best, rel=1e-6)
     for variable, value in zip(whole.variables(), values):
@@ -66,15 +66,17 @@ def test_the_certificate_prices_every_hour_alike():
 
 def test_small_errors_of_many_agents_do_not_add_up():
     sold = {node: cp.Variable() for node in range(200)}
-    agents = [cp.Problem(cp.Minimize(cp.square(own - 1))) for own in sold.values()]
+    agents = [cp.Problem(cp.Minimize(cp.square(amount - 1))) for amount in sold.values()]
     graph = [(node, (node + step) % 200) for node in sold for step in (1, 14)]
     assert cvxpd.solve_network(agents, graph, coupling=[total(sold) <= 0], eps=1e-3).status == "optimal"
-    assert sum(own.value for own in sold.values()) <= 1e-3
+    assert sum(amount.value for amount in sold.values()) <= 1e-3
 
 
 def test_totals_on_both_sides_and_limits_at_infinity():
     made, used = ({node: cp.Variable(2) for node in nodes} for nodes in ((0, 1), (2,)))
-    agents = [cp.Problem(cp.Minimize(cp.sum_squares(own - 3 * (node == 2)))) for node, own in (made | used).items()]
+    agents = [
+        cp.Problem(cp.Minimize(cp.sum_squares(amount - 3 * (node == 2)))) for node, amount in (made | used).items()
+    ]
     coupling = [total(made) == 2 * total(used), total(used) <= np.array([np.inf, 0.5])]
     assert cvxpd.solve_network(agents, chain(3), coupling=coupling, eps=1e-7).status == "optimal"
     assert used[2].value == pytest.approx([1, 0.5], abs=1e-5)
@@ -85,7 +87,7 @@ def test_only_users_hold_a_variable():
     arguments, seen = relayed(ALL), []
     far, everywhere, alone = arguments["shared"]
     report = cvxpd.solve_network(**arguments, callback=seen.append)
-    held = {node: [variable.id for variable in own] for node, own in report.local.items()}
+    held = {node: [variable.id for variable in copies] for node, copies in report.local.items()}
     assert (held[0], held[1], held[3], held[5]) == (
         [far.id, everywhere.id],
         [everywhere.id],
@@ -137,7 +139,7 @@ def test_a_total_is_an_ordinary_sum():
 )
 def test_bad_input_is_named_and_changes_nothing(ties, kind, words):
     variables = [cp.Variable(2, name=f"v{node}", value=np.ones(2)) for node in range(3)]
-    agents = [cp.Problem(cp.Minimize(cp.sum_squares(own))) for own in variables]
+    agents = [cp.Problem(cp.Minimize(cp.sum_squares(variable))) for variable in variables]
     with pytest.raises(kind, match=words):
         cvxpd.solve_network(agents, chain(3), **ties(variables))
-    assert all(own.value.tolist() == [1, 1] for own in variables) and agents[0].status is None
+    assert all(variable.value.tolist() == [1, 1] for variable in variables) and agents[0].status is None

@@ -37,25 +37,31 @@ def ranks(request, tmp_path_factory):
 def test_ranks_match_the_in_process_answer(ranks, job):
     expected, x = mpi_jobs.solve(None, *mpi_jobs.SOLVES.get(job, mpi_jobs.SOLVES["median"]))
     reports, values = zip(*(results[job] for results in ranks))
-    assert len({(own.status, own.value, own.num_iters, own.rounds, own.bytes_sent) for own in reports}) == 1
+    assert (
+        len({(report.status, report.value, report.num_iters, report.rounds, report.bytes_sent) for report in reports})
+        == 1
+    )
     assert all(np.array_equal(value, values[0]) for value in values)
     assert reports[0].status == expected.status
     assert reports[0].value == pytest.approx(expected.value, rel=1e-7)
     np.testing.assert_allclose(values[0], x, atol=1e-6)
-    assert sorted(node for own in reports for node in own.local) == list(mpi_jobs.GRAPH)
+    assert sorted(node for report in reports for node in report.local) == list(mpi_jobs.GRAPH)
 
 
 @pytest.mark.parametrize("job", COUPLED)
 def test_ranks_match_the_in_process_prices_and_ties(ranks, job):
     expected, prices, values = mpi_jobs.JOBS[job](None)
     reports, of_ranks, held = zip(*(results[job] for results in ranks))
-    assert len({(own.status, own.value, own.rounds, own.bytes_sent, own.reductions) for own in reports}) == 1
+    assert (
+        len({(report.status, report.value, report.rounds, report.bytes_sent, report.reductions) for report in reports})
+        == 1
+    )
     assert reports[0].status == "optimal" and reports[0].value == pytest.approx(expected.value, rel=1e-6)
     for wanted, *found in [*zip(prices, *of_ranks), *zip(values, *held)]:
-        found = [own for own in found if own is not None]
-        assert all(np.array_equal(own, found[0]) for own in found)
+        found = [value for value in found if value is not None]
+        assert all(np.array_equal(value, found[0]) for value in found)
         np.testing.assert_allclose(found[0], wanted, atol=1e-4)
-    assert all(price is not None for own in of_ranks for price in own)
+    assert all(price is not None for of_rank in of_ranks for price in of_rank)
 
 
 def test_ranks_with_much_smooth_data_descend_together(ranks):

@@ -23,7 +23,9 @@ def test_the_verdict_is_proved(name):
 def test_random_sets_with_no_common_point(limit, seed):
     rng, x = np.random.default_rng(seed), cp.Variable(4)
     residuals = [rng.standard_normal((3, 4)) @ x - rng.standard_normal(3) for _ in range(16)]
-    agents = [cp.Problem(cp.Minimize(cp.norm1(cost)), [limit(own)]) for cost, own in zip(residuals, residuals[8:])]
+    agents = [
+        cp.Problem(cp.Minimize(cp.norm1(cost)), [limit(residual)]) for cost, residual in zip(residuals, residuals[8:])
+    ]
     assert sum(agents).solve(solver="SCS") == np.inf
     assert cvxpd.solve_network(agents, chain(8), x, max_iter=2000).status == "infeasible"
 
@@ -39,7 +41,7 @@ def test_the_dual_values_name_the_agents_at_odds():
 def test_sets_that_only_touch_are_feasible(size):
     x = cp.Variable(2)
     limits = [x[0] >= size], [cp.sum(x) <= 5 * size], [x[0] <= size]
-    agents = [cp.Problem(cp.Minimize(cp.norm1(x + size)), own) for own in limits]
+    agents = [cp.Problem(cp.Minimize(cp.norm1(x + size)), constraints) for constraints in limits]
     assert cvxpd.solve_network(agents, chain(3), x).status == "optimal"
     assert x.value / size == pytest.approx([1, -1], abs=1e-4)
 

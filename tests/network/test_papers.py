@@ -86,7 +86,7 @@ def test_the_default_needs_at_most_twice_the_rounds_of_tuned_pg_extra(monkeypatc
     for size, connectivity in instances["MEDIAN_NETWORKS"]:
         experiment = Experiment(instances["median_network"](size, connectivity), instances["median_points"](size), 260)
         runs = experiment.all_runs(small=False, quick=True)
-        default, tuned = (min(own, key=lambda run: run.score(0)) for own in runs.values())
+        default, tuned = (min(of_method, key=lambda run: run.score(0)) for of_method in runs.values())
         assert default.rounds[default.reaching(1e-5, 0) - 1] <= 2 * tuned.reaching(1e-5, 0)
 
 

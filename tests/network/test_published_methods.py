@@ -14,7 +14,7 @@ POINTS = np.random.default_rng(0).uniform(0, 10, (8, 3))
 
 def copies_after(iterations, costs, graph, algorithm, **options):
     x = cp.Variable(3)
-    agents = [cp.Problem(cp.Minimize(own), rest) for own, *rest in (cost(x) for cost in costs)]
+    agents = [cp.Problem(cp.Minimize(objective), rest) for objective, *rest in (cost(x) for cost in costs)]
     report = cvxpd.solve_network(agents, graph, x, algorithm=algorithm, max_iter=iterations, history=True, **options)
     return np.array(list(report.local.values())), report.history[-1].rounds
 
@@ -29,7 +29,7 @@ def metropolis(graph):
 @pytest.mark.parametrize("K", [None, 1, 4, 5])
 def test_algorithms_1_and_2_of_the_chebyshev_paper(K):
     A, b = map(np.array, zip(*(data(node, 2, 3) for node in GRAPH)))
-    L, L_f, rho = nx.laplacian_matrix(GRAPH).toarray(), max(np.linalg.norm(own, 2) ** 2 for own in A), 0.3
+    L, L_f, rho = nx.laplacian_matrix(GRAPH).toarray(), max(np.linalg.norm(block, 2) ** 2 for block in A), 0.3
     l_2, l_n = np.linalg.eigvalsh(L)[[1, -1]]
     c1, c2, alpha = (l_n + l_2) / (l_n - l_2), 2 / (l_2 + l_n), 0.5 / L_f
     x = nu = np.zeros((8, 3))
@@ -96,7 +96,8 @@ def test_after_r_rounds_an_iterate_knows_only_data_within_r_hops(algorithm, degr
     points = np.random.default_rng(0).uniform(1, 10, (20, 3))
     changed = np.vstack([-3 * points[:1], points[1:]])
     (first, rounds), (second, _) = (
-        copies_after(5, [lambda x, b=b: model(x, b) for b in own], chain(20), algorithm) for own in (points, changed)
+        copies_after(5, [lambda x, b=b: model(x, b) for b in targets], chain(20), algorithm)
+        for targets in (points, changed)
     )
     reached = np.flatnonzero((first != second).any(axis=1))
     assert rounds == 5 * degree

@@ -125,7 +125,7 @@ def with_a_handler_for_the_first_only(comm):
 
 
 def while_waiting_to_leave(comm):
-    """Rank 1 has sent its farewell, and is about to listen for the others'."""
+    """Rank 1 has sent its closing message, and is about to listen for the others'."""
     once = iter([True])
 
     def leaving(_):
@@ -149,7 +149,7 @@ MOMENTS = {
 RANK_MOMENTS = {
     "opening": (partial(on_calling, MPITransport, "_open"), "none"),
     "agreement": (partial(on_calling, NetworkTermination, "agreement"), "all"),
-    "farewell": (partial(on_calling, MPITransport, "_close"), "all"),
+    "closing": (partial(on_calling, MPITransport, "_close"), "all"),
     "waiting to leave": (while_waiting_to_leave, "all"),
 }
 HANDLERS = {
@@ -165,7 +165,7 @@ def ranks(tmp_path_factory):
     job = mpiexec(2, __file__, folder)
     assert job.returncode == 0, job.stderr
     results = [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(2)]
-    return {name: [own[name] for own in results] for name in results[0]}
+    return {name: [of_rank[name] for of_rank in results] for name in results[0]}
 
 
 @needs_mpi
@@ -209,7 +209,10 @@ if __name__ == "__main__":
     from mpi4py import MPI
 
     world = MPI.COMM_WORLD
-    found = {name: outcome(world, cp.Variable((2, 2), **own[world.rank])) for name, own in (DIFFERENT | ALIKE).items()}
+    found = {
+        name: outcome(world, cp.Variable((2, 2), **attributes[world.rank]))
+        for name, attributes in (DIFFERENT | ALIKE).items()
+    }
     found |= {name: job(world) for name, (job, _) in (MOMENTS | RANK_MOMENTS).items()}
     found |= {name: job(world) for name, job in HANDLERS.items()}
     Path(sys.argv[1], f"{world.rank}.pickle").write_bytes(pickle.dumps(found))

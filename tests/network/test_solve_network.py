@@ -58,11 +58,11 @@ def test_one_agents_bounds_and_domains_hold_exactly():
 def test_the_answer_is_inside_the_domain_of_an_atom_with_a_mixed_argument():
     x = cp.Variable(3)
     edges = [cp.Problem(cp.Minimize(cp.power(x[i] - x[i + 1] / 3, 1.5))) for i in range(2)]
-    pulls = [cp.Problem(cp.Minimize(cp.sum_squares(x - [-k, 1, 9 * k]))) for k in (1, 2)]
-    report = cvxpd.solve_network(edges + pulls, chain(4), x, max_iter=2000)
+    fits = [cp.Problem(cp.Minimize(cp.sum_squares(x - [-k, 1, 9 * k]))) for k in (1, 2)]
+    report = cvxpd.solve_network(edges + fits, chain(4), x, max_iter=2000)
     assert report.status == "optimal"
     assert all(0 <= edge.value < 1e-5 for edge in edges)
-    on_edges = cp.Problem(sum(pull.objective for pull in pulls), [x[:2] == x[1:] / 3])
+    on_edges = cp.Problem(sum(fit.objective for fit in fits), [x[:2] == x[1:] / 3])
     assert report.value == pytest.approx(on_edges.solve(solver="CLARABEL"), rel=1e-4)
 
 
@@ -149,7 +149,7 @@ def test_optimal_holds_in_any_units(size, cost, offset, constrained):
     def agents_in(x, size, cost, offset):
         limits = [cp.sum(x) >= size + 3 * offset] * constrained
         costs = (cost * cp.norm(x - size * point - offset) for point in points)
-        return {node: cp.Problem(cp.Minimize(own), limits * (node == 5)) for node, own in enumerate(costs)}
+        return {node: cp.Problem(cp.Minimize(cost), limits * (node == 5)) for node, cost in enumerate(costs)}
 
     x = cp.Variable(3)
     best = centralised(agents_in(x, 1, 1, 0)).solve(solver="CLARABEL")

@@ -18,7 +18,7 @@ def fits(nodes, target):
     x = cp.Variable(4)
     costs = {node: cp.norm1(data(node, 8, 4)[0] @ x - target) + cp.sum_squares(x - node) for node in nodes}
     return {
-        "agents": {node: cp.Problem(cp.Minimize(own)) for node, own in costs.items()},
+        "agents": {node: cp.Problem(cp.Minimize(cost)) for node, cost in costs.items()},
         "graph": chain(SIZE),
         "shared": x,
     }

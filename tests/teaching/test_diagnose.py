@@ -26,7 +26,7 @@ def diagnosed(constraints, objective=NOTHING, **options):
 
 
 def ids(constraints):
-    return [id(own) for own in constraints]
+    return [id(constraint) for constraint in constraints]
 
 
 #: The constraints, the numbers of those that conflict, phrases of the page, and any further arguments.
@@ -187,7 +187,7 @@ def test_nothing_changes(error):
 def test_no_other_solver_runs(monkeypatch):
     solvers, solve = set(), cp.Problem.solve
     monkeypatch.setattr(
-        cp.Problem, "solve", lambda own, **named: solvers.add(named.get("solver")) or solve(own, **named)
+        cp.Problem, "solve", lambda problem, **named: solvers.add(named.get("solver")) or solve(problem, **named)
     )
     support = cp.suppfunc(v, [cp.norm(v) <= 1])(p)
     constraints = [cp.ExpCone(x, 1, y), support <= y, p >= 1]

@@ -41,9 +41,9 @@ def random_model(seed):
     constraints = [kinds[rng.integers(len(kinds) if conic else 3)]() for _ in range(rng.integers(4, 14))]
     ball, planted = cp.norm(x - centre, 2 if conic else "inf") <= 3, []
     for _ in range(rng.integers(1, 3)):
-        some, slope = [own for own in constraints if rng.random() < 0.6], affine()
-        least = cp.Problem(cp.Minimize(slope), [*some, ball]).solve(solver="CLARABEL")
-        planted.append(slope <= least - rng.uniform(0.1, 1))
+        some, cost = [constraint for constraint in constraints if rng.random() < 0.6], affine()
+        least = cp.Problem(cp.Minimize(cost), [*some, ball]).solve(solver="CLARABEL")
+        planted.append(cost <= least - rng.uniform(0.1, 1))
     constraints += [ball, *planted]
     return cp.Problem(cp.Minimize(cp.norm1(x) + affine()), [constraints[k] for k in rng.permutation(len(constraints))])
 
@@ -60,7 +60,7 @@ def test_the_set_is_infeasible_and_minimal(seed):
     assert found.status == "infeasible" == status_of(found.constraints)
     assert "may not be minimal" not in " ".join(str(found).split())
     for dropped in found.constraints:
-        assert status_of([own for own in found.constraints if own is not dropped]) == "optimal"
+        assert status_of([constraint for constraint in found.constraints if constraint is not dropped]) == "optimal"
 
 
 @pytest.mark.parametrize("seed", range(4))

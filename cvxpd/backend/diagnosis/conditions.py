@@ -23,7 +23,7 @@ LIMITS = ("nonneg", "pos", "nonpos", "neg", "PSD", "NSD", "bounds")
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    #: The user's constraint, objective or variable that it comes from. None if it only brings variables in.
+    #: The user's constraint, objective or variable that it comes from. None for one from `bringing_in`.
     source: Any
     #: What it asks, in a form that a convex solve takes.
     constraints: list[Constraint]
@@ -43,7 +43,7 @@ class Condition:
 
 
 def weight_of(constraints: list[Constraint]) -> float:
-    """Their largest dual value, or NaN if one has none."""
+    """The largest absolute dual value of these constraints, or NaN if one has none."""
     return float(np.max([weights_of(constraint).max(initial=0) for constraint in constraints], initial=0))
 
 
@@ -57,13 +57,15 @@ def is_limited(variable: cp.Variable, gp: bool) -> bool:
 
 
 def variables_of(conditions: list[Condition]) -> list[cp.Variable]:
-    return list({v.id: v for own in conditions for part in own.constraints for v in part.variables()}.values())
+    return list(
+        {v.id: v for condition in conditions for part in condition.constraints for v in part.variables()}.values()
+    )
 
 
 def stated(problem: cp.Problem, gp: bool) -> list[Condition]:
-    """One for each of the user's constraints, however often it is listed."""
+    """A condition for each of the user's constraints, however often it is listed."""
     conditions = []
-    for constraint in {id(own): own for own in problem.constraints}.values():
+    for constraint in {id(listed): listed for listed in problem.constraints}.values():
         if gp or constraint.is_dcp():
             conditions.append(Condition(constraint, [constraint]))
         else:
@@ -82,14 +84,18 @@ def finite_objective(objective: cp.Minimize | cp.Maximize, gp: bool) -> Conditio
 
 
 def bringing_in(variables: list[cp.Variable], gp: bool) -> list[Condition]:
-    """Conditions that ask nothing, but bring the attributes of these variables into a solve."""
-    firsts = (own[(0,) * own.ndim] if own.ndim else own for own in variables if own.size and is_limited(own, gp))
-    reals = (cp.real(own) if own.is_complex() else own for own in firsts)
-    return [Condition(None, [own <= cp.Variable(pos=gp)], plain=False) for own in reals]
+    """Vacuous conditions, x[0] <= a new variable, which make a solve impose the attributes of these variables."""
+    firsts = (
+        variable[(0,) * variable.ndim] if variable.ndim else variable
+        for variable in variables
+        if variable.size and is_limited(variable, gp)
+    )
+    reals = (cp.real(entry) if entry.is_complex() else entry for entry in firsts)
+    return [Condition(None, [entry <= cp.Variable(pos=gp)], plain=False) for entry in reals]
 
 
 def domains_of(source: Constraint | cp.Minimize | cp.Maximize, gp: bool) -> list[Condition] | None:
-    """Those of its atoms, or None if they cannot be written as convex constraints."""
+    """The domains of the source's atoms, or None if they cannot be written as convex constraints."""
     conditions = []
     for node in [] if gp else nodes_of(*source.args):
         if is_opaque(node):
@@ -104,7 +110,7 @@ def domains_of(source: Constraint | cp.Minimize | cp.Maximize, gp: bool) -> list
 
 
 def is_opaque(node: Expression) -> bool:
-    """Whether it holds expressions or constraints that are not among its arguments."""
+    """Whether the node holds expressions or constraints that are not among its arguments."""
     return isinstance(node, perspective | SuppFuncAtom) or not isinstance(node, Atom | Leaf)
 
 

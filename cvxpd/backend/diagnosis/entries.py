@@ -1,4 +1,4 @@
-"""A constraint entry by entry: picking some out, weighing them, measuring them and loosening them.
+"""A constraint entry by entry: selecting entries, their dual values, their violations, and relaxing them.
 
 An entry is one scalar relation, one cone of several, or one row and column of a semidefinite matrix. Entries are
 numbered in C order. Any other class of constraint is a single entry that cannot be loosened.
@@ -31,7 +31,7 @@ from cvxpd.linalg.arrays import Array, as_array
 
 EQUATIONS = Equality, Zero
 RELATIONS = Inequality, NonNeg, NonPos, *EQUATIONS
-#: For each argument of a cone, its part of a direction that leads inside.
+#: A direction into the interior of each cone, with one number for each argument.
 INWARD = {SOC: (1, 0), ExpCone: (-1, 1, 1), PowCone3D: (1, 1, 0), PowConeND: (1, 0)}
 
 
@@ -40,7 +40,7 @@ def dense(value: Any) -> Array:
 
 
 def nodes_of(*roots: Expression) -> list[Expression]:
-    """Each after its arguments."""
+    """All nodes of these trees, each once and after its arguments."""
     nodes: dict[int, Expression] = {}
     for root in roots:
         for node in bottom_up(root, nodes, lambda atom: atom.args):
@@ -54,7 +54,7 @@ def calls_a_solver(expression: Expression) -> bool:
 
 
 def value_of(expression: Expression) -> Array:
-    """At the variables' values. It is NaN outside the domain, and where it would take another solver."""
+    """The present value. It is NaN outside the domain, and where it would take another solver."""
     try:
         value = None if calls_a_solver(expression) else expression.value
     except (np.linalg.LinAlgError, ValueError):
@@ -63,7 +63,7 @@ def value_of(expression: Expression) -> Array:
 
 
 def sides(relation: Constraint) -> tuple[Expression, Expression]:
-    """The left is at most the right, or equal to it."""
+    """The relation as left <= right, or left == right."""
     if len(relation.args) == 2:
         return relation.args[0], relation.args[1]
     return (cp.Constant(0), relation.args[0]) if isinstance(relation, NonNeg) else (relation.args[0], cp.Constant(0))
@@ -104,7 +104,7 @@ def weights_of(constraint: Constraint) -> Array:
     """The size of each entry's dual value, or NaN if it has none."""
     shape, holders = shape_of(constraint), constraint.dual_variables
     holders = holders if isinstance(constraint, ExpCone | PowCone3D) else holders[:1]
-    duals = [np.abs(dense(own.value)) for own in holders if own.value is not None]
+    duals = [np.abs(dense(holder.value)) for holder in holders if holder.value is not None]
     if not duals:
         return np.full(shape, np.nan).ravel()
     if not shape:
@@ -142,7 +142,7 @@ def can_loosen(constraint: Constraint) -> bool:
 
 
 def loosened(constraint: Constraint, room: Any, gp: bool) -> list[Constraint]:
-    """With room to spare in every direction: a term, or in a geometric program a factor."""
+    """The constraint relaxed by `room`, as in left <= right + room. In a geometric program it is a factor."""
     if isinstance(constraint, RELATIONS):
         left, right = sides(constraint)
         if left.is_complex() or right.is_complex():
@@ -156,5 +156,5 @@ def loosened(constraint: Constraint, room: Any, gp: bool) -> list[Constraint]:
 
 
 def shifted(cone: Constraint, shifts: list[Any]) -> Constraint:
-    """With a shift added to each argument."""
+    """The cone constraint with a shift added to each argument."""
     return type(cone)(*(arg + shift for arg, shift in zip(cone.args, shifts)), *cone.get_data()[:-1])

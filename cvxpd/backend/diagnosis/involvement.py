@@ -1,7 +1,7 @@
 """What a conflict rests on, in detail: which entries, which attributes of variables, and which domains of atoms.
 
-Attributes have no dual values, so the conflict is posed again on twins of the variables, with the attributes written
-as constraints. Every step that narrows it is confirmed by a certificate.
+Attributes have no dual values, so the conflict is posed again on twins, which are copies of the variables without
+their attributes. The attributes become constraints on the twins. Each narrowing is confirmed by a certificate.
 """
 
 from dataclasses import replace
@@ -32,63 +32,74 @@ class Involvement:
     def __init__(self, conflict: Conflict) -> None:
         self.trials, self.conditions = conflict.trials, conflict.kept + conflict.background
         #: Variables whose attributes hold throughout, so that it is not known whether they take part.
-        self.unexamined = [own for own in variables_of(self.conditions) if is_limited(own, self.trials.gp)]
-        #: Of each entry, in the last certificate. While there is none, it is not known which entries take part.
+        self.unexamined = [
+            variable for variable in variables_of(self.conditions) if is_limited(variable, self.trials.gp)
+        ]
+        #: The size of each entry's dual value in the last certificate. Until there is one, any entry may take part.
         self.weights: dict[Condition, np.ndarray] = {}
 
     def narrow(self) -> None:
         """Raises Stop if a limit is reached."""
-        written = [own for own in self.conditions if isinstance(own.source, Constraint)]
-        domains = [(own, found) for own in written if (found := domains_of(own.source, self.trials.gp))]
+        written = [condition for condition in self.conditions if isinstance(condition.source, Constraint)]
+        domains = [
+            (condition, found) for condition in written if (found := domains_of(condition.source, self.trials.gp))
+        ]
         for condition, found in domains[:DOMAIN_TRIALS]:
-            self._try([part for own in self.conditions for part in (found if own is condition else [own])])
+            self._try([part for other in self.conditions for part in (found if other is condition else [other])])
         if self.unexamined:
             self._expose_attributes()
-        if not self.weights and any(own.plain and entries_of(own).size > 1 for own in self.conditions):
+        if not self.weights and any(
+            condition.plain and entries_of(condition).size > 1 for condition in self.conditions
+        ):
             self._try(self.conditions)
-        while self.weights and any(self._try(own) for own in self._supports()):
+        while self.weights and any(self._try(support) for support in self._supports()):
             pass
 
     def _try(self, conditions: list[Condition]) -> bool:
-        """If they are infeasible, they are kept."""
-        posed = {own: own.posed() for own in conditions}
+        """Whether these conditions are infeasible. If so, they replace the present ones."""
+        posed = {condition: condition.posed() for condition in conditions}
         query = self.trials.feasibility([part for parts in posed.values() for part in parts])
         if self.trials.solve(query) != cp.INFEASIBLE:
             return False
         self.conditions = conditions
-        self.weights = {own: weights_of(parts[0]) for own, parts in posed.items() if own.plain}
+        self.weights = {condition: weights_of(parts[0]) for condition, parts in posed.items() if condition.plain}
         return True
 
     def _supports(self) -> list[list[Condition]]:
-        """The user's constraints all stay, and so does one whose dual value is zero throughout."""
-        top, supports = max(np.nanmax(own, initial=0) for own in self.weights.values()), {}
+        """The conditions without their entries of zero dual value. No user's constraint is dropped whole."""
+        top, supports = max(np.nanmax(weights, initial=0) for weights in self.weights.values()), {}
         for cut in CUTS:
             narrowed, dropped = [], 0
-            for own in self.conditions:
-                idle = self.weights[own] <= cut * top if own.plain else np.array([False])
-                if not idle.any() or (idle.all() and own.cause is None):
-                    narrowed.append(own)
+            for condition in self.conditions:
+                idle = self.weights[condition] <= cut * top if condition.plain else np.array([False])
+                if not idle.any() or (idle.all() and condition.cause is None):
+                    narrowed.append(condition)
                     continue
                 dropped += idle.sum()
-                narrowed += [] if idle.all() else [replace(own, entries=entries_of(own)[~idle])]
+                narrowed += [] if idle.all() else [replace(condition, entries=entries_of(condition)[~idle])]
             supports[dropped] = narrowed
         return [narrowed for dropped, narrowed in supports.items() if dropped]
 
     def _expose_attributes(self) -> None:
         """A variable stays as it is in a constraint that cannot be copied, or that is convex only by its sign."""
-        gp, twins = self.trials.gp, {own.id: _twin(own, self.trials.gp) for own in self.unexamined}
+        gp, twins = self.trials.gp, {variable.id: _twin(variable, self.trials.gp) for variable in self.unexamined}
         while True:
-            copies = {own: [_copy(part, twins, gp) for part in own.constraints] for own in self.conditions}
-            failed = [own for own, parts in copies.items() if any(part is None for part in parts)]
-            stuck = {own.id for own in variables_of(failed)} & set(twins)
+            copies = {
+                condition: [_copy(part, twins, gp) for part in condition.constraints] for condition in self.conditions
+            }
+            failed = [condition for condition, parts in copies.items() if any(part is None for part in parts)]
+            stuck = {variable.id for variable in variables_of(failed)} & set(twins)
             if not stuck:
                 break
             twins = {key: twin for key, twin in twins.items() if key not in stuck}
-        bare = [own if own in failed else replace(own, constraints=parts) for own, parts in copies.items()]
-        exposed = [own for own in self.unexamined if own.id in twins]
-        attributes = [part for own in exposed for part in attributes_of(own, twins[own.id], gp)]
+        bare = [
+            condition if condition in failed else replace(condition, constraints=parts)
+            for condition, parts in copies.items()
+        ]
+        exposed = [variable for variable in self.unexamined if variable.id in twins]
+        attributes = [part for variable in exposed for part in attributes_of(variable, twins[variable.id], gp)]
         if twins and (self._try(bare) or self._try(bare + attributes)):
-            self.unexamined = [own for own in self.unexamined if own.id not in twins]
+            self.unexamined = [variable for variable in self.unexamined if variable.id not in twins]
 
 
 def _twin(variable: cp.Variable, gp: bool) -> cp.Variable:

@@ -122,7 +122,7 @@ def _denoised(shift: Array, noise: float) -> Array:
 
 
 def _elastic(constraint: Constraint, gp: bool) -> tuple[list[Constraint], list[Any]]:
-    """The constraint with its constants set free, and the variables by which they change."""
+    """The constraint with a variable shift added to its constants, and those shifts."""
     shape = () if isinstance(constraint, PSD) else shape_of(constraint)
     if isinstance(constraint, EQUATIONS):
         left, right = sides(constraint)

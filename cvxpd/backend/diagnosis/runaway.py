@@ -1,4 +1,7 @@
-"""The ray of an unbounded model, followed on the model as written."""
+"""The ray of an unbounded model: which variables move along it, and which terms of the objective improve.
+
+Both are found by evaluating the user's expressions far along the ray, from a feasible point.
+"""
 
 from collections.abc import Iterator
 
@@ -17,12 +20,14 @@ from cvxpd.backend.quasiconvex.level_sets import LevelSet
 from cvxpd.backend.queries import Values
 from cvxpd.linalg.arrays import Array
 
-#: How far the ray is followed, in multiples of the feasible point's size: past every kink, but not into rounding.
+#: How far the ray is followed, in multiples of the feasible point's size: past every kink, but short of cancellation.
 #: In a geometric program the distance is a logarithm.
 FAR, FAR_IN_LOGS = 1e6, 20.0
-#: Below this share of the largest, a gain is the solver's noise. For an entry of the ray, these are tried in turn.
-NOISE, CUTS = 1e-6, (1e-6, 1e-9, 1e-12)
-#: With no more variables than this on the move, each is tested for whether it has to.
+#: Below this fraction of the largest, a term's gain is the solver's noise.
+NOISE = 1e-6
+#: The thresholds below which entries of the ray are set to zero, tried in turn.
+CUTS = 1e-6, 1e-9, 1e-12
+#: If no more variables than this move along the ray, each is tested for whether it could stay fixed.
 FEW = 8
 #: A gain that falls by this share far along the ray tends to zero, as that of a root or a logarithm does.
 FADING = 1e-2
@@ -39,76 +44,87 @@ class Runaway:
         #: The terms that improve, each with the limit of its gain for a unit step, or None if that has no meaning.
         self.gains: list[tuple[Expression, float | None]] = []
         #: The most by which a step broke a constraint, where that was measured.
-        self.breach = 0.0
-        self._start = {own: np.full(own.shape, float(trials.gp)) for own in problem.variables()}
-        self._take(ray)
+        self.violation = 0.0
+        self._start = {variable: np.full(variable.shape, float(trials.gp)) for variable in problem.variables()}
+        self._set_ray(ray)
 
     def follow(self) -> None:
         """Raises Stop if a limit is reached, and then the gains are measured from the origin."""
         problem, gp = self.problem, self.trials.gp
-        constraints = [part for own in stated(problem, gp) for part in own.constraints]
+        constraints = [part for condition in stated(problem, gp) for part in condition.constraints]
         domains = domains_of(problem.objective, gp) if gp or problem.objective.is_dcp() else None
         implied = [finite_objective(problem.objective, gp)] if domains is None else domains
         implied += bringing_in(problem.objective.variables(), gp)
         self.gains = self._gains()
-        query = self.trials.feasibility(constraints + [part for own in implied for part in own.constraints])
+        query = self.trials.feasibility(constraints + [part for condition in implied for part in condition.constraints])
         if self.trials.decide(query) != cp.OPTIMAL:
             return
-        self._start |= {own: dense(own.value) for own in self._start if own.value is not None}
+        self._start |= {variable: dense(variable.value) for variable in self._start if variable.value is not None}
         if not self.ray:
             self._search(constraints)
         if self.ray:
-            self._tidy()
+            self._sparsify()
             self.gains = self._gains()
 
-    def _take(self, ray: Values | None) -> None:
-        parts = {own: ray.get(own.id, np.zeros(own.shape)) for own in self.problem.variables()} if ray else {}
+    def _set_ray(self, ray: Values | None) -> None:
+        parts = (
+            {variable: ray.get(variable.id, np.zeros(variable.shape)) for variable in self.problem.variables()}
+            if ray
+            else {}
+        )
         size = max((np.abs(part).max(initial=0) for part in parts.values()), default=0)
-        self.ray = {own: np.asarray(part / size) for own, part in parts.items()} if size else {}
+        self.ray = {variable: np.asarray(part / size) for variable, part in parts.items()} if size else {}
 
     def _search(self, constraints: list[cp.Constraint]) -> None:
-        """Neither a bisection nor a network leaves its ray behind."""
+        """Solve for a ray, since neither a bisection nor a network returns one."""
         objective, falling = self.problem.objective, LevelSet(margin := cp.Variable(), ray=True)
         if not objective.is_dcp():
             falling.below(objective.expr, self._side, -np.inf)
             objective = cp.Maximize(margin)
         query = cp.Problem(objective, constraints + falling.constraints)
         if not falling.empty and self.trials.decide(query) == cp.UNBOUNDED:
-            self._take(query.solution.attr[RAY])
+            self._set_ray(query.solution.attr[RAY])
 
-    def _tidy(self) -> None:
-        """Hold still whatever moves by noise or for no gain, as far as the ray stays as good."""
-        gain, self.breach = first = self._measure(self.ray)
+    def _sparsify(self) -> None:
+        """Zero tiny entries and needless variables, as long as the ray's gain and its violation stay as good."""
+        gain, first_violation = self._measure(self.ray)
+        self.violation = first_violation
 
         def adopt(ray: dict[cp.Variable, Array]) -> bool:
-            own_gain, breach = self._measure(ray)
-            if as_good := own_gain >= (1 - NOISE) * gain > 0 and breach <= 2 * first[1] + CUTS[1]:
-                self.ray, self.breach = ray, breach
+            new_gain, violation = self._measure(ray)
+            if as_good := new_gain >= (1 - NOISE) * gain > 0 and violation <= 2 * first_violation + CUTS[1]:
+                self.ray, self.violation = ray, violation
             return as_good
 
-        any(adopt({own: np.where(np.abs(part) > cut, part, 0) for own, part in self.ray.items()}) for cut in CUTS)
-        moving = [own for own, part in self.ray.items() if part.any()]
+        any(
+            adopt({variable: np.where(np.abs(part) > cut, part, 0) for variable, part in self.ray.items()})
+            for cut in CUTS
+        )
+        moving = [variable for variable, part in self.ray.items() if part.any()]
         for variable in moving if 1 < len(moving) <= FEW else []:
             adopt(self.ray | {variable: np.zeros_like(self.ray[variable])})
-        self._take({own.id: part for own, part in self.ray.items()})
+        self._set_ray({variable.id: part for variable, part in self.ray.items()})
 
-    def _go(self, ray: dict[cp.Variable, Array], share: float) -> float:
+    def _move(self, ray: dict[cp.Variable, Array], share: float) -> float:
         """Give the variables their values this share of the way along. Returns the distance."""
         size = max(1.0, *(np.abs(value).max(initial=0) for value in self._start.values()))
         distance = share * (FAR_IN_LOGS if self.trials.gp else FAR * size)
-        for own, value in self._start.items():
-            own.save_value(value * np.exp(distance * ray[own]) if self.trials.gp else value + distance * ray[own])
+        for variable, value in self._start.items():
+            variable.save_value(
+                value * np.exp(distance * ray[variable]) if self.trials.gp else value + distance * ray[variable]
+            )
         return distance
 
     def _measure(self, ray: dict[cp.Variable, Array]) -> tuple[float, float]:
-        """What a unit step gains far along, and the most by which it breaks a constraint or an attribute."""
-        self._go(ray, 0.5)
-        before, distance = value_of(self.problem.objective.expr), self._go(ray, 1)
+        """For a unit step far along the ray: the objective's gain, and the largest violation that it adds."""
+        self._move(ray, 0.5)
+        before = value_of(self.problem.objective.expr)
+        distance = self._move(ray, 1)
         after = value_of(self.problem.objective.expr)
         fall = np.log(before / after) if self.trials.gp else before - after
-        limits = self.problem.constraints + [limit for own in ray for limit in own.domain]
-        breach = max((np.nan_to_num(violations_of(own), nan=0).max(initial=0) for own in limits), default=0.0)
-        return self._side * fall.real.item() / (distance / 2), breach / distance
+        limits = self.problem.constraints + [limit for variable in ray for limit in variable.domain]
+        violation = max((np.nan_to_num(violations_of(limit), nan=0).max(initial=0) for limit in limits), default=0.0)
+        return self._side * fall.real.item() / (distance / 2), violation / distance
 
     def _gains(self) -> list[tuple[Expression, float | None]]:
         objective = self.problem.objective
@@ -118,7 +134,7 @@ class Runaway:
             return [(objective.expr, None)]
         terms, totals = list(_terms(objective.expr)), []
         for share in (0.5, 0.75, 1):
-            distance = self._go(self.ray, share)
+            distance = self._move(self.ray, share)
             totals.append(np.array([factor * value_of(inner).real.item() for factor, inner in terms]))
         earlier, gains = -self._side * np.diff(totals, axis=0) / (distance / 4)
         steady = np.where(gains > (1 - FADING) * earlier, gains, 0.0)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpd.backend.diagnosis.entries import dense, nodes_of
 from cvxpd.linalg.arrays import Array
 
-#: Data is uneven if its sizes, and one, span this ratio.
+#: Data is uneven if the ratio of its largest to its smallest size, with one counted among them, reaches this.
 UNEVEN = 1e6
 #: This share of a long vector's entries may be tiny by chance.
 CHANCE = 0.01
@@ -33,7 +33,7 @@ class Span(NamedTuple):
 
 
 def peaks(arrays: Iterable[tuple[Any, Array]]) -> list[Peak]:
-    """Those above zero, from the largest down."""
+    """The peak of each array that is not zero, from the largest down."""
     found = []
     for owner, array in arrays:
         sizes = np.nan_to_num(np.abs(array), posinf=np.inf)
@@ -44,9 +44,9 @@ def peaks(arrays: Iterable[tuple[Any, Array]]) -> list[Peak]:
 
 
 def uneven_data(problem: cp.Problem) -> list[Span]:
-    """The holders of the largest and of the smallest data, and then all else that is uneven by itself."""
+    """The parts of the model with the largest and the smallest data, and then any other that is uneven by itself."""
     spans = []
-    for owner in {id(own): own for own in (problem.objective, *problem.constraints)}.values():
+    for owner in {id(part): part for part in (problem.objective, *problem.constraints)}.values():
         data = (node.value for node in nodes_of(*owner.args) if isinstance(node, cp.Constant | cp.Parameter))
         if sizes := [size for value in data for size in _extremes(value)]:
             spans.append(Span(owner, min(sizes), max(sizes)))
@@ -55,7 +55,9 @@ def uneven_data(problem: cp.Problem) -> list[Span]:
     high, low = max(spans, key=lambda span: span.most), min(spans, key=lambda span: span.least)
     if _ratio(low.least, high.most) < UNEVEN:
         return []
-    others = (own for own in spans if own is not high and own is not low and _ratio(own.least, own.most) >= UNEVEN)
+    others = (
+        span for span in spans if span is not high and span is not low and _ratio(span.least, span.most) >= UNEVEN
+    )
     return [high, *[low] * (low is not high), *sorted(others, key=lambda span: -_ratio(span.least, span.most))]
 
 

@@ -1,4 +1,4 @@
-"""The solves that follow the first one."""
+"""The auxiliary solves of a diagnosis, with their tolerances and their budgets of iterations."""
 
 from dataclasses import replace
 

@@ -72,7 +72,7 @@ def solve_network(
         run = NetworkRun(prepared, couplings, links, weights, spare)
         memory.recall(run.workspace, copies, request, None if warm_start is None else bool(warm_start))
         prices = Prices(request.resources, layout.shapes, copies, couplings[-1]) if request.resources else None
-        minimising = any(isinstance(own.objective, cp.Minimize) for own in request.agents.values())
+        minimising = any(isinstance(problem.objective, cp.Minimize) for problem in request.agents.values())
         sign = 1.0 if links.anywhere(minimising) else -1.0
 
         def values_at(point: Point) -> dict[cp.Variable, Any]:
@@ -106,18 +106,20 @@ def _weights(weights: str | None, options: Options) -> str:
 def _local(request: Request, copies: Copies, values: dict[cp.Variable, Any]) -> dict[Hashable, Any]:
     """Each agent's own copies of the variables that it uses."""
     local = {
-        node: {request.shared[own]: as_array(values[agent.copies[own]]) for own in request.uses[node]}
+        node: {request.shared[position]: as_array(values[agent.copies[position]]) for position in request.uses[node]}
         for node, agent in copies.agents.items()
     }
-    return {node: own[request.shared[0]] for node, own in local.items()} if request.single else local
+    return {node: by_variable[request.shared[0]] for node, by_variable in local.items()} if request.single else local
 
 
 def _stacked(request: Request, copies: Copies, values: dict[cp.Variable, Any]) -> dict[cp.Variable, Any]:
     """The private variables, and for each shared one the copies of this rank's agents that use it."""
     stacks: dict[cp.Variable, list[Array]] = defaultdict(list)
     for node, agent in copies.agents.items():
-        for own in request.uses[node]:
-            stacks[request.shared[own]].append(as_array(values[agent.copies[own]]))
-    private = (own for problem in request.agents.values() for own in problem.variables() if own in values)
-    shared = {own: np.array(stacks[own]).reshape(-1, *own.shape) for own in request.shared}
-    return {own: values[own] for own in private} | shared
+        for position in request.uses[node]:
+            stacks[request.shared[position]].append(as_array(values[agent.copies[position]]))
+    private = (
+        variable for problem in request.agents.values() for variable in problem.variables() if variable in values
+    )
+    shared = {variable: np.array(stacks[variable]).reshape(-1, *variable.shape) for variable in request.shared}
+    return {variable: values[variable] for variable in private} | shared

@@ -1,4 +1,8 @@
-"""Many agents' problems as one, in which each has its own copies and shares, and the way back."""
+"""One rank's agents as a single CVXPY problem, and the mapping of its solution back to the user's problems.
+
+Each agent gets a copy of every shared variable that it keeps, and a share of every resource. "Places" are the indices
+of those in the compiled problem's x.
+"""
 
 import warnings
 from collections import defaultdict
@@ -43,19 +47,27 @@ class Copies:
     """`problem` minimises the agents' costs, with nothing to tie their copies or their shares together."""
 
     def __init__(self, request: Request, layout: Layout) -> None:
-        size, self.agents = layout.links.graph.size, dict[Hashable, Agent]()
+        size = layout.links.graph.size
+        self.agents: dict[Hashable, Agent] = {}
         for (node, problem), kept in zip(request.agents.items(), layout.kept()):
             shares = [cp.Variable(shape) for shape in layout.shapes]
             held = [resource.held(node, size, share) for resource, share in zip(request.resources, shares)]
-            self.agents[node] = _copied(problem, held, {own: request.shared[own] for own in kept}, shares)
-        #: A rank with no agents has a stand-in, to learn how the variables are laid out and to take their values.
+            self.agents[node] = _copied(
+                problem, held, {position: request.shared[position] for position in kept}, shares
+            )
+        #: A rank with no agents has a dummy agent, to learn how the variables are laid out and to take their values.
         self._all = list(self.agents.values()) or [
-            _copied(cp.Problem(cp.Minimize(0)), [], {own: request.shared[own] for own in layout.everywhere}, [])
+            _copied(
+                cp.Problem(cp.Minimize(0)),
+                [],
+                {position: request.shared[position] for position in layout.everywhere},
+                [],
+            )
         ]
         self.problem = _pooled(self._all)
 
     def compiled(self) -> Prepared:
-        """All the agents at once. If that fails, find the one at fault."""
+        """Compile all the agents at once. If that fails, compile each alone, so that the error can name its agent."""
         try:
             return Prepared(self.problem)
         except (ValueError, DCPError, cp.SolverError):
@@ -67,8 +79,9 @@ class Copies:
             raise
 
     def couplings(self, prepared: Prepared, layout: Layout, weights: str) -> tuple[list[Coupling], Array]:
-        """One for each length of vector, and the places of the stand-in's copies."""
-        links, numbered, copies = layout.links, numbering(prepared), defaultdict(list)
+        """A coupling for each length of shared vector, then one for all shares, and the places of a dummy's copies."""
+        links, numbered = layout.links, numbering(prepared)
+        copies = defaultdict(list)
         for agent in self._all:
             for position, copy in agent.copies.items():
                 copies[position].append(numbered[copy])
@@ -77,17 +90,18 @@ class Copies:
             for number, (_, positions) in enumerate(layout.groups)
             if positions[0] in copies
         }
-        heard = links.transport.everyone({number: own.shape[1] for number, own in rows.items()})
-        lengths, alike = {number: length for own in heard for number, length in own.items()}, defaultdict(list)
-        if any(lengths[number] != length for of_rank in heard for number, length in of_rank.items()):
+        lengths_of_ranks = links.transport.everyone({number: block.shape[1] for number, block in rows.items()})
+        lengths = {number: length for of_rank in lengths_of_ranks for number, length in of_rank.items()}
+        if any(lengths[number] != length for of_rank in lengths_of_ranks for number, length in of_rank.items()):
             raise cp.SolverError(UNMATCHED)
+        alike = defaultdict(list)  # Groups whose vectors have one length share a channel.
         for number, (members, _) in enumerate(layout.groups):
             alike[lengths[number], members.size == links.graph.size].append(number)
         couplings = []
         for (length, _), numbers in alike.items():
             channel = Channel(links, [layout.groups[number][0] for number in numbers], weights)
-            own = [rows[number] for number in numbers if number in rows and self.agents]
-            couplings.append(Coupling(channel, np.vstack([np.zeros((0, length), int), *own])))
+            blocks = [rows[number] for number in numbers if number in rows and self.agents]
+            couplings.append(Coupling(channel, np.vstack([np.zeros((0, length), int), *blocks])))
         if layout.shapes:
             channel = (
                 couplings[0].channel if layout.everywhere else Channel(links, [np.arange(links.graph.size)], weights)
@@ -96,20 +110,22 @@ class Copies:
             length = sum(int(np.prod(shape)) for shape in layout.shapes)
             couplings.append(Coupling(channel, join(shares).round().astype(int).reshape(-1, length) - 1, shares=True))
         check_places(couplings, prepared.compiled.form.n)
-        return couplings, join([] if self.agents else [own.ravel() for own in rows.values()], int)
+        return couplings, join([] if self.agents else [block.ravel() for block in rows.values()], int)
 
     def values(self, request: Request) -> dict[int, Array]:
         """The present values of the user's variables, as those of the private variables and the copies."""
         values = {variable.id: leaf_value(variable) for variable in self.problem.variables()}
         for agent in self._all:
-            values |= {copy.id: leaf_value(request.shared[own]) for own, copy in agent.copies.items()}
+            values |= {copy.id: leaf_value(request.shared[position]) for position, copy in agent.copies.items()}
         return {key: as_array(value) for key, value in values.items() if value is not None}
 
     def write_back(self, request: Request, solution: Solution) -> float:
         """Give the user's problems their status, values and dual values. Returns the sum of their costs."""
         values, duals = dict(solution.primal_vars), dict[int, Any]()
         if values:
-            values |= {request.shared[own].id: values[c.id] for agent in self._all for own, c in agent.copies.items()}
+            values |= {
+                request.shared[position].id: values[c.id] for agent in self._all for position, c in agent.copies.items()
+            }
         for problem, agent in zip(request.agents.values(), self.agents.values()):
             for constraint, copy in zip(problem.constraints, agent.constraints):
                 if (dual := solution.dual_vars.get(copy.id)) is not None:
@@ -125,7 +141,7 @@ class Copies:
 
 
 def numbering(prepared: Prepared) -> dict[cp.Variable, Any]:
-    """The variables' values at x = (1, 2, 3, ...)."""
+    """The variables' values at x = (1, 2, 3, ...), so that each entry shows its index in x, plus one."""
     form = prepared.compiled.form
     return prepared.values_at(replace(form.at(np.zeros(form.n)), x=np.arange(1.0, form.n + 1)))
 
@@ -179,7 +195,7 @@ def _pooled(agents: list[Agent]) -> cp.Problem:
 def _copied(
     problem: cp.Problem, held: list[cp.Constraint], shared: dict[int, cp.Variable], shares: list[cp.Variable]
 ) -> Agent:
-    """Only the shared variables and the nodes of the tree are new. The data and private variables are the user's."""
+    """The agent with fresh copies of `shared`, and `held` among its constraints. No data is copied."""
     objective, constraints = problem.objective.expr, [*problem.constraints, *held]
     used = {variable.id for source in (problem, *held) for variable in source.variables()}
     relayed = [variable for variable in shared.values() if variable.id not in used]

@@ -39,7 +39,9 @@ class Consensus:
         for constraint in problem.constraints:
             X = getattr(constraint, "consensus", [None])[0]
             if isinstance(X, cp.Variable) and X.is_real() and not any(X.attributes[name] for name in STRUCTURED):
-                rest = cp.Problem(problem.objective, [own for own in problem.constraints if own is not constraint])
+                rest = cp.Problem(
+                    problem.objective, [other for other in problem.constraints if other is not constraint]
+                )
                 if any(variable is X for variable in rest.variables()):
                     if vanishing := may_vanish(rest):
                         objective = type(rest.objective)(with_columns(rest.objective.expr, vanishing))
@@ -58,12 +60,14 @@ class GraphModel:
         weights, prepared = default_weights(settings), consensus.rest
         links = Links(self.graph, [self.graph.nodes], Transport())
         form, rows = prepared.compiled.form, places(numbering(prepared)[X])
-        of_rows = [np.unique(own) for own in components(form.K, form.P)[0][rows]]
+        of_rows = [np.unique(of_row) for of_row in components(form.K, form.P)[0][rows]]
+        # Rows of X in one connected component of the KKT system are not independent agents.
         joined = np.bincount(np.concatenate(of_rows)).max() > 1
         coupling = Coupling(Channel(links, [links.local_nodes], weights), rows, joined=joined)
         check_places([coupling], form.n)
         self._run = NetworkRun(prepared, [coupling], links, weights)
-        self._X, self.traits = X, self._run.workspace.traits
+        self._X = X
+        self.traits = self._run.workspace.traits
 
     def solve(self, options: Options, warm_start: bool, verbose: bool, started: float) -> Answer:
         run, prepared = self._run, self._run.prepared
@@ -71,7 +75,7 @@ class GraphModel:
         answer, result = run.solve(monitor, present_values(prepared.problem) if warm_start else {}, started)
         point, _, nu = run.network.parts(result.candidate)
         nu = nu.reshape(self.graph.size, -1)
-        if answer.report.status != cp.UNBOUNDED:  # The shortest multiplier with B'lambda = nu.
+        if answer.report.status != cp.UNBOUNDED:  # The least-norm lambda with B'lambda = nu is B L^+ nu.
             dual = incidence(self.graph) @ (pseudo_inverse(self.graph)(nu) if self.graph.size > 1 else nu)
             answer.solution.dual_vars[self.constraint.id] = np.reshape(dual, self.constraint.shape)
         local = dict(zip(self.graph.nodes, prepared.values_at(point)[self._X])) if result.agreement else None

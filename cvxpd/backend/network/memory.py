@@ -1,4 +1,4 @@
-"""What one solve of a network leaves for the next: the compiled agents, and the point and weights that it reached."""
+"""What one solve of a network leaves for the next: the compiled agents, and the point and penalties that it reached."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,13 +19,13 @@ from cvxpd.network.solver.workspace import NetworkWorkspace, WarmStart
 
 @dataclass
 class Memory:
-    """It is kept for as long as the rank's first agent is, and holds no reference to any agent's problem."""
+    """The cache of one network. It lives as long as the rank's first agent, and holds no reference to any agent."""
 
-    #: The agents and how they were tied together, which must be the same for anything here to be of use.
+    #: The agents and how they were tied together, which must be unchanged for the cache to be valid.
     identity: tuple
     _constraints: list[int] | None = None
     _compiled: tuple[Copies, Prepared] | None = None
-    #: Names the solve that `_warm` comes from, alike on all its ranks.
+    #: A random id of the solve that `_warm` comes from, the same on all its ranks.
     _solve: int | None = None
     _warm: WarmStart | None = None
     _parameters: dict[int, Array] | None = None
@@ -60,9 +60,10 @@ class Memory:
         return copies, prepared
 
     def recall(self, workspace: NetworkWorkspace, copies: Copies, request: Request, wanted: bool | None) -> None:
-        """Hand the last solve's end to the workspace, if all ranks have it and want it.
+        """Warm-start the workspace from the last solve, if all ranks took part in it and want that.
 
-        They do if `wanted`, unless the user has set other values, and with None if any Parameter has changed.
+        `wanted` is the user's `warm_start`. True wants it unless the user has set other values since, and None wants it
+        if any Parameter has changed.
         """
         warm, self._warm = self._warm, None
         usable = warm is not None and wanted is not False and warm.fits(workspace.network)
@@ -70,10 +71,10 @@ class Memory:
             usable = _same(_values(request), self._written)
         changed = wanted or not _same(_parameters(copies), self._parameters)
         alike = usable and warm is not None and workspace.form.has_structure_of(warm.form)
-        heard = workspace.network.links.transport.everyone(
+        of_ranks = workspace.network.links.transport.everyone(
             (self._solve if usable else None, changed, alike, uuid4().int)
         )
-        solves, changes, structures, names = zip(*heard)
+        solves, changes, structures, names = zip(*of_ranks)
         if warm is not None and None not in solves and len(set(solves)) == 1 and any(changes):
             workspace.resume(warm, with_weights=all(structures))
         self._solve = names[0]
@@ -86,7 +87,7 @@ _MEMORIES: WeakKeyDictionary[Any, Memory] = WeakKeyDictionary()
 
 
 def _identity(shared: cp.Variable) -> tuple:
-    """Copies follow a bound that is a Parameter, but have their own of one that is an array."""
+    """Copies refer to a bound that is a Parameter, but duplicate an array, so an array counts by its values."""
     sides = shared.bounds or ()
     return shared.id, [id(side) if isinstance(side, cp.Expression) else digest(as_array(side)) for side in sides]
 
@@ -96,7 +97,10 @@ def _parameters(copies: Copies) -> dict[int, Array]:
 
 
 def _values(request: Request) -> dict[int, Array]:
-    variables = [*request.shared, *(own for problem in request.agents.values() for own in problem.variables())]
+    variables = [
+        *request.shared,
+        *(variable for problem in request.agents.values() for variable in problem.variables()),
+    ]
     return {variable.id: np.array(as_array(leaf_value(variable))) for variable in variables}
 
 

@@ -9,7 +9,7 @@ from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxpd.network.comm.transport import Transport
 
-DATA, FAREWELL = 0, 1
+DATA, CLOSING = 0, 1
 #: An error of one of these kinds keeps its kind on the other ranks, so that one `except` serves on all.
 RELAYED = (ValueError, TypeError, SolverError, DCPError, ParameterError, KeyboardInterrupt)
 
@@ -21,8 +21,8 @@ class _Abandoned(BaseException):
 class MPITransport(Transport):
     """Messages between the ranks of an mpi4py communicator.
 
-    There are no collective calls to be stuck in. A waiting rank listens to all the others, and each rank leaves by
-    sending all a farewell, which carries its error if it has one. So a failure anywhere is heard everywhere.
+    Only point-to-point messages are used, so no rank can block in a collective call. A waiting rank receives from any
+    other, and each rank ends by sending all a closing message with its error, if any. So every failure reaches all.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -33,7 +33,7 @@ class MPITransport(Transport):
         self._comm, self._status = comm, MPI.Status()
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._sending: deque = deque()
-        self._farewells: list[list[BaseException | None]] = [[] for _ in range(self.size)]
+        self._closings: list[list[BaseException | None]] = [[] for _ in range(self.size)]
         self._failed = False
         super().__init__()
 
@@ -46,7 +46,7 @@ class MPITransport(Transport):
         while not self._inbox[rank]:
             if self._failed:
                 raise _Abandoned
-            if self._farewells[rank]:
+            if self._closings[rank]:
                 raise SolverError(f"Rank {rank} left the solve early. All ranks must make the same call.")
             self._listen()
         return super().receive(rank)
@@ -55,19 +55,22 @@ class MPITransport(Transport):
         self._comm = self._comm.Dup()
 
     def _close(self, error: BaseException | None) -> None:
-        own = None if isinstance(error, _Abandoned) else error
-        for count in (1, 2):  # The second farewell tells of a Ctrl-C that came while waiting for the slowest rank.
+        local_error = None if isinstance(error, _Abandoned) else error
+        for count in (
+            1,
+            2,
+        ):  # The second closing message reports a Ctrl-C that came while waiting for the slowest rank.
             for rank in range(self.size):
-                self._sending.append(self._comm.isend(self._relayed(own), rank, FAREWELL))
-            while any(len(heard) < count for heard in self._farewells):
+                self._sending.append(self._comm.isend(self._relayed(local_error), rank, CLOSING))
+            while any(len(closing) < count for closing in self._closings):
                 self._listen()
         for request in self._sending:
             request.wait()
         self._comm.Free()
-        failures = [last for _, last in self._farewells if last is not None]
+        failures = [last for _, last in self._closings if last is not None]
         interrupts = [failure for failure in failures if isinstance(failure, KeyboardInterrupt)]
-        if failures and (own is None or (interrupts and not isinstance(own, KeyboardInterrupt))):
-            raise (interrupts or failures)[0] from own
+        if failures and (local_error is None or (interrupts and not isinstance(local_error, KeyboardInterrupt))):
+            raise (interrupts or failures)[0] from local_error
 
     def _listen(self) -> None:
         """Take the next message from any rank. MPI's own wait would spin, and starve ranks that share a core."""
@@ -79,8 +82,8 @@ class MPITransport(Transport):
             else:
                 sleep(5e-5)
         rank, tag = self._status.Get_source(), self._status.Get_tag()
-        if tag == FAREWELL:
-            self._farewells[rank].append(failure := waiting.recv())
+        if tag == CLOSING:
+            self._closings[rank].append(failure := waiting.recv())
             self._failed |= failure is not None
         else:
             self._inbox[rank].append(waiting.recv())

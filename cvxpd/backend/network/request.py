@@ -51,7 +51,7 @@ class Request:
                 f"The problem of agent {node!r} does not use the shared variable {self.shared[0].name()}. Build every "
                 "problem from that one variable, or pass shared as a list, whose variables any agent may go without."
             )
-        for variable in (own for own in problem.variables() if own.id not in self._positions):
+        for variable in (variable for variable in problem.variables() if variable.id not in self._positions):
             if self._holder.setdefault(variable.id, node) != node:
                 raise ValueError(
                     f"Agents {self._holder[variable.id]!r} and {node!r} both use the variable {variable.name()}, but "
@@ -68,7 +68,7 @@ class Request:
                 f"The {resource.name} has a part for node {node!r}, which is not among the agents passed. Use the "
                 "agents' labels, and under MPI give each rank only its own agents' parts."
             )
-        for variable in (own for own in part.variables() if own.id not in self._positions):
+        for variable in (variable for variable in part.variables() if variable.id not in self._positions):
             if variable.id not in self._holder or self._holder[variable.id] != node:
                 whose = f"belongs to agent {self._holder[variable.id]!r}" if variable.id in self._holder else None
                 raise ValueError(
@@ -79,11 +79,11 @@ class Request:
 
 @dataclass(frozen=True)
 class Layout:
-    """What all ranks know alike."""
+    """The network's structure, which is the same on all ranks."""
 
     links: Links
-    #: The numbers of some connected nodes, and the positions of the shared variables that just they keep. Those that
-    #: the whole network keeps come first.
+    #: Each group is the numbers of some connected nodes, and the positions in `shared` of the variables that exactly
+    #: these nodes keep. The largest group comes first.
     groups: list[tuple[Array, list[int]]]
     #: The shape of each coupling.
     shapes: list[tuple[int, ...]]
@@ -99,9 +99,9 @@ class Layout:
             raise ValueError("Nothing ties the agents together. Pass shared=, coupling= or both.")
         if not any(uses):
             raise ValueError("There are no agents. Pass a dict from each node of the graph to its cp.Problem.")
-        own = Graph.read(graph, lone=next(node for held in uses for node in held))
-        common = transport.broadcast(own)
-        if common is not own and own.labelled_edges() != common.labelled_edges():
+        local_graph = Graph.read(graph, lone=next(node for held in uses for node in held))
+        common = transport.broadcast(local_graph)
+        if common is not local_graph and local_graph.labelled_edges() != common.labelled_edges():
             raise mismatch(0, transport.rank, "graph")
         links = Links(common, [list(held) for held in uses], transport)
         groups = _groups(common, request.shared, uses)
@@ -118,13 +118,18 @@ class Layout:
     @property
     def everywhere(self) -> list[int]:
         """The positions of the variables that all agents keep."""
-        return [own for members, positions in self.groups if members.size == self.links.graph.size for own in positions]
+        return [
+            position
+            for members, positions in self.groups
+            if members.size == self.links.graph.size
+            for position in positions
+        ]
 
 
 def _variables(shared: Any) -> list[cp.Variable]:
-    for own in shared if isinstance(shared, list | tuple) else [shared]:
-        if not isinstance(own, cp.Variable):
-            raise TypeError(f"shared must be one cp.Variable or a list of them, but it has a {type(own).__name__}.")
+    for entry in shared if isinstance(shared, list | tuple) else [shared]:
+        if not isinstance(entry, cp.Variable):
+            raise TypeError(f"shared must be one cp.Variable or a list of them, but it has a {type(entry).__name__}.")
     positions = {variable.id: position for position, variable in enumerate(shared)}
     for position, variable in enumerate(shared):
         if positions[variable.id] != position:
@@ -133,18 +138,22 @@ def _variables(shared: Any) -> list[cp.Variable]:
 
 
 def _groups(graph: Graph, shared: list[cp.Variable], uses: Sequence[dict]) -> list[tuple[Array, list[int]]]:
-    number, users = {node: place for place, node in enumerate(graph.nodes)}, [set[int]() for _ in shared]
+    """The `Layout.groups`. A variable is kept by its users, and by any relays that are needed to connect them."""
+    number = {node: place for place, node in enumerate(graph.nodes)}
+    users = [set[int]() for _ in shared]
     for node, positions in (pair for held in uses for pair in held.items()):
         for position in positions:
             users[position].add(number[node])
-    for variable, own in zip(shared, users):
-        if not own:
+    for variable, nodes in zip(shared, users):
+        if not nodes:
             raise ValueError(f"No agent uses the shared variable {variable.name()}. Remove it from `shared`.")
-    keepers = {own: tuple(graph.with_relays(np.array(sorted(own)))) for own in set(map(frozenset, users))}
+    keepers = {nodes: tuple(graph.with_relays(np.array(sorted(nodes)))) for nodes in set(map(frozenset, users))}
     groups = defaultdict(list)
-    for position, own in enumerate(users):
-        groups[keepers[frozenset(own)]].append(position)
-    return sorted(((np.array(members), own) for members, own in groups.items()), key=lambda group: -group[0].size)
+    for position, nodes in enumerate(users):
+        groups[keepers[frozenset(nodes)]].append(position)
+    return sorted(
+        ((np.array(members), positions) for members, positions in groups.items()), key=lambda group: -group[0].size
+    )
 
 
 def _signatures(request: Request) -> dict[str, Hashable]:

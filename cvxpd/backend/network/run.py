@@ -31,7 +31,7 @@ class NetworkRun:
     def __init__(
         self, prepared: Prepared, couplings: list[Coupling], links: Links, weights: str, spare: Array | None = None
     ) -> None:
-        """`spare` are places in x that are on no coupling, and are to get the value that the first one agrees on."""
+        """`spare` are the places of a dummy agent's copies. They get the value that the first coupling agrees on."""
         self.prepared, self.links, self._spare = prepared, links, spare
         self.network = NetworkForm(prepared.compiled.form, tuple(couplings), links)
         self.workspace = NetworkWorkspace(self.network, squared=weights == "metropolis_squared")
@@ -39,10 +39,10 @@ class NetworkRun:
     def solve(
         self, monitor: Monitor, values: Mapping[int, Array], started: float, totals: Totals | None = None
     ) -> tuple[Answer, Result]:
-        """Starts from `values`, unless the workspace resumes. In the ending's candidate each agent has its own copy."""
+        """Starts from `values`, unless the workspace resumes. In the result's candidate each agent has its own copy."""
         links, transport, options = self.links, self.links.transport, monitor.options
-        wishes = transport.everyone((monitor.verbose, options.history, options.callback is not None))
-        printing, recording, calling = np.array(wishes, bool).T
+        watching = transport.everyone((monitor.verbose, options.history, options.callback is not None))
+        printing, recording, calling = np.array(watching, bool).T
         monitor.verbose = bool(printing.any()) and transport.rank == printing.argmax()
         driver = Lockstep(options.settings, monitor, started, links, recording.any(), calling.any())
         start = self.workspace.last or self.workspace.point_near(self.prepared.start(values))
@@ -53,10 +53,10 @@ class NetworkRun:
         with transport.interrupts.allowed(at_once=transport.size == 1), as_solver_error():
             result = solve(termination, driver, start, plan_network)
         self.workspace.last = result.candidate
-        own = replace(result, candidate=self.network.parts(result.candidate)[0])
+        local_result = replace(result, candidate=self.network.parts(result.candidate)[0])
         common, x = result.agreement or (None, result.candidate.x)
         if common is not None and self._spare is not None:
             x = x.copy()
             x[self._spare] = common[: self._spare.size]
         traffic = {"rounds": links.rounds, "bytes_sent": links.bytes_sent, "reductions": links.reductions}
-        return answer(self.prepared, own, x, self.workspace.scales.weights, driver, monitor, **traffic), result
+        return answer(self.prepared, local_result, x, self.workspace.scales.weights, driver, monitor, **traffic), result

@@ -77,7 +77,7 @@ def deferred_on(total: cp.Expression) -> tuple[Callable[[cp.Expression], cp.Expr
 class Resource:
     """A constraint E(totals) <= 0 or == 0, with E affine.
 
-    Among N agents, E(N times an agent's parts) / N is that agent's use of the resource beyond an Nth of the limit.
+    Among N agents, an agent's use is E(N times its parts) / N. Since E is affine, the uses add up to E(totals).
     """
 
     def __init__(self, constraint: Any, number: int) -> None:
@@ -139,7 +139,7 @@ class Resource:
             raise ValueError(
                 f"The {self.name} has the variable {node.name()} outside its total. Put it in an agent's part. {USAGE}"
             )
-        found = [own for arg in node.args for own in self._totals(arg)]
+        found = [total for arg in node.args for total in self._totals(arg)]
         if found and not isinstance(node, AffAtom):
             raise ValueError(f"The {self.name} takes {type(node).__name__} of a total, which is not affine. {USAGE}")
         return found

@@ -1,8 +1,9 @@
 """The search over the levels of a quasiconvex objective, which is minimised here whatever the user's sense.
 
-A query maximises the margin by which a point lies inside a level set. Its point may lower the upper bound, and a
-negative margin raises the lower one. Asking just below the best value is Dinkelbach's method, which for one ratio
-converges superlinearly. Whenever that is slow, every other query bisects.
+It keeps a bracket lower <= optimum <= upper. The query for a level t is a convex problem that maximises the margin m by
+which a point lies in the level set {f <= t}. For a ratio p / q that is p(x) - t q(x) + m <= 0, suitably scaled. The
+query's point may reduce `upper`, and m < 0 raises `lower` to t. Taking t just below `upper` is Dinkelbach's method,
+which for one ratio converges superlinearly. Whenever that is slow, every other query bisects.
 """
 
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ from cvxpd.engine.report import Report
 TIGHTER = (1e-1, 1e-3, 1e-5)
 #: The largest margin that is sought, as a multiple of the objective. More takes longer steps, on worse scaled queries.
 REACH = 100.0
-#: The iterations for a query at first. They are multiplied by four whenever a query gets nowhere with them.
+#: The iterations for a query at first. They are multiplied by four whenever a query ends undecided.
 BUDGET = 2000
 #: The iterations for a query that only adds digits to a tiny optimum, when the user's tolerances are already met.
 REFINING = 300
@@ -31,9 +32,10 @@ REFINING = 300
 ROUNDING = 1e-14
 #: An objective that has grown by this factor with no certificate is given up on.
 RUNAWAY = 1e20
-#: This many times further out than a cold start led, rounding can freeze a warm start. A cold one must then agree.
+#: At a point this many times as large as the first cold start's, rounding can stall a warm start. An empty level set
+#: must then be confirmed from a cold start.
 FAR = 1e4
-#: A margin has a sign if it is this many times the query's duality gap.
+#: The sign of a margin is trusted if the margin is this many times the query's duality gap.
 CLEAR = 3.0
 HEADER = f"{'query':>6}{'level':>15}{'margin':>11}{'best':>15}{'bound':>15}{'iterations':>12}"
 
@@ -50,19 +52,28 @@ class Search:
 
 class Bisection:
     def __init__(self, queries: Queries, search: Search, verbose: bool) -> None:
-        self.queries, self.search, self.verbose, problem = queries, search, verbose, queries.problem
+        self.queries, self.search, self.verbose = queries, search, verbose
+        problem = queries.problem
+        #: The search minimises `side` times the objective.
         self.side = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._settings, self._objective = queries.options.settings, problem.objective.expr
-        #: The best feasible point, its value, and a level that no point is below.
+        #: The best feasible point so far. Its value is `upper`.
         self.best: Reply | None = None
+        #: The lower bound that the objective's sign gives.
         self._floor = float(np.nextafter(min(self.side * end for end in range_of(self._objective)), -inf))
-        self.upper, self.lower, self.asked = inf, self._floor, 0
+        self.lower, self.upper = self._floor, inf
+        #: The number of levels that have been queried.
+        self.asked = 0
         self._eps = max(self._settings.eps_abs, self._settings.eps_rel)
+        #: Whether the problem has a piecewise constant atom.
         self._stepped = bool(STEPS & set(problem.atoms()))
         #: The scale to which eps_abs applies: the largest objective so far, up to one, so that tiny optima get digits.
         self._unit = 0.0
-        #: `_capped` counts the queries in a row whose margin reached its limit.
-        self._budget, self._capped, self._first_extent = BUDGET, 0, 0.0
+        self._budget = BUDGET
+        #: The number of queries in a row whose margin came near REACH, which suggests an unbounded problem.
+        self._capped = 0
+        #: The largest entry of the first point, if that came from a cold start.
+        self._first_extent = 0.0
         self._feasible = LevelSet()
         for constraint in problem.constraints:
             if not constraint.is_dcp():
@@ -72,7 +83,8 @@ class Bisection:
 
     def run(self) -> tuple[str, str]:
         """The status and the reason for it. Raises Stop if there is no verdict."""
-        convex, depth = self.queries.problem.objective.is_dcp(), cp.Variable(bounds=[0, 1])
+        convex = self.queries.problem.objective.is_dcp()
+        depth = cp.Variable(bounds=[0, 1])  # The first query seeks a point well inside the objective's domain.
         domain = LevelSet(depth=depth)
         if not convex:
             domain.below(self._objective, self.side, inf)
@@ -117,6 +129,10 @@ class Bisection:
         return max(self._settings.eps_abs * unit + self._settings.eps_rel * size, ROUNDING * size, 1e-150)
 
     def _levels(self) -> Iterator[float]:
+        """Rising levels until a point is found. Then Dinkelbach steps, with a bisection step after each slow one.
+
+        A step is slow if it gains more than half of what the last did, as under linear convergence.
+        """
         hints = sorted(self.side * end for end in (self.search.low, self.search.high) if end is not None)
         for power in count():
             if self.best is not None:
@@ -126,7 +142,8 @@ class Bisection:
             yield hints.pop() if hints else 1e3**power
         gain, stride = inf, 1.0
         while True:
-            upper, lower, budget, tolerance = self.upper, self.lower, self._budget, self._tolerance(self._unit or 1)
+            lower, upper, budget = self.lower, self.upper, self._budget
+            tolerance = self._tolerance(self._unit or 1)
             yield upper - tolerance / 2
             if self.lower == lower and self.upper > upper - tolerance / 4:
                 if self._settled or (self._unit == 1 and self._budget == budget):
@@ -160,7 +177,7 @@ class Bisection:
                 if self._settings.algorithm is not None or self._settings.metric != "auto":
                     raise
                 break
-            if found < -REACH * reply.report.gap:  # Negative, but slight beside the best point's denominators.
+            if found < -REACH * reply.report.gap:  # Clearly negative, so rescale by the new point's denominators.
                 query = self._query(level, reply.point) or query
         self._capped = self._capped + 1 if found > REACH / 2 else 0
         if self.verbose:
@@ -169,7 +186,7 @@ class Bisection:
             print(f"{HEADER}\n" * (self.asked == 1) + f"{row}{self.queries.iterations:12}", flush=True)
 
     def _query(self, level: float, start: Values | None) -> cp.Problem | None:
-        """Its margin is in units in which eps is one tolerance of the objective. None if the set is plainly empty."""
+        """A margin of eps stands for one tolerance of the objective. None if the atoms' ranges rule the level out."""
         if start is not None:
             self.queries.load(start)
         margin = cp.Variable(bounds=[-REACH, REACH])
@@ -178,12 +195,12 @@ class Bisection:
         return None if inside.empty else self._pose(-margin, inside)
 
     def _shows_empty(self, report: Report, tighter: float) -> bool:
-        if report.status == cp.INFEASIBLE:  # But for `length`, the best point is in the set with some margin.
+        if report.status == cp.INFEASIBLE:  # Except with `length`, some negative margin admits the best point.
             return self.best is None or cp.length in self._objective.atoms()
         return report.status == cp.OPTIMAL and report.value > tighter * self._eps + CLEAR * report.gap
 
     def _learn(self, level: float, query: cp.Problem, reply: Reply, tighter: float) -> bool:
-        """Move the bounds. False if a more accurate solve might tell more."""
+        """Update the bracket from a reply. False if a more accurate solve might tell more."""
         report, margin, upper = reply.report, -reply.report.value, self.upper
         noise, tolerance = tighter * self._eps + CLEAR * report.gap, self._tolerance(self._unit or 1)
         empty = self._shows_empty(report, tighter)
@@ -208,7 +225,7 @@ class Bisection:
         return empty or gained or report.status != cp.OPTIMAL
 
     def _near(self, point: Values) -> Iterator[Values]:
-        """In place of a point that rounding has left on the wrong side of a step, or of the edge of the domain."""
+        """Points to try if rounding has left this one on the wrong side of a step, or just outside the domain."""
         rounded = {key: np.round(value, 8) for key, value in point.items()}
         if self._stepped and self._violation(rounded) <= min(self._violation(point), self._slack(point)):
             yield rounded
@@ -218,7 +235,7 @@ class Bisection:
                 yield {key: value + share * (best[key] - value) for key, value in point.items()}
 
     def _offer(self, reply: Reply, point: Values, plausible: float = -inf) -> None:
-        """Keep the point if it is the best. One that is too good to be true must meet every constraint exactly."""
+        """Keep the point if it is the best. One whose value is below `plausible` must be exactly feasible."""
         value = self.side * self.queries.value_at(point)
         if not value <= self.upper or value == inf:
             return
@@ -232,7 +249,7 @@ class Bisection:
         self._unit = min(1.0, max(self._unit, abs(value) * (abs(value) > ROUNDING)))
 
     def _violation(self, point: Values) -> float:
-        """Infinity if there is a cone whose residual CVXPY would work out with another solver."""
+        """The largest violation. Infinity if there is a cone whose residual CVXPY would need another solver for."""
         constraints = self.queries.problem.constraints
         if not all(isinstance(c, Inequality | Equality | NonNeg | Zero | PSD | SOC) for c in constraints):
             return inf
@@ -244,7 +261,7 @@ class Bisection:
         return inf if np.isnan(worst) else float(worst)
 
     def _slack(self, point: Values) -> float:
-        """The violation that is allowed at a point that no query has vouched for."""
+        """The violation that is allowed at a point that has not passed a query's stopping test."""
         return TIGHTER[0] * self._eps * min(1.0, _extent(point))
 
     def _has_ray(self) -> bool:
@@ -273,7 +290,7 @@ class Bisection:
         return self.queries.pose(objective, self._convex + self._feasible.constraints + inside.constraints + impossible)
 
     def _solve(self, query: cp.Problem, tighter: float, budget: float) -> Reply:
-        """Next to a step, a residual that is small for the data may still be enough to change a value."""
+        """Solve the query, and more tightly if its residual could move a point across a step of an atom."""
         reply = self.queries.solve(query, tighter, budget)
         for share in TIGHTER:
             rough = reply.report.status == cp.OPTIMAL and reply.report.primal_residual > SIGN_GAP / 2

@@ -1,4 +1,4 @@
-"""The way into CVXPY for quasiconvex problems."""
+"""The wrappers of CVXPY's private functions that send `qcp=True` and `cp.bisect` to this solver."""
 
 import warnings
 from contextlib import suppress
@@ -16,7 +16,7 @@ QUERY_ITERATIONS = 3000
 
 
 def answer_for_qcp() -> None:
-    """CVXPY's bisection passes no options on and asks what may be undecidable, so this solver's name has its own."""
+    """Replace CVXPY's bisection for this solver: it passes no options on, and its queries may be undecidable."""
     solve = cp.Problem._solve  # Private.
 
     def dispatch(problem: cp.Problem, solver: Any = None, *more: Any, **named: Any) -> Any:
@@ -36,12 +36,12 @@ def answer_for_qcp() -> None:
 
 
 def _needs_bisection(problem: cp.Problem) -> bool:
-    """Otherwise CVXPY solves the problem as a convex one, or says what is wrong with it."""
+    """If not, CVXPY solves the problem as a convex one, or says what is wrong with it."""
     return not problem.is_dcp() and problem.is_dqcp() and all(p.value is not None for p in problem.parameters())
 
 
 def guard_bisect() -> None:
-    """Called directly, `cp.bisect` would take `user_limit` for a feasible level. It is told of a failure."""
+    """Called directly, `cp.bisect` would take `user_limit` for a feasible level. It now sees a solver error."""
     ask = bisection._solve  # Private, as is the status below.
 
     @wraps(ask)

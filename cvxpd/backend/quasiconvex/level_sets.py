@@ -45,7 +45,7 @@ class Level(NamedTuple):
 
 
 class LevelSet:
-    """Constraints under which expressions lie below their levels by a `margin`, of which `eps` is one width.
+    """Constraints that keep expressions below their levels by a margin: (eps / width) (expr - bound) + margin <= 0.
 
     The variables' present values set the scale of denominators and factors, as in Dinkelbach's method for several
     ratios. Without a margin these are the plain level sets. A level of infinity leaves the domain, and `depth` keeps a
@@ -96,7 +96,7 @@ class LevelSet:
             raise cp.SolverError(f"PDHOMOTOPY knows no level sets for {type(expr).__name__}, in {expr}.")
 
     def _ratio(self, top: cp.Expression, bottom: cp.Expression | None, level: Level) -> None:
-        """Every rule ends here: `side * top <= bound * bottom`, where the bottom is positive, or None for one."""
+        """Add `side * top <= bound * bottom`, to which most rules reduce. The bottom is positive, or None for one."""
         side, bound, width = level
         binding = bound < np.inf
         if not binding.all():
@@ -139,7 +139,7 @@ class LevelSet:
             self._add(arg, level)
 
     def _monotone(self, expr: cp.Expression, index: int, level: Level) -> None:
-        """Any monotone function of one number is inverted numerically, so just as CVXPY evaluates it."""
+        """g(a) <= t becomes a bound on a. The monotone g is inverted by bisection on CVXPY's evaluation of it."""
         arg, (least, most) = expr.args[index], range_of(expr.args[index])
         limits = [c.args[0] for c in expr._domain() if isinstance(c, Inequality) and c.args[1] is arg]  # Private.
         start = max((_value(limit).item() for limit in limits), default=-np.inf)
@@ -151,7 +151,7 @@ class LevelSet:
             domain.below(arg, -1, -start)
             self.constraints += domain.constraints
         side = level.side if expr.is_incr(index) else -level.side
-        values = [None if own is arg else _value(own) for own in expr.args]
+        values = [None if other is arg else _value(other) for other in expr.args]
 
         def outer(z: float) -> float:
             z = side * z or (0.0 if most > 0 else -0.0)  # A pole is approached from within the range.
@@ -177,15 +177,15 @@ class LevelSet:
                 self._inside(factor >= 0)
             return
         sizes = [1.0 if self._margin is None else _size(factor) for factor in factors]
-        # The mean is infinitely steep at zero, so there the margin is taken from the factors.
+        # The geometric mean has an infinite derivative at zero, so there the margin is put on the factors.
         vanishing = self._margin is not None and not self._ray and expr.value is not None
         vanishing = vanishing and bool(np.any(np.abs(expr.value) < level.width))
         if vanishing:
             sizes = [np.where(size**2 > level.width, size, 1.0) for size in sizes]
         scale = sizes[0] * sizes[1]
         u, v, mean = (cp.Variable(expr.shape) for _ in range(3))
-        for own, factor, size in zip((u, v), factors, sizes):
-            room = cp.multiply(1 / size, factor) - own
+        for minorant, factor, size in zip((u, v), factors, sizes):
+            room = cp.multiply(1 / size, factor) - minorant
             if vanishing:
                 self._ratio(room, None, Level(-1, np.where(level.bound < np.inf, 0.0, np.inf), level.width / scale))
             else:
@@ -221,7 +221,10 @@ class LevelSet:
             self.constraints.append(tail == 0 if tail.is_affine() else tail <= 0 if tail.is_convex() else tail >= 0)
 
     def _distance_ratio(self, expr: cp.Expression, level: Level) -> None:
-        """|x - b|^2 - |x - a|^2 is affine, and the atom is defined where that is not negative."""
+        """|x - a| <= t |x - b| is |x - a| <= t / sqrt(1 - t^2) sqrt(lead), for the affine lead below.
+
+        The atom is defined where lead = |x - b|^2 - |x - a|^2 is not negative.
+        """
         x, a, b = expr.args[0], _value(expr.args[1]), _value(expr.args[2])
         lead = cp.sum(cp.multiply(a - b, 2 * x - (a + b)))
         level = level.through(lambda bound: np.where(bound < 1, bound / np.sqrt(1 - bound**2), np.inf))
@@ -276,7 +279,7 @@ def _is_scaling(expr: cp.Expression) -> bool:
 
 
 def range_of(expr: cp.Expression) -> tuple[float, float]:
-    """From the sign. CVXPY gives `sign(x)` the sign of x, though it is -1 at zero."""
+    """The range that the sign implies. CVXPY gives `sign(x)` the sign of x, though it is -1 at zero."""
     nonneg = expr.is_nonneg() and cp.sign not in expr.atoms()
     return 0.0 if nonneg else -np.inf, 0.0 if expr.is_nonpos() else np.inf
 

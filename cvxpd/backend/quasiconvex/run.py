@@ -19,7 +19,7 @@ from cvxpd.backend.queries import Queries, Stop
 
 
 def solve_quasiconvex(problem: cp.Problem, warm_start: bool, verbose: bool, given: dict[str, Any]) -> Any:
-    search = _search({own.name: given.pop(own.name, None) for own in fields(Search)})
+    search = _search({field.name: given.pop(field.name, None) for field in fields(Search)})
     queries, verbose = Queries(problem, parse(given)), given.get("solver_verbose", verbose)
     _check_data(problem)
     with queries.borrowing():

@@ -25,27 +25,28 @@ class Channel:
         with links.transport.interrupts.allowed():
             spectra = {graph: extreme_eigenvalues(graph) for graph in set(graphs) if rank == 0}
         low, high = np.array(links.transport.broadcast([spectra.get(graph) for graph in graphs])).T
-        #: The ends of the non-zero spectrum, once every group's Laplacian is scaled to the same norm.
+        #: The least and the largest non-zero eigenvalue, once every group's Laplacian is scaled to the same norm.
         self.spectrum = float((low * (high.max() / high)).min()), float(high.max())
         sizes = np.array([members.size for members in groups])
-        union = _side_by_side(graphs, high.max() / high)
-        #: The members of all groups, and their edges.
+        union = _disjoint_union(graphs, high.max() / high)
+        #: The number of members of all groups, and that of their edges.
         self.size, self.edges = union.size, union.tails.size
         #: Whether the one group is the whole network.
         self.everyone = sizes.tolist() == [links.graph.size]
-        #: That of the tallest spanning tree, and the edges of all.
-        self.height, self._branches = max(graph.height for graph in graphs), int((sizes - 1).sum())
+        #: The height of the tallest spanning tree.
+        self.height = max(graph.height for graph in graphs)
+        self._tree_edges = int((sizes - 1).sum())
 
         node, group = join(list(groups)), np.repeat(np.arange(sizes.size), sizes)
         owner, order = links.owner[node], np.zeros(links.graph.size, int)
         order[links.local_nodes] = np.arange(links.local_nodes.size)
-        own = np.flatnonzero(owner == rank)
-        own = own[np.lexsort((order[node[own]], group[own]))]
+        local = np.flatnonzero(owner == rank)
+        local = local[np.lexsort((order[node[local]], group[local]))]
         #: The groups that this rank has a part in, and for each row its place among those, and its node.
-        self.groups = np.union1d(group[own], np.flatnonzero(sizes == links.graph.size))
-        self.group, self.node = np.searchsorted(self.groups, group[own]), node[own]
+        self.groups = np.union1d(group[local], np.flatnonzero(sizes == links.graph.size))
+        self.group, self.node = np.searchsorted(self.groups, group[local]), node[local]
         self._sizes = sizes[self.groups, None]
-        self._find_neighbours(union, owner, own)
+        self._find_neighbours(union, owner, local)
         self._trees = self._find_trees(groups, graphs)
 
     def laplacian(self, values: Array) -> Array:
@@ -53,7 +54,7 @@ class Channel:
         return self._laplacian @ self._exchange(values)
 
     def disagreement(self, values: Array) -> Array:
-        """The same, edge by edge, so that what the agents have in common causes no rounding error."""
+        """L values from the differences along the edges, so that a large common mean causes no cancellation."""
         return self._flows @ (self._differences @ self._exchange(values))
 
     def mean(self, values: Array) -> Array:
@@ -74,7 +75,7 @@ class Channel:
     def _sweep(self, values: Array, combine: np.ufunc, neutral: float) -> Array:
         """Vectors may only follow edges, so they go up a spanning tree of their group and the result comes down."""
         self.links.rounds += 2 * self.height
-        self.links.bytes_sent += 2 * self._branches * values.shape[1] * values.itemsize
+        self.links.bytes_sent += 2 * self._tree_edges * values.shape[1] * values.itemsize
         combined = np.full((self.groups.size, values.shape[1]), neutral, values.dtype)
         if self.groups.size == 1:
             combined[0] = combine.reduce(values, initial=neutral)
@@ -84,19 +85,19 @@ class Channel:
             combined[groups] = self.links.over(tree, combined[groups], combine)
         return combined
 
-    def _find_neighbours(self, graph: Graph, owner: Array, own: Array) -> None:
+    def _find_neighbours(self, graph: Graph, owner: Array, local: Array) -> None:
         rank, row = self.links.transport.rank, np.zeros(graph.size, int)
-        row[own] = np.arange(own.size)
+        row[local] = np.arange(local.size)
         near, far = np.concatenate([graph.tails, graph.heads]), np.concatenate([graph.heads, graph.tails])
         leaving = (owner[near] == rank) & (owner[far] != rank)
         near, far = near[leaving], far[leaving]
         #: For each rank that holds neighbours of our agents: the rows that it needs.
         self._border = {int(peer): row[np.unique(near[owner[far] == peer])] for peer in np.unique(owner[far])}
-        seen = np.concatenate([own, *(np.unique(far[owner[far] == peer]) for peer in self._border)])
+        seen = np.concatenate([local, *(np.unique(far[owner[far] == peer]) for peer in self._border)])
         edges = np.flatnonzero((owner[graph.tails] == rank) | (owner[graph.heads] == rank))
-        self._laplacian = graph.laplacian[own][:, seen]
+        self._laplacian = graph.laplacian[local][:, seen]
         self._differences = graph.differences[edges][:, seen]
-        self._flows = sp.csr_array((self._differences[:, : own.size] * graph.weights[edges, None]).T)
+        self._flows = sp.csr_array((self._differences[:, : local.size] * graph.weights[edges, None]).T)
 
     def _find_trees(self, groups: Sequence[Array], graphs: list[Graph]) -> list[tuple[Tree, list[int]]]:
         """Groups that join the same ranks in the same way share their messages. All ranks list them in one order."""
@@ -119,7 +120,7 @@ def _distinct(graphs: list[Graph], weights: str) -> list[Graph]:
     return [weighted[key] for key in keys]
 
 
-def _side_by_side(graphs: list[Graph], factors: Array) -> Graph:
+def _disjoint_union(graphs: list[Graph], factors: Array) -> Graph:
     starts = np.cumsum([0] + [graph.size for graph in graphs])
     tails = join([graph.tails + start for graph, start in zip(graphs, starts)])
     heads = join([graph.heads + start for graph, start in zip(graphs, starts)])

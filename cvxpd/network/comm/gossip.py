@@ -1,4 +1,7 @@
-"""The matrix G that pulls the agents' vectors together, in each metric. Its kernel is consensus."""
+"""The gossip matrix G of each metric: L, L^2, a Chebyshev polynomial in either, or I - 11'/n.
+
+Each is positive semidefinite, and G x = 0 exactly if all agents' vectors are equal. L is the graph's Laplacian.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ TOLERATED = 2.2
 @dataclass(frozen=True)
 class Gossip:
     apply: Callable[[Array], Array]
-    #: The ends of the non-zero spectrum.
+    #: The least non-zero eigenvalue of G, and the largest.
     least: float
     norm: float
     description: str
@@ -30,7 +33,7 @@ class Gossip:
         return cls(channel.disagreement, low, high, "the Laplacian")
 
     def accelerated(self, channel: Channel, degree: int | None) -> "Gossip":
-        """The Chebyshev polynomial of this G. Only its first product meets what the agents have in common."""
+        """The Chebyshev polynomial of this G. Its first product removes the mean, so only that is done by edges."""
         polynomial = Chebyshev.fitted(self.least, self.norm, degree)
         again = channel.laplacian if self.apply == channel.disagreement else self.apply
         return Gossip(
@@ -41,7 +44,7 @@ class Gossip:
         )
 
     def cheapest_degree(self, rounds_per_step: float) -> int:
-        """The degree that should finish soonest, if an agent's own step takes as long as so many rounds."""
+        """The degree K that minimises (rounds_per_step + K) times the iterations expected."""
 
         def cost(degree: int) -> float:
             norm = Chebyshev.fitted(self.least, self.norm, degree).norm
@@ -51,5 +54,5 @@ class Gossip:
 
     @classmethod
     def exact(cls, channel: Channel) -> "Gossip":
-        """The projector, by a sweep over a spanning tree."""
+        """G = I - 11'/n, by a sweep over a spanning tree."""
         return cls(lambda x: x - channel.mean(x)[channel.group], 1.0, 1.0, "sweeps over a spanning tree")

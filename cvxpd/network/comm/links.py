@@ -43,7 +43,7 @@ class Links:
         return bool(self.reduce(maxima=[bool(condition)])[0])
 
     def abreast(self, items: Iterable[Item]) -> Iterator[Item]:
-        """For exchanges that do not wait for each other, and so share their rounds: the longest one counts."""
+        """Iterates over exchanges that could run concurrently, and counts only the rounds of the longest."""
         first = last = self.rounds
         for item in items:
             self.rounds = first
@@ -52,7 +52,7 @@ class Links:
         self.rounds = last
 
     def tree(self, graph: Graph, owner: Array) -> Tree:
-        """Over the ranks that a subgraph's edges join. If it has all the nodes, ranks with none hang on the root."""
+        """A breadth-first tree of the ranks that a subgraph joins. For the whole graph, idle ranks join the root."""
         rank, size = self.transport.rank, self.transport.size
         joined = sp.csr_array((graph.weights, (owner[graph.tails], owner[graph.heads])), shape=(size, size))
         parents = sp.csgraph.breadth_first_order(joined, owner[0], directed=False)[1]
@@ -61,7 +61,7 @@ class Links:
         return Tree(int(parents[rank]), tuple(np.flatnonzero(parents == rank).tolist()))
 
     def over(self, tree: Tree, value: Array, combine: Combine) -> Array:
-        """The root's result is handed down, so every rank gets the very same bits."""
+        """An all-reduce: up the tree and down again. All ranks get the root's result, so they agree to the last bit."""
         for child in tree.children:
             value = combine(value, self.transport.receive(child))
         if tree.parent >= 0:

@@ -9,7 +9,7 @@ from typing import Any
 
 
 class Interrupts:
-    """Ctrl-C, held back so that it cannot tear a message or a write-back, or stop one rank out of step.
+    """Ctrl-C, held back so that it cannot interrupt a message or a write-back, or stop one rank alone.
 
     The program's own handler still runs at once. Only what it raises is held, so one that returns stops nothing.
     """
@@ -57,7 +57,7 @@ class Interrupts:
 
 
 class Transport:
-    """The in-process transport: one rank, whose only correspondent is itself.
+    """The in-process transport: one rank, which sends only to itself.
 
     Ctrl-C is held back inside a `with` statement, and is raised at its end in place of any error.
     """
@@ -91,7 +91,7 @@ class Transport:
         return self._inbox[rank].popleft()
 
     def everyone(self, message: Any) -> list[Any]:
-        """What each rank passed to this call."""
+        """An all-gather: what each rank passed to this call."""
         for rank in range(self.size):
             self.send(rank, message)
         return [self.receive(rank) for rank in range(self.size)]

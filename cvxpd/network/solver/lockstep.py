@@ -1,4 +1,4 @@
-"""The driver for several ranks: whatever would stop one of them is put to all, so that they stop together."""
+"""The driver for several ranks. A limit, a callback or Ctrl-C on one is reduced over all, so that all stop together."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from cvxpd.engine.termination.verdict import End, Result, Termination
 from cvxpd.forms import Point
 from cvxpd.network.comm.links import Links
 
-#: Ranks compare their clocks, and ask each other about Ctrl-C, once in so many iterations.
+#: Ranks agree on the time limit and on Ctrl-C once in this many iterations. Fewer stop sooner, and cost reductions.
 POLL = 10
 
 
@@ -24,7 +24,7 @@ class _OutOfStep(BaseException):
 
 
 class Lockstep(Driver):
-    #: Progress shows only once the agents' data have crossed the network.
+    #: Early residuals cannot predict the iterations needed, since data take many rounds to cross the network.
     foresees = False
 
     def __init__(
@@ -32,7 +32,8 @@ class Lockstep(Driver):
     ) -> None:
         """`recording` and `calling` say whether any rank keeps a history or has a callback."""
         super().__init__(settings, observer, started)
-        self._links, self._recording, self._calling, self._stopped = links, recording, calling, False
+        self._links, self._recording, self._calling = links, recording, calling
+        self._stopped = False
 
     def run(self, steps: Iterator[Step], termination: Termination, start: Point, budget: float = inf) -> Result:
         try:
@@ -67,7 +68,7 @@ class Lockstep(Driver):
 
     @contextmanager
     def _in_step(self) -> Iterator[None]:
-        """What tears an iteration on one rank leaves messages unsent, so it must end the solve as an error on all."""
+        """An exception inside an iteration leaves messages unsent, so it must end the solve on all ranks."""
         try:
             yield
         except np.linalg.LinAlgError as error:

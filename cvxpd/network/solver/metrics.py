@@ -1,8 +1,14 @@
-"""A network form as a saddle problem, in the two ways that an agent can treat its own terms.
+"""The primal and dual steps of a primal-dual method on a network, in the two ways that an agent can treat its terms.
 
-In both, copies have the multiplier nu, which moves by W G x. Shares are their mirror image: each agent has a price p
-among its primal variables, and an allowance, which moves by G p / W and so always adds up to zero over the network.
-The tail of the dual vector holds nu for copies, and the allowance for shares.
+A rank's agents together have the cost x'Px/2 + f(x) + h(z), with z = Kx + c. Couplings tie some entries of x to
+other agents'. G is a coupling's gossip matrix, a polynomial in the graph's Laplacian whose null space is consensus,
+and W is its penalty matrix (see penalties.py). There are two kinds of coupling:
+
+    Copies s must agree, so G s = 0. Their multiplier nu takes the dual step  nu <- nu + step W G s.
+    Shares s must add up to zero. By duality the agents' prices p must then agree, so p joins the primal variables.
+    Its multiplier is the allowance a, with  a <- a + step W^-1 G p.  As 1'G = 0, the allowances add up to zero.
+
+The dual vector ends in the coupling duals: nu for copies, and a for shares. Only the product with G communicates.
 """
 
 from collections.abc import Sequence
@@ -24,165 +30,205 @@ from cvxpd.network.solver.penalties import PenaltyMatrix, diagonal_of
 
 
 class NetworkMetric(Metric):
-    #: A weight for each coupling.
+    """The dual step of the couplings, which both metrics share."""
+
+    #: One for each coupling.
     W: list[PenaltyMatrix]
 
     def __init__(self, network: NetworkForm, gossips: Sequence[Gossip]) -> None:
         self.network, self.gossips, self.form = network, gossips, network.local
-        self.norm, self._places = max(gossip.norm for gossip in gossips), as_slice(network.places)
+        self.norm = max(gossip.norm for gossip in gossips)
+        self._places = as_slice(network.places)
 
     def _local_point(self) -> Point:
         return super().point()
 
     def point(self) -> Point:
-        """The last step needed G times what was sent anyway, and that overstates how far each is from the mean."""
-        apart = join([pull.ravel() / gossip.least for pull, gossip in zip(self._pulls, self.gossips)])
-        near, tail, shares = self._sent - apart, self._tail, self.network.shares
-        return self.network.point(self._local_point(), np.where(shares, tail, near), np.where(shares, near, tail))
+        """The mean of the vectors v that were last sent is estimated as v - G v / lambda_2(G), with no further round.
 
-    def _gossip(self, tail: Array, sent: Array, step: float) -> Array:
-        self._sent, self._pulls, moves = sent, [], []
+        That overstates the disagreement, since |G v| / lambda_2(G) >= |v - mean|.
+        """
+        deviation = join([Gv.ravel() / gossip.least for Gv, gossip in zip(self._gossiped, self.gossips)])
+        mean, duals, shares = self._sent - deviation, self._coupling_duals, self.network.shares
+        return self.network.point(self._local_point(), np.where(shares, duals, mean), np.where(shares, mean, duals))
+
+    def _ascend_couplings(self, duals: Array, sent: Array, step: float) -> Array:
+        """The coupling duals after a step. `sent` has the copies and the prices. Each G is scaled to the same norm."""
+        self._sent = sent
+        self._gossiped, changes = [], []
         for number, coupling, span in self.network.each():
             gossip, W = self.gossips[number], self.W[number]
-            self._pulls.append(pull := gossip.apply(sent[span].reshape(coupling.places.shape)))
-            moves.append((W.solve if coupling.shares else W.times)(step * self.norm / gossip.norm * pull).ravel())
-        self._tail = tail + join(moves)
-        return self._tail
+            Gv = gossip.apply(sent[span].reshape(coupling.places.shape))
+            self._gossiped.append(Gv)
+            changes.append((W.solve if coupling.shares else W.times)(step * self.norm / gossip.norm * Gv).ravel())
+        self._coupling_duals = duals + join(changes)
+        return self._coupling_duals
 
     def dual_distance(self, change: Array) -> float:
-        """Of the couplings' multipliers alone."""
+        """The norm of the change in the coupling duals alone, with each W replaced by its diagonal part."""
         W = diagonal_of(self.W, self.network)
-        return self._length(change[change.size - W.size :], np.where(self.network.shares, W, 1 / W) / self.norm)
+        return self._weighted_norm(change[change.size - W.size :], np.where(self.network.shares, W, 1 / W) / self.norm)
 
-    def _length(self, change: Array, weights: Array) -> float:
-        return float(np.sqrt(self.network.links.reduce([change**2 @ weights])[0]))
+    def _weighted_norm(self, vector: Array, weights: Array) -> float:
+        """Over all ranks."""
+        return float(np.sqrt(self.network.links.reduce([vector**2 @ weights])[0]))
 
 
 class ProximalMetric(NetworkMetric):
-    """As in the papers: the prox of the terms on x, and a gradient step on the others, which must all be smooth.
+    """The papers' primal step, a proximal gradient step in a diagonal metric D. With g = x'Px/2 + h(Kx + c):
 
-    It takes copies, and no shares.
+        x <- argmin  f(x) + (grad g(centre) + nu)'x + mu/2 |x - centre|_D^2
+
+    So h must be smooth. The couplings must all be of copies.
     """
 
     def __init__(self, network: NetworkForm, gossips: Sequence[Gossip], adaptive: bool) -> None:
+        """The step size condition needs W <= D at every copy. The published methods have W = I."""
         super().__init__(network, gossips)
         form, places = self.form, network.places
-        if adaptive:
-            weights = network.scales.weights[: form.n].copy()
-            weights[places] = np.exp(*network.mean(np.log(weights[places])))
-            (W,) = network.least(form.f.tie(weights)[places])
+        if adaptive:  # D is from equilibration, with its geometric mean over the group at the copies.
+            D = network.scales.weights[: form.n].copy()
+            D[places] = np.exp(*network.mean(np.log(D[places])))
+            (W,) = network.least(form.f.tie(D)[places])
         else:
-            weights, W = form.f.tie(np.ones(form.n)), np.ones(places.size)
-            weights /= weights[places].min(initial=1.0)
-        rows = (W[span].reshape(own.places.shape) for own, span in zip(network.couplings, network.spans))
-        self.W = [PenaltyMatrix(1.0, np.sqrt(own)) for own in rows]
-        self.primal = Proximal(form.f, weights)
+            D = form.f.tie(np.ones(form.n))
+            D /= D[places].min(initial=1.0)
+            W = np.ones(places.size)
+        self.W = [
+            PenaltyMatrix(1.0, np.sqrt(W[span].reshape(coupling.places.shape)))
+            for coupling, span in zip(network.couplings, network.spans)
+        ]
+        self.primal = Proximal(form.f, D)
         self._smooth = CompositeForm(form) if form.m or form.P is not None else None
-        self.lipschitz = network.links.reduce(maxima=[self._curvature(weights**-0.5)])[0]
+        self.lipschitz = network.links.reduce(maxima=[self._local_lipschitz(D**-0.5)])[0]
 
     def scale(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y[self.form.m :]
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
-        slope = self._gradient(centre)
-        slope[self._places] += dual
-        return self.primal(centre, slope, mu)
+        gradient = self._gradient(centre)
+        gradient[self._places] += dual
+        return self.primal(centre, gradient, mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        return self._gossip(dual, x[self._places], step)
+        return self._ascend_couplings(dual, x[self._places], step)
 
     def primal_distance(self, change: Array) -> float:
-        return self._length(change, self.primal.weights)
+        return self._weighted_norm(change, self.primal.weights)
 
     def _local_point(self) -> Point:
         z = self.form.rows(self.primal.u)
         return Point(self.primal.u, z, self.primal.subgradient(), self._row_gradient(z))
 
     def _row_gradient(self, z: Array) -> Array:
+        """The gradient of h. If there is no smooth part, z is empty."""
         return self._smooth.row_gradient(z, np.zeros(0)) if self._smooth else z
 
     def _gradient(self, x: Array) -> Array:
+        """The gradient of g."""
         form = self.form
         gradient = form.K.T.apply(self._row_gradient(form.rows(x))) if form.m else np.zeros(form.n)
         return gradient if form.P is None else gradient + form.P.apply(x)
 
-    def _curvature(self, roots: Array) -> float:
-        """L_f for this rank's agents, in the units of the weights."""
+    def _local_lipschitz(self, scaling: Array) -> float:
+        """The Lipschitz constant of the gradient of g(scaling * x) for this rank's agents, by Lanczos steps."""
         if self._smooth is None:
             return 0.0
-        hessian = self._smooth.hessian(self._smooth.row_curvature(np.zeros(0), 1.0), roots)
-        return ritz_range(hessian, np.random.default_rng(0).standard_normal(roots.size), 60)[1]
+        hessian = self._smooth.hessian(self._smooth.row_curvature(np.zeros(0), 1.0), scaling)
+        return ritz_range(hessian, np.random.default_rng(0).standard_normal(scaling.size), 60)[1]
 
 
 class KKTMetric(NetworkMetric):
-    """For any agent: it solves its own linear equations and quadratic terms exactly, in the primal step.
+    """For any agent, as in ADMM: the primal step solves its equations and quadratic terms, by its KKT system.
 
-    All its other terms act through multipliers, each by its own prox with weights D. The primal weights are D plus
-    W, so any D and W converge, and an agent can change its D without asking the others. The factor of a matrix W
-    enters the agent's equations as further rows.
+    With u = (x, z), the terms F(u) = f(x) + h(z) act through a multiplier y, with diagonal penalties D:
+
+        primal   u <- argmin over z = Kx + c of  x'Px/2 + y'u + nu's + mu/2 (|u - centre|_D^2 + |s - s_centre|_W^2)
+        dual     y <- the subgradient of F at the prox of F, in the metric step |G| D, of u + (step |G| D)^-1 y
+
+    The primal metric D + W dominates both dual steps, so any D and W converge, and an agent may change its D alone.
+    For shares, the terms in s are p's + W/(2 mu) |s - a|^2 instead, and then p <- p + W/mu (s - a).
+
+    The primal vector is (u, p), and the dual vector is y followed by the coupling duals.
     """
 
     def __init__(self, network: NetworkForm, gossips: Sequence[Gossip]) -> None:
         super().__init__(network, gossips)
-        self.kkt = self._plane = LocalKKTSolver(self.form.K, self.form.P)
-        self._basis: Array | None = None
-        self._rows = BlockMatrix(empty(0, self.form.n))
-        self._size, self._shares = self.form.n + self.form.m, np.flatnonzero(network.shares)
+        self.kkt = LocalKKTSolver(self.form.K, self.form.P)
+        #: The low-rank term of W is a diagonal penalty on further rows U'R s of K. These are U, those rows, and the
+        #: solver that has them.
+        self._U: Array | None = None
+        self._low_rank_rows = BlockMatrix(empty(0, self.form.n))
+        self._extended_kkt = self.kkt
+        self._u_size = self.form.n + self.form.m
+        self._shares = np.flatnonzero(network.shares)
 
-    def reweigh(self, D: Array, W: list[PenaltyMatrix], near: Point) -> None:
-        """Steps are solved for as changes from `near`, so that rounding errors shrink with its residuals."""
-        form, (local, _, _) = self.form, self.network.parts(near)
-        self.primal, self.W, self._mu = Proximal(form.joint, D), W, np.nan
+    def reweigh(self, D: Array, W: list[PenaltyMatrix], reference: Point) -> None:
+        """Take new penalties. Steps are solved for as changes from `reference`, to keep rounding errors small."""
+        form, local = self.form, self.network.parts(reference)[0]
+        self.primal, self.W = Proximal(form.joint, D), W
+        self._mu = np.nan  # The next step factors.
         self._origin = np.concatenate([local.x, form.rows(local.x)])
-        self._slope = np.concatenate([form.K.T.apply(local.y) + (form.P.apply(local.x) if form.P else 0.0), -local.y])
-        if W[0].U is not self._basis:  # Only the first coupling can have a matrix.
-            self._basis, self._rows = W[0].U, _basis_rows(W[0], self.network.couplings[0].places, form.n)
-            blocks = form.K.blocks + tuple(replace(tile, rows=tile.rows + form.m) for tile in self._rows.blocks)
-            K = BlockMatrix(sp.vstack([form.K.sparse.array, self._rows.sparse.array], format="csr"), blocks)
-            self._plane = LocalKKTSolver(K, form.P) if self._rows.shape[0] else self.kkt
+        # The gradient Px at the origin, plus (K'y, -y). That is orthogonal to z = Kx, so it changes no step, but it
+        # cancels most of the multiplier.
+        Px = form.P.apply(local.x) if form.P else 0.0
+        self._origin_gradient = np.concatenate([form.K.T.apply(local.y) + Px, -local.y])
+        if W[0].U is not self._U:  # Only the first coupling can have a low-rank term.
+            self._U = W[0].U
+            self._low_rank_rows = rows = _low_rank_rows(W[0], self.network.couplings[0].places, form.n)
+            blocks = form.K.blocks + tuple(replace(block, rows=block.rows + form.m) for block in rows.blocks)
+            K = BlockMatrix(sp.vstack([form.K.sparse.array, rows.sparse.array], format="csr"), blocks)
+            self._extended_kkt = LocalKKTSolver(K, form.P) if rows.shape[0] else self.kkt
 
     def scale(self, point: Point) -> tuple[Array, Array]:
         local, agreed, nu = self.network.parts(point)
-        tail = np.where(self.network.shares, agreed, nu)
-        return np.concatenate([local.u, nu[self._shares]]), np.concatenate([local.subgradient, tail])
+        coupling_duals = np.where(self.network.shares, agreed, nu)
+        return np.concatenate([local.u, nu[self._shares]]), np.concatenate([local.subgradient, coupling_duals])
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
         if mu != self._mu:
             self._factor(mu)
-        size, shares, at = self._size, self._shares, self.network.places[self._shares]
-        price, pull = centre[size:], dual[size:].copy()
-        allowance = pull[shares]
-        pull[shares] = price + self._penalty * (centre[at] - allowance)
-        slope = dual[:size] + self._slope
-        slope[self._places] += pull
-        near = centre[:size] - self._origin
-        target = np.concatenate([near - slope / self._stiffness, self._rows.apply(near[: self.form.n])])
-        u = self._origin + self._plane.project(target, np.append(near, target[size:]))[:size]
-        return np.concatenate([u, price + self._penalty * (u[at] - allowance)])
+        size, shares = self._u_size, self._shares
+        share_places = self.network.places[shares]
+        price, allowance = centre[size:], dual[size:][shares]
+
+        coupling_gradient = dual[size:].copy()
+        coupling_gradient[shares] = price + self._share_penalty * (centre[share_places] - allowance)
+        gradient = dual[:size] + self._origin_gradient
+        gradient[self._places] += coupling_gradient
+
+        # Completing the square turns the linear terms into a shift of the centre.
+        start = centre[:size] - self._origin
+        target = np.concatenate([start - gradient / self._diagonal, self._low_rank_rows.apply(start[: self.form.n])])
+        u = self._origin + self._extended_kkt.project(target, np.append(start, target[size:]))[:size]
+        return np.concatenate([u, price + self._share_penalty * (u[share_places] - allowance)])
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
-        size, sent = self._size, x[self.network.places]
+        size, sent = self._u_size, x[self.network.places]
         sent[self._shares] = x[size:]
         self.primal(x[:size], -dual[:size], step * self.norm)
-        return np.concatenate([self.primal.subgradient(), self._gossip(dual[size:], sent, step)])
+        return np.concatenate([self.primal.subgradient(), self._ascend_couplings(dual[size:], sent, step)])
 
     def _factor(self, mu: float) -> None:
-        """A weight of mu / W on a price is one of W / mu on its share."""
+        """The proximal term mu/W on a price gives the penalty W/mu on its share."""
+        self._mu = mu
         W = diagonal_of(self.W, self.network) * np.where(self.network.shares, 1 / mu, mu)
-        self._stiffness, self._penalty, self._mu = mu * self.primal.weights, W[self._shares], mu
-        self._stiffness[self._places] += W
-        on_basis = np.resize(mu * self.W[0].level * self.W[0].excess, self._rows.shape[0])
-        self._plane.reweigh(np.append(self._stiffness, on_basis))
+        self._share_penalty = W[self._shares]
+        self._diagonal = mu * self.primal.weights
+        self._diagonal[self._places] += W
+        on_low_rank_rows = np.resize(mu * self.W[0].rho * self.W[0].excess, self._low_rank_rows.shape[0])
+        self._extended_kkt.reweigh(np.append(self._diagonal, on_low_rank_rows))
 
 
-def _basis_rows(W: PenaltyMatrix, places: Array, n: int) -> BlockMatrix:
-    """The matrix that takes x to U'R times each copy."""
+def _low_rank_rows(W: PenaltyMatrix, places: Array, n: int) -> BlockMatrix:
+    """The matrix that takes x to U'R s for each agent's copy s: dense blocks if they are large, and sparse if not."""
     if W.U is None:
         return BlockMatrix(empty(0, n))
-    block, rank = np.ascontiguousarray(W.U.T * W.R), W.U.shape[1]
+    UR, rank = np.ascontiguousarray(W.U.T * W.R), W.U.shape[1]
     shape = len(places) * rank, n
-    if block.size >= LARGE_AGENT:
-        blocks = (MatrixBlock(Dense(block), rank * number + np.arange(rank), own) for number, own in enumerate(places))
+    if UR.size >= LARGE_AGENT:
+        blocks = (MatrixBlock(Dense(UR), rank * agent + np.arange(rank), copy) for agent, copy in enumerate(places))
         return BlockMatrix(empty(*shape), tuple(blocks))
-    columns, starts = np.repeat(places, rank, axis=0).ravel(), places.shape[1] * np.arange(shape[0] + 1)
-    return BlockMatrix(sp.csr_array((np.tile(block.ravel(), len(places)), columns, starts), shape=shape))
+    columns = np.repeat(places, rank, axis=0).ravel()
+    row_starts = places.shape[1] * np.arange(shape[0] + 1)
+    return BlockMatrix(sp.csr_array((np.tile(UR.ravel(), len(places)), columns, row_starts), shape=shape))

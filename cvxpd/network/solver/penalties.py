@@ -1,4 +1,15 @@
-"""The weights of the couplings. All members of a group hold the same, and learn them from one sweep a stage."""
+"""The penalty matrix W of each coupling, which plays the part of ADMM's rho, and how it is adapted between stages.
+
+Copies x of a shared vector have the multiplier update nu <- nu + W G x, where G is the gossip matrix (see metrics.py).
+Any positive definite W converges, provided that all members of a group use the same. So W is computed from means over
+the group, which one sweep of a spanning tree delivers to all. There are three rules:
+
+    _DiagonalRule   W is diagonal, and moves towards |dnu|_(W^-1) = |dx|_W, for the changes dx and dnu over a stage.
+    _DenseRule      W is a multiple of the mean H of the agents' Hessians in x (see curvature.py).
+    _LowRankRule    W is diagonal plus low rank, from Nystrom's approximation of H.
+
+The last two make the number of iterations insensitive to the scale and the correlation of the data's columns.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,112 +22,120 @@ from cvxpd.network.comm.channel import Channel
 from cvxpd.network.solver.curvature import Curvature
 from cvxpd.network.solver.form import Coupling, NetworkForm
 
-#: The most that a stage may change one diagonal weight, and how far that may stray from their common level.
-OWN_STEP, SPREAD = 3.0, 1e4
-#: The agents' matrix weights may hold this many times as many numbers as their data, within these totals. More cost
-#: time, memory and bytes, and fewer cost rounds.
+#: The most that a stage may change an entry of a diagonal W, beyond their common factor. More adapts sooner, and
+#: oscillates.
+ENTRY_STEP = 3.0
+#: The most that an entry may differ from the common factor. More fits uneven data, and takes longer to undo.
+SPREAD = 1e4
+#: All agents' copies of W together may hold this many times as many numbers as their data, within these totals. More
+#: cost time, memory and bytes, and fewer cost rounds.
 MATRIX_SHARE, FEWEST_ENTRIES, MOST_ENTRIES = 30, 4e6, 2.5e7
-#: The longest vector that gets a full matrix, whose eigenvalues take a cubic time, and the rank for any other.
+#: The longest vector that gets a dense W, whose eigendecomposition takes cubic time, and the rank for a longer one.
 LONGEST, RANK = 1200, 50
-#: Eigenvalues within this factor of the least one, once the diagonal is scaled out, are not worth their arithmetic.
+#: If H with a unit diagonal has a smaller condition number than this, its off-diagonal part is not worth applying.
 NEARLY_DIAGONAL = 4.0
-#: The least eigenvalue that a weight keeps, relative to its diagonal. Below that, rounding would decide.
+#: The least eigenvalue that W keeps, relative to its diagonal. A smaller one would be rounding error.
 FLOOR = 1e-9
-#: The multiples of the mean curvature that a weight may be. Below them copies move more, which asks for a still lower
-#: weight. Above them the agents' own weights fall behind, and multipliers that grow never settle into a certificate.
-LEAST_LEVEL, MOST_LEVEL = 2.0, 20.0
-#: The curvature is measured again once one of an agent's weights has changed by this factor.
+#: Safeguard: W / H stays in this range. Below it dx grows, which lowers W further. Above it the agents' local penalties
+#: lag behind W, and the multipliers of an infeasible problem never converge to a certificate.
+LEAST_MULTIPLE, MOST_MULTIPLE = 2.0, 20.0
+#: H is measured again once a local penalty has changed by this factor. Less costs bytes, and more costs iterations.
 STALE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class PenaltyMatrix:
-    """W = level R (I + U diag(excess) U') R, for the rows of one coupling. R is diagonal, and U orthonormal."""
+    """W = rho R (I + U diag(excess) U') R, with R diagonal and U'U = I. It acts on each row of an array."""
 
-    level: float
+    rho: float
     R: Array
     U: Array | None = None
     excess: Array | float = 0.0
 
     @property
     def diagonal(self) -> Array:
-        """The part of W without U."""
-        return self.level * self.R**2
+        """rho R^2, which is W without its low-rank term."""
+        return self.rho * self.R**2
 
     def times(self, rows: Array) -> Array:
-        return self.level * self.R * self._stretched(self.R * rows, self.excess)
+        return self.rho * self.R * self._plus_low_rank(self.R * rows, self.excess)
 
     def solve(self, rows: Array) -> Array:
-        return self._stretched(rows / self.R, 1 / (1 + self.excess) - 1) / (self.level * self.R)
+        return self._plus_low_rank(rows / self.R, 1 / (1 + self.excess) - 1) / (self.rho * self.R)
 
     def squares(self, rows: Array, power: int) -> Array:
-        """Terms that add up to the squared lengths of the rows in W, or with a power of -1 in its inverse."""
-        return self.level**power * self._stretched(self.R**power * rows, (1 + self.excess) ** (power / 2) - 1) ** 2
+        """For a power of 1 or -1, a term for each entry of a row v, such that they add up to v' W^power v."""
+        root = (1 + self.excess) ** (power / 2) - 1
+        return self.rho**power * self._plus_low_rank(self.R**power * rows, root) ** 2
 
-    def _stretched(self, rows: Array, by: Array | float) -> Array:
-        return rows if self.U is None else rows + (rows @ self.U * by) @ self.U.T
-
-
-class _Diagonal:
-    """A weight for each entry of each group, which follows the ratio of its dual to its primal movement."""
-
-    def __init__(self, first: Array, channel: Channel) -> None:
-        self._first, self._rule = first, Balance(first.size, OWN_STEP, SPREAD)
-        self._rows = slice(None) if channel.everyone else channel.group
-
-    @property
-    def weight(self) -> PenaltyMatrix:
-        return PenaltyMatrix(
-            self._rule.primal_weight, np.sqrt(self._rule.factors.reshape(self._first.shape) * self._first)[self._rows]
-        )
-
-    def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
-        self._rule.adapt(of_nu.ravel(), of_x.ravel(), *totals)
+    def _plus_low_rank(self, rows: Array, values: Array | float) -> Array:
+        """(I + U diag(values) U') times each row."""
+        return rows if self.U is None else rows + (rows @ self.U * values) @ self.U.T
 
 
-class _Matrix(_Diagonal):
-    """A multiple of the mean of the agents' curvatures, so that the scale and correlation of data cost no rounds."""
+class _DiagonalRule:
+    """W = diag(primal weight * factors * initial), with a factor for each entry of each group's vector."""
 
-    #: Whether another look at the curvature could tell more.
-    curious = True
-
-    def __init__(self, first: Array, channel: Channel) -> None:
-        super().__init__(first, channel)
-        self._shape, self._rule.primal_weight = PenaltyMatrix(1.0, np.sqrt(first)), LEAST_LEVEL
+    def __init__(self, initial: Array, channel: Channel) -> None:
+        self._initial = initial
+        self._balance = Balance(initial.size, ENTRY_STEP, SPREAD)
+        self._group_of_row = slice(None) if channel.everyone else channel.group
 
     @property
-    def weight(self) -> PenaltyMatrix:
-        return replace(self._shape, level=self._rule.primal_weight * self._shape.level)
+    def matrix(self) -> PenaltyMatrix:
+        R = np.sqrt(self._balance.factors.reshape(self._initial.shape) * self._initial)
+        return PenaltyMatrix(self._balance.primal_weight, R[self._group_of_row])
 
-    def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
-        super().balance(of_nu, of_x, totals)
-        self._rule.primal_weight = min(max(self._rule.primal_weight, LEAST_LEVEL), MOST_LEVEL)
+    def rebalance(self, dual_squares: Array, primal_squares: Array, totals: Array) -> None:
+        """From the `squares` of dnu and of dx: their means over each group, and their sums over the network."""
+        self._balance.adapt(dual_squares.ravel(), primal_squares.ravel(), *totals)
+
+
+class _DenseRule(_DiagonalRule):
+    """W = primal weight * H, where the eigenvalues of H that are within twice the least are rounded down to it."""
+
+    #: Whether measuring H again could change W.
+    refittable = True
+
+    def __init__(self, initial: Array, channel: Channel) -> None:
+        super().__init__(initial, channel)
+        self._hessian = PenaltyMatrix(1.0, np.sqrt(initial))
+        self._balance.primal_weight = LEAST_MULTIPLE
+
+    @property
+    def matrix(self) -> PenaltyMatrix:
+        return replace(self._hessian, rho=self._balance.primal_weight * self._hessian.rho)
+
+    def rebalance(self, dual_squares: Array, primal_squares: Array, totals: Array) -> None:
+        super().rebalance(dual_squares, primal_squares, totals)
+        self._balance.primal_weight = min(max(self._balance.primal_weight, LEAST_MULTIPLE), MOST_MULTIPLE)
 
     def probes(self) -> Array:
-        """The directions along which it needs the agents' curvature."""
-        return np.eye(self._first.size)
+        """The matrix Q for which `fit` needs H Q."""
+        return np.eye(self._initial.size)
 
-    def fit(self, H: Array) -> None:
-        """From the mean curvature times the probes."""
-        R = np.sqrt(np.maximum(H.diagonal(), 1e-12 * self._first))
-        values, U = np.linalg.eigh((H + H.T) / (2 * R * R.T))
-        least = max(values[0], FLOOR)
-        kept = values > 2 * least
-        nearly_diagonal = values[-1] <= NEARLY_DIAGONAL * least
-        self._shape = (
-            PenaltyMatrix(1.0, R) if nearly_diagonal else PenaltyMatrix(least, R, U[:, kept], values[kept] / least - 1)
-        )
+    def fit(self, HQ: Array) -> None:
+        """Here Q = I. With R^2 = diag(H), the eigenvectors of R^-1 H R^-1 give U."""
+        R = np.sqrt(np.maximum(HQ.diagonal(), 1e-12 * self._initial))
+        eigenvalues, U = np.linalg.eigh((HQ + HQ.T) / (2 * R * R.T))
+        least = max(eigenvalues[0], FLOOR)
+        if eigenvalues[-1] <= NEARLY_DIAGONAL * least:
+            self._hessian = PenaltyMatrix(1.0, R)
+        else:
+            kept = eigenvalues > 2 * least
+            self._hessian = PenaltyMatrix(least, R, U[:, kept], eigenvalues[kept] / least - 1)
 
 
-class _LowRank(_Matrix):
-    """For a long vector: diagonal weights, stiffened along the few directions in which the curvature stands out.
+class _LowRankRule(_DenseRule):
+    """For a long vector. R is that of the diagonal rule, and U holds the dominant eigenvectors of C = R^-1 H R^-1.
 
-    Those come from Nystrom's approximation, with a step of subspace iteration each time.
+    They are those of Nystrom's approximation (CB)(B'CB)^-1 (CB)', for an orthonormal basis B. They become the next B,
+    so each fit is also a step of subspace iteration.
     """
 
-    def __init__(self, first: Array, channel: Channel, rank: int) -> None:
-        super().__init__(first, channel)
-        self._basis = np.linalg.qr(np.random.default_rng(0).standard_normal((first.size, rank)))[0]
+    def __init__(self, initial: Array, channel: Channel, rank: int) -> None:
+        super().__init__(initial, channel)
+        self._basis = np.linalg.qr(np.random.default_rng(0).standard_normal((initial.size, rank)))[0]
         self._fits = 0
 
     def probes(self) -> Array:
@@ -124,86 +143,101 @@ class _LowRank(_Matrix):
 
     @property
     def _R(self) -> Array:
-        return np.sqrt(self._rule.factors * self._first)
+        return np.sqrt(self._balance.factors * self._initial)
 
-    def balance(self, of_nu: Array, of_x: Array, totals: Array) -> None:
-        super().balance(of_nu, of_x, totals)
-        if self._shape.U is None:
-            self._shape = replace(self._shape, R=self._R)
+    def rebalance(self, dual_squares: Array, primal_squares: Array, totals: Array) -> None:
+        super().rebalance(dual_squares, primal_squares, totals)
+        if self._hessian.U is None:
+            self._hessian = replace(self._hessian, R=self._R)
 
-    def fit(self, H: Array) -> None:
+    def fit(self, HQ: Array) -> None:
         R = self._R
-        images = H / R.T
-        values, vectors = np.linalg.eigh(self._basis.T @ images)
-        root = images @ vectors / np.sqrt(np.maximum(values, FLOOR * values[-1]) + 1e-300)
-        self._basis, values, _ = np.linalg.svd(root, full_matrices=False)
-        least = max(values[-1] ** 2, FLOOR * values[0] ** 2) + 1e-300
-        kept, self._fits = values**2 > NEARLY_DIAGONAL * least, self._fits + 1
-        self._shape = PenaltyMatrix(
-            least, R, self._basis[:, kept] if kept.any() else None, values[kept] ** 2 / least - 1
-        )
-        self.curious = bool(kept.any()) or self._fits < 2
+        CB = HQ / R.T
+        ritz_values, ritz_vectors = np.linalg.eigh(self._basis.T @ CB)
+        # The approximation is factor @ factor.T.
+        factor = CB @ ritz_vectors / np.sqrt(np.maximum(ritz_values, FLOOR * ritz_values[-1]) + 1e-300)
+        self._basis, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
+        eigenvalues = singular_values**2
+        least = max(eigenvalues[-1], FLOOR * eigenvalues[0]) + 1e-300
+        kept = eigenvalues > NEARLY_DIAGONAL * least
+        U = self._basis[:, kept] if kept.any() else None
+        self._hessian = PenaltyMatrix(least, R, U, eigenvalues[kept] / least - 1)
+        self._fits += 1
+        self.refittable = bool(kept.any()) or self._fits < 2
 
 
 class NetworkPenalties:
-    """All that a run has learnt, which a later one can start from: the agents' own weights, and the couplings'."""
+    """The agents' local penalties D, and each coupling's W. A later solve can start from them."""
 
     def __init__(self, network: NetworkForm, factored: bool) -> None:
-        """Only copies that every agent keeps get a matrix, and only if all agents have `factored` their equations."""
+        """`factored` says whether all of this rank's agents factor their KKT systems. If not, every W is diagonal."""
         form = network.local
         self.local = Penalties(form, network.local_scales)
         data, unfactored = network.links.reduce([form.K.entries + (form.P.entries if form.P else 0)], [not factored])
         entries = 0 if unfactored else min(max(MATRIX_SHARE * data, FEWEST_ENTRIES), MOST_ENTRIES)
-        logarithms = network.swept(Channel.mean, np.log(network.scales.weights[network.places]))
-        self._rules = [_rule(own, np.exp(mean), entries) for own, (mean,) in zip(network.couplings, logarithms)]
-        #: The agents' weights when their curvature was last measured.
-        self._measured: Array | None = None
+        # Each W starts as the geometric mean, over the group, of the penalties that equilibration suggests.
+        mean_logs = network.swept(Channel.mean, np.log(network.scales.weights[network.places]))
+        self._rules = [
+            _choose_rule(coupling, np.exp(mean_log), entries)
+            for coupling, (mean_log,) in zip(network.couplings, mean_logs)
+        ]
+        #: D as it was when H was last measured.
+        self._measured_at: Array | None = None
 
     @property
     def of_couplings(self) -> list[PenaltyMatrix]:
-        return [rule.weight for rule in self._rules]
+        return [rule.matrix for rule in self._rules]
 
     def adapt(self, network: NetworkForm, curvature: Curvature, earlier: Point | None, point: Point) -> None:
-        """Learn from a stage's movement, if there has been one, and from the curvature that the agents now see."""
-        (before, _, earlier_nu), (local, _, nu) = network.parts(earlier or point), network.parts(point)
-        weights = self.of_couplings
+        """Update D and W after a stage that went from `earlier` to `point`. With no earlier point, only measure H."""
+        before, _, earlier_nu = network.parts(earlier or point)
+        local, _, nu = network.parts(point)
+        matrices = self.of_couplings
         if earlier:
             self.local.adapt(local)
         for number, coupling, span in network.each():
-            rule, W, (_, length) = self._rules[number], weights[number], coupling.places.shape
-            dx, dnu = (local.x - before.x)[coupling.places], (nu - earlier_nu)[span].reshape(-1, length)
-            rows = [W.squares(dnu, -1), W.squares(dx, 1)]
-            wanted = isinstance(rule, _Matrix) and rule.curious and (self._stale(network) or isinstance(rule, _LowRank))
-            *totals, measuring = network.links.reduce([own.sum() for own in rows], [wanted])
-            if measuring and isinstance(rule, _Matrix):
-                self._measured, D = self.local.values, self.local.values.copy()
-                D[network.places] += diagonal_of(weights, network)
+            rule, W, length = self._rules[number], matrices[number], coupling.places.shape[1]
+            dx = (local.x - before.x)[coupling.places]
+            dnu = (nu - earlier_nu)[span].reshape(-1, length)
+            message = [W.squares(dnu, -1), W.squares(dx, 1)]
+            sums = [squares.sum() for squares in message]
+            *totals, measuring = network.links.reduce(sums, [self._wants_hessian(rule, network)])
+            if measuring and isinstance(rule, _DenseRule):
+                # Other couplings count as curvature of the agents' costs, and this one does not.
+                self._measured_at = self.local.values
+                D = self.local.values.copy()
+                D[network.places] += diagonal_of(matrices, network)
                 D[coupling.places] = self.local.values[coupling.places]
-                rows.append(curvature.times(D, coupling.places, rule.probes()))
+                message.append(curvature.times(D, coupling.places, rule.probes()))
             if earlier or measuring:
-                of_nu, of_x, images = np.split(coupling.channel.mean(np.hstack(rows)), [length, 2 * length], axis=1)
-                if measuring and isinstance(rule, _Matrix):
-                    rule.fit(images.reshape(length, -1))
+                means = coupling.channel.mean(np.hstack(message))
+                dual_squares, primal_squares, HQ = np.split(means, [length, 2 * length], axis=1)
+                if measuring and isinstance(rule, _DenseRule):
+                    rule.fit(HQ.reshape(length, -1))
                 if earlier:
-                    rule.balance(of_nu, of_x, np.array(totals))
+                    rule.rebalance(dual_squares, primal_squares, np.array(totals))
 
-    def _stale(self, network: NetworkForm) -> bool:
-        """The weights of linear and quadratic terms say nothing new."""
-        if self._measured is None:
+    def _wants_hessian(self, rule: _DiagonalRule, network: NetworkForm) -> bool:
+        """Subspace iteration gains from every fit. A dense W gains only if the D of a non-quadratic term has moved."""
+        if not (isinstance(rule, _DenseRule) and rule.refittable):
+            return False
+        if self._measured_at is None or isinstance(rule, _LowRankRule):
             return True
-        return largest(np.log(self.local.values / self._measured)[~network.local.joint.plain]) > np.log(STALE)
+        return largest(np.log(self.local.values / self._measured_at)[~network.local.joint.plain]) > np.log(STALE)
 
 
-def diagonal_of(weights: list[PenaltyMatrix], network: NetworkForm) -> Array:
-    """At each of the network's places."""
-    return join([np.broadcast_to(W.diagonal, own.places.shape).ravel() for W, own in zip(weights, network.couplings)])
+def diagonal_of(matrices: list[PenaltyMatrix], network: NetworkForm) -> Array:
+    """The diagonal parts of the couplings' W, with an entry for each of `network.places`."""
+    pairs = zip(matrices, network.couplings)
+    return join([np.broadcast_to(W.diagonal, coupling.places.shape).ravel() for W, coupling in pairs])
 
 
-def _rule(coupling: Coupling, first: Array, entries: float) -> _Diagonal:
-    channel, length = coupling.channel, first.shape[1]
+def _choose_rule(coupling: Coupling, initial: Array, entries: float) -> _DiagonalRule:
+    """Only copies that every agent keeps get a matrix, of the highest rank that `entries` numbers in all allow."""
+    channel, length = coupling.channel, initial.shape[1]
     rank = int(entries / (channel.size * length))
     if coupling.shares or coupling.joined or not channel.everyone or min(rank, length) < 2:
-        return _Diagonal(first, channel)
+        return _DiagonalRule(initial, channel)
     if length <= min(rank, LONGEST):
-        return _Matrix(first, channel)
-    return _LowRank(first, channel, min(rank, RANK))
+        return _DenseRule(initial, channel)
+    return _LowRankRule(initial, channel, min(rank, RANK))

@@ -1,4 +1,4 @@
-"""A network form, with what its ranks know and have prepared together."""
+"""The traits of a network form, which decide its method and its gossip, and the state that a solve keeps for it."""
 
 from dataclasses import dataclass, replace
 from math import inf
@@ -17,41 +17,45 @@ from cvxpd.network.solver.penalties import NetworkPenalties
 
 #: What a round is taken to cost, in nanoseconds: the latency of a data centre, and 1 Gbit/s for each number sent.
 LATENCY, NUMBER_COST = 1e5, 64.0
-#: An agent's step, for each entry of its matrices and for each coordinate that takes a prox.
+#: The nanoseconds of an agent's step, for each entry of its matrices and for each coordinate that takes a prox.
 ENTRY_COST, COORDINATE_COST = 1.0, 50.0
 
 
 class NetworkTraits(Traits):
-    """Those of one rank's agents, and those of the whole network, which all ranks must work out together."""
+    """The traits of one rank's agents and of the whole network. All ranks must construct them together."""
 
     networked = True
 
     def __init__(self, network: NetworkForm, squared: bool) -> None:
         """`squared` asks for the square of the Laplacian in its place."""
         super().__init__(network.local)
-        self.network, self.squared, form = network, squared, network.local
+        self.network, self.squared = network, squared
+        form = network.local
         smooth = not form.h.boxed.any() and all(block.function.lipschitz < inf for block in form.h.blocks)
         #: Whether a coupling is by shares.
         self.priced = any(coupling.shares for coupling in network.couplings)
         work = ENTRY_COST * (form.K.entries + (form.P.entries if form.P else 0)) + COORDINATE_COST * (form.n + form.m)
-        own = network.links.local_nodes.size
-        bare = form.f.plain.all() and form.n == network.places.size
-        #: Whether any agent has a term with no prox on its own variables, one with no Lipschitz gradient either, and
-        #: a private variable or a term on its variables that is not quadratic.
-        work, self.coupled, self.nonsmooth, self._intricate = network.links.reduce(
-            [work if own else 0.0],
-            [form.m or form.P is not None or self.priced, not smooth or self.priced, own and not bare],
+        has_agents = network.links.local_nodes.size > 0
+        only_copies = form.f.plain.all() and form.n == network.places.size
+        work, coupled, nonsmooth, more_than_copies = network.links.reduce(
+            [work if has_agents else 0.0],
+            [form.m or form.P is not None or self.priced, not smooth or self.priced, has_agents and not only_copies],
         )
+        #: Whether any agent has a term that is not a prox on its variables themselves.
+        self.coupled = coupled
+        #: Whether such a term has no Lipschitz gradient either.
+        self.nonsmooth = nonsmooth
+        #: Whether any agent has a private variable, or a term on its variables themselves that is not quadratic.
+        self._more_than_copies = more_than_copies
         sent = sum(2 * coupling.channel.edges * coupling.places.shape[1] for coupling in network.couplings)
-        #: The cost of an agent's own step, in rounds.
+        #: The cost of an agent's local step, in rounds.
         self.rounds_per_step = work / (LATENCY * network.links.graph.size + NUMBER_COST * sent)
 
     @property
     def suits_sweeps(self) -> bool:
         """Whether the costs are smooth in one common vector, and a step takes longer than a sweep."""
-
         first, *others = self.network.couplings
-        simple = self.coupled and not (self.nonsmooth or self._intricate or others) and first.channel.everyone
+        simple = self.coupled and not (self.nonsmooth or self._more_than_copies or others) and first.channel.everyone
         return (
             bool(simple)
             and first.places.shape[1] <= penalties.LONGEST
@@ -59,8 +63,7 @@ class NetworkTraits(Traits):
         )
 
     def gossips(self, metric: str, algorithm: Algorithm) -> list[Gossip]:
-        """One for each coupling. A published method takes the paper's degree, and an adaptive one the cheapest."""
-
+        """G for each coupling. A published method takes the paper's degree, and an adaptive one the cheapest."""
         gossips = []
         for channel in (coupling.channel for coupling in self.network.couplings):
             gossip = Gossip.exact(channel) if metric == "exact" else Gossip.plain(channel, self.squared)
@@ -73,7 +76,7 @@ class NetworkTraits(Traits):
 
 @dataclass(frozen=True)
 class WarmStart:
-    """Where a solve ended."""
+    """The point and the penalties at which a solve ended."""
 
     form: LinearForm
     places: Array
@@ -92,7 +95,10 @@ class NetworkWorkspace(Workspace):
 
     def __init__(self, network: NetworkForm, squared: bool) -> None:
         super().__init__(network.local)
-        self.network, self.traits, self.scales = network, NetworkTraits(network, squared), network.local_scales
+        self.network = network
+        self.traits = NetworkTraits(network, squared)
+        self.scales = network.local_scales
+        #: The penalties, once a method has adapted any.
         self.learnt: NetworkPenalties | None = None
 
     def warm_start(self) -> WarmStart:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import PSD, Constraint
 
 from cvxpd.backend.diagnosis.conditions import Condition, domains_of, entries_of, variables_of
@@ -13,6 +14,7 @@ from cvxpd.backend.diagnosis.conflict import Conflict
 from cvxpd.backend.diagnosis.entries import nodes_of, shape_of, value_of
 from cvxpd.backend.diagnosis.involvement import Involvement
 from cvxpd.backend.diagnosis.repair import Change, Repair
+from cvxpd.canon.reading.classes import altered
 from cvxpd.linalg.arrays import Array
 from cvxpd.teaching.advice import advice, spell_total
 from cvxpd.teaching.decimals import MOST_DIGITS, digits_to_show, spell_number
@@ -118,12 +120,15 @@ def _can_show(term: cp.Expression, constraint: Constraint) -> bool:
 
 
 def _values(involvement: Involvement, numbers: dict[int, str], speller: Speller) -> Iterator[str]:
-    """The values of the arrays, Parameters and bounds that the table shows only by shape or by name."""
+    """The arrays, Parameters, bounds and labelled expressions that the table shows only by shape or by name."""
     for condition in involvement.conditions:
         if isinstance(condition.cause, str) and condition.cause.endswith("bound"):
             (bound,) = _constant_terms(condition.constraints[0])
             yield f"the {condition.cause} of {speller.spell(condition.source)} is {_value(bound, condition, speller)}"
         elif condition.cause is None and id(condition.source) in numbers:
+            for node in nodes_of(*condition.source.args):
+                if node.label and isinstance(node, Atom) and not node.is_constant():
+                    yield f"{speller.spell(node)} is {speller.spell(altered(node, _label=None))}"
             for term in _constant_terms(condition.source):
                 name = speller.spell(term)
                 if _can_show(term, condition.source) and not _is_number(name):

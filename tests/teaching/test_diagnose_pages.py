@@ -107,6 +107,7 @@ VISIBLE = {
     "deep tree": ([nested(x, 12) <= 13, x >= 5], ["...x..."]),
     "long name": ([long_name >= 3, long_name <= 2], ["long_name >= 3", "long_name <= 2"]),
     "long label": ([(x >= 3).set_label("why " * 30), x <= 2], [": x >= 3"]),
+    "labelled expression": ([(x + y).set_label("cost") <= 1, x >= 1, y >= 1], ["cost <= 1", "cost is x + y"]),
     "typed constants": ([x + y >= 1_000_001, x <= 500_000, y <= 500_000], ["x + y >= 1000001", "x <= 500000"]),
     "computed constants": ([x >= 1e6 / 3 + 1, x <= 1e6 / 3], ["x >= 333334.3", "x <= 333333.3"]),
     "coefficients": ([1.00001 * x <= 1e6, x >= 1e6], ["1.00001 * x"]),

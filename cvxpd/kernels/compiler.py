@@ -28,8 +28,8 @@ _dgemm = types.ExternalFunction(DGEMM, types.void(*[types.intp] * 13))
 def _reference(context: Any, value: Any) -> Any:
     """The address of a copy on the stack, since Fortran takes everything by reference."""
 
-    def generate(own: Any, builder: Any, _: Any, given: Any) -> Any:
-        return builder.ptrtoint(cgutils.alloca_once_value(builder, given[0]), own.get_value_type(types.intp))
+    def generate(target_context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, given[0]), target_context.get_value_type(types.intp))
 
     return types.intp(value), generate
 
@@ -53,15 +53,15 @@ vars(_ON_ENTRIES).update(
     where=inlined(lambda condition, yes, no: yes if condition else no),
     any=_itself,
 )
-_OWN_VERSIONS = {helpers.largest: _itself, helpers.total: _itself, helpers.subtract_product: _subtract_product}
+_COMPILED_VERSIONS = {helpers.largest: _itself, helpers.total: _itself, helpers.subtract_product: _subtract_product}
 
 
 @cache
 def _jitted(function: Any, formula: bool) -> Any:
     """The function for Numba, and with it every function that it names."""
     function = getattr(function, "__wrapped__", function)
-    if function in _OWN_VERSIONS:
-        return _OWN_VERSIONS[function]
+    if function in _COMPILED_VERSIONS:
+        return _COMPILED_VERSIONS[function]
     names = dict(function.__globals__)
     for name in function.__code__.co_names:
         if isinstance(getattr(value := names.get(name), "__wrapped__", value), FunctionType):
@@ -85,7 +85,11 @@ def object_code(kernel: Kernel, symbol: str) -> bytes:
     machine = target_machine()
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     builder.getModulePassManager().run(module, builder)
-    called = {own.name for own in module.functions if own.is_declaration and not own.name.startswith("llvm.")}
+    called = {
+        function.name
+        for function in module.functions
+        if function.is_declaration and not function.name.startswith("llvm.")
+    }
     if foreign := called - {DGEMM, *PYTHON_API, *C_MATHEMATICS}:
         raise TypeError(f"{kernel.name} needs Numba's runtime, since it can raise or allocate: {sorted(foreign)}")
     return machine.emit_object(module)

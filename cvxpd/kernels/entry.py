@@ -70,29 +70,33 @@ def fit(arguments: int, ndarray: int, wanted: int, length: int, alike: int) -> b
     if count(arguments) != length:
         return False
     for k in range(length):
-        own, kind = item(arguments, k), wanted >> 3 * k & 7
-        is_array = read(own + TYPE, np.intp) == ndarray
+        argument, kind = item(arguments, k), wanted >> 3 * k & 7
+        is_array = read(argument + TYPE, np.intp) == ndarray
         if kind == SCALAR or (kind == EITHER and not is_array):
             if is_array:
                 return False
             continue
-        if not is_array or not 1 <= read(own + DIMENSIONS, np.intc) <= 1 + (k < alike):
+        if not is_array or not 1 <= read(argument + DIMENSIONS, np.intc) <= 1 + (k < alike):
             return False
-        dtype = read(own + DTYPE, np.intp)
+        dtype = read(argument + DTYPE, np.intp)
         if (
             read(dtype + NUMBER, np.intc) != NUMBERS[0 if kind == EITHER else kind]
             or read(dtype + BYTE_ORDER, np.uint8) in (ord("<"), ord(">"))
-            or read(own + FLAGS, np.intc) & CONTIGUOUS_AND_ALIGNED != CONTIGUOUS_AND_ALIGNED
-            or (k < alike and shape_of(own) != shape_of(item(arguments, 0)))
+            or read(argument + FLAGS, np.intc) & CONTIGUOUS_AND_ALIGNED != CONTIGUOUS_AND_ALIGNED
+            or (k < alike and shape_of(argument) != shape_of(item(arguments, 0)))
         ):
             return False
     return True
 
 
 @numba.njit(**INNER)
-def either(own: int, ndarray: int, other: Any) -> tuple[bool, Any, float]:
+def either(argument: int, ndarray: int, other: Any) -> tuple[bool, Any, float]:
     """Whether it is an array, and it as an array and as a number, with a placeholder for what it is not."""
-    return (True, flat(own, np.float64), 0.0) if read(own + TYPE, np.intp) == ndarray else (False, other, as_float(own))
+    return (
+        (True, flat(argument, np.float64), 0.0)
+        if read(argument + TYPE, np.intp) == ndarray
+        else (False, other, as_float(argument))
+    )
 
 
 @numba.njit(**INNER)
@@ -133,12 +137,12 @@ def _code(kind: Any) -> int:
 
 
 def _unwrapping(k: int, kind: Any) -> str:
-    own, code = f"item(arguments, {k})", _code(kind)
+    argument, code = f"item(arguments, {k})", _code(kind)
     if code == SCALAR:
-        return f"a{k} = as_{kind.__name__}({own})"
+        return f"a{k} = as_{kind.__name__}({argument})"
     if code == EITHER:
-        return f"whole{k}, a{k}, same{k} = either({own}, ndarray, a0)"
-    return f"a{k} = flat({own}, np.{ARRAYS[code].__name__.replace('bool', 'bool_')})"
+        return f"whole{k}, a{k}, same{k} = either({argument}, ndarray, a0)"
+    return f"a{k} = flat({argument}, np.{ARRAYS[code].__name__.replace('bool', 'bool_')})"
 
 
 def _call(kernel: Kernel) -> list[str]:

@@ -20,7 +20,7 @@ def subtract_product(
 ) -> None:
     """C <- kept C - A B', where C is m by n. Each matrix is stored by columns, which start a step apart."""
     C, A, B = (
-        as_strided(own, shape, (own.itemsize, own.itemsize * step))
-        for own, step, shape in ((c, c_step, (m, n)), (a, a_step, (m, k)), (b, b_step, (n, k)))
+        as_strided(array, shape, (array.itemsize, array.itemsize * step))
+        for array, step, shape in ((c, c_step, (m, n)), (a, a_step, (m, k)), (b, b_step, (n, k)))
     )
     C[:] = (kept * C if kept else 0.0) - A @ B.T

@@ -64,14 +64,14 @@ class Loops(Kernel):
         """Run on copies of the arrays that do not fit, and copy back what has changed in them."""
         assert self.native is not None
         copies = tuple(
-            own if kind in (int, float) else np.require(own, ELEMENTS.get(kind, float), ["C", "A", "E"])
-            for own, kind in zip(arguments, self.parameters.values(), strict=True)
+            argument if kind in (int, float) else np.require(argument, ELEMENTS.get(kind, float), ["C", "A", "E"])
+            for argument, kind in zip(arguments, self.parameters.values(), strict=True)
         )
         if (result := self.native(copies, np.ndarray)) == MISFIT:
             raise TypeError(f"{self.name} takes one-dimensional arrays")
-        for own, copy in zip(arguments, copies):
-            if copy is not own and not np.array_equal(own, copy, equal_nan=True):
-                own[:] = copy
+        for argument, copy in zip(arguments, copies):
+            if copy is not argument and not np.array_equal(argument, copy, equal_nan=True):
+                argument[:] = copy
         return result
 
 
@@ -115,21 +115,24 @@ class Entrywise(Kernel):
 
     def _in_parts(self, arguments: tuple[Any, ...]) -> Any:
         native, first = self.native, arguments[0]
-        arrays = [own for own in arguments if isinstance(own, np.ndarray)]
-        if native is None or not all(own.shape == first.shape and own.flags.c_contiguous for own in arrays):
+        arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
+        if native is None or not all(array.shape == first.shape and array.flags.c_contiguous for array in arrays):
             return self.function(*arguments)
         results: list[Any] = [np.empty(first.shape, kind) for kind in self._arrays]
 
         def part(start: int, stop: int) -> tuple[int, Any]:
-            own = [a.reshape(-1)[start:stop] if isinstance(a, np.ndarray) else a for a in (*arguments, *results)]
+            slices = [a.reshape(-1)[start:stop] if isinstance(a, np.ndarray) else a for a in (*arguments, *results)]
             numbers = np.empty(self._numbers)
-            return native((*own, numbers) if numbers.size else tuple(own), np.ndarray), numbers
+            return native((*slices, numbers) if numbers.size else tuple(slices), np.ndarray), numbers
 
         misfits, numbers = zip(*in_parts(part, first.size, first.size))
         if any(misfits):
             return self.function(*arguments)
         kinds = self.results[len(results) :]
-        results += [float(own.sum() if kind == Total else own.max()) for kind, own in zip(kinds, np.array(numbers).T)]
+        results += [
+            float(partials.sum() if kind == Total else partials.max())
+            for kind, partials in zip(kinds, np.array(numbers).T)
+        ]
         return results[0] if self.single else results
 
 

@@ -17,7 +17,7 @@ def threads_for_entries(entries: int) -> int:
     if entries < 2 * LEAST_SHARE:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = [int(own) for own in (os.environ.get(name, "") for name in LIMITS) if own.isdecimal()]
+    limits = [int(setting) for setting in (os.environ.get(name, "") for name in LIMITS) if setting.isdecimal()]
     return max(min(entries // LEAST_SHARE, MOST_THREADS, cores, *limits), 1)
 
 
@@ -34,8 +34,8 @@ def in_parts(work: Callable[[int, int], Result], length: int, entries: int) -> l
         except RuntimeError:  # The process may have no more.
             thread.run()
     try:
-        own = work(*first)
+        first_result = work(*first)
     finally:
         for thread in filter(Thread.is_alive, threads):
             thread.join()
-    return [own, *(results[k] for k in range(len(others)))]
+    return [first_result, *(results[k] for k in range(len(others)))]

@@ -37,10 +37,10 @@ def disabled() -> bool:
 @cache
 def folder() -> Path | None:
     """The first place that can be written, or that has been filled by someone who could."""
-    own = f"cvxpd-kernels-{sha256(bytes(HERE)).hexdigest()[:12]}"
+    name = f"cvxpd-kernels-{sha256(bytes(HERE)).hexdigest()[:12]}"
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    for place in [Path(chosen, own)] if chosen else [HERE / "__pycache__" / "kernels", Path(home, own)]:
+    for place in [Path(chosen, name)] if chosen else [HERE / "__pycache__" / "kernels", Path(home, name)]:
         with suppress(OSError):
             place.mkdir(parents=True, exist_ok=True)
             if os.access(place, os.W_OK) or any(place.glob("*.o")):
@@ -158,5 +158,5 @@ def _source(value: Any) -> Any:
     if not isinstance(value, FunctionType):
         return value if isinstance(value, int | float) else None
     code = value.__code__
-    constants = [own for own in code.co_consts if not isinstance(own, CodeType | str)]
+    constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType | str)]
     return code.co_code, constants, [(name, _source(value.__globals__.get(name))) for name in code.co_names]

@@ -1,1 +1,1 @@
-"""Linear maps, equilibration and the linear systems behind the metrics."""
+"""Linear operators, equilibration, cone scalings, and the KKT solvers with their factorisations."""

@@ -16,11 +16,12 @@ Matrix = Any  # A NumPy array or a SciPy CSR array.
 
 
 def as_array(matrix: Matrix) -> Array:
+    """A sparse matrix as an array. Anything else is returned as it is."""
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
 def clipped(values: Any, lower: Any, upper: Any) -> Any:
-    """Several times as quick as NumPy's `clip` on short arrays, and fit for kernels."""
+    """`np.clip`, but several times as quick on short arrays, and usable in kernels."""
     return np.minimum(np.maximum(values, lower), upper)
 
 
@@ -30,7 +31,7 @@ def along(start: Array, end: Array, share: float) -> Array:
 
 
 def one_if_alike(values: Array) -> Array | float:
-    """A number is quicker to read than a vector."""
+    """The common value if all entries are equal, since kernels read a number more quickly. Otherwise the array."""
     return values[0] if values.size and values[0] == values[-1] and (values == values[0]).all() else values
 
 

@@ -1,4 +1,8 @@
-"""The maps S -> R'SR on packed symmetric matrices, and their Schur complements K'(W x W)K with W = RR'."""
+"""The scaling maps of semidefinite cones: congruences S -> R'SR on packed symmetric matrices.
+
+G'G is then S -> WSW with W = RR', whose matrix is the symmetric Kronecker product of W with itself. So the Schur
+complement K'G'GK has the entries <A_i, W A_j W>, where A_j is column j of K, unpacked, as in interior-point methods.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +21,7 @@ from cvxpd.linalg.scaling_maps import ScalingMap, Schur
 
 @dataclass(eq=False)
 class Congruences(ScalingMap):
-    """Each R, and each inverse of R', with shape (groups, side, side)."""
+    """Each R in `roots`, and each R^-T in `duals`, with shape (groups, side, side)."""
 
     roots: Array
     duals: Array
@@ -35,8 +39,8 @@ class Congruences(ScalingMap):
 
     def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_congruences):
-            roots, own = self._flat[adjoint], np.empty(3 * self.side**2)
-            _congruences(u, index.ravel(), scale.ravel(), roots, self.side, adjoint, own)
+            roots, work = self._flat[adjoint], np.empty(3 * self.side**2)
+            _congruences(u, index.ravel(), scale.ravel(), roots, self.side, adjoint, work)
         return compiled
 
     @cached_property
@@ -58,9 +62,9 @@ class Congruences(ScalingMap):
         size, groups = self.shape
         blocks = [_ConstraintMatrices(K[group * size : (group + 1) * size], self.side) for group in range(groups)]
 
-        def product(own: Congruences, weights: Array) -> Matrix:
+        def product(maps: Congruences, weights: Array) -> Matrix:
             total = np.zeros((K.shape[1],) * 2)
-            for block, R, weight in zip(blocks, own.roots, weights):
+            for block, R, weight in zip(blocks, maps.roots, weights):
                 block.add_schur(total, weight**0.5 * (R @ R.T))
             return total
 
@@ -68,10 +72,13 @@ class Congruences(ScalingMap):
 
 
 @loops()
-def _congruences(u: Array, index: Integers, scale: Array, roots: Array, side: int, adjoint: int, own: Array) -> None:
-    """An R that is stored by rows reads as R' by columns, and the signs of the two products cancel."""
+def _congruences(u: Array, index: Integers, scale: Array, roots: Array, side: int, adjoint: int, work: Array) -> None:
+    """`apply_at` or `adjoint_at` for congruences, by two calls to BLAS for each group.
+
+    An R that is stored by rows reads as R' by columns. Each call gives minus a product, and the two signs cancel.
+    """
     area, size = side * side, side * (side + 1) // 2
-    groups, matrix, half, packed = index.size // size, own[:area], own[area : 2 * area], own[2 * area :]
+    groups, matrix, half, packed = index.size // size, work[:area], work[area : 2 * area], work[2 * area :]
     for group in range(groups):
         places, scales, root = index[group:], scale[group:], roots[group * area :]
         for k in range(size):
@@ -87,9 +94,11 @@ def _congruences(u: Array, index: Integers, scale: Array, roots: Array, side: in
 
 
 class _ConstraintMatrices:
-    """The columns of K as sparse matrices A_j, of which the Schur complement holds <A_i, W A_j W>.
+    """The columns of K as sparse matrices A_j, for the Schur complement with entries <A_i, W A_j W>.
 
-    Thin ones together touch few entries, and need only that part of W x W. For the others W A_j W is multiplied out.
+    The sparsest columns together touch few entries, and need only that part of the symmetric Kronecker product. For
+    each of the denser ones, W A_j W is multiplied out. The split between the two is the one with the least estimated
+    cost.
     """
 
     def __init__(self, K: Matrix, side: int) -> None:
@@ -97,31 +106,36 @@ class _ConstraintMatrices:
         counts = np.diff(K.indptr)
         order = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
         K = K[:, order]
-        # What each choice of the first few columns as the thin ones would cost.
+        # What each choice of the first few columns as the sparser ones would cost.
         firsts = np.sort(np.unique(K.indices, return_index=True)[1])
-        touched, thick = np.searchsorted(firsts, K.indptr), np.arange(order.size, -1, -1)
-        costs = touched * (3.0 * touched + 2 * K.indptr) + thick * (_congruence_cost(side) + K.nnz + CALL_COST / 10)
-        thin = int(costs.argmin())
-        self.cost = costs[thin] + 60 * CALL_COST + 5.0 * order.size**2
-        self._columns, self._rows, self._thick = order, sp.csr_array(K.T), K[:, thin:]
-        self._touched = np.sort(K.indices[firsts[: touched[thin]]])
-        self._thin = sp.csr_array(K[:, :thin][self._touched].T)
+        touched, denser = np.searchsorted(firsts, K.indptr), np.arange(order.size, -1, -1)
+        costs = touched * (3.0 * touched + 2 * K.indptr) + denser * (_congruence_cost(side) + K.nnz + CALL_COST / 10)
+        sparser = int(costs.argmin())
+        self.cost = costs[sparser] + 60 * CALL_COST + 5.0 * order.size**2
+        self._columns, self._rows = order, sp.csr_array(K.T)
+        self._denser = K[:, sparser:]
+        self._touched = np.sort(K.indices[firsts[: touched[sparser]]])
+        self._sparser = sp.csr_array(K[:, :sparser][self._touched].T)
 
     def add_schur(self, total: Array, W: Array) -> None:
-        thin, own = self._thin.shape[0], np.empty((self._columns.size,) * 2)
-        own[:thin, :thin] = self._thin @ (self._thin @ _symmetric_kronecker(W, self._touched)).T
+        sparser, term = self._sparser.shape[0], np.empty((self._columns.size,) * 2)
+        term[:sparser, :sparser] = self._sparser @ (self._sparser @ _symmetric_kronecker(W, self._touched)).T
         step = max(1, 200_000 // W.size)
-        for first in range(0, self._thick.shape[1], step):
-            images = pack(W @ unpack(self._thick[:, first : first + step].toarray()) @ W)
-            own[:, thin + first : thin + first + step] = self._rows @ images
-        own[thin:, :thin] = own[:thin, thin:].T
-        total[np.ix_(self._columns, self._columns)] += own
+        for first in range(0, self._denser.shape[1], step):
+            images = pack(W @ unpack(self._denser[:, first : first + step].toarray()) @ W)
+            term[:, sparser + first : sparser + first + step] = self._rows @ images
+        term[sparser:, :sparser] = term[:sparser, sparser:].T
+        total[np.ix_(self._columns, self._columns)] += term
 
 
 def _symmetric_kronecker(W: Array, entries: Array | slice) -> Array:
-    """The matrix of S -> WSW, between these packed entries."""
+    """The matrix of S -> WSW, restricted to these packed entries.
+
+    Between entries (i, j) and (k, l) it is (W_ik W_jl + W_il W_jk) / 2, times the packing factors of both.
+    """
     i, j, factors = (part[entries] for part in triangle(len(W))[:3])
-    by_i, by_j, product = W.take(i, axis=1) * factors.T, W.take(j, axis=1) / 2, np.empty((i.size, i.size))
+    by_i, by_j = W.take(i, axis=1) * factors.T, W.take(j, axis=1) / 2
+    product = np.empty((i.size, i.size))
     if ready(_crossed_products):
         _crossed_products(product.ravel(), by_i.ravel(), by_j.ravel(), i, j, factors.ravel())
         return product
@@ -134,10 +148,11 @@ def _symmetric_kronecker(W: Array, entries: Array | slice) -> Array:
 def _crossed_products(product: Array, by_i: Array, by_j: Array, i: Integers, j: Integers, factors: Array) -> None:
     side = i.size
     for row in range(side):
-        own, first, second, factor = product[row * side :], i[row] * side, j[row] * side, factors[row]
+        product_row, factor = product[row * side :], factors[row]
+        first, second = i[row] * side, j[row] * side
         a, b, c, d = by_i[first:], by_j[second:], by_j[first:], by_i[second:]
         for k in range(side):
-            own[k] = (a[k] * b[k] + c[k] * d[k]) * factor
+            product_row[k] = (a[k] * b[k] + c[k] * d[k]) * factor
 
 
 def _congruence_cost(side: int) -> float:

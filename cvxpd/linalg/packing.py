@@ -1,6 +1,6 @@
-"""Symmetric matrices as vectors.
+"""Symmetric matrices as vectors, which is often called svec.
 
-A matrix travels as its upper triangle, row by row, with the entries off the diagonal times sqrt(2), so that packing
+A matrix is packed as its upper triangle, row by row, with the entries off the diagonal times sqrt(2), so that packing
 keeps inner products.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from cvxpd.kernels.kernel import loops, ready
 from cvxpd.linalg.arrays import Array
 
-ROOT = 2**0.5
+SQRT2 = 2**0.5
 
 
 class Triangle(NamedTuple):
@@ -30,7 +30,7 @@ def triangle(side: int) -> Triangle:
     rows, cols = np.triu_indices(side)
     positions = np.empty((side, side), np.intp)
     positions[rows, cols] = positions[cols, rows] = np.arange(rows.size)
-    return Triangle(rows, cols, np.where(rows == cols, 1.0, ROOT)[:, None], positions)
+    return Triangle(rows, cols, np.where(rows == cols, 1.0, SQRT2)[:, None], positions)
 
 
 def pack(matrices: Array) -> Array:
@@ -55,25 +55,30 @@ def unpack(z: Array) -> Array:
         matrices = np.empty((z.shape[1], side, side))
         unpack_into(z.T.ravel(), side, matrices.ravel())
         return matrices
-    own = triangle(side)
-    return (z / own.factors).mT.take(own.positions, axis=-1)
+    layout = triangle(side)
+    return (z / layout.factors).mT.take(layout.positions, axis=-1)
 
 
 @loops()
 def pack_into(matrices: Array, side: int, z: Array) -> None:
+    """Pack consecutive matrices in C order into consecutive parts of z."""
     done = 0
     for row in range(matrices.size // side):
-        own, packed = matrices[row * side + row % side : (row + 1) * side], z[done:]
-        for j in range(own.size):
-            packed[j] = own[j] * ROOT
-        packed[0], done = own[0], done + own.size
+        upper_part, packed = matrices[row * side + row % side : (row + 1) * side], z[done:]
+        for j in range(upper_part.size):
+            packed[j] = upper_part[j] * SQRT2
+        packed[0] = upper_part[0]
+        done += upper_part.size
 
 
 @loops()
 def unpack_into(z: Array, side: int, matrices: Array) -> None:
+    """The inverse of `pack_into`."""
     done = 0
     for row in range(matrices.size // side):
-        own, packed, length = matrices[row * side + row % side :], z[done:], side - row % side
+        from_diagonal, packed = matrices[row * side + row % side :], z[done:]
+        length = side - row % side
         for j in range(length):
-            own[j] = own[np.uint64(j * side)] = packed[j] * (1 / ROOT)
-        own[0], done = packed[0], done + length
+            from_diagonal[j] = from_diagonal[np.uint64(j * side)] = packed[j] * (1 / SQRT2)
+        from_diagonal[0] = packed[0]
+        done += length

@@ -1,4 +1,8 @@
-"""A change of variables t = T u that mixes coordinates only within small groups."""
+"""The cone scaling T: a block diagonal change of variables t = T u, with one small block for each cone.
+
+ADMM's penalty on u is then T' diag(rho) T instead of diag(rho). Multipliers transform by T^-T, so that y'u is
+unchanged.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,10 +34,11 @@ class ScaledBlock:
         return ScaledBlock(self.index + by, self.scale, self.map)
 
     def dual(self) -> "ScaledBlock":
+        """T^-T."""
         return ScaledBlock(self.index, 1 / self.scale, self.map.dual())
 
     def gram(self) -> Array:
-        """T'T, in the map's pattern."""
+        """The entries of T'T in the map's `pattern`, for each group."""
         rows, cols, auxiliary = self.map.pattern()
         scale = np.concatenate([self.scale, np.ones((auxiliary, self.index.shape[1]))]) if auxiliary else self.scale
         return self.map.gram() * scale.take(rows, axis=0) * scale.take(cols, axis=0)
@@ -41,7 +46,7 @@ class ScaledBlock:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """T is the identity outside the blocks. Weights that go with it must be equal within each group."""
+    """T, which is the identity outside its blocks. The penalties that go with it must be equal within each group."""
 
     blocks: tuple[ScaledBlock, ...] = ()
 
@@ -54,17 +59,17 @@ class Scaling:
         return u
 
     def apply_in_place(self, u: Array) -> None:
-        self._check_reach(u)
+        self._check_length(u)
         for block in self.blocks:
             block.map.apply_at(u, block.index, block.scale)
 
     def adjoint_in_place(self, t: Array) -> None:
-        self._check_reach(t)
+        self._check_length(t)
         for block in self.blocks:
             block.map.adjoint_at(t, block.index, block.scale)
 
-    def _check_reach(self, vector: Array) -> None:
-        """The maps' kernels check no index."""
+    def _check_length(self, vector: Array) -> None:
+        """Raises ValueError if an index is outside the vector, since the maps' kernels check none."""
         if vector.size < self._least_length:
             raise ValueError(
                 f"The scaling needs a vector of {self._least_length} entries, but was given {vector.size}."
@@ -78,7 +83,7 @@ class Scaling:
 
     @cached_property
     def dual(self) -> "Scaling":
-        """The inverse of T', by which multipliers transform. So its adjoint is the inverse of T."""
+        """T^-T, by which multipliers transform. So its `adjoint` applies T^-1."""
         return Scaling(tuple(block.dual() for block in self.blocks))
 
     @property
@@ -86,7 +91,7 @@ class Scaling:
         return sum(5 * CALL_COST + 4 * block.index.size + block.map.cost for block in self.blocks)
 
     def covers(self, size: int) -> Array:
-        """Marks the coordinates of the blocks."""
+        """Marks the coordinates that are in a block, in a vector of this size."""
         marks = np.zeros(size, bool)
         for block in self.blocks:
             marks[block.index] = True

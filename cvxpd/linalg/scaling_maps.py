@@ -1,6 +1,7 @@
-"""Invertible linear maps G that act on each group of a block, and what G'G adds to a factorisation.
+"""The maps G that cone scalings are made of, one for each cone, and what G'G adds to a KKT matrix.
 
-Arrays have shape (..., entries in a group, groups).
+Cones of one kind and size form a block, in which each is a group. Arrays have shape (..., entries in a group, groups).
+Small dense matrices and Lorentz boosts are here, and the maps of semidefinite cones are in `congruence.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -18,14 +19,14 @@ from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import CALL_COST
 from cvxpd.linalg.packing import triangle
 
-#: Given a map and a weight for each group, the sum over the groups of weight * K'G'GK for some fixed K.
+#: Takes the maps G and a weight for each group, and returns the sum over the groups of weight * K'G'GK, for a fixed K.
 Schur = Callable[[Any, Array], Matrix]
-#: The most entries in a group for which a boost's G'G is better written out than given two auxiliary nodes.
-SHORT_BOOST = 5
+#: Up to this size, a boost's G'G is stored dense. Beyond it, a diagonal and two auxiliary nodes have fewer entries.
+DENSE_BOOST = 5
 
 
-class Pattern(NamedTuple):
-    """The upper triangle of a group's matrix. It may have auxiliary nodes beyond the group's entries."""
+class GramPattern(NamedTuple):
+    """The upper triangle that stands for one group's G'G in a sparse matrix, with any auxiliary nodes numbered last."""
 
     rows: Array
     cols: Array
@@ -33,9 +34,11 @@ class Pattern(NamedTuple):
 
 
 class ScalingMap(ABC):
+    """An invertible linear map G for each group of a block."""
+
     #: The entries in a group, and the number of groups.
     shape: tuple[int, int]
-    #: The most entries in a group for which the map is better written out.
+    #: Up to so many entries in a group, the map is quicker to apply as a dense matrix.
     small = 0
 
     @abstractmethod
@@ -45,45 +48,46 @@ class ScalingMap(ABC):
     def adjoint(self, v: Array) -> Array: ...
 
     def apply_at(self, u: Array, index: Array, scale: Array) -> None:
-        """Scale these coordinates of a long vector and then map them, in place."""
+        """u[index] <- G (scale * u[index])."""
         if not self._compiled_at(u, index, scale, False):
             u[index] = self.apply(scale * u.take(index))
 
     def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
+        """u[index] <- scale * G'u[index]."""
         if not self._compiled_at(u, index, scale, True):
             u[index] = scale * self.adjoint(u.take(index))
 
     @abstractmethod
     def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
-        """Do either in one call, and say so, if the kernel is ready."""
+        """Do `apply_at` or `adjoint_at` in one kernel call. False, with nothing done, if that is not compiled."""
 
     @abstractmethod
     def dual(self) -> "ScalingMap":
-        """The inverse of the adjoint, which is how multipliers transform."""
+        """G^-T, by which multipliers transform."""
 
-    def pattern(self) -> Pattern:
-        return Pattern(*triangle(self.shape[0])[:2])
+    def pattern(self) -> GramPattern:
+        return GramPattern(*triangle(self.shape[0])[:2])
 
     @property
     def entries(self) -> int:
-        """The length of the pattern."""
+        """The number of entries in `pattern`."""
         return self.shape[0] * (self.shape[0] + 1) // 2
 
     @abstractmethod
     def gram(self) -> Array:
-        """The entries in the pattern, for each group. Eliminating the auxiliary nodes leaves G'G."""
+        """The values of the entries in `pattern`, for each group. Eliminating the auxiliary nodes leaves G'G."""
 
     @abstractmethod
     def schur(self, K: Matrix) -> tuple[Schur, float]:
-        """For a sparse K whose rows go group by group: the product for any map of this class, and its cost."""
+        """The `Schur` function for maps of this class and a sparse K whose rows go group by group, and its cost."""
 
     @property
     @abstractmethod
     def cost(self) -> float:
-        """Of applying the map to one more array, leaving out the calls."""
+        """The cost of applying the maps to one more array, leaving out the overhead of the calls."""
 
     def simplified(self) -> "ScalingMap":
-        """Small maps are quicker written out."""
+        """The same maps as dense matrices, if they are small enough for that to be quicker."""
         if self.shape[0] > self.small:
             return self
         identity = np.broadcast_to(np.eye(self.shape[0])[..., None], (self.shape[0], *self.shape))
@@ -92,7 +96,7 @@ class ScalingMap(ABC):
 
 @dataclass(eq=False)
 class MatrixStack(ScalingMap):
-    """Small matrices written out, with shape (rows, columns, groups), and those of the dual map."""
+    """Each G and each G^-T as a dense matrix, in arrays of shape (rows, columns, groups)."""
 
     matrices: Array
     duals: Array
@@ -109,8 +113,8 @@ class MatrixStack(ScalingMap):
 
     def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_multiply_stack):
-            own = np.empty(2 * index.size)
-            _multiply_stack(u, index.ravel(), scale.ravel(), self.matrices.ravel(), len(index), adjoint, own)
+            work = np.empty(2 * index.size)
+            _multiply_stack(u, index.ravel(), scale.ravel(), self.matrices.ravel(), len(index), adjoint, work)
         return compiled
 
     def dual(self) -> "MatrixStack":
@@ -127,36 +131,40 @@ class MatrixStack(ScalingMap):
     def schur(self, K: Matrix) -> tuple[Schur, float]:
         size, groups = self.shape
 
-        def product(own: MatrixStack, weights: Array) -> Matrix:
-            blocks = np.moveaxis(own.matrices * np.sqrt(weights), -1, 0)
+        def product(maps: MatrixStack, weights: Array) -> Matrix:
+            blocks = np.moveaxis(maps.matrices * np.sqrt(weights), -1, 0)
             scaled = sp.bsr_array((blocks, np.arange(groups), np.arange(groups + 1))).tocsr() @ K
             return scaled.T @ scaled
 
-        reach = np.minimum(np.diff(K.indptr[::size]), K.shape[1])
-        return product, 100 * CALL_COST + 5.0 * size * (reach @ (reach + size))
+        columns_used = np.minimum(np.diff(K.indptr[::size]), K.shape[1])
+        return product, 100 * CALL_COST + 5.0 * size * (columns_used @ (columns_used + size))
 
 
 @loops()
 def _multiply_stack(
-    u: Array, index: Integers, scale: Array, matrices: Array, size: int, adjoint: int, own: Array
+    u: Array, index: Integers, scale: Array, matrices: Array, size: int, adjoint: int, work: Array
 ) -> None:
-    """The innermost loops run over the groups."""
+    """`apply_at` or `adjoint_at` for dense matrices. The innermost loops run over the groups, and so vectorise."""
     groups = index.size // size
-    _take(u, index, scale, not adjoint, own)
+    _gather(u, index, scale, not adjoint, work)
     for i in range(size):
-        result = own[index.size + i * groups :]
+        result = work[index.size + i * groups :]
         for g in range(groups):
             result[g] = 0.0
         for j in range(size):
-            entries, given = matrices[groups * (j * size + i if adjoint else i * size + j) :], own[j * groups :]
+            entries, given = matrices[groups * (j * size + i if adjoint else i * size + j) :], work[j * groups :]
             for g in range(groups):
                 result[g] += entries[g] * given[g]
-    _put(u, index, scale, adjoint, own[index.size :])
+    _scatter(u, index, scale, adjoint, work[index.size :])
 
 
 @dataclass(eq=False)
 class Boosts(ScalingMap):
-    """Lorentz boosts, each of which stretches (1, axis) by exp(angle) and shrinks (1, -axis) as much."""
+    """Lorentz boosts, which map the second-order cone onto itself. They are symmetric.
+
+    For a unit axis a, G = [[cosh t, sinh t a'], [sinh t a, I + (cosh t - 1) aa']] with t the angle. It stretches (1, a)
+    by exp(t), shrinks (1, -a) as much, and leaves the rest.
+    """
 
     angle: Array
     axis: Array
@@ -167,20 +175,22 @@ class Boosts(ScalingMap):
 
     @cached_property
     def _hyperbolic(self) -> tuple[Array, Array]:
-        """cosh - 1 and sinh."""
+        """cosh(angle) - 1, computed without cancellation, and sinh(angle)."""
         return 2 * np.sinh(self.angle / 2) ** 2, np.sinh(self.angle)
 
     def apply(self, v: Array) -> Array:
-        (bend, shear), top = self._hyperbolic, v[..., :1, :]
+        cosh_m1, sinh = self._hyperbolic
+        top = v[..., :1, :]
         along = np.einsum("ig,...ig->...g", self.axis, v[..., 1:, :])[..., None, :]
-        return v + np.concatenate([bend * top + shear * along, self.axis * (shear * top + bend * along)], axis=-2)
+        return v + np.concatenate([cosh_m1 * top + sinh * along, self.axis * (sinh * top + cosh_m1 * along)], axis=-2)
 
     adjoint = apply
 
     def _compiled_at(self, u: Array, index: Array, scale: Array, adjoint: bool) -> bool:
         if compiled := ready(_boost):
-            (bend, shear), own = self._hyperbolic, np.empty(index.size + index.shape[1])
-            _boost(u, index.ravel(), scale.ravel(), self.axis.ravel(), bend, shear, adjoint, own)
+            cosh_m1, sinh = self._hyperbolic
+            work = np.empty(index.size + index.shape[1])
+            _boost(u, index.ravel(), scale.ravel(), self.axis.ravel(), cosh_m1, sinh, adjoint, work)
         return compiled
 
     def dual(self) -> "Boosts":
@@ -194,10 +204,10 @@ class Boosts(ScalingMap):
 
     @property
     def entries(self) -> int:
-        return super().entries if self.shape[0] <= SHORT_BOOST else 3 * self.shape[0] + 2
+        return super().entries if self.shape[0] <= DENSE_BOOST else 3 * self.shape[0] + 2
 
-    def pattern(self) -> Pattern:
-        return super().pattern() if self.shape[0] <= SHORT_BOOST else _arrow(self.shape[0])
+    def pattern(self) -> GramPattern:
+        return super().pattern() if self.shape[0] <= DENSE_BOOST else _arrow_pattern(self.shape[0])
 
     def _low_rank(self) -> Array:
         """Vectors a and b with G'G = I + aa' - bb'."""
@@ -206,10 +216,12 @@ class Boosts(ScalingMap):
         return vectors * np.sqrt(np.abs(np.expm1(np.multiply.outer((2, -2), self.angle))) / 2)[:, None]
 
     def gram(self) -> Array:
-        if self.shape[0] <= SHORT_BOOST:  # G'G = 2ww' - J, with w = G (1, 0).
-            (bend, shear), (rows, cols, _) = self._hyperbolic, self.pattern()
-            w = np.concatenate([[1 + bend], shear * self.axis]) * 2**0.5
+        if self.shape[0] <= DENSE_BOOST:  # G'G = 2ww' - J, with w = G (1, 0) and J = diag(1, -1, ..., -1).
+            cosh_m1, sinh = self._hyperbolic
+            rows, cols, _ = self.pattern()
+            w = np.concatenate([[1 + cosh_m1], sinh * self.axis]) * 2**0.5
             return w.take(rows, axis=0) * w.take(cols, axis=0) + ((rows == cols) * np.where(rows, 1.0, -1.0))[:, None]
+        # The Schur complement of [[I, a, b], [a', -1, 0], [b', 0, 1]] is I + aa' - bb'.
         diagonal = np.ones((self.shape[0] + 2, self.shape[1]))
         diagonal[-2] = -1
         return np.concatenate([diagonal, *self._low_rank()])
@@ -217,29 +229,30 @@ class Boosts(ScalingMap):
     def schur(self, K: Matrix) -> tuple[Schur, float]:
         size, groups = self.shape
 
-        def product(own: Boosts, weights: Array) -> Matrix:
+        def product(boosts: Boosts, weights: Array) -> Matrix:
             places = np.arange(size * groups), size * np.arange(groups + 1)
-            a, b = (sp.csr_array((part.T.ravel(), *places)) @ K for part in own._low_rank() * np.sqrt(weights))
+            a, b = (sp.csr_array((part.T.ravel(), *places)) @ K for part in boosts._low_rank() * np.sqrt(weights))
             return K.T @ (K * np.repeat(weights, size)[:, None]) + a.T @ a - b.T @ b
 
-        counts, reach = np.diff(K.indptr), np.minimum(np.diff(K.indptr[::size]), K.shape[1])
-        return product, 300 * CALL_COST + 10.0 * (counts @ counts + 2 * reach @ reach)
+        counts, columns_used = np.diff(K.indptr), np.minimum(np.diff(K.indptr[::size]), K.shape[1])
+        return product, 300 * CALL_COST + 10.0 * (counts @ counts + 2 * columns_used @ columns_used)
 
 
 @cache
-def _arrow(size: int) -> Pattern:
-    """The diagonal, and two auxiliary nodes that are linked to all the others."""
+def _arrow_pattern(size: int) -> GramPattern:
+    """The diagonal, and the rows of two auxiliary nodes that are adjacent to all the others."""
     nodes = np.arange(size + 2)
-    return Pattern(np.r_[nodes, nodes[:size], nodes[:size]], np.r_[nodes, np.repeat(nodes[size:], size)], 2)
+    return GramPattern(np.r_[nodes, nodes[:size], nodes[:size]], np.r_[nodes, np.repeat(nodes[size:], size)], 2)
 
 
 @loops()
 def _boost(
-    u: Array, index: Integers, scale: Array, axis: Array, bend: Array, shear: Array, adjoint: int, own: Array
+    u: Array, index: Integers, scale: Array, axis: Array, cosh_m1: Array, sinh: Array, adjoint: int, work: Array
 ) -> None:
-    groups = bend.size
-    top, rest, along = own[:groups], own[groups : index.size], own[index.size :]
-    _take(u, index, scale, not adjoint, own)
+    """`apply_at` or `adjoint_at` for boosts. Each group is (top, rest), and `along` is first axis'rest."""
+    groups = cosh_m1.size
+    top, rest, along = work[:groups], work[groups : index.size], work[index.size :]
+    _gather(u, index, scale, not adjoint, work)
     for g in range(groups):
         along[g] = 0.0
     for i in range(rest.size // groups):
@@ -247,19 +260,19 @@ def _boost(
         for g in range(groups):
             along[g] += direction[g] * given[g]
     for g in range(groups):
-        top[g], along[g] = top[g] + bend[g] * top[g] + shear[g] * along[g], shear[g] * top[g] + bend[g] * along[g]
+        top[g], along[g] = top[g] + cosh_m1[g] * top[g] + sinh[g] * along[g], sinh[g] * top[g] + cosh_m1[g] * along[g]
     for i in range(rest.size // groups):
         given, direction = rest[i * groups :], axis[i * groups :]
         for g in range(groups):
             given[g] += direction[g] * along[g]
-    _put(u, index, scale, adjoint, own)
+    _scatter(u, index, scale, adjoint, work)
 
 
-def _take(u: Array, index: Integers, scale: Array, scaled: int, own: Array) -> None:
+def _gather(u: Array, index: Integers, scale: Array, scaled: int, gathered: Array) -> None:
     for k in range(index.size):
-        own[k] = u[np.uint64(index[k])] * (scale[k] if scaled else 1.0)
+        gathered[k] = u[np.uint64(index[k])] * (scale[k] if scaled else 1.0)
 
 
-def _put(u: Array, index: Integers, scale: Array, scaled: int, own: Array) -> None:
+def _scatter(u: Array, index: Integers, scale: Array, scaled: int, values: Array) -> None:
     for k in range(index.size):
-        u[np.uint64(index[k])] = own[k] * (scale[k] if scaled else 1.0)
+        u[np.uint64(index[k])] = values[k] * (scale[k] if scaled else 1.0)

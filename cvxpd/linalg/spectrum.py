@@ -11,18 +11,19 @@ from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array
 
 Map = Callable[[Array], Array]
-#: On longer vectors a Lanczos step is dearer than a look at what has been found, from this many steps on.
+#: On vectors longer than LONG, a Lanczos step costs more than a test for convergence. Tests start after FEWEST_STEPS.
 LONG, FEWEST_STEPS = 5000, 5
 
 
 def ritz_range(apply: Map, start: Array, steps: int, enough: float = 0.0) -> tuple[float, float]:
     """The least Ritz value of a symmetric map after some Lanczos steps, and the largest plus its error bound.
 
-    It ends early once that bound is below the share `enough` of the value, which only an isolated one attains.
+    It ends early once that bound is below `enough` times the value, which happens only for an isolated eigenvalue.
     """
     diagonal: list[float] = []
-    beside: list[float] = []
-    previous, vector, size = np.zeros_like(start), start, float(np.linalg.norm(start))
+    off_diagonal: list[float] = []
+    previous, vector = np.zeros_like(start), start
+    size = float(np.linalg.norm(start))
     for done in range(1, steps + 1):
         if not size > 1e-8 * max(diagonal, default=0.0):
             break
@@ -31,20 +32,21 @@ def ritz_range(apply: Map, start: Array, steps: int, enough: float = 0.0) -> tup
         diagonal.append(float(vector @ image))
         previous, vector = vector, _orthogonalised(image, vector, diagonal[-1], previous, size)
         size = float(np.linalg.norm(vector))
-        beside.append(size)
+        off_diagonal.append(size)
         if enough and done >= FEWEST_STEPS and done % 2:
-            _, most, error = _extremes(diagonal, beside)
+            _, most, error = _extremes(diagonal, off_diagonal)
             if error < enough * most:
                 break
-    least, most, error = _extremes(diagonal, beside)
+    least, most, error = _extremes(diagonal, off_diagonal)
     return least, most + error
 
 
-def _extremes(diagonal: list[float], beside: list[float]) -> tuple[float, float, float]:
-    if not diagonal or not np.isfinite(diagonal + beside).all():
+def _extremes(diagonal: list[float], off_diagonal: list[float]) -> tuple[float, float, float]:
+    """The extreme eigenvalues of the Lanczos tridiagonal matrix, and the residual norm of the largest Ritz pair."""
+    if not diagonal or not np.isfinite(diagonal + off_diagonal).all():
         return 0.0, 0.0, 0.0
-    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
-    return float(values[0]), float(values[-1]), float(abs(beside[-1] * vectors[-1, -1]))
+    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
+    return float(values[0]), float(values[-1]), float(abs(off_diagonal[-1] * vectors[-1, -1]))
 
 
 @entrywise

@@ -1,7 +1,7 @@
-"""When Python may look for cyclic garbage.
+"""Pausing Python's cyclic garbage collector.
 
-Compiling makes thousands of small objects and next to no cycles. Each collection that they set off finds nothing, and
-a full one goes through everything that the process holds.
+Compiling makes thousands of small objects and next to no cycles. Each collection that they set off finds nothing, and a
+full one goes through everything that the process holds.
 """
 
 import gc

@@ -23,7 +23,7 @@ def affordable(numbers: float) -> bool:
 
 
 def _machine_memory() -> float:
-    """8 GB if it is not known."""
+    """The physical memory in bytes, or 8 GB if that is not known."""
     with suppress(AttributeError, ValueError, OSError):
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             return pages * os.sysconf("SC_PAGE_SIZE")
@@ -49,7 +49,7 @@ def _cgroup_limits() -> Iterator[int]:
 
 @cache
 def _limit_files(process: Path, *memberships: str) -> list[Path]:
-    """Those of the process's control groups, and of all the groups above them."""
+    """The files that limit the memory of the process's control groups, and of all the groups above them."""
     groups, paths = {}, list[Path]()
     for line in memberships:
         controllers, _, path = line.partition(":")[2].partition(":")

@@ -14,7 +14,10 @@ LONG_CALL = 5e6
 
 
 class _Pools:
-    """The setting belongs to the process, so solves in several threads share it, and the last one out restores it."""
+    """Holds OpenBLAS to one thread while some solve is running and none is in a long call.
+
+    The setting belongs to the process, so solves in several threads share it, and the last to end restores it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._solves, self._long_calls = Lock(), 0, 0

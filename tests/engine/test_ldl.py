@@ -11,7 +11,7 @@ from cvxpd.linalg.ldl.factor import LDL, analyse
 from cvxpd.linalg.ldl.ordering import Graph
 
 
-def saddle(K, H=None):
+def kkt_pattern(K, H=None):
     """The upper triangle of [[H, K'], [K, -I]]."""
     H = sp.eye_array(K.shape[1]) if H is None else H
     return sp.triu(sp.block_array([[H, K.T], [K, -sp.eye_array(K.shape[0])]]), format="csc").sorted_indices()
@@ -23,26 +23,26 @@ def symmetric(upper):
 
 def grid(side):
     step, same = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(side - 1, side)), sp.eye_array(side)
-    return saddle(sp.vstack([sp.kron(step, same, format="csr"), sp.kron(same, step, format="csr")]))
+    return kkt_pattern(sp.vstack([sp.kron(step, same, format="csr"), sp.kron(same, step, format="csr")]))
 
 
 def random_links(rows, columns, per_column, seed=0):
-    return saddle(sp.random_array((rows, columns), density=per_column / rows, rng=seed))
+    return kkt_pattern(sp.random_array((rows, columns), density=per_column / rows, rng=seed))
 
 
 def blocks(count, side, rows):
     root = np.random.default_rng(0).standard_normal((side, side))
     K = sp.random_array((rows, count * side), density=3 / (count * side), rng=0)
-    return saddle(K, sp.block_diag([sp.coo_array(root @ root.T / side + np.eye(side))] * count))
+    return kkt_pattern(K, sp.block_diag([sp.coo_array(root @ root.T / side + np.eye(side))] * count))
 
 
 PATTERNS = {
     "one node": sp.csc_array([[2.0]]),
-    "diagonal": saddle(sp.csr_array((3, 4))),
+    "diagonal": kkt_pattern(sp.csr_array((3, 4))),
     "grid": grid(30),
     "random": random_links(400, 900, 5),
     "blocks": blocks(3, 150, 40),
-    "dense rows": saddle(sp.csr_array(np.random.default_rng(0).standard_normal((140, 300)))),
+    "dense rows": kkt_pattern(sp.csr_array(np.random.default_rng(0).standard_normal((140, 300)))),
 }
 
 
@@ -85,21 +85,21 @@ def test_a_failed_factorisation_raises_and_the_next_one_recovers(bad, method):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_counts_and_narrow_panels_agree_with_dense_algebra(seed, monkeypatch, uncompiled):
+def test_counts_and_narrow_supernodes_agree_with_dense_algebra(seed, monkeypatch, uncompiled):
     """The kernels run as Python here, so an index out of bounds raises."""
     rng = np.random.default_rng(seed)
-    for name, top in {"WIDEST": 9, "SHORT": 6, "FREE_ZEROS": 5}.items():
+    for name, top in {"MAX_WIDTH": 9, "SIMPLICIAL_COUNT": 6, "FREE_ZEROS": 5}.items():
         monkeypatch.setattr(symbolic, name, int(rng.integers(1, top)))
     monkeypatch.setattr(symbolic, "PADDING", rng.uniform(0, 0.7))
     monkeypatch.setattr(numeric, "LARGE_PRODUCT", rng.integers(60))
-    monkeypatch.setattr(numeric, "STRIP", int(rng.integers(1, 4)))
+    monkeypatch.setattr(numeric, "BLOCK_WIDTH", int(rng.integers(1, 4)))
     upper = random_links(*rng.integers(5, 40, 2), rng.uniform(0.3, 4), seed)
     matrix, found = symmetric(upper).toarray(), eliminate(upper)
     filled = matrix[np.ix_(found.order, found.order)] != 0
     for j in range(len(filled)):
         filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
     np.testing.assert_array_equal(found.counts, np.tril(filled, -1).sum(axis=0))
-    factors, b = numeric.Supernodal(symbolic.Layout.of(found)), rng.standard_normal(len(matrix))
+    factors, b = numeric.Supernodal(symbolic.SymbolicFactor.of(found)), rng.standard_normal(len(matrix))
     factors.factor(upper.data)
     np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
 
@@ -111,7 +111,7 @@ def test_the_fill_is_about_that_of_minimum_degree_alone(upper):
 
 def test_a_wide_band_needs_no_search_for_an_order(monkeypatch):
     monkeypatch.setattr(etree, "fill_reducing_order", None)
-    upper = saddle(sp.diags_array(np.ones(61), offsets=range(-60, 1), shape=(2060, 2000)))
+    upper = kkt_pattern(sp.diags_array(np.ones(61), offsets=range(-60, 1), shape=(2060, 2000)))
     assert analyse(upper, thorough=True).fill < 2 * upper.nnz
 
 
@@ -151,15 +151,15 @@ def test_the_envelope_bounds_the_factor_in_its_order(upper):
 
 
 def test_a_chain_is_eliminated_from_both_ends_without_fill():
-    upper = saddle(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(19_999, 20_000)))
+    upper = kkt_pattern(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(19_999, 20_000)))
     analysis = analyse(upper, thorough=False)
     assert analysis.fill == upper.nnz - upper.shape[0]
     assert np.unique(analysis.elimination.parent).size == upper.shape[0] - 1  # Just one column has two children.
 
 
-def test_a_few_hubs_are_kept_from_the_search_and_go_last(monkeypatch):
-    own = sp.kron(sp.eye_array(300), np.ones((8, 8)))
-    upper = saddle(sp.hstack([own, sp.vstack([sp.eye_array(8)] * 300)]))
+def test_a_few_dense_rows_are_kept_from_the_search_and_go_last(monkeypatch):
+    block_diagonal = sp.kron(sp.eye_array(300), np.ones((8, 8)))
+    upper = kkt_pattern(sp.hstack([block_diagonal, sp.vstack([sp.eye_array(8)] * 300)]))
     searched = Mock(wraps=ordering._minimum_degree)
     monkeypatch.setattr(ordering, "_minimum_degree", searched)
     assert sorted(eliminate(upper).order[-8:]) == list(range(2400, 2408))

@@ -1,4 +1,7 @@
-"""A' diag(w) A for a dense A, kept up to date as the weights change."""
+"""The weighted Gram matrix A' diag(w) A of a dense A, updated cheaply when the weights change.
+
+If w = c w0 in most rows, then A' diag(w) A = c A' diag(w0) A + A' diag(w - c w0) A, and the second term has few rows.
+"""
 
 from typing import NamedTuple
 
@@ -9,14 +12,15 @@ from cvxpd.linalg.arrays import Array, Index, as_slice
 from cvxpd.linalg.operators.base import CHUNK, chunks
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
-#: An update cancels what it removes. If its errors could grow this much, the matrix is made afresh.
+#: Lowering a row's weight by an update amplifies rounding errors by c w0 / w. From this factor on, the matrix is made
+#: afresh.
 GROWTH = 1e5
-#: A product of fewer multiplications is quicker than the search for what has changed.
+#: With fewer multiplications than this, making the matrix afresh is quicker than finding the rows that have changed.
 WORTH_UPDATING = 1e6
 
 
 class TallRows(NamedTuple):
-    """The dense rows of a Gram matrix and their slack columns, as coordinates of (x, z), in which weights are given."""
+    """The dense rows behind a Gram matrix and their slack columns, as indices into the penalties on (x, z)."""
 
     rows: Index
     slacks: Array
@@ -24,26 +28,31 @@ class TallRows(NamedTuple):
     owners: Array
     squares: Array
     width: int
-    #: 1, or -1 if these are K's columns, which enter the Gram matrix with the reciprocals of their weights.
+    #: 1, or -1 if the "rows" are K's columns, which enter the Gram matrix with the reciprocals of their penalties.
     power: int
 
     @classmethod
     def of(cls, K: BlockMatrix, coupled: Array, transposed: bool) -> "TallRows":
         """K is the matrix of which the Gram matrix is taken, on its `coupled` columns."""
-        (m, n), rows, lone = K.shape, K.dense_rows, np.flatnonzero(~coupled)
+        m, n = K.shape
+        rows, slack = K.dense_rows, np.flatnonzero(~coupled)
         owners, columns, entries = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-        if lone.size:
-            own = K.sparse.matrix()[rows][:, lone].tocoo()
-            owners, columns, entries = own.row, lone[own.col], own.data
+        if slack.size:
+            slack_part = K.sparse.matrix()[rows][:, slack].tocoo()
+            owners, columns, entries = slack_part.row, slack[slack_part.col], slack_part.data
         rows, columns = (rows, m + columns) if transposed else (n + rows, columns)
-        return cls(as_slice(rows), columns, owners, entries**2, n - lone.size, -1 if transposed else 1)
+        return cls(as_slice(rows), columns, owners, entries**2, n - slack.size, -1 if transposed else 1)
 
     def in_series(self, of_rows: Array, of_slacks: Array) -> Array:
+        """For each row, of_rows + sum(a^2 of_slacks) over its slacks, where a is a slack's entry.
+
+        For reciprocal weights, that is the reciprocal of the row's effective weight once its slacks are eliminated.
+        """
         return of_rows + np.bincount(self.owners, self.squares * of_slacks, of_rows.size)
 
 
 class Gram:
-    """It keeps the last product made in full. If most weights are a multiple of those, only the rest are redone."""
+    """Keeps the last product that was made in full, with its weights w0, and updates from that where it pays."""
 
     def __init__(self, array: Array, columns: Array | None = None) -> None:
         """If A has only some of the matrix's `columns`, they are given in ascending order."""
@@ -53,7 +62,7 @@ class Gram:
 
     def add_to(self, matrix: Array, weights: Array) -> None:
         """Add the product to the lower triangle of a matrix in Fortran order."""
-        if len(self._array) < 32 and self._where is ...:  # So few rows are added faster than a stored matrix.
+        if len(self._array) < 32 and self._where is ...:  # Redoing so few rows is quicker than adding a matrix.
             _accumulate(matrix, self._array, weights, 1.0)
             return
         if (product := self._updated(weights)) is None:
@@ -63,10 +72,11 @@ class Gram:
         matrix[self._where] += product
 
     def _updated(self, weights: Array) -> Array | None:
+        """The product by an update, or None if it should be made in full."""
         if self._matrix is None or self._array.size * len(self._matrix) < WORTH_UPDATING:
             return None
         ratios = weights / self._weights
-        common = np.partition(ratios, ratios.size // 2)[ratios.size // 2]
+        common = np.partition(ratios, ratios.size // 2)[ratios.size // 2]  # The median, c.
         change = np.where(np.abs(ratios - common) > 1e-13 * common, weights - common * self._weights, 0.0)
         if np.count_nonzero(change) > 0.6 * change.size or not (common < GROWTH * ratios).all():
             return None
@@ -90,14 +100,17 @@ def signed_gram(array: Array, weights: Array) -> Array:
 
 
 def _add_signed(matrix: Array, array: Array, weights: Array) -> None:
-    """Rows with a weight of zero cost nothing."""
+    """Add array' diag(weights) array to the lower triangle, for weights of either sign. Zero ones cost nothing."""
     for sign in (1.0, -1.0):
         rows = np.flatnonzero(sign * weights > 0)
         _accumulate(matrix, array, sign * weights[rows], sign, rows)
 
 
 def _accumulate(matrix: Array, array: Array, weights: Array, sign: float, rows: Array | None = None) -> None:
-    """The weights are those of the given rows, or of all."""
+    """Add sign * array' diag(weights) array to the lower triangle, by `dsyrk` on a chunk of rows at a time.
+
+    The weights are not negative, and are those of the given rows, or of all.
+    """
     if not (array.size and weights.size):
         return
     roots, by_rows = np.sqrt(weights), not array.flags.f_contiguous

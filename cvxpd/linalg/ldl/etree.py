@@ -1,4 +1,8 @@
-"""The elimination tree of a pattern in some order, and the factor's exact column counts."""
+"""The elimination tree of a pattern in a given order, its postorder, and the exact column counts of the factor L.
+
+The parent of column j is the row of the first entry below the diagonal in column j of L. All three are found without
+forming L. See Davis, Direct Methods for Sparse Linear Systems, chapter 4.
+"""
 
 from dataclasses import dataclass
 
@@ -12,30 +16,37 @@ from cvxpd.linalg.ldl.ordering import INTERPRETED, Graph, fill_reducing_order
 
 @dataclass(frozen=True)
 class Elimination:
-    """Column j of the factor is node `order[j]`. Each subtree is a run of columns that ends at its root."""
+    """A postordered elimination tree: each subtree is a run of columns that ends at its root."""
 
     graph: Graph
+    #: Column j of L is node `order[j]` of the graph.
     order: Integers
-    #: Each column's parent in the elimination tree. That of a root is the number of columns.
+    #: Each column's parent. That of a root is the number of columns, as if one more column joined the forest.
     parent: Integers
-    #: Each column's entries below the diagonal.
+    #: The number of entries below the diagonal in each column of L.
     counts: Integers
 
 
 def eliminate(upper: Matrix, order: Integers | None = None, graph: Graph | None = None) -> Elimination:
-    """The time is nearly linear in the entries of the matrix, whatever the fill, except for that of the ordering."""
-    graph, side = graph or Graph.of(upper), upper.shape[0]
+    """The elimination of a pattern in a postorder of this order, which has the same fill. By default an order is found.
+
+    Apart from that search, the time is nearly linear in the entries of the matrix, whatever the fill.
+    """
+    side = upper.shape[0]
+    graph = graph or Graph.of(upper)
     order = fill_reducing_order(upper, graph) if order is None else order
-    parent, renumbered, counts, first, second = np.empty((5, side + 1), np.int64)
-    _find_parents(graph.neighbours, graph.pointers, order, inverse(order), parent, first)
-    _number_in_postorder(parent, renumbered, first, second)
-    postorder = inverse(renumbered[:side])
-    order, parent = order[postorder], renumbered[parent[postorder]]
-    _count_columns(graph.neighbours, graph.pointers, order, inverse(order), parent, counts, first, second)
+    parent, new_number, counts, work, more_work = np.empty((5, side + 1), np.int64)
+    _find_parents(graph.neighbours, graph.pointers, order, inverse(order), parent, work)
+    _number_in_postorder(parent, new_number, work, more_work)
+    postorder = inverse(new_number[:side])
+    order = order[postorder]
+    parent = new_number[parent[postorder]]
+    _count_columns(graph.neighbours, graph.pointers, order, inverse(order), parent, counts, work, more_work)
     return Elimination(graph, order, parent, counts[:side])
 
 
 def inverse(order: Array) -> Integers:
+    """The inverse permutation: the position of each node in the order."""
     position = np.empty(order.size, np.int64)
     position[order] = np.arange(order.size)
     return position
@@ -43,33 +54,45 @@ def inverse(order: Array) -> Integers:
 
 @loops(slow_up_to=INTERPRETED)
 def _find_parents(
-    neighbours: Positions, pointers: Positions, order: Integers, position: Integers, parent: Integers, top: Integers
+    neighbours: Positions,
+    pointers: Positions,
+    order: Integers,
+    position: Integers,
+    parent: Integers,
+    ancestor: Integers,
 ) -> None:
-    """Liu's method: each column adopts the roots of the trees that it is linked to. `top` shortens the way there."""
+    """Liu's algorithm: each column becomes the parent of the roots of the trees that hold its earlier neighbours.
+
+    `ancestor` is the tree with path compression.
+    """
     side = order.size
     for column in range(side):
-        parent[column] = top[column] = side
-        for link in range(pointers[order[column]], pointers[order[column] + 1]):
-            node = position[neighbours[link]]
+        parent[column] = ancestor[column] = side
+        for edge in range(pointers[order[column]], pointers[order[column] + 1]):
+            node = position[neighbours[edge]]
             while node < column:
-                above, top[node] = top[node], column
+                above = ancestor[node]
+                ancestor[node] = column
                 if above == side:
                     parent[node] = column
                 node = above
 
 
 @loops(slow_up_to=INTERPRETED)
-def _number_in_postorder(parent: Integers, number: Integers, sizes: Integers, free: Integers) -> None:
-    """A node takes the last number of the range that its subtree is given, and its children share out the rest."""
+def _number_in_postorder(parent: Integers, number: Integers, subtree_size: Integers, free_below: Integers) -> None:
+    """A postorder without a stack. From the roots down, each subtree gets a range of numbers, and its root the last.
+
+    The numbers that a node has not yet handed to its children are those of its range below `free_below[node]`.
+    """
     side = parent.size - 1
     for node in range(side + 1):
-        sizes[node] = 1
+        subtree_size[node] = 1
     for node in range(side):
-        sizes[parent[node]] += sizes[node]
-    number[side] = free[side] = side
+        subtree_size[parent[node]] += subtree_size[node]
+    number[side] = free_below[side] = side
     for node in range(side - 1, -1, -1):
-        number[node] = free[node] = free[parent[node]] - 1
-        free[parent[node]] -= sizes[node]
+        number[node] = free_below[node] = free_below[parent[node]] - 1
+        free_below[parent[node]] -= subtree_size[node]
 
 
 @loops(slow_up_to=INTERPRETED)
@@ -80,28 +103,33 @@ def _count_columns(
     position: Integers,
     parent: Integers,
     counts: Integers,
-    last: Integers,
-    top: Integers,
+    previous_column: Integers,
+    ancestor: Integers,
 ) -> None:
-    """Gilbert, Ng and Peyton's method, for an order that is a postorder.
+    """Gilbert, Ng and Peyton's column counts, for an order that is a postorder.
 
-    A row of the factor is the union of the paths from its entries up to its diagonal. Put +1 at each entry, and -1
-    where the paths of successive entries meet and above the diagonal: a subtree then sums to 1 if the row holds its
-    root, and to 0 if not.
+    Row i of L is its row subtree: the union of the tree's paths from the entries of row i of the matrix up to i. Give
+    weight +1 to the column of each such entry, -1 to the least common ancestor of each two successive ones, and -1 to
+    i. The weights in the subtree of j then sum to 1 if L_ij is an entry below the diagonal, and to 0 if not. So the
+    count of column j is the sum over its subtree of all rows' weights. `ancestor` is a union-find structure, with path
+    halving.
     """
     for column in range(counts.size):
-        counts[column], last[column], top[column] = 0, -1, column
+        counts[column] = 0
+        previous_column[column] = -1
+        ancestor[column] = column
     for column in range(order.size):
-        for link in range(pointers[order[column]], pointers[order[column] + 1]):
-            row = position[neighbours[link]]
+        for edge in range(pointers[order[column]], pointers[order[column] + 1]):
+            row = position[neighbours[edge]]
             if row >= column:
                 counts[column] += 1
-                meeting, last[row] = last[row], column
-                if meeting >= 0:
-                    while top[meeting] != meeting:
-                        top[meeting] = top[top[meeting]]
-                        meeting = top[meeting]
-                    counts[meeting] -= 1
+                common = previous_column[row]
+                previous_column[row] = column
+                if common >= 0:
+                    while ancestor[common] != common:
+                        ancestor[common] = ancestor[ancestor[common]]
+                        common = ancestor[common]
+                    counts[common] -= 1
         counts[column] -= 1
         counts[parent[column]] += counts[column]
-        top[column] = parent[column]
+        ancestor[column] = parent[column]

@@ -1,7 +1,10 @@
-"""Sparse LDL' of a quasi-definite matrix, which needs no pivoting, and what it will cost.
+"""Sparse LDL' of a quasi-definite matrix, and a model of its cost.
 
-A matrix is given as its upper triangle in CSC form, sorted, with every diagonal entry stored. Costs are nanoseconds,
-counted and never timed.
+A quasi-definite matrix [[H, K'], [K, -E]], with H and E positive definite, has an LDL' factorisation with diagonal D in
+every symmetric order (Vanderbei, 1995). So the order is chosen for sparsity alone, and there is no pivoting.
+
+A matrix is given as its upper triangle in CSC form, sorted, with every diagonal entry stored. `analyse` finds an order
+and the size of L, and `LDL` factors and solves. Costs are in nanoseconds, from counts of operations and never a clock.
 """
 
 from dataclasses import dataclass
@@ -18,29 +21,32 @@ from cvxpd.linalg.ldl.envelope import envelope, from_both_ends, lacks_separators
 from cvxpd.linalg.ldl.etree import Elimination, eliminate
 from cvxpd.linalg.ldl.numeric import Supernodal
 from cvxpd.linalg.ldl.ordering import Graph, check_pattern
-from cvxpd.linalg.ldl.symbolic import Layout
+from cvxpd.linalg.ldl.symbolic import SIMPLICIAL_COUNT, SymbolicFactor
 from cvxpd.linalg.validation import check_length
 
-#: Until the kernels have been compiled, qdldl stands in for a factor that takes at most so many operations.
-LIGHT = 3e8
-#: About how many factorisations and solves the exact metric needs.
+#: Until the kernels have been compiled, qdldl makes a factor of at most so many operations. A larger one is worth the
+#: wait for the compiler.
+QDLDL_OPERATIONS = 3e8
+#: About how many factorisations and solves one run of ADMM needs.
 FACTORISATIONS, SOLVES = 12, 100
-#: Of a minimum degree order, for each entry.
-SEARCH_COST = 300.0
-#: The most entries that are ordered without a look at the envelope, in a quick analysis and in a thorough one.
+#: The cost of finding a minimum degree order, for each entry of the matrix.
+ORDERING_COST = 300.0
+#: The most entries that are ordered without a look at the envelope first, in a quick analysis and in a thorough one.
 FEW_ENTRIES, MANY_ENTRIES = 25_000, 100_000
-#: In a band with fewer entries to a column, each column only waits for the one before.
-THIN = 4
+#: With fewer entries to a column than this, a band's time goes on waiting for the column before, not on arithmetic.
+NARROW_BAND = 4
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The size of a factor, and the order that gives it if one was found."""
+    """The size of a factor, exact or estimated."""
 
     side: int
-    #: The entries below the diagonal, and the sum of the squares of the columns' shares of them.
+    #: The sum of the column counts of L, below the diagonal.
     fill: float
+    #: The sum of their squares, which is about the floating-point operations of a factorisation.
     operations: float
+    #: The order that gives these counts. None if they are only a bound.
     elimination: Elimination | None = None
 
     @classmethod
@@ -50,18 +56,18 @@ class Analysis:
 
     @classmethod
     def at_least(cls, side: int, entries: float) -> "Analysis":
-        """The best case for so many entries off the diagonal: no fill, and all columns alike."""
+        """The lower bound for so many entries off the diagonal: no fill, and equal column counts."""
         return cls(side, entries, entries**2 / max(side, 1))
 
     @cached_property
-    def layout(self) -> Layout:
+    def symbolic_factor(self) -> SymbolicFactor:
         assert self.elimination is not None
-        return Layout.of(self.elimination)
+        return SymbolicFactor.of(self.elimination)
 
     @property
     def is_simplicial(self) -> bool:
-        """Whether the kernels are there to factor it, and would find no panel."""
-        return _compiled() and self.elimination is not None and bool(self.elimination.counts.max() < symbolic.SHORT)
+        """Whether `LDL.forward_solve` can be used: the kernels are compiled, and all columns of L are simplicial."""
+        return _compiled() and self.elimination is not None and bool(self.elimination.counts.max() < SIMPLICIAL_COUNT)
 
     @property
     def factor_cost(self) -> float:
@@ -77,24 +83,25 @@ class Analysis:
 
 
 def analyse(upper: Matrix, thorough: bool) -> Analysis:
-    """Exact counts, or else the envelope's, which are higher.
+    """An order with its exact counts, or else the upper bound that the matrix's envelope gives.
 
-    The envelope stands if the matrix is large and the analysis is not `thorough`, or if the factor is found to be huge
-    in any order. Its order is kept if no other could save the time that it takes to find one.
+    A small matrix gets a minimum degree order. A large one gets the envelope's order if no other could save as much
+    time as it takes to find. Otherwise it gets minimum degree only if the analysis is `thorough` and the graph has
+    separators.
     """
     side, order = upper.shape[0], None
-    least = Analysis.at_least(side, upper.nnz - side)
+    lower_bound = Analysis.at_least(side, upper.nnz - side)
     if upper.nnz == side:
         check_pattern(upper)
-        return least
+        return lower_bound
     graph = Graph.of(upper)
     if upper.nnz > (MANY_ENTRIES if thorough else FEW_ENTRIES):
-        banded, counts = envelope(graph)
-        bound = Analysis.of(counts)
-        if bound.typical_cost - least.typical_cost <= SEARCH_COST * upper.nnz:
-            order = from_both_ends(banded, graph) if bound.fill < THIN * side else banded
+        band_order, counts = envelope(graph)
+        upper_bound = Analysis.of(counts)
+        if upper_bound.typical_cost - lower_bound.typical_cost <= ORDERING_COST * upper.nnz:
+            order = from_both_ends(band_order, graph) if upper_bound.fill < NARROW_BAND * side else band_order
         elif not thorough or lacks_separators(upper):
-            return bound
+            return upper_bound
     elimination = eliminate(upper, order, graph)
     return Analysis.of(elimination.counts, elimination)
 
@@ -104,19 +111,21 @@ def _compiled() -> bool:
 
 
 class LDL:
-    """Factors of matrices with one pattern. A pivot may have either sign."""
+    """Factors matrices of one pattern, and solves with the latest. A pivot may have either sign."""
 
     def __init__(self, upper: Matrix, analysis: Analysis | None = None) -> None:
-        self._method: Supernodal | _Qdldl
         self._side, self._entries = upper.shape[0], upper.nnz
         analysis = analysis or analyse(upper, thorough=False)
         graph = analysis.elimination and analysis.elimination.graph
         if analysis.side != self._side or (graph and graph.entries.size != 2 * self._entries - self._side):
             raise ValueError("The analysis is that of a matrix with another pattern.")
-        if analysis.operations <= LIGHT and not _compiled():
+        self._method: Supernodal | _Qdldl
+        if analysis.operations <= QDLDL_OPERATIONS and not _compiled():
             self._method = _Qdldl(upper)
+        elif analysis.elimination:
+            self._method = Supernodal(analysis.symbolic_factor)
         else:
-            self._method = Supernodal(analysis.layout if analysis.elimination else Layout.of(eliminate(upper)))
+            self._method = Supernodal(SymbolicFactor.of(eliminate(upper)))
 
     def factor(self, data: Array) -> None:
         """Take values in the order of `upper.data`. Raises LinAlgError if a pivot is zero or not finite."""
@@ -129,20 +138,22 @@ class LDL:
         check_length(b, self._side, "The LDL' solve")
         return self._method.solve(b)
 
-    def half_solved(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
-        """L^-1 B and the pivots, where B is zero but for these rows, at these nodes. The factor must be thin."""
+    def forward_solve(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
+        """L^-1 B and the pivots, where B is zero but for these rows, at these nodes. It needs `is_simplicial`."""
         assert isinstance(self._method, Supernodal)
-        return self._method.half_solved(rows, nodes)
+        return self._method.forward_solve(rows, nodes)
 
 
 class _Qdldl:
+    """The same interface as `Supernodal`, through the qdldl package, which orders the matrix by itself."""
+
     def __init__(self, upper: Matrix) -> None:
         check_pattern(upper)
         self._upper = sp.csc_matrix(upper, dtype=float, copy=True)
         self._solver: Any = None
 
     def factor(self, data: Array) -> Array:
-        """Returns the pivots, since an update that meets a zero one stops without a word."""
+        """Returns the pivots, since qdldl's `update` stops at a zero one without raising."""
         import qdldl
 
         self._upper.data[:] = data

@@ -1,7 +1,11 @@
-"""The layout of a sparse factor: its short columns one by one, and then the rest in dense panels.
+"""Symbolic factorisation: the supernodes of L, their row indices, and where each value is stored.
 
-A panel is stored by columns. It has a row for each of its own columns, and then one for each row below in which any of
-them has an entry. A short column is a panel of width one, and all that it depends on is short too.
+L has two parts. First come the simplicial columns, which have few entries, as have all their descendants in the
+elimination tree. They are factored one entry at a time. The other columns are merged into relaxed supernodes: runs of
+columns that share one list of rows, at the price of some stored zeros, so that dense kernels apply.
+
+A supernode is a dense array, stored by columns. It has a row for each of its columns, and then one for each row below
+in which any of them has an entry. A simplicial column is stored as a supernode of width one.
 """
 
 from typing import NamedTuple
@@ -13,67 +17,97 @@ from cvxpd.kernels.types import Integers, Positions
 from cvxpd.linalg.ldl.etree import Elimination, inverse
 from cvxpd.linalg.validation import check_count
 
-#: Wider panels make faster products, but waste more of their diagonal blocks.
-WIDEST = 128
-#: Columns with fewer entries have the place of every update listed, which takes memory by the square of their length.
-SHORT = 12
-#: The share of a panel that may be stored zeros, and a number of them besides. They make panels fewer and wider.
+#: The most columns in a supernode. Wider ones make faster products, but waste more in their diagonal blocks.
+MAX_WIDTH = 128
+#: A simplicial column has fewer entries than this below the diagonal. The target of each of its updates is listed,
+#: which saves a search but takes memory by the square of its length.
+SIMPLICIAL_COUNT = 12
+#: The share of a supernode that may be stored zeros, and a number of them besides. More make supernodes fewer and
+#: wider, and add arithmetic.
 PADDING, FREE_ZEROS = 0.15, 60
 
 
 class Supernodes(NamedTuple):
-    """Panel p has the columns from `starts[p]`, the `rows` from `pointers[p]` and the values from `offsets[p]`."""
+    """Supernode s has the columns from `starts[s]`, the `rows` from `pointers[s]` and the values from `offsets[s]`.
+
+    Each range ends where that of s + 1 begins.
+    """
 
     starts: Positions
     pointers: Positions
     offsets: Integers
     rows: Positions
-    #: The panel of each column.
-    owner: Positions
+    #: The supernode that holds each column.
+    supernode_of: Positions
 
 
-class Layout(NamedTuple):
-    #: Column j of the factor is this node of the matrix.
+class SymbolicFactor(NamedTuple):
+    """All that the numeric factorisation needs to know of a pattern."""
+
+    #: Column j of L is node `order[j]` of the matrix.
     order: Positions
-    panels: Supernodes
-    shorts: int
-    #: Where each entry of the matrix goes among the values.
-    slots: Integers
-    #: Where each update that a short column makes goes, in the order in which they are made.
-    updates: Positions
+    supernodes: Supernodes
+    #: The number of simplicial columns. They are the first columns, and the first supernodes.
+    simplicial: int
+    #: For each entry of the matrix's upper triangle, its index among the values of L.
+    entry_targets: Integers
+    #: The same for each update that a simplicial column makes, in the order in which they are made.
+    update_targets: Positions
 
     @classmethod
-    def of(cls, elimination: Elimination) -> "Layout":
-        counts, side = elimination.counts, elimination.order.size
-        levels, widths, heights = np.zeros((3, side + 1), np.int64)
-        listable = counts.sum() + side < 2**30  # Their places have 32 bits.
-        _find_levels(counts, elimination.parent, SHORT if listable else 0, levels)
-        # Short columns of one level do not wait for each other. Keys of 16 bits are sorted in linear time.
-        keys = np.where(levels[:side] < 0, 2**16 - 1, np.minimum(levels[:side], 2**15))
-        columns = np.argsort(keys.astype(np.uint16), kind="stable")
-        order, shorts = elimination.order[columns], int(np.count_nonzero(levels[:side] >= 0))
-        widths[:shorts], heights[:shorts] = 1, counts[columns[:shorts]] + 1
-        tall = _merge(columns[shorts:], counts, elimination.parent, widths[shorts:], heights[shorts:])
-        widths, heights = widths[: shorts + tall], heights[: shorts + tall]
+    def of(cls, elimination: Elimination) -> "SymbolicFactor":
+        columns, simplicial = _simplicial_first(elimination)
+        order, side = elimination.order[columns], columns.size
+        widths, most_heights = _partition(elimination, columns, simplicial)
+        starts = _running_sum(widths)
+        supernode_of = np.repeat(np.arange(widths.size, dtype=np.uint32), widths)
 
-        owner, room = np.repeat(np.arange(widths.size, dtype=np.uint32), widths), _running_sum(heights)
-        check_count(room[-1], "row indices in a sparse factor")
-        rows, ends = np.full(room[-1], side, np.uint32), room[:-1].copy()
-        slots, of_entry = np.empty((2, (elimination.graph.entries.size + side) // 2), np.int64)
-        _find_rows(
-            *elimination.graph, order, inverse(order), owner, np.full(widths.size, -1), rows, ends, slots, of_entry
-        )
-        heights, starts = ends - room[:-1], _running_sum(widths)
+        # Each supernode's rows are appended in a range of its largest possible height. `side` marks a place left empty.
+        ranges = _running_sum(most_heights)
+        check_count(ranges[-1], "row indices in a sparse factor")
+        rows, ends = np.full(ranges[-1], side, np.uint32), ranges[:-1].copy()
+        entry_targets, entry_columns = np.empty((2, (elimination.graph.entries.size + side) // 2), np.int64)
+        graph, position, parent = elimination.graph, inverse(order), np.full(widths.size, -1)
+        _find_rows(*graph, order, position, supernode_of, parent, rows, ends, entry_targets, entry_columns)
+        heights = ends - ranges[:-1]
         offsets = _running_sum(widths * heights)
-        slots += ((offsets[:-1] - room[:-1] - starts[:-1] * heights)[owner] + np.arange(side) * heights[owner])[
-            of_entry
-        ]
-        panels = Supernodes(
-            starts.astype(np.uint32), _running_sum(heights).astype(np.uint32), offsets, rows[rows < side], owner
-        )
-        updates = np.empty(heights[:shorts] @ (heights[:shorts] - 1) // 2, np.uint32)
-        _list_updates(*panels, shorts, updates)
-        return cls(order.astype(np.uint32), panels, shorts, slots, updates)
+        pointers = _running_sum(heights).astype(np.uint32)
+        supernodes = Supernodes(starts.astype(np.uint32), pointers, offsets, rows[rows < side], supernode_of)
+
+        # So far a target is an index k into `rows`. In column j of supernode s, the value is at
+        # offsets[s] + (j - starts[s]) heights[s] + (k - ranges[s]).
+        shifts = offsets[:-1] - ranges[:-1] - starts[:-1] * heights
+        column_shifts = shifts[supernode_of] + np.arange(side) * heights[supernode_of]
+        entry_targets += column_shifts[entry_columns]
+
+        update_targets = np.empty(heights[:simplicial] @ (heights[:simplicial] - 1) // 2, np.uint32)
+        _list_updates(*supernodes, simplicial, update_targets)
+        return cls(order.astype(np.uint32), supernodes, simplicial, entry_targets, update_targets)
+
+
+def _simplicial_first(elimination: Elimination) -> tuple[Integers, int]:
+    """The columns in a new order with the same fill, and the number of simplicial ones.
+
+    Those come first, level by level from the leaves: columns of one level are independent, so that the processor can
+    overlap their work. The others keep their postorder.
+    """
+    counts, side = elimination.counts, elimination.order.size
+    levels = np.zeros(side + 1, np.int64)
+    targets_fit = counts.sum() + side < 2**30  # The targets of their updates have 32 bits.
+    _find_levels(counts, elimination.parent, SIMPLICIAL_COUNT if targets_fit else 0, levels)
+    levels = levels[:side]
+    keys = np.where(levels < 0, 2**16 - 1, np.minimum(levels, 2**15))  # Keys of 16 bits are sorted in linear time.
+    return np.argsort(keys.astype(np.uint16), kind="stable"), int(np.count_nonzero(levels >= 0))
+
+
+def _partition(elimination: Elimination, columns: Integers, simplicial: int) -> tuple[Integers, Integers]:
+    """The supernodes' widths, and upper bounds on their heights, which are nearly always attained."""
+    counts = elimination.counts
+    widths, heights = np.zeros((2, columns.size + 1), np.int64)
+    widths[:simplicial] = 1
+    heights[:simplicial] = counts[columns[:simplicial]] + 1
+    merged = _amalgamate(columns[simplicial:], counts, elimination.parent, widths[simplicial:], heights[simplicial:])
+    return widths[: simplicial + merged], heights[: simplicial + merged]
 
 
 def _running_sum(sizes: Integers) -> Integers:
@@ -81,35 +115,43 @@ def _running_sum(sizes: Integers) -> Integers:
 
 
 @loops()
-def _find_levels(counts: Integers, parent: Integers, short: int, levels: Integers) -> None:
-    """The height of each column's subtree, or -1 if that holds a column which is not short."""
+def _find_levels(counts: Integers, parent: Integers, count_limit: int, levels: Integers) -> None:
+    """From zeros: the height of each column's subtree, or -1 if the count of a column in it reaches the limit."""
     for column in range(counts.size):
         above = parent[column]
-        if counts[column] >= short or levels[column] < 0:
+        if counts[column] >= count_limit or levels[column] < 0:
             levels[column] = levels[above] = -1
         elif levels[above] >= 0:
             levels[above] = max(levels[above], levels[column] + 1)
 
 
 @loops()
-def _merge(columns: Integers, counts: Integers, parent: Integers, widths: Integers, heights: Integers) -> int:
-    """Merge a column into the panel before it if it is that panel's parent or sibling, and few zeros come of it.
+def _amalgamate(columns: Integers, counts: Integers, parent: Integers, widths: Integers, heights: Integers) -> int:
+    """Merge each column into the supernode before it if it is that one's parent or sibling, and adds few stored zeros.
 
-    Returns the number of panels. Their heights are upper bounds, which are nearly always attained.
+    Returns the number of supernodes.
     """
-    panels, entries, above = 0, 0, -1
+    supernodes = 0
+    entries, last_parent = 0, -1  # Of the latest supernode: its true entries, and the parent of its last column.
     for k in range(columns.size):
         column = columns[k]
         count = counts[column]
         entries += count + 1
-        if (above == column or above == parent[column]) and above < counts.size and widths[panels - 1] < WIDEST:
-            width, below = widths[panels - 1] + 1, count if above == column else counts[above] + 1
-            if entries + FREE_ZEROS >= (1 - PADDING) * width * (below + (width + 1) / 2):
-                widths[panels - 1], heights[panels - 1], above = width, width + below, parent[column]
+        is_related = (last_parent == column or last_parent == parent[column]) and last_parent < counts.size
+        if is_related and widths[supernodes - 1] < MAX_WIDTH:
+            width = widths[supernodes - 1] + 1
+            # The rows of siblings lie among those of their parent, with its diagonal.
+            rows_below = count if last_parent == column else counts[last_parent] + 1
+            if entries + FREE_ZEROS >= (1 - PADDING) * width * (rows_below + (width + 1) / 2):
+                widths[supernodes - 1] = width
+                heights[supernodes - 1] = width + rows_below
+                last_parent = parent[column]
                 continue
-        widths[panels], heights[panels] = 1, count + 1
-        panels, entries, above = panels + 1, count + 1, parent[column]
-    return panels
+        widths[supernodes] = 1
+        heights[supernodes] = count + 1
+        supernodes += 1
+        entries, last_parent = count + 1, parent[column]
+    return supernodes
 
 
 @loops()
@@ -119,29 +161,34 @@ def _find_rows(
     entries: Positions,
     order: Integers,
     position: Integers,
-    owner: Positions,
+    supernode_of: Positions,
     parent: Integers,
     rows: Positions,
     ends: Integers,
-    slots: Integers,
-    columns: Integers,
+    entry_places: Integers,
+    entry_columns: Integers,
 ) -> None:
-    """Append each row to the panels on the paths from its entries up to its own. Note where each entry is."""
-    for row in range(owner.size):
-        own = owner[row]
-        rows[ends[own]] = row
-        ends[own] += 1
-        for link in range(pointers[order[row]], pointers[order[row] + 1]):
-            column = position[neighbours[link]]
+    """Append each row to the supernodes of its row subtree: those on the paths from its entries up to its diagonal.
+
+    `parent`, the supernodal elimination tree, starts as -1 and is built on the way. Each entry of the matrix gets its
+    column of L, and the place of its row in `rows`.
+    """
+    for row in range(supernode_of.size):
+        diagonal_supernode = supernode_of[row]
+        rows[ends[diagonal_supernode]] = row
+        ends[diagonal_supernode] += 1
+        for edge in range(pointers[order[row]], pointers[order[row] + 1]):
+            column = position[neighbours[edge]]
             if column <= row:
-                panel = np.int64(owner[column])
-                while rows[ends[panel] - 1] != row:
-                    rows[ends[panel]] = row
-                    ends[panel] += 1
-                    if parent[panel] < 0:
-                        parent[panel] = own
-                    panel = parent[panel]
-                slots[entries[link]], columns[entries[link]] = ends[owner[column]] - 1, column
+                supernode = np.int64(supernode_of[column])
+                while rows[ends[supernode] - 1] != row:
+                    rows[ends[supernode]] = row
+                    ends[supernode] += 1
+                    if parent[supernode] < 0:
+                        parent[supernode] = diagonal_supernode
+                    supernode = parent[supernode]
+                entry_places[entries[edge]] = ends[supernode_of[column]] - 1
+                entry_columns[entries[edge]] = column
 
 
 @loops()
@@ -150,24 +197,26 @@ def _list_updates(
     pointers: Positions,
     offsets: Integers,
     rows: Positions,
-    owner: Positions,
-    shorts: int,
-    updates: Positions,
+    supernode_of: Positions,
+    simplicial: int,
+    update_targets: Positions,
 ) -> None:
-    """Each pair of a short column's entries updates one entry of a later column, whose row is found by bisection."""
+    """For each simplicial column and each two of its rows r <= s below the diagonal, the index of the value L[s, r]."""
     done = 0
-    for column in range(shorts):
+    for column in range(simplicial):
         end = np.int64(pointers[column + 1])
         for j in range(np.int64(pointers[column]) + 1, end):
-            target = owner[rows[j]]
-            first, last = np.int64(pointers[target]), np.int64(pointers[target + 1])
-            own = np.int64(rows[j]) - np.int64(starts[target])
-            base, place = offsets[target] + own * (last - first) - first, first + own
+            target = supernode_of[rows[j]]
+            first, stop = np.int64(pointers[target]), np.int64(pointers[target + 1])
+            local_column = np.int64(rows[j]) - np.int64(starts[target])
+            shift = offsets[target] + local_column * (stop - first) - first  # From an index of `rows` to a value's.
+            place = first + local_column
             for i in range(j, end):
-                if rows[place] != rows[i]:
-                    beyond = last
+                if rows[place] != rows[i]:  # It is not simply the next row, so bisect.
+                    beyond = stop
                     while beyond - place > 1:
                         middle = (place + beyond) >> 1
                         place, beyond = (middle, beyond) if rows[middle] <= rows[i] else (place, middle)
-                updates[done] = base + place
-                done, place = done + 1, place + 1
+                update_targets[done] = shift + place
+                done += 1
+                place += 1

@@ -1,4 +1,4 @@
-"""A user's `matvec` and `rmatvec` as a real linear map that is safe to call, and the probes that show it to be one."""
+"""A user's `matvec` and `rmatvec` as a real linear map that is safe to call, with random tests that it is one."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from cvxpd.linalg.arrays import Array, largest
 
-#: The relative error that the probes forgive. More would miss a few wrong entries, and less would refuse long sums.
-SLACK, SINGLE_PRECISION_SLACK = 1e-6, 3e-4
+#: The relative tolerance of the random tests of linearity and the adjoint. A larger one would miss a few wrong entries,
+#: and a smaller one would refuse the rounding in long sums.
+TOLERANCE, SINGLE_PRECISION_TOLERANCE = 1e-6, 3e-4
 #: On an argument larger than this, an overflow is the fault of a diverging method and not of the operator.
 HUGE = 1e30
 
@@ -19,17 +20,19 @@ class Callbacks:
     """
 
     def __init__(self, source: Any, takes_complex: bool) -> None:
-        self._source, self.takes_complex, (m, n) = source, takes_complex, map(int, source.shape)
-        self._rng, self._lengths = np.random.default_rng(0), {"matvec": m, "rmatvec": n}
+        self._source, self.takes_complex = source, takes_complex
+        m, n = map(int, source.shape)
+        self._lengths = {"matvec": m, "rmatvec": n}
+        self._rng = np.random.default_rng(0)
         image = self._call("matvec", self._rng.standard_normal(n * (1 + takes_complex)), takes_complex)
         self.gives_complex = image.dtype.kind == "c"
         self.shape = m * (1 + self.gives_complex), n * (1 + takes_complex)
         back = self._call("rmatvec", self._rng.standard_normal(self.shape[0]), self.gives_complex)
         kinds = [image.dtype, back.dtype, np.dtype(getattr(source, "dtype", None))]
-        #: Otherwise the source may not be given complex numbers.
+        #: Whether the source shows any sign of handling complex numbers. If not, it is never given any.
         self.knows_complex = any(kind.kind == "c" for kind in kinds)
         single = any(kind.kind in "fc" and np.finfo(kind).bits < 64 for kind in kinds)
-        self._slack = SINGLE_PRECISION_SLACK if single else SLACK
+        self._tolerance = SINGLE_PRECISION_TOLERANCE if single else TOLERANCE
         self._check_linear()
         self._check_adjoint()
 
@@ -43,7 +46,7 @@ class Callbacks:
         return _parts(self._call("rmatvec", y, self.gives_complex), self.takes_complex)
 
     def _call(self, name: str, parts: Array, is_complex: bool) -> Array:
-        """The function may overwrite its argument, and what it returns may be a buffer that it uses again."""
+        """Call `matvec` or `rmatvec` on a copy, which it may overwrite. The result may be a buffer that it reuses."""
         length, argument = self._lengths[name], _joined(parts, is_complex)
         try:
             returned = getattr(self._source, name)(argument)
@@ -67,22 +70,22 @@ class Callbacks:
         return result.reshape(length)
 
     def _check_linear(self) -> None:
-        """The factors differ in sign and size, which shows up an absolute value, a threshold or a clip."""
+        """Test A(au + bv) = aAu + bAv. The factors differ in sign and size, to expose an abs, a threshold or a clip."""
         u, v = self._rng.standard_normal((2, self.shape[1]))
         first, second = self.forward(u), self.forward(v)
-        if largest(self.forward(np.zeros(u.size))) > self._slack * largest(first):
+        if largest(self.forward(np.zeros(u.size))) > self._tolerance * largest(first):
             raise ValueError("The operator is not linear: matvec(0) is not 0. Add any constant outside the operator.")
         for a, b in (0.7, -1.3), (-900.0, 400.0):
             error = largest(self.forward(a * u + b * v) - a * first - b * second)
-            if error > self._slack * (abs(a) * largest(first) + abs(b) * largest(second)):
+            if error > self._tolerance * (abs(a) * largest(first) + abs(b) * largest(second)):
                 raise ValueError("The operator is not linear: matvec(a u + b v) is not a matvec(u) + b matvec(v).")
 
     def _check_adjoint(self) -> None:
-        """The error is set against the typical size of such an inner product, which does not grow with the length."""
+        """Test <Au, v> = <u, A'v>, relative to |Au| + |A'v|, the typical size of such products for random u and v."""
         for _ in range(2):
             u, v = self._rng.standard_normal(self.shape[1]), self._rng.standard_normal(self.shape[0])
             image, back = self.forward(u), self.adjoint(v)
-            if abs(v @ image - back @ u) > self._slack * (np.linalg.norm(image) + np.linalg.norm(back)):
+            if abs(v @ image - back @ u) > self._tolerance * (np.linalg.norm(image) + np.linalg.norm(back)):
                 raise ValueError(
                     f"The operator's rmatvec is not the adjoint of its matvec: for random u and v, <Au, v> is "
                     f"{v @ image:.7g} but <u, A'v> is {back @ u:.7g}. It must apply the conjugate transpose, which "
@@ -91,7 +94,7 @@ class Callbacks:
 
 
 def _joined(parts: Array, is_complex: bool) -> Array:
-    """A new array."""
+    """A new vector from its real form, which for a complex one is its real part and then its imaginary part."""
     if not is_complex:
         return np.array(parts, float)
     joined = np.empty(parts.size // 2, complex)
@@ -100,5 +103,5 @@ def _joined(parts: Array, is_complex: bool) -> Array:
 
 
 def _parts(vector: Array, is_complex: bool) -> Array:
-    """A new array."""
+    """A vector's real form, as a new array."""
     return np.concatenate([vector.real, vector.imag], dtype=float) if is_complex else np.array(vector.real, float)

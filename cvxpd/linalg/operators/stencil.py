@@ -15,7 +15,10 @@ LARGE, LONG_RUN = 100_000, 16
 
 
 class Stencil:
-    """The matrix as runs along its diagonals, so that a product reads no index arrays and vectorises."""
+    """The matrix as runs of equal values along its diagonals, so that a product reads no index arrays and vectorises.
+
+    Run k has the value values[k] at (rows[k] + i, columns[k] + i), for 0 <= i < lengths[k].
+    """
 
     def __init__(self, shape: tuple[int, int], rows: Array, columns: Array, lengths: Array, values: Array) -> None:
         for starts, size in zip((rows, columns), shape):
@@ -25,10 +28,12 @@ class Stencil:
 
     @classmethod
     def found_in(cls, matrix: Any) -> "Stencil | None":
-        """From a CSR or CSC array, if it has that structure."""
+        """The stencil of a CSR or CSC array, or None if it is small or its runs are short."""
         if matrix.nnz < LARGE or max(matrix.shape) < LARGE // 8 or not ready(_add_runs):
             return None
-        pointers, indices, data, counts = matrix.indptr, matrix.indices, matrix.data, np.diff(matrix.indptr)
+        pointers, indices, data = matrix.indptr, matrix.indices, matrix.data
+        counts = np.diff(pointers)
+        # A row starts new runs unless it is the row above, moved one column on. In CSC, read columns for rows.
         starts = np.r_[True, counts[1:] != counts[:-1]]
         if LONG_RUN * starts.sum() > counts.size:
             return None
@@ -58,13 +63,15 @@ class Stencil:
 def _add_runs(
     y: Array, start: int, x: Array, rows: Integers, columns: Integers, lengths: Integers, values: Array
 ) -> None:
-    """Set the rows from `start` on. Each is cleared just before its first run, so that it passes the cache once."""
+    """Set y to the product's rows from `start` on. Each is zeroed just before its first run, while it is in cache."""
     cleared = 0
     for run in range(values.size):
         first, last = max(rows[run] - start, 0), min(rows[run] + lengths[run] - start, y.size)
         if first < last:
-            y[cleared:last], cleared = 0.0, max(cleared, last)
-            target, source, value = y[first:last], x[columns[run] + start + first - rows[run] :], values[run]
+            y[cleared:last] = 0.0
+            cleared = max(cleared, last)
+            target, source = y[first:last], x[columns[run] + start + first - rows[run] :]
+            value = values[run]
             for i in range(target.size):
                 target[i] += value * source[i]
     y[cleared:] = 0.0

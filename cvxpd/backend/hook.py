@@ -28,7 +28,7 @@ CITATION = """
 
 
 class PDHomotopy(Solver):
-    """The last and only link of a chain. Each problem has its own, which keeps what its next solve can reuse."""
+    """The only reduction in a solving chain. Each problem has one, which keeps what its next solve can reuse."""
 
     def __init__(self, gp: bool = False) -> None:
         super().__init__()

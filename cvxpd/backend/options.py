@@ -15,7 +15,7 @@ NAMES = ("algorithm", "metric", "eps", "eps_abs", "eps_rel", "max_iter", "time_l
 #: SCS's names for the same options.
 ALIASES = {"max_iters": "max_iter", "time_limit_secs": "time_limit"}
 #: CVXPY reads these itself, and passes them on as well.
-CVXPY_OWN = ("use_quad_obj", "solver_verbose")
+CVXPY_OPTIONS = ("use_quad_obj", "solver_verbose")
 
 
 class Options(NamedTuple):
@@ -30,7 +30,7 @@ def parse(given: Mapping[str, Any] | None) -> Options:
     """Raises ValueError for an unknown name or an unusable value. None stands for the default."""
     values: dict[str, Any] = {}
     for name, value in (given or {}).items():
-        if name not in (*NAMES, *ALIASES, *CVXPY_OWN):
+        if name not in (*NAMES, *ALIASES, *CVXPY_OPTIONS):
             raise ValueError(f"PDHOMOTOPY has no option {name!r}. {_suggest(name, NAMES)}")
         if name in ALIASES and given and given.get(ALIASES[name], value) != value:
             raise ValueError(f"{name} and {ALIASES[name]} are the same option. Give only one.")

@@ -27,7 +27,7 @@ Reduction = Logarithms | RealParts
 
 
 class Prepared:
-    """A problem with its data as it was at one moment."""
+    """A problem compiled with its data as it was at one moment, and the maps between its variables and the form's."""
 
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
         self.problem, self.gp = problem, gp
@@ -35,7 +35,7 @@ class Prepared:
         self._reduce(None)
 
     def refreshed(self) -> "Prepared":
-        """With the Parameters and bounds as they are now, doing no more than their changes call for."""
+        """The problem with its Parameters and bounds as they are now, redoing only what their changes affect."""
         new = copy(self)
         if self.gp and self._log_bounds.renewed()[1]:
             new._reduce(self.compiled.assembly)
@@ -48,7 +48,7 @@ class Prepared:
         return self.compiled.start(self._reduction.reduced_values(values) if self._reduction else values)
 
     def restore(self, solution: Solution) -> Solution:
-        """A solution of the compiled problem as one of the user's."""
+        """A solution of the compiled problem as a solution of the user's."""
         return self._reduction.invert(solution, self._inverse) if self._reduction else solution
 
     def values_at(self, point: Point) -> dict[cp.Variable, Array]:
@@ -57,7 +57,7 @@ class Prepared:
         return {variable: values[variable.id] for variable in self.problem.variables()}
 
     def as_seen(self, objective: float) -> float:
-        """The form's objective as the user's."""
+        """A value of the form's objective as a value of the user's objective."""
         return float(np.exp(self.sign * objective)) if self.gp else self.sign * objective
 
     def is_representable(self, x: Array, objective: float, eps_abs: float, eps_rel: float) -> bool:
@@ -73,21 +73,24 @@ class Prepared:
         box = [side <= radius for variable in variables if variable.id in ids for side in (variable, -variable)]
         problem = cp.Problem(reduced.objective, reduced.constraints + box)
         problem.variables = variables.copy
-        return _at_any_depth(lambda: Compiled(problem, Curvatures(), snapshot=self.compiled.snapshot), problem, False)
+        return _despite_recursion_limit(
+            lambda: Compiled(problem, Curvatures(), snapshot=self.compiled.snapshot), problem, False
+        )
 
     def _reduce(self, earlier: Assembly | None) -> None:
+        """Check the grammar and compile, through a reduction if the problem is geometric or complex."""
         curvatures = Curvatures()
         _check_grammar(self.problem, self.gp, curvatures)
         try:
-            return self._through(Logarithms if self.gp else None, curvatures, earlier)
+            return self._compile(Logarithms if self.gp else None, curvatures, earlier)
         except ComplexData:
             pass  # Found on the way, since a search for it beforehand would cost every real model a walk.
         try:
-            return self._through(RealParts, curvatures, earlier)
+            return self._compile(RealParts, curvatures, earlier)
         except ComplexData:
             raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
 
-    def _through(self, kind: type[Reduction] | None, curvatures: Curvatures, earlier: Assembly | None) -> None:
+    def _compile(self, kind: type[Reduction] | None, curvatures: Curvatures, earlier: Assembly | None) -> None:
         def reduce() -> cp.Problem:
             self._reduction = kind() if kind else None
             if self._reduction is None:
@@ -96,15 +99,16 @@ class Prepared:
             reduced.variables = variables_in(reduced).copy  # A reduction shares many expressions.
             return reduced
 
-        reduced = _at_any_depth(reduce, self.problem, self.gp)
-        self.compiled = _at_any_depth(lambda: Compiled(reduced, curvatures, earlier), reduced, False)
+        reduced = _despite_recursion_limit(reduce, self.problem, self.gp)
+        self.compiled = _despite_recursion_limit(lambda: Compiled(reduced, curvatures, earlier), reduced, False)
         if self.gp:  # The reduction has built the logarithms of the bounds in.
             self._log_bounds = Snapshot()
             for variable in self.problem.variables():
                 self._log_bounds.bounds(variable)
 
 
-def _at_any_depth(work: Callable[[], T], problem: cp.Problem, gp: bool) -> T:
+def _despite_recursion_limit(work: Callable[[], T], problem: cp.Problem, gp: bool) -> T:
+    """Do the work. If CVXPY's recursion goes too deep, fill its caches from the leaves up, and try again."""
     try:
         return work()
     except RecursionError:
@@ -113,7 +117,7 @@ def _at_any_depth(work: Callable[[], T], problem: cp.Problem, gp: bool) -> T:
 
 
 def _check_grammar(problem: cp.Problem, gp: bool, curvatures: Curvatures) -> None:
-    if _at_any_depth(lambda: problem.is_dgp() if gp else curvatures.is_dcp(problem), problem, gp):
+    if _despite_recursion_limit(lambda: problem.is_dgp() if gp else curvatures.is_dcp(problem), problem, gp):
         return
     warm_caches(problem, gp)
     grammar, error = ("DGP", DGPError) if gp else ("DCP", DCPError)

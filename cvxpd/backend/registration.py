@@ -1,7 +1,7 @@
-"""The way into CVXPY.
+"""Registering the solver with CVXPY.
 
-CVXPY has no plug-in point that sees the expression tree, so `register` wraps the private method that builds a
-solving chain, and answers for this one solver name alone. Every use of CVXPY's private names is marked "Private".
+CVXPY has no plug-in point that sees the expression tree, so `register` wraps the private method that builds a solving
+chain, and takes over for this one solver name alone. Every use of CVXPY's private names is marked "Private".
 """
 
 import sys
@@ -29,21 +29,21 @@ class _Listing(PDHomotopy):
 
 def register() -> None:
     if PDHOMOTOPY not in defines.SOLVER_MAP_CONIC:
-        _answer_for_chains()
+        _wrap_construct_chain()
         answer_for_qcp()
         guard_bisect()
         defines.SOLVER_MAP_CONIC[PDHOMOTOPY] = _Listing()
-        _join_lists()
+        _add_to_solver_lists()
 
 
-def _join_lists() -> None:
-    """CVXPY lists its solvers once, at import, and some libraries copy that list under the same name at theirs.
+def _add_to_solver_lists() -> None:
+    """Add the name to CVXPY's lists of solvers, and to the copies that some libraries take when they are imported.
 
     A worker process imports such a library to unpickle its task, before it comes to the solver's name.
     """
     installed = defines.INSTALLED_SOLVERS.copy()
     for module in list(sys.modules.values()):
-        if issubclass(type(module), ModuleType):  # Neither this nor the next line wakes a module that loads lazily.
+        if issubclass(type(module), ModuleType):  # Neither this nor the next line triggers a lazy module's import.
             names = object.__getattribute__(module, "__dict__").get("INSTALLED_SOLVERS")
             if type(names) is list and names == installed:
                 names.append(PDHOMOTOPY)
@@ -51,7 +51,7 @@ def _join_lists() -> None:
     defines.INSTALLED_CONIC_SOLVERS.append(PDHOMOTOPY)
 
 
-def _answer_for_chains() -> None:
+def _wrap_construct_chain() -> None:
     construct = cp.Problem._construct_chain  # Private.
 
     @wraps(construct)

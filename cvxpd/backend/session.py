@@ -44,12 +44,12 @@ class _WarmStart:
 
     def __init__(self) -> None:
         self.workspace: Workspace | None = None
-        #: What the variables were given, by id. Any other value is the user's own.
+        #: The values that the variables were given, by id. Any other value has been set by the user.
         self.written: dict[int, Array] = {}
 
 
 class Session:
-    """It solves the problem as it was when the session was made."""
+    """Solves the problem as it was when the session was made."""
 
     def __init__(self, problem: cp.Problem, gp: bool) -> None:
         started = perf_counter()
@@ -79,9 +79,13 @@ class Session:
             return self._run(Driver(options.settings, monitor, started), monitor, warm_start)
 
     def _run(self, driver: Driver, monitor: Monitor, warm_start: bool) -> Answer:
-        """A run that is cut off may leave a factorisation half made, so only one that ends in order hands its on."""
+        """Run the engine, and keep its workspace for the next solve.
+
+        An interrupted run may leave a factorisation half made, so it keeps only its point.
+        """
         compiled, warm, settings = self.prepared.compiled, self._warm, monitor.options.settings
-        workspace, warm.workspace = Workspace(compiled.form, warm.workspace if warm_start else None), None
+        workspace = Workspace(compiled.form, warm.workspace if warm_start else None)
+        warm.workspace = None  # It stays so if the run raises.
         start = self._start(workspace) if warm_start else workspace.point_near(np.zeros(compiled.form.n))
         result, x = _solve_audited(compiled, workspace, settings, driver, start)
         if self.prepared.gp and result.end is End.OPTIMAL:
@@ -89,13 +93,13 @@ class Session:
         end = result.end
         found = answer(self.prepared, result, x, workspace.scales.weights, driver, monitor)
         warm.written = {key: np.array(as_array(value)) for key, value in found.solution.primal_vars.items()}
-        if found.report.status in names.SOLUTION_PRESENT:  # Weights that have chased a certificate are no use.
+        if found.report.status in names.SOLUTION_PRESENT:  # Penalties tuned on a diverging run are of no use.
             warm.workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace
             warm.workspace.last = result.candidate
         return found
 
     def _within_range(self, result: Result, x: Array, settings: Settings, driver: Driver) -> tuple[Result, Array]:
-        """An optimal point of a geometric program that can be exponentiated, or else an ending that is not optimal.
+        """An optimal point of a geometric program that can be exponentiated, or else a result that is not optimal.
 
         If x will not do, the problem is solved again in a box. A point there is optimal if its objective is as good,
         and the first multipliers still prove that.
@@ -111,10 +115,8 @@ class Session:
             if inside.end in (End.ITERATIONS, End.TIME, End.CALLBACK, End.INTERRUPTED):
                 return replace(result, end=inside.end), x
             value = inside.residuals.objective
-            as_good = inside.end is End.OPTIMAL and value - optimum <= settings.eps_abs + settings.eps_rel * abs(
-                optimum
-            )
-            if as_good and prepared.is_representable(point, value, *tolerances):
+            as_good = value - optimum <= settings.eps_abs + settings.eps_rel * abs(optimum)
+            if inside.end is End.OPTIMAL and as_good and prepared.is_representable(point, value, *tolerances):
                 return replace(result, residuals=inside.residuals), point
         return replace(result, end=cast(End, _Overflow.OUT_OF_RANGE)), x
 
@@ -139,7 +141,7 @@ def _solve_audited(
 
 
 def _consensus_in(problem: cp.Problem) -> "Consensus | None":
-    """The code for networks is loaded only for a problem that has one."""
+    """The problem's consensus constraint, if any. The code for networks is imported only then."""
     if not any(hasattr(constraint, "consensus") for constraint in problem.constraints):
         return None
     from cvxpd.backend.network.graph_model import Consensus

@@ -1,4 +1,4 @@
-"""A problem read once, which can follow its Parameters and carry values both ways."""
+"""A problem compiled to a linear form, which can take new Parameter values and map points in both directions."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -25,7 +25,8 @@ from cvxpd.functions.losses import Pos, SquaredPos
 from cvxpd.functions.norms import Max
 from cvxpd.linalg.arrays import Array
 
-#: A squared hinge of an infinite argument needs the most: as it is, then with the square as cones, then with both.
+#: The most readings that a model can need. A squared hinge of an infinite argument is read as it is, then with the
+#: square as cones, and then with the maximum as cones too.
 READINGS = 3
 
 
@@ -59,29 +60,35 @@ class Compiled:
         if not changed:
             return self
         if changed.isdisjoint(self.model.built_in):
-            # Reading meets the same NaN, and can say where.
+            # After a NaN the model is read again, which raises the same error with its place.
             with np.errstate(all="ignore"), suppress(NotANumber):
-                if followed := self._followed(snapshot, changed):
+                if followed := self._with_new_values(snapshot, changed):
                     return followed
         return Compiled(self.problem, Curvatures(), self.assembly, snapshot)
 
-    def _followed(self, snapshot: Snapshot, changed: set[int]) -> "Compiled | None":
-        """With the new values in the tape's slots. None if they call for another reading."""
+    def _with_new_values(self, snapshot: Snapshot, changed: set[int]) -> "Compiled | None":
+        """This problem with the new values in the tape's slots. None if the tree has to be read again for them."""
         values = refilled(self.model.tape.values, snapshot, changed)
         if values is None:
             return None
-        new, tape = copy(self), self.model.tape.refilled(values)
-        new.snapshot, new.table = snapshot, self.table.refilled(tape, values.keys())
+        tape = self.model.tape.refilled(values)
+        new = copy(self)
+        new.snapshot = snapshot
+        new.table = self.table.refilled(tape, values.keys())
         new._offsets = new.table.offsets(tape.known_values())
-        if _broken_rows(new.table, new._offsets).any() or _quadratics_stray(new.table):
+        if _nonfinite_rows(new.table, new._offsets).any() or _has_stray_quadratic(new.table):
             return None
         shifted = values.keys().isdisjoint(tape.coefficients()) and self.assembly.with_offsets(new._offsets)
         new.assembly = shifted or Assembly(new.table, self.catalogue, new._offsets, self.assembly)
         return new
 
     def check_curvature(self, x: Array) -> None:
-        """Iterates are drawn towards any negative curvature, so a matrix that was not proved is searched from there."""
-        for quadratic in (own for own in self.model.tape.quadratics if not own.proved):
+        """Raises if a search finds negative curvature in a quad_form that was not proved semidefinite.
+
+        It starts from the form's argument at x, since iterates are drawn towards any such direction.
+        """
+        unproved = [quadratic for quadratic in self.model.tape.quadratics if not quadratic.proved]
+        for quadratic in unproved:
             argument = self.table.operator(self.table.linear[quadratic.rows]).apply(x) + self._offsets[quadratic.rows]
             search_for_negative_curvature(quadratic.matrix, argument)
 
@@ -116,24 +123,28 @@ def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) 
     for _ in range(READINGS):
         table = Table(read_problem(problem, snapshot, curvatures, keep_quadratics, coned))
         offsets = table.offsets(table.model.tape.known_values())
-        broken, stray = _broken_rows(table, offsets), _quadratics_stray(table)
-        if not (stray or broken.any()):
+        nonfinite, stray = _nonfinite_rows(table, offsets), _has_stray_quadratic(table)
+        if not (stray or nonfinite.any()):
             return table, offsets
         # A maximum with an infinite argument becomes inequalities, in which that may stand for no bound.
-        maxima = (own for own in table.model.tape.applications if isinstance(own.function, Pos | SquaredPos | Max))
-        infinite = {id(own.source): own.source for own in maxima if broken[own.rows].any()}
+        infinite = {
+            id(source): source
+            for function, rows, _, source in table.model.tape.applications
+            if isinstance(function, Pos | SquaredPos | Max) and nonfinite[rows].any()
+        }
         if not (stray or infinite):
             break
-        keep_quadratics, coned = keep_quadratics and not stray, coned | infinite
-    places = (f"constraint {k}" for k, trace in enumerate(table.model.traces) if broken[trace.rows].any())
-    place = "the objective" if broken[table.model.objective] else next(places, "the argument of an atom")
+        keep_quadratics = keep_quadratics and not stray
+        coned = coned | infinite
+    places = (f"constraint {k}" for k, trace in enumerate(table.model.traces) if nonfinite[trace.rows].any())
+    place = "the objective" if nonfinite[table.model.objective] else next(places, "the argument of an atom")
     raise ValueError(
         f"Problem data contains Inf in {place}, or gives NaN there. Infinity may only stand for 'no bound', as in "
         "x <= inf or x >= -inf. On the other side, as in x >= inf, no point could meet it."
     )
 
 
-def _quadratics_stray(table: Table) -> bool:
+def _has_stray_quadratic(table: Table) -> bool:
     """Whether a quad_form that kept its matrix has turned up outside the objective's row."""
     if not table.model.tape.quadratics:
         return False
@@ -142,13 +153,13 @@ def _quadratics_stray(table: Table) -> bool:
     return bool((uses > (table.atoms.row(table.model.objective) != 0))[columns].any())
 
 
-def _broken_rows(table: Table, offsets: Array) -> Array:
-    """Infinity is allowed in just one place: as the bound of an inequality that then says nothing."""
-    broken = ~np.isfinite(offsets)
-    if broken.any():
+def _nonfinite_rows(table: Table, offsets: Array) -> Array:
+    """Marks the rows with NaN or Inf, except as the offset of an inequality that then always holds."""
+    nonfinite = ~np.isfinite(offsets)
+    if nonfinite.any():
         optional = joined_rows(table.model.inequalities + table.model.domains)
-        broken[optional] &= offsets[optional] != -np.inf
+        nonfinite[optional] &= offsets[optional] != -np.inf
     for matrix in (table.linear, table.atoms):
         if not (finite := np.isfinite(matrix.data)).all():
-            broken[matrix.row_numbers()[~finite]] = True
-    return broken
+            nonfinite[matrix.row_numbers()[~finite]] = True
+    return nonfinite

@@ -117,7 +117,7 @@ class Source:
             check_structure(matrix, "The operator's matrix")
 
     def times(self, x: cp.Expression) -> cp.Expression:
-        """The atom is real. CVXPY's own atoms take a complex argument apart and put a complex result together."""
+        """The expression A @ x. The atom is real, so CVXPY's atoms split a complex x and join a complex result."""
         if takes_complex := x.is_complex():
             if not self.callbacks(False).knows_complex:
                 return self.times(cp.real(x)) + 1j * self.times(cp.imag(x))
@@ -159,9 +159,10 @@ class OperatorProduct(AffAtom):
     def implicit(self, order: str = "C") -> Implicit:
         """The map from the flattened argument to the flattened result."""
         self.source.check()
-        own, copies = self.callbacks, self.size // self.shape[0]
-        maps = (partial(_by_columns, one, copies, order) for one in (own.forward, own.adjoint))
-        return Implicit(next(maps), next(maps), (self.size, self.args[0].size))
+        callbacks, copies = self.callbacks, self.size // self.shape[0]
+        forward = partial(_by_columns, callbacks.forward, copies, order)
+        adjoint = partial(_by_columns, callbacks.adjoint, copies, order)
+        return Implicit(forward, adjoint, (self.size, self.args[0].size))
 
     def graph_implementation(self, arg_objs: list[Any], shape: tuple[int, ...], data: Any = None) -> tuple[Any, list]:
         m, n = self.callbacks.shape
@@ -180,11 +181,12 @@ class OperatorProduct(AffAtom):
         return [Jacobian(LinearOperator(K.T.shape, K.T.apply, K.apply, dtype=float))]
 
     def _matrix(self) -> Matrix:
-        """From one product for each row or each column, whichever are fewer."""
-        own, (m, n) = self.callbacks, self.callbacks.shape
+        """The operator as a sparse matrix, from one product for each row or each column, whichever are fewer."""
+        callbacks = self.callbacks
+        m, n = callbacks.shape
         if m < n:
-            return sp.csc_array(np.array([own.adjoint(np.eye(1, m, i)[0]) for i in range(m)]))
-        return sp.csc_array(np.array([own.forward(np.eye(1, n, j)[0]) for j in range(n)]).T)
+            return sp.csc_array(np.array([callbacks.adjoint(np.eye(1, m, i)[0]) for i in range(m)]))
+        return sp.csc_array(np.array([callbacks.forward(np.eye(1, n, j)[0]) for j in range(n)]).T)
 
 
 def _by_columns(product: Map, copies: int, order: Any, flat: Array) -> Array:

@@ -45,8 +45,8 @@ def test_a_compiled_formula_agrees_with_numpy(name, special):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(kernel, "function", None)  # So it cannot fall back on NumPy.
             found = kernel.caller()(*arguments)
-        for own, other in [(found, expected)] if kernel.single else zip(found, expected, strict=True):
-            np.testing.assert_allclose(own, other, rtol=1e-7, atol=1e-9)
+        for result, other in [(found, expected)] if kernel.single else zip(found, expected, strict=True):
+            np.testing.assert_allclose(result, other, rtol=1e-7, atol=1e-9)
 
 
 a = np.arange(12.0)
@@ -114,9 +114,11 @@ def test_long_kernels_give_the_same_in_several_threads(threads, monkeypatch):
     np.testing.assert_allclose(ascent(-pairs, pairs), pairs / np.hypot(u, v).clip(1), atol=1e-15)
     scattered = sp.csr_array((u, (rng.integers(1000, size=n), np.arange(n))))
     banded = sp.diags_array([1.0, -2.0, 3.0], offsets=[-5, 0, 700], shape=(n - 100, n), format="csr")
-    for matrix, own in ((scattered, Compressed.of(scattered)), (banded, Stencil.found_in(banded))):
-        np.testing.assert_allclose(own @ v, matrix @ v, atol=1e-10)
-        np.testing.assert_allclose(own.transposed() @ u[: own.shape[0]], matrix.T @ u[: own.shape[0]], atol=1e-10)
+    for matrix, product in ((scattered, Compressed.of(scattered)), (banded, Stencil.found_in(banded))):
+        np.testing.assert_allclose(product @ v, matrix @ v, atol=1e-10)
+        np.testing.assert_allclose(
+            product.transposed() @ u[: product.shape[0]], matrix.T @ u[: product.shape[0]], atol=1e-10
+        )
 
 
 def test_a_limit_on_threads_is_kept(monkeypatch):

@@ -21,8 +21,8 @@ A, B = rng.standard_normal((7, 5)), rng.standard_normal((5, 9))
 S = sp.random_array((12, 9), density=0.3, rng=rng, format="csr")
 KERNEL = rng.standard_normal(4)
 ROWS, COLUMNS, LEFT, RIGHT = rng.permutation(12)[:7], rng.permutation(9)[:5], rng.random(7), rng.random(5)
-TILED = S.toarray()
-TILED[np.ix_(ROWS, COLUMNS)] += LEFT[:, None] * A * RIGHT
+ASSEMBLED = S.toarray()
+ASSEMBLED[np.ix_(ROWS, COLUMNS)] += LEFT[:, None] * A * RIGHT
 WITH_SLACKS = BlockMatrix(
     sp.csr_array(np.c_[np.zeros((7, 5)), np.eye(7)]), (MatrixBlock(Dense(A), np.arange(7), np.arange(5)),)
 )
@@ -36,31 +36,31 @@ OPERATORS = {
     "kronecker on rows": (Kronecker(S, 3, to_rows=True), np.kron(np.eye(3), S.toarray())),
     "convolution": (Convolution(KERNEL, 6), np.array([np.convolve(KERNEL, unit) for unit in np.eye(6)]).T),
     "product": (Product(Dense(A), Dense(B)), A @ B),
-    "mosaic": (BlockMatrix(S, (MatrixBlock(Dense(A), ROWS, COLUMNS, LEFT, RIGHT),)), TILED),
-    "mosaic with slacks": (WITH_SLACKS, np.c_[A, np.eye(7)]),
+    "block matrix": (BlockMatrix(S, (MatrixBlock(Dense(A), ROWS, COLUMNS, LEFT, RIGHT),)), ASSEMBLED),
+    "block matrix with slacks": (WITH_SLACKS, np.c_[A, np.eye(7)]),
 }
 
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_an_operator_and_its_adjoint_are_their_matrices(name):
     operator, matrix = OPERATORS[name]
-    for own, expected in ((operator, matrix), (operator.T, matrix.T)):
+    for K, expected in ((operator, matrix), (operator.T, matrix.T)):
         x = np.random.default_rng(1).standard_normal(expected.shape[1])
-        np.testing.assert_allclose(own.apply(x), expected @ x, atol=1e-13)
-        np.testing.assert_allclose(as_array(own.matrix()), expected, atol=1e-13)
-        if name not in ("product", "mosaic"):  # These two only estimate, having cross terms.
-            np.testing.assert_allclose(own.row_squares(x**2), expected**2 @ x**2, atol=1e-12)
+        np.testing.assert_allclose(K.apply(x), expected @ x, atol=1e-13)
+        np.testing.assert_allclose(as_array(K.matrix()), expected, atol=1e-13)
+        if name not in ("product", "block matrix"):  # These two only estimate, having cross terms.
+            np.testing.assert_allclose(K.row_squares(x**2), expected**2 @ x**2, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["mosaic", "mosaic with slacks"])
-def test_a_mosaic_gives_its_columns_and_dense_parts(name):
-    mosaic, matrix = OPERATORS[name]
+@pytest.mark.parametrize("name", ["block matrix", "block matrix with slacks"])
+def test_a_block_matrix_gives_its_columns_and_dense_parts(name):
+    block_matrix, matrix = OPERATORS[name]
     kept = np.array([0, 2, 3, 7])
-    np.testing.assert_allclose(mosaic.columns(kept).toarray(), matrix[:, kept])
-    np.testing.assert_allclose(mosaic.T.toarray(), matrix.T)
+    np.testing.assert_allclose(block_matrix.columns(kept).toarray(), matrix[:, kept])
+    np.testing.assert_allclose(block_matrix.T.toarray(), matrix.T)
 
 
-@pytest.mark.parametrize("name", ["mosaic", "mosaic with slacks"])
+@pytest.mark.parametrize("name", ["block matrix", "block matrix with slacks"])
 @pytest.mark.parametrize("solver", [SparseLDL, Cholesky, RowCholesky])
 def test_every_factorisation_solves_the_saddle_point_system(name, solver):
     (K, matrix), rng = OPERATORS[name], np.random.default_rng(2)

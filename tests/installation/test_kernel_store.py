@@ -148,7 +148,7 @@ store.WORTH_COMPILING = 1e9
 x = cp.Variable(30)
 problem = cp.Problem(cp.Minimize(cp.norm1(cp.diff(x, 2)) + cp.norm(x)), [cp.sum(x) == 30])
 assert abs(problem.solve(solver="PDHOMOTOPY") - 30**0.5) < 1e-3
-print("numba" in sys.modules, any(own.native for own in kernel.KERNELS))
+print("numba" in sys.modules, any(loaded.native for loaded in kernel.KERNELS))
 """
 
 

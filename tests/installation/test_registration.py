@@ -42,7 +42,7 @@ def test_copies_of_the_name_are_the_name():
     name = cvxpd.PDHOMOTOPY
     pickles = [pickle.dumps(name, protocol) for protocol in range(pickle.HIGHEST_PROTOCOL + 1)]
     copies = copy.copy(name), copy.deepcopy([name])[0], clone(Estimator(name)).solver, *map(pickle.loads, pickles)
-    assert all(own is name for own in copies)
+    assert all(copied is name for copied in copies)
     assert joblib.hash(name) == joblib.hash(copies[1])
 
 
@@ -67,12 +67,12 @@ def test_a_library_that_was_imported_first_learns_the_name_and_nothing_else_chan
 import importlib.util, pickle, sys, types
 import cvxpy as cp
 library, choosy = (sys.modules.setdefault(name, types.ModuleType(name)) for name in ("library", "choosy"))
-library.INSTALLED_SOLVERS, choosy.INSTALLED_SOLVERS, own = cp.installed_solvers(), ["SCS"], cp.installed_solvers()
+library.INSTALLED_SOLVERS, choosy.INSTALLED_SOLVERS, unnamed = cp.installed_solvers(), ["SCS"], cp.installed_solvers()
 spec = importlib.util.find_spec("this")  # It prints if it is loaded.
 sys.modules["this"], sys.modules["blocked"] = importlib.util.module_from_spec(spec), None
 importlib.util.LazyLoader(spec.loader).exec_module(sys.modules["this"])
 name = pickle.load(sys.stdin.buffer)
-print(library.INSTALLED_SOLVERS.count(name), name in choosy.INSTALLED_SOLVERS, name in own)
+print(library.INSTALLED_SOLVERS.count(name), name in choosy.INSTALLED_SOLVERS, name in unnamed)
 """
     assert output(script, pickle.dumps(cvxpd.PDHOMOTOPY)).split() == ["1", "False", "False"]
 
@@ -90,6 +90,6 @@ def test_any_release_in_the_series_is_accepted():
 
 
 def test_a_solve_on_one_machine_does_not_load_the_code_for_networks():
-    loaded = "[own for own in sys.modules if own.startswith(('cvxpd.network', 'cvxpd.backend.network'))]"
+    loaded = "[name for name in sys.modules if name.startswith(('cvxpd.network', 'cvxpd.backend.network'))]"
     script = f"import sys, cvxpy as cp; from cvxpd import PDHOMOTOPY as name; {SOLVE}; print({loaded})"
     assert output(script).splitlines()[-1] == "[]"

@@ -25,11 +25,14 @@ def dense(value):
 
 
 def primal_values(problem):
-    return [dense(own.value_sparse if own.sparse_idx is not None else own.value) for own in problem.variables()]
+    return [
+        dense(variable.value_sparse if variable.sparse_idx is not None else variable.value)
+        for variable in problem.variables()
+    ]
 
 
 def dual_values(problem):
-    return [own.value for constraint in problem.constraints for own in constraint.dual_variables]
+    return [dual.value for constraint in problem.constraints for dual in constraint.dual_variables]
 
 
 def agrees_with_clarabel(problem, primal=True, dual=True, gp=False):
@@ -41,12 +44,12 @@ def agrees_with_clarabel(problem, primal=True, dual=True, gp=False):
     twin._clear_solution()
     report = solve(problem, eps=1e-7, gp=gp)
     np.testing.assert_allclose([problem.value, report.value], value, rtol=1e-5, atol=1e-5)
-    for own, wanted in zip(primal_values(problem) * primal + dual_values(problem) * dual, expected, strict=True):
-        assert (own is None) == (wanted is None)
+    for found, wanted in zip(primal_values(problem) * primal + dual_values(problem) * dual, expected, strict=True):
+        assert (found is None) == (wanted is None)
         if wanted is not None:
             # CVXPY's cone rules make some scalar constraints arrays of size one.
-            assert np.shape(own) == np.shape(wanted) or (np.ndim(own), np.size(wanted)) == (0, 1)
-            np.testing.assert_allclose(own, wanted, atol=1e-3 * max(1, np.abs(wanted).max(initial=0)))
+            assert np.shape(found) == np.shape(wanted) or (np.ndim(found), np.size(wanted)) == (0, 1)
+            np.testing.assert_allclose(found, wanted, atol=1e-3 * max(1, np.abs(wanted).max(initial=0)))
     return report
 
 

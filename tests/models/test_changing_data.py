@@ -16,11 +16,11 @@ RING = [(0, 1), (1, 2), (2, 0)]
 
 #: An index made from a list or an array, which is then reversed in place.
 INDICES = {
-    "array": (np.array([0, 0, 1]), lambda own: own),
-    "list": ([0, 0, 1], lambda own: own),
-    "mask": (np.array([True, False, False]), lambda own: (slice(None), own)),
-    "pair of arrays": (np.array([0, 0, 2]), lambda own: (own, np.array([0, 1, 2]))),
-    "bound of a slice": (np.array([1, 0, 2]), lambda own: slice(None, own[:1].reshape(()))),
+    "array": (np.array([0, 0, 1]), lambda index: index),
+    "list": ([0, 0, 1], lambda index: index),
+    "mask": (np.array([True, False, False]), lambda index: (slice(None), index)),
+    "pair of arrays": (np.array([0, 0, 2]), lambda index: (index, np.array([0, 1, 2]))),
+    "bound of a slice": (np.array([1, 0, 2]), lambda index: slice(None, index[:1].reshape(()))),
 }
 
 
@@ -84,7 +84,9 @@ def check_snapshots(problem, x, changes, gp=False):
 def test_problem_data_is_a_snapshot(name):
     x, p = cp.Variable(3, pos=True), cp.Parameter(3, pos=True, value=np.ones(3))
     objective, constraints = SNAPSHOTS[name](p, x)
-    changes = [lambda own=own: np.copyto(p.value, own) for own in np.random.default_rng(1).uniform(0.5, 2, (3, 3))]
+    changes = [
+        lambda value=value: np.copyto(p.value, value) for value in np.random.default_rng(1).uniform(0.5, 2, (3, 3))
+    ]
     check_snapshots(cp.Problem(cp.Minimize(objective), constraints), x, changes, gp=name == "gp")
 
 
@@ -96,7 +98,7 @@ def test_snapshot_holds_array_bounds_and_a_huber_threshold():
     def change(value):
         lower[0] = threshold.value = value
 
-    check_snapshots(problem, x, [lambda own=own: change(own) for own in (0.2, 0.6, 1.0)])
+    check_snapshots(problem, x, [lambda value=value: change(value) for value in (0.2, 0.6, 1.0)])
 
 
 def agrees_with_constants(build, parameter, values):

@@ -27,8 +27,8 @@ class Data:
 
     def __call__(self, *shape, **attributes):
         if self.replay is not None:
-            own = next(self.replay)
-            return cp.Constant(own.value if own.sparse_idx is None else own.value_sparse.toarray())
+            parameter = next(self.replay)
+            return cp.Constant(parameter.value if parameter.sparse_idx is None else parameter.value_sparse.toarray())
         self.parameters.append(cp.Parameter(shape, **(attributes or {"pos": True})))
         self.draw(self.parameters[-1])
         return self.parameters[-1]
@@ -127,12 +127,12 @@ def numbers(form):
     for block in function.blocks:
         found += [block.index, block.weight, block.argument(np.cos(np.arange(function.size)))]
         found += [block.function.prox(found[-1], np.ones(block.index.shape))]
-    return [np.array(own) for own in found]
+    return [np.array(value) for value in found]
 
 
 def assert_same(found, expected):
-    for own, wanted in zip(found, expected, strict=True):
-        np.testing.assert_allclose(own, wanted, rtol=1e-8, atol=1e-8)
+    for value, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(value, wanted, rtol=1e-8, atol=1e-8)
 
 
 def form_of(problem, gp=False):
@@ -140,8 +140,8 @@ def form_of(problem, gp=False):
 
 
 def pattern(matrix):
-    own = matrix.sparse.array
-    return [own.indptr, own.indices, *(part for tile in matrix.blocks for part in (tile.rows, tile.columns))]
+    sparse = matrix.sparse.array
+    return [sparse.indptr, sparse.indices, *(part for block in matrix.blocks for part in (block.rows, block.columns))]
 
 
 @pytest.fixture

@@ -90,8 +90,8 @@ def test_callers_arrays_are_unchanged(store, algorithm):
     cp.Problem(cp.Minimize(objective), [matrix @ x <= vector]).solve(
         solver="PDHOMOTOPY", algorithm=algorithm, max_iter=50
     )
-    for own, original in (matrix, A), (gram, A.T @ A), (vector, b), (start, 1):
-        np.testing.assert_array_equal(own.toarray() if sp.issparse(own) else own, original)
+    for given, original in (matrix, A), (gram, A.T @ A), (vector, b), (start, 1):
+        np.testing.assert_array_equal(given.toarray() if sp.issparse(given) else given, original)
 
 
 @pytest.mark.parametrize("far", [np.inf, 1e12, 1e20])

@@ -35,7 +35,7 @@ def test_duals_prove_infeasibility(name):
     assert x.value is None
     total = 0
     for constraint in problem.constraints:
-        duals = [own.value for own in constraint.dual_variables]
+        duals = [dual.value for dual in constraint.dual_variables]
         if isinstance(constraint, cp.SOC | cp.PSD):
             room = duals[0] - np.linalg.norm(duals[1]) if len(duals) > 1 else np.linalg.eigvalsh(duals[0])
             total -= sum(cp.vdot(np.reshape(dual, arg.shape), arg) for dual, arg in zip(duals, constraint.args))

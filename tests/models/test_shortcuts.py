@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 SIGNED = np.array([[2.0, -1], [-1, 2]])
 STEPS = [
     *(cp.abs, cp.square, cp.sqrt, cp.exp, cp.log, cp.entr, cp.pos, cp.inv_pos, cp.cumsum, cp.huber),
-    *(lambda e, own=own: own * e for own in (2, -2, 0, cp.Parameter(), cp.Parameter(nonpos=True))),
-    *(lambda e, own=own: cp.quad_form(e, own) + np.ones(2) for own in (SIGNED, -SIGNED, SIGNED + 2, SIGNED - 2)),
+    *(lambda e, factor=factor: factor * e for factor in (2, -2, 0, cp.Parameter(), cp.Parameter(nonpos=True))),
+    *(lambda e, P=P: cp.quad_form(e, P) + np.ones(2) for P in (SIGNED, -SIGNED, SIGNED + 2, SIGNED - 2)),
     lambda e: -e,
     lambda e: e**0,
     lambda e: e[::-1] / -3,
@@ -61,7 +61,7 @@ POSYNOMIALS = {
     "sum over two axes": lambda X: cp.sum(cp.reshape(cp.vstack([X, X**2]), (3, 2, 3), order="F"), axis=(0, 2)),
     "trace": lambda X: cp.trace(X + C),
     "quadratics": lambda X: cp.quad_form(X[0], C + C.T) + cp.quad_over_lin(X[1:], X[0, 0]),
-    "shared": lambda X: (lambda own: cp.multiply(own, own) + own)(cp.maximum(X + 1, C)),
+    "shared": lambda X: (lambda shared: cp.multiply(shared, shared) + shared)(cp.maximum(X + 1, C)),
     "constants": lambda X: cp.multiply(cp.sum(C, axis=0) + cp.exp(C), X),
 }
 
@@ -82,8 +82,9 @@ def test_posynomial_keeps_its_value_in_a_geometric_program(name):
 
 def entries(rng, count, height, width):
     """With repeats, zeros and sums that cancel."""
-    own = Triplets(rng.integers(height, size=count), rng.integers(width, size=count), rng.integers(-2, 3, count) / 1)
-    return own, sp.coo_array((own.values, own[:2]), shape=(height, width)).toarray()
+    rows, columns = rng.integers(height, size=count), rng.integers(width, size=count)
+    values = rng.integers(-2, 3, count) / 1
+    return Triplets(rows, columns, values), sp.coo_array((values, (rows, columns)), shape=(height, width)).toarray()
 
 
 @pytest.mark.parametrize("count", [0, 1, 300, 40_000])
@@ -92,9 +93,9 @@ def test_rows_agree_with_dense_arithmetic(count):
     (first, M), (second, W) = entries(rng, count, 150, 200), entries(rng, count, 90, 150)
     rows, picked, v = Rows.of(first, 150, 200), rng.integers(150, size=400), rng.normal(size=200)
     pairs = [(rows, M), (rows[picked], M[picked]), (rows.mixed(second, 90), W @ M), (rows.left_of(70), M[:, :70])]
-    for own, expected in [*pairs, (rows.above(rows).block(9, 200, 200), np.vstack([M, M])[9:200])]:
-        np.testing.assert_array_equal(own.scipy.toarray(), expected)
-        assert own.scipy.has_canonical_format and own.data.all()
+    for found, expected in [*pairs, (rows.above(rows).block(9, 200, 200), np.vstack([M, M])[9:200])]:
+        np.testing.assert_array_equal(found.scipy.toarray(), expected)
+        assert found.scipy.has_canonical_format and found.data.all()
     np.testing.assert_allclose(rows @ v, M @ v, atol=1e-10)
     np.testing.assert_allclose(rows.left_times(v[:150]), v[:150] @ M, atol=1e-10)
 
@@ -107,12 +108,15 @@ def test_assembled_matrix_is_the_same_and_no_dearer(seed):
     kinds = [block, Kronecker(block.array, 2, True), Product(Sparse(sp.eye_array(m, format="csr")), block)]
     blocks, rows, columns = [], rng.permutation(height), rng.permutation(width)
     for number in range(4):
-        own = kinds[rng.integers(3) if seed % 2 else 0]
+        operator = kinds[rng.integers(3) if seed % 2 else 0]
         i, j = (
-            np.roll(order, -number * size * rng.integers(2))[:size] for order, size in zip((rows, columns), own.shape)
+            np.roll(order, -number * size * rng.integers(2))[:size]
+            for order, size in zip((rows, columns), operator.shape)
         )
         blocks.append(
-            MatrixBlock(own, i, j, *(rng.normal(size=size) if rng.random() < 0.5 else None for size in own.shape))
+            MatrixBlock(
+                operator, i, j, *(rng.normal(size=size) if rng.random() < 0.5 else None for size in operator.shape)
+            )
         )
     sparse, x = Rows.of(entries(rng, 50 * (seed % 3), height, width)[0], height, width), rng.normal(size=width)
     plain, tidy = BlockMatrix(sparse.scipy, tuple(blocks)), assemble_blocks(sparse, blocks)
@@ -122,25 +126,25 @@ def test_assembled_matrix_is_the_same_and_no_dearer(seed):
 
 @pytest.mark.parametrize("to_rows", [False, True])
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_array, lambda array: sp.csr_array(array.T).T])
-def test_entries_of_a_tile_are_those_of_its_matrix(store, to_rows):
+def test_entries_of_a_block_are_those_of_its_matrix(store, to_rows):
     rng = np.random.default_rng(0)
     copies = Kronecker(store(entries(rng, 9, 3, 5)[1]), 4, to_rows)
     inner = BlockMatrix(
         sp.eye_array(20, format="csr"), (MatrixBlock(copies, np.arange(12), np.arange(20), rng.normal(size=12)),)
     )
     for operator in (copies, Product(copies, inner), Product(Dense(rng.normal(size=(12, 12))), copies)):
-        tile = MatrixBlock(
+        block = MatrixBlock(
             operator, rng.permutation(30)[:12], rng.permutation(20), rng.normal(size=12), rng.normal(size=20)
         )
-        found = Rows.of(entries_of(tile), 30, 20).scipy.toarray()
-        np.testing.assert_allclose(found, tile.spread((30, 20)).toarray(), atol=1e-12)
+        found = Rows.of(entries_of(block), 30, 20).scipy.toarray()
+        np.testing.assert_allclose(found, block.spread((30, 20)).toarray(), atol=1e-12)
 
 
 def test_variables_are_found_in_the_order_of_cvxpy():
     x, y, z, w = (cp.Variable(2) for _ in range(4))
     shared = cp.hstack([z, x]) - 1
     problem = cp.Problem(cp.Minimize(cp.norm(y) + cp.sum(shared)), [shared <= 1, w + x == y])
-    assert [own.id for own in variables_in(problem)] == [own.id for own in problem.variables()]
+    assert [variable.id for variable in variables_in(problem)] == [variable.id for variable in problem.variables()]
 
 
 @pytest.mark.parametrize("side", [1, 2, 5])
@@ -153,16 +157,16 @@ def test_hermitian_variable_is_split_and_joined(side):
         np.testing.assert_allclose(X.value, target, atol=1e-4)
 
 
-def test_small_tiles_on_the_same_variables_become_one():
+def test_small_blocks_on_the_same_variables_become_one():
     rng, x, y = np.random.default_rng(0), cp.Variable(100), cp.Variable(72)
     terms = [cp.norm(rng.normal(size=(60, 100)) @ x + rng.normal(size=(60, 72)) @ y - 1) for _ in range(9)]
     K = form_of(cp.Problem(cp.Minimize(sum(terms)))).K
-    assert (K.sparse.entries, [tile.operator.shape for tile in K.blocks]) == (0, [(540, 172)])
+    assert (K.sparse.entries, [block.operator.shape for block in K.blocks]) == (0, [(540, 172)])
 
 
 def test_large_operator_is_never_written_out():
     large = Kronecker(np.ones((40, 40)), 1000, True)
     large.matrix = None
     chain = Product(Sparse(sp.eye_array(2, 40_000, format="csr")), large, Dense(np.ones((40_000, 2))))
-    tile = MatrixBlock(chain, np.arange(2), np.arange(2))
-    assert assemble_blocks(Rows.of(Triplets.of(np.eye(2)), 2, 2), [tile]).blocks == (tile,)
+    block = MatrixBlock(chain, np.arange(2), np.arange(2))
+    assert assemble_blocks(Rows.of(Triplets.of(np.eye(2)), 2, 2), [block]).blocks == (block,)

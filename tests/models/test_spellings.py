@@ -58,14 +58,14 @@ def outline(form):
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spellings_reach_one_form(name):
     problems = [
-        cp.Problem(cp.Minimize(w @ x), own) if isinstance(own, list) else cp.Problem(cp.Minimize(own))
-        for own in SPELLINGS[name]
+        cp.Problem(cp.Minimize(w @ x), spelling) if isinstance(spelling, list) else cp.Problem(cp.Minimize(spelling))
+        for spelling in SPELLINGS[name]
     ]
     (structure, numbers), *others = (outline(form_of(problem)) for problem in problems)
     assert structure[0] == x.size
-    for own_structure, own_numbers in others:
-        assert own_structure == structure
-        np.testing.assert_allclose(own_numbers, numbers, atol=1e-10)
+    for other_structure, other_numbers in others:
+        assert other_structure == structure
+        np.testing.assert_allclose(other_numbers, numbers, atol=1e-10)
 
 
 def test_attributes_reach_the_form_of_their_constraints():

@@ -125,7 +125,7 @@ def test_subclass_of_a_constraint_gets_its_own_rule(monkeypatch):
     class Strict(Inequality):
         pass
 
-    monkeypatch.setitem(CANON_METHODS, Strict, lambda own, args, solver_context: (args[0] + 1 <= args[1], []))
+    monkeypatch.setitem(CANON_METHODS, Strict, lambda constraint, args, solver_context: (args[0] + 1 <= args[1], []))
     x = cp.Variable(3)
     agrees_with_clarabel(near_target(x, constraints=[Strict(x, cp.Constant(np.ones(3)))]))
 

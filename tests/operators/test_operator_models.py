@@ -98,7 +98,7 @@ def test_dual_values():
 def test_models_with_no_solution():
     infeasible = cp.Problem(cp.Minimize(0), [wrapped(TALL) @ x == b])
     unbounded = cp.Problem(cp.Minimize(c @ x), [wrapped(WIDE) @ x == 1])
-    assert [own.solve(solver="PDHOMOTOPY") for own in (infeasible, unbounded)] == [np.inf, -np.inf]
+    assert [problem.solve(solver="PDHOMOTOPY") for problem in (infeasible, unbounded)] == [np.inf, -np.inf]
 
 
 @pytest.mark.parametrize("name", ["least squares", "least norm"])
@@ -212,10 +212,10 @@ def implicit(matrix, calls):
 def test_orthogonal_rows_are_measured_exactly_and_solved_in_one_step():
     lengths, calls = np.arange(1.0, 9), []
     matrix = lengths[:, None] * np.linalg.qr(WIDE.T)[0].T
-    own = implicit(matrix, calls)
-    assert own.row_squares(np.ones(12)) == pytest.approx(lengths**2)
+    K = implicit(matrix, calls)
+    assert K.row_squares(np.ones(12)) == pytest.approx(lengths**2)
     system = ConjugateGradients(
-        BlockMatrix(empty(8, 12), (MatrixBlock(own, np.arange(8), np.arange(12)),)), None, by_rows=True
+        BlockMatrix(empty(8, 12), (MatrixBlock(K, np.arange(8), np.arange(12)),)), None, by_rows=True
     )
     system.factor(np.full(12, 2.0), lengths)
     u, y = np.split(system.solve(np.r_[c, b[:8]]), [c.size])

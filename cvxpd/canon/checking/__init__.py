@@ -1,1 +1,1 @@
-"""Last, check an answer on the model as the user wrote it."""
+"""The third phase: check an answer on the model as the user wrote it."""

@@ -1,6 +1,6 @@
-"""The last word on `optimal` belongs to the model as the user wrote it.
+"""The final test for `optimal`: the objective and the constraints, evaluated as the user wrote them.
 
-Where new variables stand in for parts of it, small residuals of the form need not be small errors of the model.
+Where new variables stand in for subexpressions, small residuals of the form need not be small errors of the model.
 """
 
 from functools import cached_property
@@ -19,10 +19,10 @@ from cvxpd.canon.reading.classes import class_of
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.linalg.arrays import Array, largest
 
-#: How far into the domains a point is moved, as shares of the tolerance, until it passes. More than rounding is
-#: needed where an atom is infinite on the edge, as x^2 / y is at y = 0 unless x is exactly zero too.
-DEPTHS = 0.0, 1e-5, 1e-3, 1e-1
-#: No tolerance is taken below this share of the numbers involved.
+#: The margins, as multiples of the tolerance, by which a point is moved into the domains until it passes. More than
+#: rounding is needed where an atom is infinite on the edge, as x^2 / y is at y = 0 unless x is exactly zero too.
+MARGINS = 0.0, 1e-5, 1e-3, 1e-1
+#: The allowance for rounding, relative to the largest number involved.
 NOISE = 1e-11
 #: For each class of constraint, the signs with which its expression must be at most zero.
 SIDES = {
@@ -35,12 +35,12 @@ SIDES = {
 
 
 class Audit:
-    """Errors are ratios to their tolerances, so that at most one passes."""
+    """Gives the error of a point on the user's model, as a ratio to its tolerance, so that it passes up to 1."""
 
     def __init__(self, compiled: Compiled, eps_abs: float, eps_rel: float) -> None:
         self.compiled, self.eps_abs, self.eps_rel = compiled, eps_abs, eps_rel
         model = compiled.model
-        #: Otherwise the form is the model term for term, and the stopping test has said it all.
+        #: If not, the form is the model term for term, and the stopping test is enough.
         self.needed = bool(model.coned or model.lifted or model.sharing or model.domains)
         self._last: tuple[Array, tuple[Array, float]] | None = None
 
@@ -58,11 +58,11 @@ class Audit:
         rows = form.rows(x)
         objective = self._form_objective(x, rows)
         tried: list[tuple[Array, float]] = []
-        for depth in DEPTHS:
-            point = self._domains.entered(x, depth * max(self.eps_abs, self.eps_rel)) if self._domains else x
+        for margin in MARGINS:
+            point = self._domains.moved_inside(x, margin * max(self.eps_abs, self.eps_rel)) if self._domains else x
             if tried and point is tried[-1][0]:
                 continue
-            tried.append((point, max(self._model_error(point, objective, rows), self._drift(point - x, rows))))
+            tried.append((point, max(self._model_error(point, objective, rows), self._move_error(point - x, rows))))
             if tried[-1][1] <= 1:
                 break
         return min(tried, key=lambda attempt: attempt[1])
@@ -73,35 +73,43 @@ class Audit:
 
     @cached_property
     def _constraints(self) -> list[Constraint]:
-        """Those that are not simply rows of the form."""
+        """The constraints that are not simply rows of the form.
+
+        That is all of them if an affine expression such as a `cumsum` has been lifted.
+        """
         model, is_affine = self.compiled.model, self.compiled.curvatures.is_affine
-        everything = any(map(is_affine, model.lifted))
+        affine_too = any(map(is_affine, model.lifted))
         given = (trace.constraint for trace in model.traces if class_of(trace.constraint) in SIDES)
-        return [constraint for constraint in given if everything or not is_affine(constraint.expr)]
+        return [constraint for constraint in given if affine_too or not is_affine(constraint.expr)]
 
     def _form_objective(self, x: Array, rows: Array) -> float:
-        """With the rows moved into their domains. Sets add nothing, so they need no projection."""
+        """The form's objective, with the rows moved into their functions' domains. Indicators are left out."""
         form = self.compiled.form
         h = form.h.with_blocks(tuple(block for block in form.h.blocks if not block.function.is_set))
         z = h.prox(NEGLIGIBLE / h.tie(np.ones(form.m)))(rows)
         return form.f.value(x) + h.value(z) + form.constant + (0.0 if form.P is None else x @ form.P.apply(x) / 2)
 
-    def _drift(self, move: Array, rows: Array) -> float:
-        """What a move does to the rows that are constraints."""
+    def _move_error(self, move: Array, rows: Array) -> float:
+        """The error that a move of x adds to the rows that are constraints."""
         form = self.compiled.form
-        own = form.constraint_rows
-        return self._ratio(largest(form.K.apply(move)[own]), largest(rows[own]), 0.0) if move.any() else 0.0
+        is_constraint = form.constraint_rows
+        return (
+            self._ratio(largest(form.K.apply(move)[is_constraint]), largest(rows[is_constraint]), 0.0)
+            if move.any()
+            else 0.0
+        )
 
     def _model_error(self, x: Array, expected: float, rows: Array) -> float:
+        """The worst of the constraints' violations and of the objective's distance from the `expected` value."""
         compiled = self.compiled
-        value_of, objective = (
-            Evaluation(compiled.values(x), compiled.snapshot, compiled.curvatures),
-            compiled.problem.objective,
-        )
+        value_of = Evaluation(compiled.values(x), compiled.snapshot, compiled.curvatures)
+        objective = compiled.problem.objective
         errors, extent = [0.0], largest(rows)
         if (value := value_of(objective.expr)) is not None:
-            own = -value.item() if isinstance(objective, cp.Maximize) else value.item()
-            errors.append(self._ratio(abs(own - expected), abs(own), _largest_term(value_of, objective.expr)))
+            minimised = -value.item() if isinstance(objective, cp.Maximize) else value.item()
+            errors.append(
+                self._ratio(abs(minimised - expected), abs(minimised), _largest_term(value_of, objective.expr))
+            )
         for constraint in self._constraints:
             if (value := value_of(constraint.expr)) is not None:
                 violation = np.multiply.outer(SIDES[class_of(constraint)], value).max(initial=0.0)
@@ -115,6 +123,6 @@ class Audit:
 
 
 def _largest_term(value_of: Evaluation, expression: Expression) -> float:
-    """The size of the summands that the expression balances, leaving out bounds at infinity."""
+    """The largest finite summand of the expression, which sets the scale of a relative tolerance."""
     terms = map(value_of, expression.args if class_of(expression) is AddExpression else [expression])
     return max((largest(term[np.isfinite(term)]) for term in terms if term is not None), default=0.0)

@@ -1,7 +1,7 @@
-"""Moving a point the last little way into the atoms' domains.
+"""Moving a nearly feasible point into the atoms' domains.
 
-A prox keeps its own coordinate z inside a domain, but the user evaluates the atom at Kx + c. That differs from z by a
-residual, or at least by rounding, and at the edge of the domain either is enough to give NaN.
+A prox keeps z inside a domain, but the user evaluates the atom at Kx + c. That differs from z by a residual, or at
+least by rounding, and at the edge of the domain either is enough to give NaN.
 """
 
 import numpy as np
@@ -11,9 +11,10 @@ from cvxpd.canon.reading.tape import joined_rows
 from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.linalg.arrays import Array
 
-#: A margin, relative to the terms of a row, that outlasts any order of adding them up.
+#: A margin, relative to the terms of a row, that exceeds the rounding error of their sum in any order.
 ROUNDING = 2e-14
-ROUNDS, SOLVER_STEPS = 8, 100
+#: The limits on the active-set rounds, and on LSQR's steps in each. Both cap the time spent on a hopeless point.
+ROUNDS, LSQR_STEPS = 8, 100
 
 
 class Domains:
@@ -25,34 +26,34 @@ class Domains:
         self.D, self.d = table.operator(table.linear[rows]), assembly.terms.offsets[rows]
         self.lower, self.upper = f.lower, f.upper
 
-    def entered(self, x: Array, depth: float = 0.0) -> Array:
+    def moved_inside(self, x: Array, depth: float = 0.0) -> Array:
         """A point near x at which the rows hold with room for rounding, and with `depth` of their size besides.
 
         This is x itself if they do there. If the bounds leave no such room, it is the nearest attempt.
         """
         sizes = np.sqrt(self.D.row_squares(x**2)) + np.abs(self.d)
         margin = ROUNDING * sizes + depth * np.maximum(sizes, 1)
-        held, free = np.zeros(self.d.size, bool), self.lower < self.upper
+        active, free = np.zeros(self.d.size, bool), self.lower < self.upper
         for _ in range(ROUNDS):
             excess = self.D.apply(x) + self.d + margin
             outside = excess > margin / 2
             if not outside.any():
                 break
-            held |= outside
-            moved = x + self._least_move(np.maximum(excess, 0), held, free)
+            active |= outside
+            moved = x + self._least_move(np.maximum(excess, 0), active, free)
             x = np.clip(moved, self.lower, self.upper)
             free &= x == moved
         return x
 
-    def _least_move(self, excess: Array, held: Array, free: Array) -> Array:
-        """The shortest step of the free variables that takes the excess off the held rows."""
+    def _least_move(self, excess: Array, active: Array, free: Array) -> Array:
+        """The least-norm step in the free variables that removes the excess from the active rows."""
         lengths = np.sqrt(self.D.row_squares(free.astype(float)))
-        gain = np.divide(held, lengths, out=np.zeros(lengths.size), where=lengths > 0)
+        row_scale = np.divide(active, lengths, out=np.zeros(lengths.size), where=lengths > 0)
         system = LinearOperator(
             self.D.shape,
-            matvec=lambda step: gain * self.D.apply(free * step),
-            rmatvec=lambda pull: free * self.D.T.apply(gain * pull),
+            matvec=lambda step: row_scale * self.D.apply(free * step),
+            rmatvec=lambda residual: free * self.D.T.apply(row_scale * residual),
             dtype=float,
         )
-        size = (gain * excess).max() or 1.0
-        return -size * lsqr(system, gain * excess / size, atol=1e-12, btol=1e-12, iter_lim=SOLVER_STEPS)[0]
+        size = (row_scale * excess).max() or 1.0
+        return -size * lsqr(system, row_scale * excess / size, atol=1e-12, btol=1e-12, iter_lim=LSQR_STEPS)[0]

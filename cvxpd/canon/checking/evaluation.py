@@ -21,7 +21,8 @@ from cvxpd.canon.reading.numeric import numeric
 from cvxpd.canon.reading.tree import bottom_up, is_atom
 from cvxpd.linalg.arrays import Array, as_array
 
-#: CVXPY evaluates the first two by calling a solver. The others it solves by a quadrature, but evaluates exactly.
+#: Atoms that are not evaluated. For the first two CVXPY would call a solver. The others it approximates by a
+#: quadrature in a solve, so that their exact values would differ.
 OPAQUE = {SuppFuncAtom, PartialProblem, von_neumann_entr, quantum_rel_entr}
 
 
@@ -70,10 +71,10 @@ class Evaluation:
             return np.full(node.shape, np.nan)
 
     def _perspective(self, node: Expression) -> Array | None:
-        """CVXPY's own evaluation writes to the variables, and takes a scale near zero for zero."""
+        """s f(x / s). CVXPY's evaluation writes to the variables, and takes an s near zero for zero."""
         scale = self._variables[node.args[0].id].item()
         if np.isclose(scale, 0):
             return None
-        scaled = {own.id: self._variables[own.id] / scale for own in node.args[1:]}
+        scaled = {variable.id: self._variables[variable.id] / scale for variable in node.args[1:]}
         value = Evaluation(scaled, self._snapshot, self._curvatures)(node.f)
         return None if value is None else scale * value

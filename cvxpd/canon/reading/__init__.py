@@ -1,1 +1,1 @@
-"""First, read the tree: a rule for each atom and constraint writes it on a tape."""
+"""The first phase: walk the expression tree, and record each atom and constraint on a tape, by a rule for each."""

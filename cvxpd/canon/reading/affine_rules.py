@@ -36,7 +36,7 @@ from cvxpd.canon.reading.slots import Datum
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import Convolution
 
-#: A longer kernel is applied by FFT.
+#: A convolution kernel with more non-zero entries is applied by FFT, and a shorter one as a banded matrix.
 SHORT_KERNEL = 100
 
 
@@ -73,10 +73,10 @@ def _joining(dimensions: int, axis: Callable[[Expression], int | None]) -> Rule:
 
 
 def _diagonal_matrix(reader: Reader, atom: Expression) -> Affine:
-    """Off the diagonal, the coefficients are zero."""
+    """The rule for diag(vector), whose coefficients off the diagonal are zero."""
     vector, diagonal = reader.read(atom.args[0]), partial(np.diag, k=atom.k)
     picks: list[Pick] = [(diagonal(pick[0].ravel()), diagonal(written_out(pick).ravel())) for pick in vector.picks]
-    return Affine(atom.shape, picks, vector.curved)
+    return Affine(atom.shape, picks, vector.has_atoms)
 
 
 def _factor(reader: Reader, constant: Expression) -> Datum:
@@ -114,7 +114,8 @@ def _as_left_factor(matrix: Matrix, on_left: bool) -> Matrix:
 def _batched_matmul(reader: Reader, atom: Expression, constant_on_left: bool) -> Affine:
     """Lay both factors out along (..., rows, inner, columns), multiply them, and sum over the inner axis."""
     left, right = (arg.shape for arg in atom.args)
-    left, right = (*left, 1) if len(left) > 1 else (1, *left, 1), right if len(right) > 1 else (*right, 1)
+    left = (*left, 1) if len(left) > 1 else (1, *left, 1)
+    right = right if len(right) > 1 else (*right, 1)
     right = (*right[:-2], 1, *right[-2:])
     return sum_along(reader, _outer(reader, atom, (left, right) if constant_on_left else (right, left)), -2, atom.shape)
 
@@ -122,9 +123,8 @@ def _batched_matmul(reader: Reader, atom: Expression, constant_on_left: bool) ->
 def _kron(reader: Reader, atom: Expression) -> Affine:
     (p, q), (r, s) = (arg.shape for arg in atom.args)
     shapes = (p, 1, q, 1), (1, r, 1, s)
-    return _outer(reader, atom, shapes if reader.curvatures.is_constant(atom.args[0]) else shapes[::-1]).reshape(
-        atom.shape
-    )
+    constant_on_left = reader.curvatures.is_constant(atom.args[0])
+    return _outer(reader, atom, shapes if constant_on_left else shapes[::-1]).reshape(atom.shape)
 
 
 def _outer(reader: Reader, atom: Expression, shapes: tuple[Shape, Shape]) -> Affine:
@@ -138,13 +138,13 @@ def _convolve(reader: Reader, atom: Expression) -> Affine:
     kernel, signal = reader.constant_first(atom)
     taps, affine = reader.datum(kernel).then(shaped, (-1,)), reader.read(signal)
     operator = taps.then(Convolution, signal.size)
-    if not affine.curved and reader.tape.holds(taps.then(lambda own: np.count_nonzero(own) > SHORT_KERNEL)):
+    if not affine.has_atoms and reader.tape.holds(taps.then(lambda values: np.count_nonzero(values) > SHORT_KERNEL)):
         return reader.tape.product(operator, affine, atom.shape)
     return times(reader, operator.then(Convolution.matrix), affine).reshape(atom.shape)
 
 
 def _cumsum(reader: Reader, atom: Expression) -> Affine:
-    """The sums are new variables whose differences are the argument, which keeps the matrix sparse."""
+    """The sums become new variables s with the equations s[i] - s[i - 1] = x[i], which keeps the matrix sparse."""
     terms, sums = reader.argument(atom.args[0]).reshape(atom.shape), reader.new_variable(atom.shape)
     axis = atom.axis or 0
     if not atom.shape:

@@ -63,14 +63,15 @@ def packed(matrices: Affine) -> Affine:
     return (upper + lower) * np.where(i == j, 0.5, np.sqrt(0.5))[:, None]
 
 
-def _each(reader: Reader, atom: Expression, function: Function, argument: Affine) -> Affine:
+def _entrywise(reader: Reader, atom: Expression, function: Function, argument: Affine) -> Affine:
+    """The function of each entry of the argument, with its domain recorded."""
     if not function.finite:
         _keep_nonnegative(reader, argument)
     return reader.tape.apply(function, argument, argument.shape, atom)
 
 
 def _keep_nonnegative(reader: Reader, argument: Affine) -> None:
-    """Where a domain is a bound on a variable, say so, and it will hold exactly wherever the function ends up."""
+    """Record the domain argument >= 0. Where that is a bound on a variable, it will then hold exactly."""
     reader.model.domains.append(reader.tape.record(-argument))
 
 
@@ -78,7 +79,7 @@ def _elementwise(function: Function, sign: float = 1.0, shift: float = 0.0) -> R
     def rule(reader: Reader, atom: Expression) -> Affine:
         argument = reader.argument(atom.args[0])
         argument = argument + Affine.constant(np.array(shift)) if shift else argument
-        return _each(reader, atom, function, argument) * sign
+        return _entrywise(reader, atom, function, argument) * sign
 
     return rule
 
@@ -89,9 +90,9 @@ def _by_group(reader: Reader, atom: Expression, function: Function, argument: Af
 
 def _magnitudes(reader: Reader, atom: Expression) -> Affine:
     (arg,) = atom.args
-    if reader.read(arg).curved and arg.is_nonneg():
+    if reader.read(arg).has_atoms and arg.is_nonneg():
         return reader.read(arg)
-    return _each(reader, atom, Abs(), reader.argument(arg))
+    return _entrywise(reader, atom, Abs(), reader.argument(arg))
 
 
 def _norm1(reader: Reader, atom: Expression) -> Affine:
@@ -117,7 +118,10 @@ def _is_zero(reader: Reader, expression: Expression) -> bool:
 
 
 def operands(atom: Expression) -> list[Expression]:
-    """What to read before the atom. A norm that is squared is left out, or its argument might be lifted for nothing."""
+    """The nodes to read before this one.
+
+    A norm that is squared is skipped for its argument, which might otherwise be lifted for nothing.
+    """
     if not is_atom(atom):
         return []
     squared = class_of(atom) in SQUARING and class_of(atom.args[0]) in PNORMS
@@ -125,7 +129,7 @@ def operands(atom: Expression) -> list[Expression]:
 
 
 def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
-    """The square of each entry, seeing through the absolute values, norms and positive parts that models square."""
+    """The square of each entry of the base. A squared abs, 2-norm or positive part is recognised, and not lifted."""
     kind = class_of(base)
     if kind in PNORMS and base.p == 2:
         return sum_along(reader, _squares(reader, atom, base.args[0]), base.axis, base.shape)
@@ -133,8 +137,8 @@ def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
         other, zero = sorted(base.args, key=partial(_is_zero, reader))
         if _is_zero(reader, zero):
             sign = 1.0 if kind is maximum else -1.0
-            return _each(reader, atom, SquaredPos(), reader.argument(other).broadcast(base.shape) * sign)
-    if reader.read(base).curved:
+            return _entrywise(reader, atom, SquaredPos(), reader.argument(other).broadcast(base.shape) * sign)
+    if reader.read(base).has_atoms:
         if kind is NegExpression:
             return _squares(reader, atom, base.args[0])
         if kind is reshape:
@@ -144,7 +148,7 @@ def _squares(reader: Reader, atom: Expression, base: Expression) -> Affine:
             factor, other = reader.constant_first(base)
             squares = _squares(reader, atom, other).broadcast(base.shape)
             return reader.tape.scale(squares, reader.dense(factor).then(np.square))
-    return _each(reader, atom, Square(), reader.argument(_without_abs(base)))
+    return _entrywise(reader, atom, Square(), reader.argument(_without_abs(base)))
 
 
 def _power(reader: Reader, atom: Expression) -> Affine:
@@ -156,8 +160,8 @@ def _power(reader: Reader, atom: Expression) -> Affine:
     # CVXPY allows a negative base only for these exponents.
     symmetric = p > 1 and (np.log2(p) % 1 == 0 if isinstance(atom, PowerApprox) else p % 2 == 0)
     if symmetric or (p > 1 and class_of(base) is AbsAtom):
-        return _each(reader, atom, AbsPower(p), reader.argument(_without_abs(base)))
-    return _each(reader, atom, Power(p), reader.argument(base)) * (-1.0 if 0 < p < 1 else 1.0)
+        return _entrywise(reader, atom, AbsPower(p), reader.argument(_without_abs(base)))
+    return _entrywise(reader, atom, Power(p), reader.argument(base)) * (-1.0 if 0 < p < 1 else 1.0)
 
 
 def _quad_over_lin(reader: Reader, atom: Expression) -> Affine | None:
@@ -174,20 +178,20 @@ def _quad_over_lin(reader: Reader, atom: Expression) -> Affine | None:
 def _quad_form(reader: Reader, atom: Expression) -> Affine:
     tape, sign = reader.tape, 1.0 if reader.curvatures.is_convex(atom) else -1.0
     x, given = reader.argument(atom.args[0]), reader.datum(atom.args[1])
-    proofs = None if type(atom.args[1]) is Constant else reader.snapshot.proofs  # The grammar has tested a plain one.
-    vetted = given.then(_vetted, sign, proofs, not reader.keeps_quadratics)
-    matrix, proved = vetted.then(MATRIX), tape.holds(vetted.then(PROVED))
+    proofs = None if type(atom.args[1]) is Constant else reader.snapshot.proofs  # The DCP check tests a Constant.
+    matrix_and_proof = given.then(_semidefinite_matrix, sign, proofs, not reader.keeps_quadratics)
+    matrix, proved = matrix_and_proof.then(MATRIX), tape.holds(matrix_and_proof.then(PROVED))
     if tape.holds(matrix.then(is_diagonal)):
-        squares = tape.scale(_each(reader, atom, Square(), x.flat()), matrix.then(_diagonal))
+        squares = tape.scale(_entrywise(reader, atom, Square(), x.flat()), matrix.then(_diagonal))
     elif reader.keeps_quadratics:
         return tape.quadratic(matrix, x, atom, proved).reshape(atom.shape) * sign
     else:
-        squares = _each(reader, atom, Square(), times(reader, matrix.then(root), x))
+        squares = _entrywise(reader, atom, Square(), times(reader, matrix.then(root), x))
     return sum_along(reader, squares, None, atom.shape) * sign
 
 
-def _vetted(given: Matrix, sign: float, proofs: Proofs | None, at_any_cost: bool) -> tuple[Matrix, bool]:
-    """The semidefinite matrix of a quad_form, and whether it has been proved so."""
+def _semidefinite_matrix(given: Matrix, sign: float, proofs: Proofs | None, at_any_cost: bool) -> tuple[Matrix, bool]:
+    """The symmetric part of sign * given, and whether it has been proved semidefinite."""
     matrix = suitably_stored(given)
     matrix = symmetric_part(matrix if sign > 0 else -matrix)
     return matrix, proofs is None or proofs.prove(given, sign, matrix, at_any_cost)
@@ -198,10 +202,12 @@ def _diagonal(matrix: Matrix) -> Array:
 
 
 def _huber(reader: Reader, atom: Expression) -> Affine:
-    tape, (arg,), threshold = reader.tape, atom.args, reader.datum(atom.M).then(shaped, ())
-    if tape.holds(threshold.then(lambda own: own in (0, np.inf))):
+    """huber(x, M) = M^2 huber(x / M, 1). It is zero for M = 0, and x^2 for an infinite M."""
+    tape, (arg,) = reader.tape, atom.args
+    threshold = reader.datum(atom.M).then(shaped, ())
+    if tape.holds(threshold.then(lambda M: M in (0, np.inf))):
         return _squares(reader, atom, arg) * float(tape.holds(threshold))
-    losses = _each(reader, atom, Huber(), tape.scale(reader.argument(arg), threshold.then(np.reciprocal)))
+    losses = _entrywise(reader, atom, Huber(), tape.scale(reader.argument(arg), threshold.then(np.reciprocal)))
     return tape.scale(losses, threshold.then(np.square))
 
 
@@ -217,20 +223,24 @@ def _extreme_entry(sign: float, reader: Reader, atom: Expression) -> Affine:
 def _extreme_argument(sign: float, reader: Reader, atom: Expression) -> Affine:
     args = sorted(atom.args, key=lambda arg: (_is_zero(reader, arg), not reader.curvatures.is_constant(arg)))
     parts = [reader.argument(arg).broadcast(atom.shape) * sign for arg in args]
-    if len(parts) == 2:  # The base is zero or else no constant, since a large one would cancel.
+    if len(parts) == 2:  # max(a, b) = b + pos(a - b). The sort avoids a non-zero constant b, which could cancel.
         other, base = parts
-        return (base + _each(reader, atom, Pos(), other - base)) * sign
+        return (base + _entrywise(reader, atom, Pos(), other - base)) * sign
     return reader.tape.apply(Max(), vstack([part.flat() for part in parts]), atom.shape, atom) * sign
 
 
 def _rel_entr(reader: Reader, atom: Expression) -> Affine:
-    (left, right), shape, tape, is_constant = atom.args, atom.shape, reader.tape, reader.curvatures.is_constant
-    if is_constant(right) and tape.holds((y := reader.dense(right)).then(lambda own: (own > 0).all())):
+    """x log(x / y). For a constant y that is y r log(r) with r = x / y, and for a constant x it is -x log(y / x)."""
+    left, right = atom.args
+    shape, tape, is_constant = atom.shape, reader.tape, reader.curvatures.is_constant
+    if is_constant(right) and tape.holds((y := reader.dense(right)).then(lambda values: (values > 0).all())):
         ratios = tape.scale(reader.argument(left).broadcast(shape), y.then(np.reciprocal))
-        return tape.scale(_each(reader, atom, NegEntropy(), ratios), y)
-    if is_constant(left) and tape.holds((x := reader.dense(left)).then(lambda own: (own >= 0).all())):
-        ratios = tape.scale(reader.argument(right).broadcast(shape), x.then(lambda own: 1 / np.where(own > 0, own, 1)))
-        return tape.scale(_each(reader, atom, NegLog(), ratios), x)
+        return tape.scale(_entrywise(reader, atom, NegEntropy(), ratios), y)
+    if is_constant(left) and tape.holds((x := reader.dense(left)).then(lambda values: (values >= 0).all())):
+        ratios = tape.scale(
+            reader.argument(right).broadcast(shape), x.then(lambda values: 1 / np.where(values > 0, values, 1))
+        )
+        return tape.scale(_entrywise(reader, atom, NegLog(), ratios), x)
     pair = vstack([reader.argument(arg).broadcast(shape).flat() for arg in atom.args])
     _keep_nonnegative(reader, pair)
     return reader.tape.apply(RelativeEntropy(), pair, shape, atom)

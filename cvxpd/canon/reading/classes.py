@@ -1,4 +1,4 @@
-"""Which class's meaning a node has. As in CVXPY, a subclass that changes its parent does not get the parent's rule."""
+"""Which class's rule applies to a node. As in CVXPY, a subclass that changes its parent does not get its rule."""
 
 from functools import lru_cache
 from typing import Any
@@ -32,27 +32,27 @@ def class_of(node: object) -> type:
     return kind if kind in CANON_METHODS else _unchanged_ancestor(kind)
 
 
-def is_cvxpys(kind: type) -> bool:
+def is_from_cvxpy(kind: type) -> bool:
     return kind.__module__.startswith("cvxpy.")
 
 
 def altered(node: Any, **attributes: Any) -> Any:
     """A shallow copy with these attributes. CVXPY's own `copy` would run the constructor on the user's data again."""
-    twin: Any = object.__new__(class_of(node))
-    vars(twin).update(vars(node), **attributes)
-    return twin
+    clone: Any = object.__new__(class_of(node))
+    vars(clone).update(vars(node), **attributes)
+    return clone
 
 
 def with_args(atom: Any, args: list[Any]) -> Any:
     """A copy with other arguments of the same shapes, and without the answers that CVXPY has kept about the atom."""
-    twin: Any = object.__new__(type(atom))
-    own = {name: value for name, value in vars(atom).items() if name[-9:] != "__cache__" and name[:5] != "_lazy"}
-    vars(twin).update(own, args=list(args), id=get_id())  # Private, as are the names above.
-    return twin
+    clone: Any = object.__new__(type(atom))
+    attributes = {name: value for name, value in vars(atom).items() if name[-9:] != "__cache__" and name[:5] != "_lazy"}
+    vars(clone).update(attributes, args=list(args), id=get_id())  # Private, as are the names above.
+    return clone
 
 
 @lru_cache(maxsize=1024)
 def _unchanged_ancestor(kind: type) -> type:
-    ancestor = next(filter(is_cvxpys, kind.__mro__), kind)
-    added = {name for own in kind.__mro__ if own not in ancestor.__mro__ for name in vars(own)} - COSMETIC
+    ancestor = next(filter(is_from_cvxpy, kind.__mro__), kind)
+    added = {name for base in kind.__mro__ if base not in ancestor.__mro__ for name in vars(base)} - COSMETIC
     return kind if any(hasattr(ancestor, name) for name in added if not name.startswith("__")) else ancestor

@@ -57,16 +57,17 @@ class Snapshot:
         return new, changed
 
     def value(self, parameter: Parameter) -> Matrix:
-        """Complex if the Parameter is declared so, whatever it holds, so that the model's structure stays the same."""
+        """A copy of the Parameter's value.
+
+        It is complex if the Parameter is declared so, whatever it holds, so that the model's structure stays the same.
+        """
         if id(parameter) not in self._values:
             value = leaf_value(parameter)
             if value is None:
                 raise ParameterError(f"The Parameter {parameter.name()} has no value. Give it one before solving.")
             value = _floating(value)
-            self._values[id(parameter)] = (
-                parameter,
-                value.astype(complex) if parameter.is_complex() else value.real.copy(),
-            )
+            copy = value.astype(complex) if parameter.is_complex() else value.real.copy()
+            self._values[id(parameter)] = parameter, copy
         return self._values[id(parameter)][1]
 
     def bounds(self, variable: Variable) -> Bounds:
@@ -94,8 +95,12 @@ class Snapshot:
         """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""
         if type(atom).parameters is Atom.parameters:
             return atom
-        held = {name: own for name, own in vars(atom).items() if _is_parametric(own)}
-        values = {name: Constant(self.evaluate(own, seen)) for name, own in held.items() if own.is_constant()}
+        held = {name: attribute for name, attribute in vars(atom).items() if _is_parametric(attribute)}
+        values = {
+            name: Constant(self.evaluate(attribute, seen))
+            for name, attribute in held.items()
+            if attribute.is_constant()
+        }
         return altered(atom, **values) if values else atom
 
     def _node(self, node: Expression, values: dict[int, Matrix], seen: set[int]) -> Matrix:
@@ -132,7 +137,7 @@ def shaped(value: Matrix, shape: tuple[int, ...]) -> Array:
 
 
 def suitably_stored(matrix: Matrix) -> Matrix:
-    """A matrix of coefficients, dense or sparse according to what it holds, whichever way it came."""
+    """A matrix of coefficients as an array or a CSR array, whichever is quicker for its density. Raises on Inf."""
     size, sparse = matrix.shape[0] * matrix.shape[1], not isinstance(matrix, np.ndarray)
     small = size < SHORT and not sparse
     if not np.isfinite(matrix if small else matrix @ np.ones(matrix.shape[1])).all():
@@ -169,7 +174,7 @@ def _is_parametric(attribute: object) -> bool:
 
 
 def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:
-    return tuple(id(own) if isinstance(own, Expression) else own for own in bounds)
+    return tuple(id(bound) if isinstance(bound, Expression) else bound for bound in bounds)
 
 
 def _floating(value: Matrix) -> Matrix:
@@ -192,7 +197,7 @@ def _checked(value: Matrix, expression: Expression) -> Matrix:
 
 
 def _has_nan(entries: Array) -> bool:
-    """A NaN counts as the least entry, and nothing else makes a sum of squares NaN."""
+    """A test that needs no temporary array: a NaN counts as the least entry, and alone makes a sum of squares NaN."""
     if entries.size < SHORT:
         return isnan(entries.item(entries.argmin()))
     if entries.dtype == float and entries.flags.forc:

@@ -1,4 +1,4 @@
-"""One rule for each class of constraint, with the way back from its rows' multipliers to CVXPY's dual value."""
+"""One rule for each class of constraint, with the map from its rows' multipliers to CVXPY's dual value."""
 
 from collections.abc import Callable
 
@@ -85,7 +85,7 @@ def _semidefinite(reader: Reader, constraint: Constraint) -> Trace:
 
 
 def _packed_semidefinite(reader: Reader, constraint: Constraint) -> Trace:
-    """Found inside perspectives. Its upper triangles go by columns, and ours go by rows."""
+    """The rule for SvecPSD, which occurs inside perspectives. It packs by columns, and cvxpd by rows."""
     sides = constraint.cone_sizes()
     i, j = np.triu_indices(sides[0])
     order, shape = j * (j + 1) // 2 + i, (i.size, len(sides))
@@ -95,7 +95,7 @@ def _packed_semidefinite(reader: Reader, constraint: Constraint) -> Trace:
 
 
 def _by_quadrature(rewrite: Callable[..., tuple[Constraint, list[Constraint]]]) -> ConstraintRule:
-    """CVXPY defines these cones by their approximations, and gives them no dual value."""
+    """The rule for a cone that CVXPY defines by a quadrature approximation, and gives no dual value."""
 
     def rule(reader: Reader, constraint: Constraint) -> Trace:
         first, others = rewrite(constraint, constraint.args)

@@ -52,24 +52,23 @@ class Curvatures:
         if id(root) not in self._known:
             self._roots.append(root)
             try:
-                self._learn(root)
+                self._compute(root)
             except RecursionError:
                 for node in bottom_up(root, self._known, lambda atom: atom.args if _traits(atom.__class__) else []):
-                    self._learn(node)
+                    self._compute(node)
         return self._known[id(root)]
 
-    def _learn(self, node: Expression) -> int:
+    def _compute(self, node: Expression) -> int:
         known = self._known
         if (traits := _traits(node.__class__)) is None:
             if getattr(node, "_sparse", False):  # Private. It marks a Constant that holds a sparse matrix.
                 _secure(node.value)
-            own = LEAVES.get(type(node)) or _declared(node)
+            curvature = LEAVES.get(type(node)) or _declared(node)
         else:
-            own = _composed(
-                node, traits, [known[id(arg)] if id(arg) in known else self._learn(arg) for arg in node.args]
-            )
-        known[id(node)] = own
-        return own
+            args = [known[id(arg)] if id(arg) in known else self._compute(arg) for arg in node.args]
+            curvature = _composed(node, traits, args)
+        known[id(node)] = curvature
+        return curvature
 
     def _is_dcp(self, part: Constraint | cp.Minimize | cp.Maximize) -> bool:
         if type(part) is SOC:
@@ -79,20 +78,20 @@ class Curvatures:
 
 
 class Traits(NamedTuple):
-    """Of a class of atoms."""
+    """What can be said of a whole class of atoms, which spares asking each one."""
 
     #: It is constant only if its arguments are, or if it is empty.
-    plain: bool
+    constant_by_arguments: bool
     affine: bool
     #: Affine, and increasing in every argument.
-    rising: bool
+    increasing: bool
     #: Affine once an argument is constant.
     bilinear: bool
 
 
 @lru_cache(maxsize=1024)
 def _traits(kind: Any) -> Traits | None:
-    """None if the class does not follow the rule of composition, and must be asked."""
+    """The class's traits. None if it overrides the composition rule, so that its nodes must be asked."""
 
     def inherits(parent: Any, *methods: str) -> bool:
         return issubclass(kind, parent) and all(getattr(kind, name) is getattr(parent, name) for name in methods)
@@ -100,8 +99,8 @@ def _traits(kind: Any) -> Traits | None:
     if not inherits(Atom, "is_convex", "is_concave", "is_affine"):
         return None
     affine = inherits(AffAtom, "is_atom_convex", "is_atom_concave")
-    rising = affine and inherits(AffAtom, "is_incr", "is_decr")
-    return Traits(inherits(Atom, "is_constant"), affine, rising, kind in (multiply, MulExpression))
+    increasing = affine and inherits(AffAtom, "is_incr", "is_decr")
+    return Traits(inherits(Atom, "is_constant"), affine, increasing, kind in (multiply, MulExpression))
 
 
 def _secure(matrix: Matrix) -> None:
@@ -121,27 +120,30 @@ def _declared(node: Expression) -> int:
 
 def _composed(atom: Atom, traits: Traits, args: list[int]) -> int:
     """The atom's curvature from those of its arguments."""
-    least = min(args) if args else CONSTANT
-    if (least == CONSTANT or 0 in atom.shape) if traits.plain else atom.is_constant():
+    weakest = min(args) if args else CONSTANT
+    if (weakest == CONSTANT or 0 in atom.shape) if traits.constant_by_arguments else atom.is_constant():
         return CONSTANT
-    if traits.rising:
-        return AFFINE if least >= AFFINE else reduce(and_, args)
+    if traits.increasing:
+        return AFFINE if weakest >= AFFINE else reduce(and_, args)
     if traits.affine or (traits.bilinear and CONSTANT in args):
-        own = AFFINE
+        curvature = AFFINE
     elif type(atom) is QuadForm and _is_positive_definite(atom.args[1]):
-        own = CONVEX
+        curvature = CONVEX
     else:
-        own = CONVEX * bool(atom.is_atom_convex()) + CONCAVE * bool(atom.is_atom_concave())
-    if least < AFFINE:
+        curvature = CONVEX * bool(atom.is_atom_convex()) + CONCAVE * bool(atom.is_atom_concave())
+    if weakest < AFFINE:
         for number, arg in enumerate(args):
-            if own and arg < AFFINE:
-                rising, falling = arg and atom.is_incr(number), arg and atom.is_decr(number)
-                own &= (arg if rising else 0) | (AFFINE - arg if falling else 0)
-    return own
+            if curvature and arg < AFFINE:
+                increasing, decreasing = arg and atom.is_incr(number), arg and atom.is_decr(number)
+                # AFFINE - arg swaps CONVEX and CONCAVE.
+                curvature &= (arg if increasing else 0) | (AFFINE - arg if decreasing else 0)
+    return curvature
 
 
 def _is_positive_definite(matrix: Expression) -> bool:
-    """A factorisation is quicker than CVXPY's search for the least eigenvalue, which is left for the other cases."""
+    """A test by Cholesky, which is quicker than CVXPY's search for the least eigenvalue. False leaves it to that."""
     value = matrix.value if type(matrix) is cp.Constant else None
-    plain = isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float and np.isfinite(value).all()
-    return bool(plain and lapack.dpotrf(matrix.value.T, lower=True, clean=False)[1] == 0)
+    is_finite_array = (
+        isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float and np.isfinite(value).all()
+    )
+    return bool(is_finite_array and lapack.dpotrf(matrix.value.T, lower=True, clean=False)[1] == 0)

@@ -26,7 +26,7 @@ from cvxpd.canon.reading.slots import Datum
 from cvxpd.canon.reading.tree import bottom_up
 
 #: CVXPY's rules for these atoms never look at their arguments' values, so Parameters may stay in them.
-FOLLOWING = dotsort, MatrixFrac, quad_over_lin
+KEEPING_PARAMETERS = dotsort, MatrixFrac, quad_over_lin
 
 
 def by_cvxpy(reader: Reader, atom: Expression) -> Affine:
@@ -36,7 +36,7 @@ def by_cvxpy(reader: Reader, atom: Expression) -> Affine:
 
 
 def _as_linear_map(reader: Reader, atom: Expression) -> Affine:
-    """By the atom's `graph_implementation`, which is how a user defines an affine atom."""
+    """The atom by its `graph_implementation`, which is how a user defines an affine atom."""
     stand_ins = [cp.Constant(reader.matrix(arg)) if arg.is_constant() else cp.Variable(arg.shape) for arg in atom.args]
     refusal = f"PDHOMOTOPY has no rule for the atom {type(atom).__name__}, and CVXPY has no cone rule."
     try:
@@ -45,10 +45,10 @@ def _as_linear_map(reader: Reader, atom: Expression) -> Affine:
         raise cp.SolverError(f"{refusal} A subclass that changes an atom needs a rule of its own.") from None
     if constraints:
         raise cp.SolverError(f"{refusal} The constraints of a graph_implementation are no substitute.")
-    varying = [(arg, own) for arg, own in zip(atom.args, stand_ins) if not arg.is_constant()]
+    varying = [(arg, stand_in) for arg, stand_in in zip(atom.args, stand_ins) if not arg.is_constant()]
     *starts, width = np.cumsum([0] + [arg.size for arg, _ in varying]).tolist()
-    places = {own.id: start for (_, own), start in zip(varying, starts)}
-    flat = max(own.ndim for own in (atom, *atom.args)) <= 2 and atom._supports_cpp()  # Private.
+    places = {stand_in.id: start for (_, stand_in), start in zip(varying, starts)}
+    flat = max(node.ndim for node in (atom, *atom.args)) <= 2 and atom._supports_cpp()  # Private.
     backend = None if flat else settings.SCIPY_CANON_BACKEND
     entries = get_problem_matrix([operator], width, places, {CONSTANT_ID: 1}, {CONSTANT_ID: 0}, atom.size, backend)
     matrix = sp.csr_array(entries.reshape((width + 1, atom.size)).T)
@@ -59,12 +59,13 @@ def _as_linear_map(reader: Reader, atom: Expression) -> Affine:
 
 
 def _as_cones(reader: Reader, atom: Expression) -> Affine:
+    """The atom by CVXPY's cone rule, whose new variables and constraints are read like the user's."""
     kind, layout = class_of(atom), None
     # For a long geometric mean CVXPY takes seconds to build a tower of second-order cones. One power cone is the same.
     rewrite = CANON_METHODS[GeoMean if kind is GeoMeanApprox and len(atom.w) > 8 else kind]
     # The rule for sum_largest makes a starting point from its argument's value, which fails for a fractional count.
     args = [
-        arg if kind in FOLLOWING and _is_parametric(arg) else _plain(reader, arg, kind is sum_largest)
+        arg if kind in KEEPING_PARAMETERS and _is_parametric(arg) else _plain(reader, arg, kind is sum_largest)
         for arg in atom.args
     ]
     reader.model.coned.append(atom)
@@ -97,7 +98,7 @@ def _plain(reader: Reader, arg: Expression, hide: bool) -> Expression:
 
 
 def _check_quadratic_forms(reader: Reader, expression: Expression) -> None:
-    """For an expression that CVXPY reads, and the walk does not."""
+    """Prove each quad_form in the expression semidefinite. CVXPY reads this expression, and the walk does not."""
     done: set[int] = set()
     for node in bottom_up(expression, done):
         done.add(id(node))
@@ -107,7 +108,7 @@ def _check_quadratic_forms(reader: Reader, expression: Expression) -> None:
 
 
 def _hidden_parameters(atom: Expression) -> list[cp.Parameter]:
-    """Those that the atom holds outside its arguments."""
+    """The Parameters that the atom holds outside its arguments."""
     if isinstance(atom, perspective):
         return atom.f.parameters()
     visible = {parameter.id for arg in atom.args for parameter in arg.parameters()}

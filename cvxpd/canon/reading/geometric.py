@@ -1,6 +1,7 @@
-"""CVXPY's reduction of a geometric program to a convex one, with sums taken whole and Parameters left in place.
+"""CVXPY's reduction of a geometric program to a convex one in the logarithms of its variables, vectorised.
 
-CVXPY writes one `log_sum_exp` for each entry of a sum, and rewrites a shared expression wherever it is used.
+CVXPY writes one `log_sum_exp` for each entry of a sum, and rewrites a shared expression wherever it is used. Here a
+whole sum is one atom, each node is rewritten once, and Parameters stay in place as log(parameter).
 """
 
 from collections.abc import Callable, Mapping

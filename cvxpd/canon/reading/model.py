@@ -1,4 +1,4 @@
-"""A model after the walk: a tape, and what is asked of its rows."""
+"""A model as the walk leaves it: a tape, with the objective and the constraints on its rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from cvxpd.linalg.arrays import Array
 
 
 class Membership(NamedTuple):
-    """Each column of the rows lies in the cone."""
+    """A cone constraint. `rows` has shape (entries in a cone, cones)."""
 
     cone: Function
     rows: Array
@@ -41,7 +41,7 @@ class Model:
     memberships: list[Membership] = field(default_factory=list)
     variables: list[tuple[Variable, Affine]] = field(default_factory=list)
     traces: list[Trace] = field(default_factory=list)
-    #: The ids of the Parameters whose values are built in, and of the variables whose bounds are.
+    #: The ids of the Parameters and of the bounded variables for which a change means reading the tree again.
     built_in: set[int] = field(default_factory=set)
     #: Atoms that were rewritten with CVXPY's cone rules.
     coned: list[Expression] = field(default_factory=list)

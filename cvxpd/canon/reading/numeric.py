@@ -39,7 +39,7 @@ def numeric(atom: Expression, args: list[Matrix]) -> Matrix:
             value = KEEPING_SPARSITY[kind](atom, *args)
         args = args if value is not None else [as_array(arg) for arg in args]
     if value is None:
-        value = OWN_VALUES[kind](atom, *args) if kind in OWN_VALUES else atom.numeric(args)
+        value = DIRECT_VALUES[kind](atom, *args) if kind in DIRECT_VALUES else atom.numeric(args)
     if type(value) in (np.ndarray, np.float64) and value.shape == atom.shape:
         return np.asarray(value)
     if sp.issparse(value) and value.shape == atom.shape and value.ndim == 2:
@@ -51,8 +51,8 @@ def numeric(atom: Expression, args: list[Matrix]) -> Matrix:
 
 
 def _sliced(atom: Expression, array: Matrix) -> Matrix:
-    """In CVXPY's slices, a stop of -1 is before the beginning."""
-    part = array[tuple([own if own.stop != -1 else slice(own.start, None, own.step) for own in atom.key])]
+    """The value of an index by slices. In CVXPY's slices, a stop of -1 is before the beginning."""
+    part = array[tuple([key if key.stop != -1 else slice(key.start, None, key.step) for key in atom.key])]
     return part.reshape(atom.shape) if isinstance(part, np.ndarray) else part
 
 
@@ -67,19 +67,19 @@ def _selected_sparse(atom: Expression, matrix: Matrix) -> Array:
 
 
 def _log_sum_exp(atom: Expression, array: Array) -> Array:
-    """SciPy's takes a quarter of a millisecond however short the array."""
+    """log_sum_exp without SciPy's, which takes a quarter of a millisecond however short the array."""
     top = np.max(array, atom.axis, keepdims=True)
     top = np.where(np.isfinite(top), top, 0.0)
     with np.errstate(divide="ignore", over="ignore"):
         return (top + np.log(np.exp(array - top).sum(atom.axis, keepdims=True))).reshape(atom.shape)
 
 
-def _own(atom: Expression, *args: Matrix) -> Matrix:
+def _by_cvxpy(atom: Expression, *args: Matrix) -> Matrix:
     return atom.numeric(list(args))
 
 
 def _added(atom: Expression, *terms: Matrix) -> Matrix | None:
-    return _own(atom, *terms) if all(sp.issparse(term) and term.shape == atom.shape for term in terms) else None
+    return _by_cvxpy(atom, *terms) if all(sp.issparse(term) and term.shape == atom.shape for term in terms) else None
 
 
 def _divided(atom: Expression, top: Matrix, bottom: Matrix) -> Matrix | None:
@@ -87,20 +87,21 @@ def _divided(atom: Expression, top: Matrix, bottom: Matrix) -> Matrix | None:
 
 
 def _blocks(join: Callable[[list[Matrix]], Matrix]) -> Callable[..., Matrix | None]:
-    return lambda atom, *parts: join(list(map(sp.csr_array, parts))) if all(own.ndim == 2 for own in parts) else None
+    return lambda atom, *parts: join(list(map(sp.csr_array, parts))) if all(part.ndim == 2 for part in parts) else None
 
 
 INDEXING: dict[type, Callable[[Expression, Array], Array]] = {index: _sliced, special_index: _selected}
-#: CVXPY's own versions of the commonest atoms convert their arguments and results, which costs more than the work.
-OWN_VALUES: dict[type, Callable[..., Array]] = {
+#: Replacements for CVXPY's versions of the commonest atoms, which convert their arguments and results, which costs more
+#: than the work.
+DIRECT_VALUES: dict[type, Callable[..., Array]] = {
     **INDEXING,
     AbsAtom: lambda atom, array: np.abs(array),
     Promote: lambda atom, array: np.full(atom.shape, array.ravel()[0]),
     log_sum_exp: _log_sum_exp,
 }
-#: The atoms that need no dense copy of a sparse argument. A result of None asks for one after all.
+#: The atoms that can work on a sparse argument. A result of None means that this case needs a dense copy.
 KEEPING_SPARSITY: dict[type, Callable[..., Matrix | None]] = {
-    **dict.fromkeys((MulExpression, multiply, NegExpression, QuadForm, *WRAPS), _own),
+    **dict.fromkeys((MulExpression, multiply, NegExpression, QuadForm, *WRAPS), _by_cvxpy),
     AddExpression: _added,
     DivExpression: _divided,
     index: _sliced,

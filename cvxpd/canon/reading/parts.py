@@ -60,17 +60,17 @@ class RealParts(Complex2Real):
         if not is_atom(node):
             return super().canonicalize_tree(node, real2imag, leaf_map)
         real, imaginary = map(list, zip(*(self._done[id(arg)][0] for arg in node.args)))
-        if all(own is arg and other is None for own, other, arg in zip(real, imaginary, node.args)):
+        if all(re is arg and im is None for re, im, arg in zip(real, imaginary, node.args)):
             return node, None
         if type(node) is cp.quad_over_lin and node.axis is None and real[0] is not None and imaginary[0] is not None:
             # CVXPY's rule stacks the two parts entry by entry, which takes seconds for an image.
-            return node.copy([cp.hstack([cp.vec(own[0], order="F") for own in (real, imaginary)]), real[1]]), None
+            return node.copy([cp.hstack([cp.vec(parts[0], order="F") for parts in (real, imaginary)]), real[1]]), None
         if (method := CANON_METHODS.get(type(node))) in COPYING:
             return method(_Copier(node), real, imaginary, real2imag)
         return self.canonicalize_expr(node, real, imaginary, real2imag, leaf_map)
 
     def _of_hermitian(self, variable: cp.Variable) -> Parts:
-        """The same variables as CVXPY's, with an index in place of its product with a sparse matrix."""
+        """A Hermitian variable's parts, as in CVXPY, but with an index in place of a product with a sparse matrix."""
         side = variable.shape[0]
         parts = cp.Variable(variable.shape, symmetric=True), cp.Variable(side * (side - 1) // 2)
         real, imaginary = self.canon_methods._variables.setdefault(variable, parts)  # Private.

@@ -1,4 +1,7 @@
-"""A problem made safe for CVXPY's reductions, which rebuild each node from its class and the user's live index."""
+"""A copy of a problem that is safe for CVXPY's reductions.
+
+They rebuild each node from its class, and from the user's index array as it is now, which may have changed.
+"""
 
 from typing import Any
 
@@ -10,12 +13,12 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_METHODS
 from cvxpy.reductions.dgp2dcp.canonicalizers import CANON_METHODS as LOG_LOG_METHODS
 
-from cvxpd.canon.reading.classes import altered, class_of, is_cvxpys
+from cvxpd.canon.reading.classes import altered, class_of, is_from_cvxpy
 from cvxpd.canon.reading.tree import bottom_up
 
 
 def pinned(problem: cp.Problem, gp: bool) -> cp.Problem:
-    """Indices are as they were when used, and a subclass that changes nothing is replaced by CVXPY's class."""
+    """The problem with each index as it was when used, and with CVXPY's class for any subclass that changes nothing."""
     nodes: dict[int, Expression] = {}
     parts = [problem.objective, *problem.constraints]
     for root in (arg for part in parts for arg in part.args):
@@ -25,7 +28,9 @@ def pinned(problem: cp.Problem, gp: bool) -> cp.Problem:
                 _check_reducible(node, gp)
                 nodes[id(node)] = _with_args(node, nodes)
     objective, *constraints = new = [_with_args(part, nodes) for part in parts]
-    return problem if all(own is part for own, part in zip(new, parts)) else cp.Problem(objective, constraints)
+    return (
+        problem if all(new_part is part for new_part, part in zip(new, parts)) else cp.Problem(objective, constraints)
+    )
 
 
 def _with_args(node: Any, nodes: dict[int, Expression]) -> Any:
@@ -37,10 +42,13 @@ def _with_args(node: Any, nodes: dict[int, Expression]) -> Any:
 
 
 def _check_reducible(atom: Atom, gp: bool) -> None:
-    """Without a rule, CVXPY would apply a changed `Sum` to the logarithms, and fail an assertion on complex entries."""
+    """Raises SolverError for a user's atom that CVXPY's reduction would get wrong.
+
+    Without a rule, CVXPY would apply a changed `Sum` to the logarithms, and fail an assertion on complex entries.
+    """
     kind, methods = class_of(atom), LOG_LOG_METHODS if gp else COMPLEX_METHODS
-    if is_cvxpys(kind) or kind in methods:
+    if is_from_cvxpy(kind) or kind in methods:
         return
-    if any(own in methods for own in kind.__mro__) if gp else any(arg.is_complex() for arg in atom.args):
+    if any(base in methods for base in kind.__mro__) if gp else any(arg.is_complex() for arg in atom.args):
         where = "in a geometric program" if gp else "of a complex argument"
         raise cp.SolverError(f"CVXPY has no rule for the atom {kind.__name__} {where}. Write it with CVXPY's atoms.")

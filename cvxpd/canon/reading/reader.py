@@ -1,4 +1,4 @@
-"""What a rule may ask for while the tree is being read."""
+"""The interface that the rules use while the tree is being read."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,7 +19,7 @@ class Reader(ABC):
     def __init__(self, snapshot: Snapshot, curvatures: Curvatures) -> None:
         self.snapshot, self.curvatures, self.model = snapshot, curvatures, Model()
         self.tape = self.model.tape
-        #: Whether a quad_form may keep its matrix, which it can only as a term of the objective.
+        #: Whether a quad_form may go into P, as it can in the objective. Otherwise it becomes a sum of squares.
         self.keeps_quadratics = False
         self._bounds: dict[int, Affine] = {}
         self._parametric: dict[int, Datum] = {}
@@ -36,12 +36,12 @@ class Reader(ABC):
     def impose(self, constraint: Constraint) -> Trace: ...
 
     def argument(self, expression: Expression) -> Affine:
-        """The expression with no atoms in it: a new variable bounds a convex one above and a concave one below.
+        """The expression without atoms. One that has some is lifted: a new variable bounds it, above if it is convex.
 
-        That is sound as the argument of an atom, because DCP has made sure that the atom is monotone in it.
+        That is valid for the argument of an atom, because DCP has made sure that the atom is monotone in it.
         """
         affine = self.read(expression)
-        if not affine.curved or self.curvatures.is_affine(expression):
+        if not affine.has_atoms or self.curvatures.is_affine(expression):
             return affine
         if id(expression) not in self._bounds:
             bound = self._bounds[id(expression)] = self.new_variable(expression.shape)
@@ -50,7 +50,7 @@ class Reader(ABC):
         return self._bounds[id(expression)]
 
     def datum(self, expression: Expression) -> Datum:
-        """The value of a constant, dense or sparse as it came, in a form that can follow its Parameters."""
+        """The value of a constant, dense or sparse as it came, with a slot if it depends on Parameters."""
         if id(expression) not in self._parametric:
             parameters: set[int] = set()
             value = self.snapshot.evaluate(expression, parameters)
@@ -67,7 +67,7 @@ class Reader(ABC):
         return (left, right) if self.curvatures.is_constant(left) else (right, left)
 
     def matrix(self, expression: Expression) -> Matrix:
-        """The value of a constant that is built in, so that a change of its Parameters means another reading."""
+        """The value of a constant that gets no slot, so that a change of its Parameters means a new reading."""
         return self.snapshot.evaluate(expression, self.model.built_in)
 
     def array(self, expression: Expression) -> Array:

@@ -1,4 +1,8 @@
-"""The matrix of a quad_form, which may be semidefinite only by the user's word, as with `psd_wrap`."""
+"""Checking that the matrix of a quad_form is semidefinite, which the user may only have declared, as by `psd_wrap`.
+
+The proof is Gershgorin's theorem or a factorisation. Where that would take too long, Lanczos steps search for negative
+curvature instead.
+"""
 
 from weakref import WeakValueDictionary
 
@@ -11,12 +15,14 @@ from cvxpd.linalg.kkt.dense import factor_in_place
 from cvxpd.linalg.ldl.factor import analyse
 from cvxpd.linalg.spectrum import ritz_range
 
-#: Curvature is put down to rounding if the matrix is semidefinite once each diagonal entry has grown by ROUNDING of
-#: itself, times the root of the side, and by FLOOR of the largest. That allows for data in single precision.
+#: A matrix passes if it is semidefinite with each diagonal entry d raised by ROUNDING sqrt(side) d + FLOOR max(d).
+#: That allows for data in single precision.
 ROUNDING, FLOOR = 1e-6, 1e-10
-#: A factorisation settles the question. Up to this many operations, dense or sparse, it costs about what searches do.
+#: Up to this many operations, dense or sparse, a factorisation costs about as much as the searches that it replaces.
 DENSE_FLOPS, SPARSE_FLOPS = 2e10, 1e8
-ORDERED_ENTRIES, LANCZOS_STEPS = 250_000, 30
+#: The most entries for which a sparse matrix is ordered to find that number.
+ORDERED_ENTRIES = 250_000
+LANCZOS_STEPS = 30
 
 
 class Proofs:
@@ -39,7 +45,7 @@ def is_diagonal(matrix: Matrix) -> bool:
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
-    """The matrix itself if a probe finds it symmetric, which saves a copy."""
+    """(M + M') / 2, or without a copy M itself, if Mv = M'v for a test vector v."""
     probe = np.cos(np.arange(matrix.shape[0]) ** 2)
     left, right = matrix @ probe, matrix.T @ probe
     return matrix if np.abs(left - right).max() <= 1e-13 * np.abs(left).max() else (matrix + matrix.T) / 2
@@ -74,7 +80,8 @@ def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:
             _require(_has_positive_pivots(upper))
             return True
     elif at_any_cost or side**3 / 3 <= DENSE_FLOPS:
-        copy_lower(matrix.T if matrix.flags.c_contiguous else matrix, raised := np.empty(matrix.shape, order="F"))
+        raised = np.empty(matrix.shape, order="F")
+        copy_lower(matrix.T if matrix.flags.c_contiguous else matrix, raised)
         np.fill_diagonal(raised, diagonal)
         _require(factor_in_place(raised))
         return True
@@ -83,7 +90,7 @@ def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:
 
 
 def search_for_negative_curvature(matrix: Matrix, start: Array) -> None:
-    """Lanczos steps from `start`, in the units in which the diagonal is one. Raises if they find any."""
+    """Lanczos steps from `start`, on the matrix scaled to a unit diagonal. Raises if a Ritz value is negative."""
     diagonal = _raised_diagonal(matrix)
     _require(diagonal.all())
     lengths, rise = np.sqrt(diagonal), 1 - matrix.diagonal() / diagonal

@@ -1,4 +1,7 @@
-"""How the numbers on a tape are made from Parameters, so that new values can be put in without another walk."""
+"""How the numbers on a tape depend on Parameters, so that new values can be put in without another walk.
+
+A slot is the recipe for one such array: a constant expression, and the functions that the rules applied to its value.
+"""
 
 from collections.abc import Callable, Hashable, Set
 from typing import Any, NamedTuple

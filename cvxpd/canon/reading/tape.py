@@ -1,8 +1,9 @@
-"""The record of a walk over a model: numbered columns, what each stands for, and the rows that matter.
+"""The record of a walk over a model: numbered columns, what each stands for, and rows that combine them linearly.
 
-A sum or a small matrix product gets columns with a sparse definition, which are substituted later, all at once. A
-large product gets columns too, and is never multiplied out. So does each non-linear atom: however a model spells a
-weighted sum of atoms, it ends as a row of weights on their columns.
+A column is a variable, a known number, or an intermediate value. A sum or a small matrix product gets columns with a
+sparse definition in terms of earlier ones, which are substituted later, all at once. A large product gets columns too,
+and is never multiplied out. So does each non-linear atom: however a model spells a weighted sum of atoms, it ends as a
+row of weights on their columns. The rows are the objective, the constraints and the arguments of atoms and products.
 
 A Parameter lands in one of four places, each through a slot: as the value of known columns, as a factor of some entries
 of the definitions, as the operator of a product, or as the matrix of a quadratic form.
@@ -24,9 +25,9 @@ from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import Kronecker, Operator, as_operator
 from cvxpd.linalg.validation import check_count
 
-#: A product with fewer entries than this is written out.
+#: A product with fewer entries than this is multiplied out, since a block of K has a fixed cost for each use.
 SMALL_PRODUCT = 4096
-#: An expression with more picks than this gets a name before it is worked on, which keeps deep nesting linear.
+#: An expression with more picks than this gets defined columns, which keeps the time linear in the depth of nesting.
 WIDE = 8
 
 
@@ -36,12 +37,15 @@ class Kind(IntEnum):
     ATOM = 2
     #: The constant one, or an entry of an expression in Parameters.
     KNOWN = 3
+    #: A linear combination of earlier columns, without atoms among them or with some.
     DEFINED = 4
     DEFINED_BY_ATOMS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class LargeProduct:
+    """The columns stand for operator @ rows."""
+
     operator: Operator
     rows: Array
     columns: Array
@@ -66,7 +70,7 @@ class Quadratic:
     column: int
     source: Expression
     slot: Slot | None
-    #: Otherwise the matrix was too large to be proved semidefinite.
+    #: False if the matrix was too large to be proved semidefinite.
     proved: bool
 
 
@@ -115,12 +119,12 @@ class Entries:
                 self._varied.append((rows, columns, values))
 
     def triplets(self) -> Triplets:
-        """All of them, with any zeros, in arrays that must not be changed. They replace the pieces."""
+        """All the entries, zeros included, in arrays that must not be changed. They replace the pieces."""
         pieces = self._uniform + self._varied
         if not pieces:
             return Triplets(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
         if len(pieces) > 1 or not isinstance(pieces[0], Triplets):
-            rows, columns = (np.concatenate([own[k] for own in pieces], axis=None, dtype=np.int32) for k in (0, 1))
+            rows, columns = (np.concatenate([piece[k] for piece in pieces], axis=None, dtype=np.int32) for k in (0, 1))
             sizes = np.array([piece[1].size for piece in self._uniform], int)
             repeated = np.array([piece[2] for piece in self._uniform]).repeat(sizes)
             values = np.concatenate([repeated, *(piece[2] for piece in self._varied)], axis=None)
@@ -139,9 +143,9 @@ class Tape:
         self.values: dict[Slot, Any] = {}
         #: The slots whose entries, end to end, are the known columns after the first.
         self.offsets: list[Slot] = []
-        #: Those whose entries, end to end, are the factors, with the place of each one's first.
+        #: The slots whose entries, end to end, are the factors, with the index of each one's first.
         self.factors: dict[Slot, int] = {}
-        #: The entries of the definitions that are to be multiplied by a factor, and in the same order its place.
+        #: The entries of the definitions that are to be multiplied by a factor, and in the same order its index.
         self._scaled, self._places = Entries(), Entries()
         self._factor_count = 0
         self._kinds: list[int] = []
@@ -153,16 +157,22 @@ class Tape:
         tape = copy(self)
         tape.values = self.values | values
         tape.products = [
-            replace(own, operator=values[own.slot]) if own.slot in values else own for own in self.products
+            replace(product, operator=values[product.slot]) if product.slot in values else product
+            for product in self.products
         ]
         tape.quadratics = [
-            replace(own, matrix=values[own.slot]) if own.slot in values else own for own in self.quadratics
+            replace(quadratic, matrix=values[quadratic.slot]) if quadratic.slot in values else quadratic
+            for quadratic in self.quadratics
         ]
         return tape
 
     def coefficients(self) -> list[Slot | None]:
         """The slots that multiply variables."""
-        return [*self.factors, *(own.slot for own in self.products), *(own.slot for own in self.quadratics)]
+        return [
+            *self.factors,
+            *(product.slot for product in self.products),
+            *(quadratic.slot for quadratic in self.quadratics),
+        ]
 
     def kinds(self) -> Array:
         return np.array(self._kinds, np.int8).repeat(self._counts)
@@ -205,6 +215,7 @@ class Tape:
         return bool(self._kept(condition.then(bool)).value)
 
     def known(self, array: Datum) -> Affine:
+        """A constant array in the tape's columns. It gets columns of its own if it depends on Parameters."""
         if array.slot is None:
             return Affine.constant(array.value)
         self.offsets.append(array.slot)
@@ -218,7 +229,7 @@ class Tape:
         """The sum along those axes where `shape`, which has as many, is one."""
         columns = self._defined(shape, affine)
         self._definitions.add(columns if shape == affine.shape else spread(columns, affine.shape), affine)
-        return Affine.of(columns, affine.curved)
+        return Affine.of(columns, affine.has_atoms)
 
     def scale(self, affine: Affine, factor: Datum) -> Affine:
         """Entry by entry, with an array that broadcasts to the expression's shape."""
@@ -226,15 +237,16 @@ class Tape:
             return affine * factor.value
         columns = self._defined(affine.shape, affine)
         self._define(columns, affine, factor)
-        return Affine.of(columns, affine.curved)
+        return Affine.of(columns, affine.has_atoms)
 
     def multiply(self, matrix: Datum, affine: Affine, to_rows: bool = False) -> Affine:
         """matrix @ affine, or affine @ matrix' if `to_rows`, for two-dimensional arguments."""
-        (height, width), copies = self._kept(matrix).value.shape, affine.shape[0 if to_rows else 1]
+        height, width = self._kept(matrix).value.shape
+        copies = affine.shape[0 if to_rows else 1]
         sparse = not isinstance(matrix.value, np.ndarray)
         entries = matrix.value.nnz if sparse else height * width
         thin = min(height, width) == 1 or entries <= height
-        if affine.curved or thin or entries * copies < SMALL_PRODUCT or (sparse and copies == 1):
+        if affine.has_atoms or thin or entries * copies < SMALL_PRODUCT or (sparse and copies == 1):
             write = self._written_out
         elif not sparse and copies > 1 and _is_mostly_zero(affine):
             write = self._by_entries
@@ -244,9 +256,9 @@ class Tape:
         return write(matrix, affine.T).T if to_rows else write(matrix, affine)
 
     def product(self, operator: Operator | Datum, affine: Affine, shape: Shape) -> Affine:
-        own = self._kept(operator) if isinstance(operator, Datum) else Datum(operator)
+        kept = self._kept(operator) if isinstance(operator, Datum) else Datum(operator)
         columns = self.columns(shape, Kind.PRODUCT)
-        self.products.append(LargeProduct(own.value, self.record(affine).ravel(), columns.ravel(), own.slot))
+        self.products.append(LargeProduct(kept.value, self.record(affine).ravel(), columns.ravel(), kept.slot))
         return Affine.of(columns)
 
     def apply(self, function: Function, argument: Affine, shape: Shape, source: Expression) -> Affine:
@@ -254,32 +266,35 @@ class Tape:
         columns = self.columns(shape, Kind.ATOM)
         rows = self.record(argument).reshape(-1, columns.size)
         self.applications.append(Application(function, rows, columns.ravel(), source))
-        return Affine.of(columns, curved=True)
+        return Affine.of(columns, has_atoms=True)
 
     def quadratic(self, matrix: Datum, argument: Affine, source: Expression, proved: bool) -> Affine:
         column, rows = self.columns((), Kind.ATOM), self.record(argument).ravel()
         self.quadratics.append(Quadratic(self._kept(matrix).value, rows, int(column), source, matrix.slot, proved))
-        return Affine.of(column, curved=True)
+        return Affine.of(column, has_atoms=True)
 
     def _kept(self, datum: Datum) -> Datum:
+        """The datum, with its slot entered in `values`."""
         return datum if datum.slot is None else Datum(self.values.setdefault(datum.slot, datum.value), datum.slot)
 
     def _defined(self, shape: Shape, by: Affine) -> Array:
-        return self.columns(shape, Kind.DEFINED_BY_ATOMS if by.curved else Kind.DEFINED)
+        return self.columns(shape, Kind.DEFINED_BY_ATOMS if by.has_atoms else Kind.DEFINED)
 
     def _define(self, columns: Array, terms: Affine, factor: Datum) -> None:
         """Add each term, times its factor, to the definition of its column."""
         if factor.slot is None:
             return self._definitions.add(columns, terms * factor.value)
-        own = self._kept(factor).value
+        factors = self._kept(factor).value
         if factor.slot not in self.factors:
-            check_count(self._factor_count + own.size, "coefficients that depend on Parameters")
-            self.factors[factor.slot], self._factor_count = self._factor_count, self._factor_count + own.size
-        places = spread(self.factors[factor.slot] + np.arange(own.size).reshape(own.shape), terms.shape)
+            check_count(self._factor_count + factors.size, "coefficients that depend on Parameters")
+            self.factors[factor.slot] = self._factor_count
+            self._factor_count += factors.size
+        places = spread(self.factors[factor.slot] + np.arange(factors.size).reshape(factors.shape), terms.shape)
         self._scaled.add(columns, terms)
         self._places.add(columns, Affine(terms.shape, [(places, values) for _, values in terms.picks]))
 
     def _written_out(self, matrix: Datum, affine: Affine) -> Affine:
+        """matrix @ affine as defined columns, with one entry for each term of the product."""
         (height, width), copies = matrix.value.shape, affine.shape[1]
         columns = self._defined((height, copies), affine)
         if isinstance(matrix.value, np.ndarray) and (matrix.slot or np.count_nonzero(matrix.value) == height * width):
@@ -294,13 +309,15 @@ class Tape:
             self._define(
                 columns.take(i, axis=0), terms, matrix.then(_stored_entries) if matrix.slot else Datum(values[:, None])
             )
-        return Affine.of(columns, affine.curved)
+        return Affine.of(columns, affine.has_atoms)
 
     def _by_entries(self, matrix: Datum, affine: Affine) -> Affine:
         """A dense matrix times an expression such as diag(x), each of whose entries scales one column of it."""
-        own, values, height = affine.picks[0][0], np.asarray(affine.picks[0][1]), len(matrix.value)
-        columns, (k, c) = self._defined((height, affine.shape[1]), affine), np.nonzero(values)
-        terms = Affine((k.size,), [(own[k, c], values[k, c])]).broadcast((height, k.size))
+        picked, values = affine.picks[0][0], np.asarray(affine.picks[0][1])
+        height = len(matrix.value)
+        columns = self._defined((height, affine.shape[1]), affine)
+        k, c = np.nonzero(values)
+        terms = Affine((k.size,), [(picked[k, c], values[k, c])]).broadcast((height, k.size))
         self._define(columns[:, c], terms, matrix.then(lambda array: array[:, k]))
         return Affine.of(columns)
 

@@ -1,4 +1,4 @@
-"""Going through an expression tree without recursion."""
+"""Traversing an expression tree without recursion."""
 
 from collections.abc import Callable, Container, Iterator
 
@@ -13,7 +13,7 @@ LOG_LOG_QUESTIONS = "is_log_log_constant", "is_log_log_convex", "is_log_log_conc
 
 
 def is_atom(node: Expression) -> bool:
-    """Several times as quick as `isinstance`, since Atom is an abstract class."""
+    """`isinstance(node, Atom)`, which is several times slower because Atom is an abstract class."""
     return Atom in type(node).__mro__
 
 
@@ -58,7 +58,7 @@ def variables_in(problem: cp.Problem) -> list[cp.Variable]:
             if type(node).variables is Canonical.variables:
                 stack += node.args[::-1]
             else:
-                found.update({own.id: own for own in node.variables() if own.id not in found})
+                found.update({variable.id: variable for variable in node.variables() if variable.id not in found})
     return list(found.values())
 
 

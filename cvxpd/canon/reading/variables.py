@@ -1,4 +1,4 @@
-"""Variables and their attributes: columns for the entries that are free, constraints for the rest, and the way back."""
+"""Variables and their attributes: columns for the free entries, constraints for the rest, and values from columns."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -60,13 +60,13 @@ def _bound(reader: Reader, bound: Expression | Array, variable: Variable) -> Aff
 
 
 def present_values(problem: Problem) -> dict[int, Array]:
-    """By id, for the variables that have one."""
+    """The values that the variables hold now, by id, for those that have one."""
     values = ((variable.id, leaf_value(variable)) for variable in problem.variables())
     return {key: as_array(value) for key, value in values if value is not None}
 
 
 def value_of(variable: Variable, affine: Affine, columns: Array) -> Matrix:
     """The variable's value, as CVXPY stores it, from the values of all columns."""
-    ((own, coefficients),) = affine.picks
-    value = np.asarray(columns.take(own) * coefficients)
+    ((picked, coefficients),) = affine.picks
+    value = np.asarray(columns.take(picked) * coefficients)
     return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value

@@ -1,6 +1,7 @@
 """The walk over a problem's expression trees. It meets each node once, however deep they are."""
 
 from collections.abc import Container
+from itertools import filterfalse
 
 import cvxpy as cp
 from cvxpy import Expression
@@ -117,17 +118,19 @@ class Walk(Reader):
             if depth < DEEP:
                 self._visit(arg, depth + 1)
             else:
-                for own in bottom_up(arg, done, lambda atom: [one for one in operands(atom) if not is_constant(one)]):
-                    self._visit(own, depth)
+                for descendant in bottom_up(arg, done, lambda atom: list(filterfalse(is_constant, operands(atom)))):
+                    self._visit(descendant, depth)
         done[id(node)] = self.tape.narrow(self._node(node)), node
 
     def _constant(self, expression: Expression) -> Affine:
-        """Parts of one Parameter share its columns, so that a loop over its rows costs later solves nothing."""
+        """Read a constant. Slices of one Parameter share its columns, so a loop over them costs re-solves nothing."""
         inner, sign, whole = expression, 1.0, True
         for _ in range(3):  # As in -p[t], promoted.
             if (kind := type(inner)) not in REARRANGING:
                 break
-            inner, sign, whole = inner.args[0], -sign if kind is NegExpression else sign, whole and kind is not index
+            inner = inner.args[0]
+            sign = -sign if kind is NegExpression else sign
+            whole = whole and kind is not index
         if inner is not expression and 0 not in expression.shape:
             if type(inner) is cp.Constant and whole:
                 return (self.tape.known(self.dense(inner)) * sign).broadcast(expression.shape)

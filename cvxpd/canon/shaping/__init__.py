@@ -1,1 +1,1 @@
-"""Second, shape the form: gather like terms, and place each on x or on rows of its own."""
+"""The second phase: gather like terms, and place each on x as part of f, or on rows z = Kx + c as part of h."""

@@ -1,4 +1,7 @@
-"""From the table to the linear form, and from a point of that form back to multipliers for the table's rows."""
+"""From the table to the linear form, and from a point of that form back to multipliers for the table's rows.
+
+The form is: minimise f(x) + x'Px/2 + h(z) subject to z = Kx + c.
+"""
 
 from copy import copy
 from functools import cached_property
@@ -6,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.canon.reading.tape import joined_rows
-from cvxpd.canon.shaping.hessian import Weighted, add_slopes, hessian, weighted_quadratics
+from cvxpd.canon.shaping.hessian import Weighted, add_linear_terms, hessian, weighted_quadratics
 from cvxpd.canon.shaping.intervals import Intervals
 from cvxpd.canon.shaping.placement import Placement
 from cvxpd.canon.shaping.table import Table
@@ -22,7 +25,7 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 class Assembly:
     def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: "Assembly | None" = None) -> None:
-        """What an `earlier` one made is used again if it would come out the same, so that its factorisation can be."""
+        """An `earlier` assembly's K and P are reused if they would be equal, and with them their factorisation."""
         self.table, self.catalogue = table, catalogue
         self.terms: Terms = gather(table, catalogue, offsets)
         # An earlier assembly whose rows differ from these at most in their offsets and in the objective.
@@ -36,16 +39,15 @@ class Assembly:
         if alike and all(map(np.array_equal, (rows, gains), alike.placement.rows())):
             K = alike.form.K
         else:
-            K = _unless_equal(
-                table.operator(self.terms.linear[rows].scaled(gains)), earlier.form.K if earlier else None
-            )
+            K = table.operator(self.terms.linear[rows].scaled(gains))
+            K = _old_if_equal(K, earlier.form.K if earlier else None)
         self._quadratics: list[Weighted] = weighted_quadratics(table)
         P, cost = None, table.linear.row(table.model.objective)
         constant = self.placement.constant + offsets[table.model.objective]
         if self._quadratics:
             reused = alike.form.P if alike and alike._quadratics == self._quadratics else None
-            P = reused or _unless_equal(hessian(table, self._quadratics), earlier.form.P if earlier else None)
-            constant += add_slopes(cost, table, self._quadratics, offsets)
+            P = reused or _old_if_equal(hessian(table, self._quadratics), earlier.form.P if earlier else None)
+            constant += add_linear_terms(cost, table, self._quadratics, offsets)
         f, h = self.placement.functions(table.gradient(cost), self.boxes)
         self.form: LinearForm = LinearForm(f, h, K, self._row_offsets(self.terms.offsets), P, float(constant))
 
@@ -55,7 +57,7 @@ class Assembly:
         return same_columns and self.terms.linear.equals(other.terms.linear, apart_from=model.objective)
 
     def with_offsets(self, offsets: Array) -> "Assembly | None":
-        """For other offsets of the table's rows, if they only shift split terms and move bounds. Otherwise None."""
+        """The assembly for other offsets of the table's rows, if they change only c and the bounds. Otherwise None."""
         terms, form = self.terms.with_offsets(offsets), self.form
         changed = (terms.offsets != self.terms.offsets).nonzero()[0]
         if self._built_in[changed].any() or not np.isfinite((terms.offsets - self.terms.offsets)[changed]).all():
@@ -74,14 +76,14 @@ class Assembly:
 
     @cached_property
     def _built_in(self) -> Array:
-        """Marks the rows whose offsets go elsewhere than into the form's offset and bounds."""
+        """Marks the rows whose offsets affect more of the form than c and the bounds."""
         terms, marks = self.terms, np.zeros(self.terms.offsets.size, bool)
         for term in (*terms.objective, *terms.sets, *terms.summands):
             marks[term.rows] |= terms.linear.counts[term.rows] == 0
             if term.source is not None:
                 marks[term.source] = True
-        for site in self.placement.placed:
-            marks[site.term.rows] |= site.on_x
+        for placed in self.placement.placed:
+            marks[placed.term.rows] |= placed.on_x
         for quadratic, _ in self._quadratics:
             marks[quadratic.rows] = True
         marks[self.table.model.objective] = True
@@ -94,30 +96,35 @@ class Assembly:
         return offset
 
     def multipliers(self, point: Point, weights: Array, certificate: bool) -> Array:
-        """A `certificate` is a normal to the domain, with no share of the objective in it."""
+        """A multiplier for each row of the table, from the normal cone's part of the point's subgradient.
+
+        A `certificate` is a normal to the domain already, with no gradient of the objective in it.
+        """
         u, normal = point.u, point.subgradient
         if not certificate:
             normal = normal - self.form.joint.plain_gradient(u)
         multipliers = np.zeros(self.terms.offsets.size)
-        for site in self.placement.placed:
-            if site.block is not None and site.term.function.is_set:
-                rows, values = _set_multipliers(site.term, site.block, normal, certificate)
+        for placed in self.placement.placed:
+            if placed.block is not None and placed.term.function.is_set:
+                rows, values = _set_multipliers(placed.term, placed.block, normal, certificate)
                 multipliers[rows] = values
         for sublevel, block, sources in self.placement.sublevels:
             step = 1 / block.read(weights)
             multipliers[sources] = sublevel.multipliers(block.read(u) + step * block.read(normal), step)
-        on_bounds = normal if certificate else self._beyond_slopes(u, normal)
+        on_bounds = normal if certificate else self._normal_to_bounds(u, normal)
         return multipliers + self.boxes.multipliers(u, on_bounds, multipliers.size)
 
-    def _beyond_slopes(self, u: Array, normal: Array) -> Array:
+    def _normal_to_bounds(self, u: Array, normal: Array) -> Array:
         """The part of a subgradient that the functions on bounded coordinates do not account for."""
         function, rest = self.form.joint, normal.copy()
         for block in function.blocks:
             if block.function.elementwise and function.boxed[block.where].any():
-                own, (left, right) = block.read(normal), block.slopes(u)
+                subgradient, (left, right) = block.read(normal), block.slopes(u)
                 # Where a bound and the edge of the domain coincide, the bound gets the multiplier.
-                slope = np.clip(own, np.where(np.isinf(left), right, left), np.where(np.isinf(right), left, right))
-                block.write(rest, np.nan_to_num(own - slope, posinf=0.0, neginf=0.0))
+                derivative = np.clip(
+                    subgradient, np.where(np.isinf(left), right, left), np.where(np.isinf(right), left, right)
+                )
+                block.write(rest, np.nan_to_num(subgradient - derivative, posinf=0.0, neginf=0.0))
         return rest
 
 
@@ -126,18 +133,18 @@ def _limits(terms: Terms) -> tuple[Array, ...]:
     return terms.rows, terms.is_equation, terms.sources
 
 
-def _unless_equal(new: BlockMatrix, old: BlockMatrix | None) -> BlockMatrix:
+def _old_if_equal(new: BlockMatrix, old: BlockMatrix | None) -> BlockMatrix:
     return old if old is not None and new.equals(old) else new
 
 
 def _set_multipliers(term: Term, block: Block, normal: Array, certificate: bool) -> tuple[Array, Array]:
     """The table's rows behind a cone or a ball, and their multipliers."""
-    own = block.read(normal) if block.scale is None else block.read(normal) / block.scale
+    of_block = block.read(normal) if block.scale is None else block.read(normal) / block.scale
     if term.source is None or term.rate is None:  # The user wrote the cone, and not an inequality.
-        return term.rows, -own
+        return term.rows, -of_block
     if isinstance(term.function, SecondOrderCone):
-        return term.source, -own[0] * term.rate
-    length = np.linalg.norm(own, axis=0)
+        return term.source, -of_block[0] * term.rate
+    length = np.linalg.norm(of_block, axis=0)
     if isinstance(block.function, NormInBall):
         length = block.function.radius * (length if certificate else np.maximum(length - block.weight, 0))
     return term.source, length * term.rate

@@ -1,4 +1,4 @@
-"""The entries of tiles and operators, worked out on index arrays where `matrix` would build several SciPy matrices."""
+"""The entries of blocks and operators as triplets, found without the SciPy matrices that `matrix` would build."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ from cvxpd.linalg.operators.base import Kronecker, Operator, Product
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 
 
-def entries_of(tile: MatrixBlock) -> Triplets:
-    """In their places in the whole matrix."""
-    i, j, values = _entries(tile.operator)
-    for factors, index in (tile.left, i), (tile.right, j):
+def entries_of(block: MatrixBlock) -> Triplets:
+    """The block's entries, in their places in the whole matrix."""
+    i, j, values = _entries(block.operator)
+    for factors, index in (block.left, i), (block.right, j):
         values = values if factors is None else values * factors.take(index)
-    return Triplets(tile.rows.astype(np.int32).take(i), tile.columns.astype(np.int32).take(j), values)
+    return Triplets(block.rows.astype(np.int32).take(i), block.columns.astype(np.int32).take(j), values)
 
 
 def _entries(operator: Operator) -> Triplets:
@@ -31,7 +31,8 @@ def _entries(operator: Operator) -> Triplets:
 
 
 def _copies(operator: Kronecker) -> Triplets:
-    (i, j, values), (height, width), count = Triplets.of(operator.factor), operator.factor.shape, operator.copies
+    i, j, values = Triplets.of(operator.factor)
+    (height, width), count = operator.factor.shape, operator.copies
     copy = np.arange(count, dtype=np.int32)[:, None]
     rows, columns = (copy * height + i, copy * width + j) if operator.to_rows else (i * count + copy, j * count + copy)
     return Triplets(rows.ravel(), columns.ravel(), values[None].repeat(count, axis=0).ravel())

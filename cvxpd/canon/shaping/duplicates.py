@@ -1,6 +1,6 @@
-"""Curved inequalities that say the same thing, such as the mirrored entries of square(X) <= 1 for a symmetric X.
+"""Equal multipliers for duplicate non-linear inequalities, as in square(X) <= 1 for a symmetric X.
 
-Each has a set of its own, so the solver may split their multiplier in any way. Rows are compared by a 64-bit hash.
+Each becomes a separate set, so the solver may split their multiplier in any way. Rows are compared by a 64-bit hash.
 """
 
 import numpy as np
@@ -25,18 +25,18 @@ def share_equally(multipliers: Array, assembly: Assembly) -> None:
     rows = has_set.nonzero()[0]
     if rows.size < 2 or not np.count_nonzero(multipliers[rows]):
         return
-    slopes = table.linear @ table.linear.probe()
+    fingerprints = table.linear @ table.linear.probe()  # Equal for rows with equal linear parts.
     of_atoms = np.zeros(table.atoms.shape[1], np.uint64)
     atoms = table.atoms[rows]
     for number in distinct([catalogue.kind[atoms.indices]]):
         function, groups = catalogue.kinds[number]
-        slope, offset = slopes[groups], offsets[groups]
-        sign = np.sign(np.where(slope, slope, offset)) if isinstance(function, EVEN) else 1.0
+        fingerprint, offset = fingerprints[groups], offsets[groups]
+        sign = np.sign(np.where(fingerprint, fingerprint, offset)) if isinstance(function, EVEN) else 1.0
         places = _hash(np.array([number + 1], np.uint64), np.arange(len(groups))[:, None])
-        entries = _hash(_hash(places, sign * slope), sign * offset)
+        entries = _hash(_hash(places, sign * fingerprint), sign * offset)
         of_atoms[catalogue.kind == number] = entries.sum(axis=0)[catalogue.group[catalogue.kind == number]]
     sums = np.add.reduceat(_hash(of_atoms[atoms.indices], atoms.data), atoms.indptr[:-1])
-    keys = _hash(_hash(sums, slopes[rows]), offsets[rows])
+    keys = _hash(_hash(sums, fingerprints[rows]), offsets[rows])
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
     multipliers[rows] = (np.bincount(group, multipliers[rows]) / counts)[group]
 

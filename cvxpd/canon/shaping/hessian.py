@@ -20,15 +20,16 @@ def weighted_quadratics(table: Table) -> list[Weighted]:
     if not table.model.tape.quadratics:
         return []
     weights = table.atoms.row(table.model.objective)
-    weighted = ((own, weights[table.position[own.column]]) for own in table.model.tape.quadratics)
-    return [(own, weight) for own, weight in weighted if weight]
+    weighted = ((quadratic, weights[table.position[quadratic.column]]) for quadratic in table.model.tape.quadratics)
+    return [(quadratic, weight) for quadratic, weight in weighted if weight]
 
 
 def hessian(table: Table, quadratics: list[Weighted]) -> BlockMatrix:
-    """P."""
-    linear, n, small, blocks = table.linear, table.n, [], []
-    for own, weight in quadratics:
-        matrix, rows, factor = own.matrix, own.rows, 2 * weight
+    """P, the sum of 2 weight R'MR."""
+    linear, n = table.linear, table.n
+    small, blocks = [], []
+    for quadratic, weight in quadratics:
+        matrix, rows, factor = quadratic.matrix, quadratic.rows, 2 * weight
         few = sp.issparse(matrix) or matrix.size < SMALL_MATRIX
         if few and (linear.shape[1] == n or (linear[rows].indices < n).all()):
             i, j, entries = Triplets.of(matrix)
@@ -50,13 +51,13 @@ def hessian(table: Table, quadratics: list[Weighted]) -> BlockMatrix:
     return assemble_blocks(linear.mixed(Triplets(j, i, values), n).left_of(n), blocks)
 
 
-def add_slopes(cost: Array, table: Table, quadratics: list[Weighted], offsets: Array) -> float:
-    """Add c to a cost over (x, products), and return d."""
-    pulls, value = np.zeros(offsets.size), 0.0
-    for own, weight in quadratics:
-        if np.count_nonzero(k := offsets[own.rows]):
-            pulls[own.rows] = 2 * weight * (own.matrix @ k)
-            value += float(k @ pulls[own.rows]) / 2
-    if np.count_nonzero(pulls):
-        cost += table.linear.left_times(pulls)
+def add_linear_terms(cost: Array, table: Table, quadratics: list[Weighted], offsets: Array) -> float:
+    """Add c, the sum of 2 weight R'Mk, to a cost over (x, products), and return d, the sum of weight k'Mk."""
+    gradient, value = np.zeros(offsets.size), 0.0
+    for quadratic, weight in quadratics:
+        if np.count_nonzero(k := offsets[quadratic.rows]):
+            gradient[quadratic.rows] = 2 * weight * (quadratic.matrix @ k)
+            value += float(k @ gradient[quadratic.rows]) / 2
+    if np.count_nonzero(gradient):
+        cost += table.linear.left_times(gradient)
     return value

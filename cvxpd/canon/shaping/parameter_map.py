@@ -1,7 +1,8 @@
-"""The table's entries as a function of the tape's factors: the substitution, recorded for the rows that those reach.
+"""The table's entries as a function of the tape's factors, which depend on Parameters.
 
-Each level of it is a gather, a product and a sum, with index arrays that do not depend on the values. Parameters may
-multiply each other, as they do in a model that is not DPP, so there is no single matrix.
+This records the substitution of definitions, for the rows that the factors reach, so that it can be replayed. Each
+level of nesting is a gather, a product and a sum, with index arrays that do not depend on the values. Parameters may
+multiply each other, as they do in a model that is not DPP, so the map need not be linear.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,11 @@ class TooLarge(Exception):
 
 
 class Level(NamedTuple):
-    """The values add up by `group`. The `finished` sums go to the table, and sums[use] * definitions[by] go on."""
+    """One round of substitution.
+
+    The values add up by `group`. The `finished` sums go to the table, and sums[use] * definitions[by] are the next
+    values.
+    """
 
     group: Array
     size: int
@@ -36,17 +41,18 @@ class ParameterMap:
     def __init__(self, tape: Tape, parts: list[Rows], position: Array) -> None:
         """`parts` are the table's linear, atoms and known, in which nothing has been lifted."""
         kinds, (rows, columns, values) = tape.kinds(), tape.rows.triplets()
-        own = tape.definitions()
-        self._stated = np.flatnonzero((own.values != 0) | tape.is_scaled())
-        places, self._merging = _grouped(own.rows[self._stated], own.columns[self._stated], tape.width)
+        stated = tape.definitions()
+        self._stated = np.flatnonzero((stated.values != 0) | tape.is_scaled())
+        places, self._merging = _grouped(stated.rows[self._stated], stated.columns[self._stated], tape.width)
         numbers = np.arange(places[0].size)
         definitions = Rows(numbers, places[1], pointers(np.bincount(places[0], minlength=tape.width)), tape.width)
 
         reached = np.zeros(tape.height, bool)
-        reached[rows[_depending(own, tape.is_scaled(), tape.width)[columns]]] = True
+        reached[rows[_depending(stated, tape.is_scaled(), tape.width)[columns]]] = True
         first = reached[rows] & (values != 0)
         self._first, self._levels = values[first], list[Level]()
-        rows, columns, finished, work = rows[first], columns[first], [(rows[:0], columns[:0])], 0
+        finished, work = [(rows[:0], columns[:0])], 0
+        rows, columns = rows[first], columns[first]
         while rows.size:
             (rows, columns), group = _grouped(rows, columns, tape.width)
             pending = kinds[columns] >= Kind.DEFINED.value

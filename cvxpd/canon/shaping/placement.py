@@ -38,10 +38,10 @@ class Placement:
         linear = terms.linear
         self._counts = linear.counts
         first = linear.indptr[:-1]
-        self._column, self._lead = (
+        self._column, self._leading = (
             part.take(first, mode="clip") if linear.nnz else first for part in (linear.indices, linear.data)
         )
-        self._picks = (self._counts == 1) & (self._column < n)
+        self._is_single_variable = (self._counts == 1) & (self._column < n)
         self._boxed = self._bounded(boxes)
         self._taken, self._reserved = np.zeros(n, bool), np.zeros(n, bool)
 
@@ -49,6 +49,7 @@ class Placement:
         #: Each sublevel set, its block over u, and the inequalities that it holds.
         self.sublevels: list[tuple[Sublevel, Block, Array]] = []
         self.constant = 0.0
+        #: f's quadratic part is the sum of curvature (x - centre)^2 / 2.
         self._curvature: Array = np.zeros(n)
         self._centre: Array = np.zeros(n)
         self._on_x: list[Block] = []
@@ -60,7 +61,11 @@ class Placement:
         self._place_all()
 
     def _place_all(self) -> None:
-        """Domains and cones come first, so that they hold exactly. Smooth terms lose least by being split."""
+        """Place the terms, in the order of their claim on x.
+
+        Domains and cones come first, so that they hold exactly. Smooth terms come last, since they lose least by being
+        split.
+        """
         objective = [term for term in map(self._without_constants, self.terms.objective) if term.weight.size]
         balls = [term for term in self.terms.sets if isinstance(term.function, Ball)]
         cones = [term for term in self.terms.sets if term not in balls]
@@ -107,6 +112,7 @@ class Placement:
         return np.isfinite(block.function.value(np.minimum(top, 1)))
 
     def _without_constants(self, term: Term) -> Term:
+        """The term without its groups that have no variable, whose value goes into `constant`."""
         counts = self._counts[term.rows]
         if np.count_nonzero(counts) == counts.size or not term.function.finite:
             return term
@@ -117,7 +123,7 @@ class Placement:
 
     def _as_block(self, term: Term) -> Block:
         """A term whose rows each pick one variable, as a block on the variables."""
-        scale, shift = self._lead[term.rows], self.terms.offsets[term.rows]
+        scale, shift = self._leading[term.rows], self.terms.offsets[term.rows]
         if term.gain is not None:
             scale, shift = term.gain * scale, term.gain * shift
         index = self._column[term.rows].astype(np.intp)
@@ -127,46 +133,47 @@ class Placement:
         return Block(term.function, index, term.weight, unless_ones(scale), shift if shift.any() else None)
 
     def _place_squares(self, term: Term) -> None:
-        picks = self._picks[term.rows[0]]
-        if picks.any():
-            own = term.only(picks)
-            rows = own.rows[0]
-            column, curvature = self._column[rows], 2 * own.weight * self._lead[rows] ** 2
-            centre = -self.terms.offsets[rows] / self._lead[rows]
+        """Squares of single variables add up to f's diagonal quadratic. The others go on rows, as h's."""
+        single = self._is_single_variable[term.rows[0]]
+        if single.any():
+            squares = term.only(single)
+            rows = squares.rows[0]
+            column, curvature = self._column[rows], 2 * squares.weight * self._leading[rows] ** 2
+            centre = -self.terms.offsets[rows] / self._leading[rows]
             self._curvature = np.bincount(column, curvature, self.n)
             self._centre = np.bincount(column, curvature * centre / self._curvature[column], self.n)
             self.constant += curvature @ (centre - self._centre[column]) ** 2 / 2
-            self.placed.append(PlacedTerm(own, None, True))
-        if not picks.all():
-            own = term.only(~picks)
-            self._add_rows(own, 2 * own.weight)
-            self.placed.append(PlacedTerm(own, None, False))
+            self.placed.append(PlacedTerm(squares, None, True))
+        if not single.all():
+            squares = term.only(~single)
+            self._add_rows(squares, 2 * squares.weight)
+            self.placed.append(PlacedTerm(squares, None, False))
 
     def _place_on_x(self, term: Term) -> Term:
         """Put on x the groups that fit there, and return the others."""
-        if not np.count_nonzero(picks := self._picks[term.rows]):
+        if not np.count_nonzero(single := self._is_single_variable[term.rows]):
             return term
-        fits = picks.all(axis=0)
+        fits = single.all(axis=0)
         fits &= ~self._taken.take(self._column[term.rows[0]], mode="clip")
         if not np.count_nonzero(fits):
             return term
         candidates, block = fits.nonzero()[0], self._as_block(term.only(fits))
-        wins = self._free(block)
-        wins[wins] = self._first_claims(block.index[:, wins]).all(axis=0)
-        if not np.count_nonzero(wins):
+        granted = self._free(block)
+        granted[granted] = self._first_claims(block.index[:, granted]).all(axis=0)
+        if not np.count_nonzero(granted):
             return term
         on_x = np.zeros(fits.size, bool)
-        on_x[candidates[wins]] = True
-        host = self._as_block(term.only(on_x)) if not wins.all() else block
-        if not (wins.all() or term.function.is_set):  # Repeats of a group add their weight to it.
-            twin = host.matching_groups(block, self.n)
-            host = replace(host, weight=np.bincount(twin[twin >= 0], block.weight[twin >= 0]))
-            on_x[candidates[twin >= 0]] = True
-        if host.function.tied and self._curvature[host.index].any():
-            host = replace(host, uniform=True)
-        self._taken[host.index] = True
-        self._on_x.append(host)
-        self.placed.append(PlacedTerm(term.only(on_x), host, True))
+        on_x[candidates[granted]] = True
+        placed_block = self._as_block(term.only(on_x)) if not granted.all() else block
+        if not (granted.all() or term.function.is_set):  # Repeats of a group add their weight to it.
+            match = placed_block.matching_groups(block, self.n)
+            placed_block = replace(placed_block, weight=np.bincount(match[match >= 0], block.weight[match >= 0]))
+            on_x[candidates[match >= 0]] = True
+        if placed_block.function.tied and self._curvature[placed_block.index].any():
+            placed_block = replace(placed_block, uniform=True)
+        self._taken[placed_block.index] = True
+        self._on_x.append(placed_block)
+        self.placed.append(PlacedTerm(term.only(on_x), placed_block, True))
         return term.only(~on_x)
 
     def _free(self, block: Block) -> Array:
@@ -178,8 +185,8 @@ class Placement:
         else:
             free &= self._in_domain(block, self.boxes)
         if function.tied:
-            bend = self._curvature[index] / (1.0 if block.scale is None else block.scale**2)
-            free &= np.ptp(bend, axis=0) <= 1e-14 * bend[0]
+            curvature = self._curvature[index] / (1.0 if block.scale is None else block.scale**2)
+            free &= np.ptp(curvature, axis=0) <= 1e-14 * curvature[0]
         return free
 
     def _first_claims(self, columns: Array) -> Array:
@@ -190,22 +197,22 @@ class Placement:
         return first[columns] == order
 
     def _merge_into_norms(self, balls: Term) -> Term:
-        """A ball and a norm around the same centre have a joint prox."""
-        if not any(isinstance(host.function, Norm2) for host in self._on_x):
+        """Merge balls with the norms on x that have the same centre, for a joint prox. Returns the other balls."""
+        if not any(isinstance(norms.function, Norm2) for norms in self._on_x):
             return balls
-        picks = self._picks[balls.rows].all(axis=0)
+        single = self._is_single_variable[balls.rows].all(axis=0)
         gain = np.ones(balls.rows.shape) if balls.gain is None else balls.gain
-        round_ones = np.flatnonzero(picks & (np.ptp(gain, axis=0) == 0))
-        for number, host in enumerate(self._on_x):
-            if isinstance(host.function, Norm2) and round_ones.size:
-                own = balls.only(round_ones)
-                twin = host.matching_groups(self._as_block(Term(Norm2(), own.rows, own.weight)), self.n)
-                merged = np.flatnonzero(twin >= 0)[np.unique(twin[twin >= 0], return_index=True)[1]]
-                if merged.size == host.weight.size:
+        round_ones = np.flatnonzero(single & (np.ptp(gain, axis=0) == 0))
+        for number, norms in enumerate(self._on_x):
+            if isinstance(norms.function, Norm2) and round_ones.size:
+                candidates = balls.only(round_ones)
+                match = norms.matching_groups(self._as_block(Term(Norm2(), candidates.rows, candidates.weight)), self.n)
+                merged = np.flatnonzero(match >= 0)[np.unique(match[match >= 0], return_index=True)[1]]
+                if merged.size == norms.weight.size:
                     radius = 1 / gain[0, round_ones[merged]]
-                    self._on_x[number] = replace(host, function=NormInBall(radius))
-                    self.placed.append(PlacedTerm(own.only(merged), self._on_x[number], True))
-                    return balls.only(~np.isin(np.arange(picks.size), round_ones[merged]))
+                    self._on_x[number] = replace(norms, function=NormInBall(radius))
+                    self.placed.append(PlacedTerm(candidates.only(merged), self._on_x[number], True))
+                    return balls.only(~np.isin(np.arange(single.size), round_ones[merged]))
         return balls
 
     def _place_sublevels(self) -> None:
@@ -215,16 +222,16 @@ class Placement:
         rows = join([term.rows.T.ravel() for term in summands])
         owners = join([np.repeat(term.source, len(term.rows)) for term in summands])
         fits = np.ones(self.terms.offsets.size, bool)
-        fits[owners[~self._picks[rows]]] = False
+        fits[owners[~self._is_single_variable[rows]]] = False
         entries = np.flatnonzero(fits[owners])
         entries = entries[np.argsort(owners[entries], kind="stable")]
         columns = self._column[rows[entries]]
         unavailable = (self._taken | self._boxed | (self._curvature > 0))[columns]
         fits[owners[entries[unavailable | ~self._first_claims(columns[None])[0]]]] = False
         for on_x in (True, False):
-            own = [term.only(marks) for term in summands if np.count_nonzero(marks := fits[term.source] == on_x)]
-            if own:
-                self._add_sublevel(own, on_x)
+            fitting = [term.only(marks) for term in summands if np.count_nonzero(marks := fits[term.source] == on_x)]
+            if fitting:
+                self._add_sublevel(fitting, on_x)
 
     def _add_sublevel(self, terms: list[Summand], on_x: bool) -> None:
         sources = distinct([term.source for term in terms])
@@ -245,10 +252,13 @@ class Placement:
             self._taken[index] = True
             return
         for term in (term for term in terms if not term.function.smooth):  # Leave room for them in the composite form.
-            self._reserved[self._column[term.rows[self._picks[term.rows]]]] = True
+            self._reserved[self._column[term.rows[self._is_single_variable[term.rows]]]] = True
 
     def _place_chain(self, term: Term, alone: bool) -> bool:
-        """Absolute differences of consecutive variables have a direct prox, which pays if long or needed just once."""
+        """Place a total variation of consecutive variables on x, and say whether that was done.
+
+        It has a direct prox, which pays if it is long, or if it is the only term left and so is needed just once.
+        """
         rows, linear = term.rows[0], self.terms.linear
         if not isinstance(term.function, Abs) or not (alone or rows.size > COMPILED_LENGTH):
             return False
@@ -256,10 +266,10 @@ class Placement:
             return False
         left, second = self._column[rows], linear.indptr[rows] + 1
         span = np.arange(left.min(), left.max() + 2)
-        chained = (linear.indices[second] == left + 1).all() and (linear.data[second] == -self._lead[rows]).all()
+        chained = (linear.indices[second] == left + 1).all() and (linear.data[second] == -self._leading[rows]).all()
         if not chained or span[-1] >= self.n or (self._taken | self._boxed | self._reserved)[span].any():
             return False
-        penalties = np.bincount(left - span[0], term.weight * np.abs(self._lead[rows]))
+        penalties = np.bincount(left - span[0], term.weight * np.abs(self._leading[rows]))
         typical = max(float(penalties.mean()), NEGLIGIBLE)
         self._on_x.append(Block(TotalVariation(penalties / typical), span[:, None], np.array([typical])))
         self._taken[span] = True
@@ -267,7 +277,7 @@ class Placement:
         return True
 
     def _in_order(self, term: Term) -> Term:
-        """A long term with its groups in the order of their variables, so that products read x from front to back."""
+        """The term, if it is long with its groups sorted by variable, so that products read x from front to back."""
         first = self._column[term.rows[0]]
         return term.only(np.argsort(first, kind="stable")) if first.size > 5000 and first.max() < self.n else term
 

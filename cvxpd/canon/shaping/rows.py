@@ -16,7 +16,7 @@ from cvxpd.canon.reading.tape import Triplets
 from cvxpd.linalg.arrays import Array, Matrix, join
 from cvxpd.linalg.validation import check_count, check_indices
 
-#: A product is worth adding up as it is made if it has this many more terms than its right factor has entries.
+#: A product goes to SciPy, which adds terms up as it makes them, if they outnumber its right factor's entries by this.
 MANY_TERMS = 4000
 
 
@@ -39,14 +39,14 @@ class Rows:
             return cls.empty(height, width)
         check_indices(rows, height, "a matrix's rows")
         check_indices(columns, width, "a matrix's columns")
-        (data, indices), indptr = _room(values.size), np.empty(height + 1, np.int32)
-        loops.coo_tocsr(height, width, values.size, _narrow(rows), _narrow(columns), values, indptr, indices, data)
+        (data, indices), indptr = _allocate(values.size), np.empty(height + 1, np.int32)
+        loops.coo_tocsr(height, width, values.size, _int32(rows), _int32(columns), values, indptr, indices, data)
         if not loops.csr_has_canonical_format(height, indptr, indices):
             if not loops.csr_has_sorted_indices(height, indptr, indices):
                 loops.csr_sort_indices(height, indptr, indices, data)
             loops.csr_sum_duplicates(height, width, indptr, indices, data)
         loops.csr_eliminate_zeros(height, width, indptr, indices, data)
-        return cls(*_first(indptr[-1], data, indices), indptr, width)
+        return cls(*_truncated(indptr[-1], data, indices), indptr, width)
 
     @classmethod
     def empty(cls, height: int, width: int) -> "Rows":
@@ -65,8 +65,8 @@ class Rows:
 
     def row(self, number: int) -> Array:
         """One row, written out."""
-        own, row = slice(self.indptr[number], self.indptr[number + 1]), np.zeros(self.shape[1])
-        row[self.indices[own]] = self.data[own]
+        span, row = slice(self.indptr[number], self.indptr[number + 1]), np.zeros(self.shape[1])
+        row[self.indices[span]] = self.data[span]
         return row
 
     def leading(self, rows: Array) -> tuple[Array, Array]:
@@ -81,14 +81,14 @@ class Rows:
         """The rows with these numbers, none of which may be negative."""
         check_indices(rows, self.shape[0], "a matrix's rows")
         counts = self.counts.take(rows)
-        data, indices = _room(counts.sum(), self.data.dtype)
-        loops.csr_row_index(rows.size, _narrow(rows), self.indptr, self.indices, self.data, indices, data)
+        data, indices = _allocate(counts.sum(), self.data.dtype)
+        loops.csr_row_index(rows.size, _int32(rows), self.indptr, self.indices, self.data, indices, data)
         return Rows(data, indices, pointers(counts), self.shape[1])
 
     def block(self, start: int, stop: int, width: int) -> "Rows":
         """These rows, which have no entries beyond this width."""
-        own = slice(self.indptr[start], self.indptr[stop])
-        return Rows(self.data[own], self.indices[own], self.indptr[start : stop + 1] - own.start, width)
+        span = slice(self.indptr[start], self.indptr[stop])
+        return Rows(self.data[span], self.indices[span], self.indptr[start : stop + 1] - span.start, width)
 
     def left_of(self, width: int) -> "Rows":
         """The first columns."""
@@ -122,7 +122,7 @@ class Rows:
         return product
 
     def probe(self) -> Array:
-        """A vector on which different rows are all but sure to have different values."""
+        """A fixed random vector, with which different rows almost surely have different products."""
         return _probe(1 << self.shape[1].bit_length())[: self.shape[1]]
 
     def left_times(self, vector: Array) -> Array:
@@ -149,22 +149,22 @@ class Rows:
 
     def _around(self, row: int) -> list[Array]:
         start, stop = self.indptr[row : row + 2]
-        entries = [part for own in (self.indices, self.data) for part in (own[:start], own[stop:])]
+        entries = [part for array in (self.indices, self.data) for part in (array[:start], array[stop:])]
         return [self.counts[:row], self.counts[row + 1 :], *entries]
 
 
-def _room(count: int, dtype: DTypeLike = float) -> tuple[Array, Array]:
+def _allocate(count: int, dtype: DTypeLike = float) -> tuple[Array, Array]:
     """Arrays for the values and the columns of so many entries."""
     check_count(count, "entries in a sparse matrix")
     return np.empty(count, dtype), np.empty(count, np.int32)
 
 
-def _first(count: int, data: Array, indices: Array) -> tuple[Array, Array]:
-    """A view would keep the rest alive, so a short one is copied."""
+def _truncated(count: int, data: Array, indices: Array) -> tuple[Array, Array]:
+    """The first entries of both arrays. A view would keep the rest alive, so a short one is copied."""
     return (data[:count], indices[:count]) if 2 * count > data.size else (data[:count].copy(), indices[:count].copy())
 
 
-def _narrow(index: Array) -> Array:
+def _int32(index: Array) -> Array:
     return index.astype(np.int32, copy=False)
 
 
@@ -186,5 +186,5 @@ def _probe(size: int) -> Array:
 def pointers(counts: Array) -> Array:
     """The `indptr` of rows with these numbers of entries."""
     starts = np.zeros(counts.size + 1, np.int32)
-    np.add.accumulate(_narrow(counts), out=starts[1:])
+    np.add.accumulate(_int32(counts), out=starts[1:])
     return starts

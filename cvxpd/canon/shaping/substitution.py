@@ -13,13 +13,16 @@ from cvxpd.linalg.arrays import Array
 COPIED_ROWS = 8
 #: A sum is lifted if its copies would take this many entries, and fifty times what its equation does.
 COPIED_ENTRIES = 20_000
-#: With so many rows to each use of a definition, the others are left out of the work, which keeps deep nesting linear.
+#: If fewer than one row in so many uses a definition, only those rows are worked on. That keeps deep nesting linear.
 FEW_USES = 2000
 
 
 def substituted(model: Model) -> tuple[Model, Triplets, int, Array]:
-    """The model with the constraints on any new variables, its rows with no defined column left, their number, and
-    each column's kind."""
+    """Substitute the model's definitions.
+
+    Returns the model with the constraints on any new variables, the entries of its rows with no defined column left,
+    the number of rows, and each column's kind.
+    """
     substitution = _Substitution(model)
     entries = substitution.run()
     return substitution.model, entries, substitution.height, substitution.kinds
@@ -33,8 +36,8 @@ class _Substitution:
         self.defined = np.flatnonzero(self.kinds >= Kind.DEFINED.value)
         self.number = np.empty(tape.width, np.int32)
         self.number[self.defined] = np.arange(self.defined.size)
-        own = tape.definitions()
-        self.definitions = Rows.of(own._replace(rows=self.number.take(own.rows)), self.defined.size, tape.width)
+        entries = tape.definitions()
+        self.definitions = Rows.of(entries._replace(rows=self.number.take(entries.rows)), self.defined.size, tape.width)
         self.is_inequality = np.zeros(self.height, bool)
         self.is_inequality[joined_rows(model.inequalities)] = True
 
@@ -42,13 +45,13 @@ class _Substitution:
         entries, final = self.model.tape.rows.triplets(), []
         entries = entries if entries.values.all() else entries.only(entries.values != 0)
         while np.count_nonzero(pending := self.kinds.take(entries.columns) >= Kind.DEFINED.value):
-            own = entries.only(pending)
-            own = own._replace(columns=self.number.take(own.columns))
-            if lifted := self._lift_long_sums(entries, own) or self._lift_atoms(entries, Kind.DEFINED_BY_ATOMS):
+            uses = entries.only(pending)
+            uses = uses._replace(columns=self.number.take(uses.columns))
+            if lifted := self._lift_long_sums(entries, uses) or self._lift_atoms(entries, Kind.DEFINED_BY_ATOMS):
                 entries = lifted
                 continue
             final.append(entries.only(~pending))
-            entries = self._expanded(own)
+            entries = self._expanded(uses)
         entries = Triplets.joined([*final, entries])
         return self._lift_atoms(entries, Kind.ATOM) or entries
 
@@ -69,10 +72,10 @@ class _Substitution:
         shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + COPIED_ENTRIES) & affine)
         if not shared.size:
             return None
-        columns, own = self.defined[shared], self.definitions[shared].triplets()
+        columns, definitions = self.defined[shared], self.definitions[shared].triplets()
         self.kinds[columns] = Kind.VARIABLE
         rows = self._new_rows(shared.size, are_inequalities=False)
-        ties = [own._replace(rows=rows[own.rows]), Triplets(rows, columns, -np.ones(shared.size))]
+        ties = [definitions._replace(rows=rows[definitions.rows]), Triplets(rows, columns, -np.ones(shared.size))]
         return Triplets.joined([entries, *ties])
 
     def _lift_atoms(self, entries: Triplets, kind: Kind) -> Triplets | None:
@@ -111,8 +114,8 @@ class _Substitution:
             sizes[application.columns] = len(application.rows)
         if kind == Kind.ATOM:
             return sizes[columns]
-        own = self.definitions[self.number[columns]]
-        return sums(own.row_numbers(), sizes[own.indices], columns.size)
+        definitions = self.definitions[self.number[columns]]
+        return sums(definitions.row_numbers(), sizes[definitions.indices], columns.size)
 
     def _new_rows(self, count: int, are_inequalities: bool) -> Array:
         rows, self.height = np.arange(self.height, self.height + count), self.height + count

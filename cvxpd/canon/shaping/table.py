@@ -1,4 +1,4 @@
-"""The tape's rows with every definition substituted, and the way from any of them to a matrix on the variables."""
+"""The table: the tape's rows with every definition substituted, and their conversion to a block matrix over x."""
 
 from collections.abc import Set
 from contextlib import suppress
@@ -24,7 +24,7 @@ class Table:
     """Row i is linear[i] @ (x, products) + atoms[i] @ (atoms' values) + known[i] @ (1, Parameters' values)."""
 
     def __init__(self, model: Model) -> None:
-        #: The table's own model is the reading and the constraints that tie any new variables to what they stand for.
+        #: The model as it was read. `model` also has the constraints that tie any new variables to what they stand for.
         self.reading = model
         self.model, entries, height, kinds = substituted(model)
         counts = np.bincount(kinds, minlength=len(Kind)).tolist()
@@ -76,8 +76,8 @@ class Table:
     def gradient(self, row: Array) -> Array:
         """A row over (x, products), written out, as one over x. It is overwritten."""
         for product, rows, start in reversed(list(zip(self.model.tape.products, self._arguments, self._starts))):
-            if (own := row[start : start + product.columns.size]).any():
-                row += rows.left_times(product.operator.T.apply(own))
+            if (on_outputs := row[start : start + product.columns.size]).any():
+                row += rows.left_times(product.operator.T.apply(on_outputs))
         return row[: self.n]
 
     def operator(self, rows: Rows) -> BlockMatrix:
@@ -87,13 +87,13 @@ class Table:
             i, j, values = rows.triplets().only(rows.indices >= self.n)
             which = self._starts.searchsorted(j, side="right") - 1
             order = which.argsort(kind="stable")
-            for own in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
-                number = which[own[0]]
-                blocks += self._tiles(number, Triplets(i[own], j[own] - self._starts[number], values[own]))
+            for entries in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
+                number = which[entries[0]]
+                blocks += self._blocks(number, Triplets(i[entries], j[entries] - self._starts[number], values[entries]))
         return assemble_blocks(sparse, blocks)
 
-    def _tiles(self, number: int, uses: Triplets) -> list[MatrixBlock]:
-        """The product's share of a matrix in which row i takes values times its output j, unless that is zero."""
+    def _blocks(self, number: int, uses: Triplets) -> list[MatrixBlock]:
+        """The blocks for one large product, in a matrix whose row i takes values times the product's output j."""
         (i, j, values), (inner, columns, right) = uses, self._input(number)
         if not columns.size:
             return []
@@ -121,16 +121,18 @@ class Table:
         return self._inputs[number]
 
     def as_selection(self, rows: Rows) -> tuple[Array | None, Array | None]:
-        """If each row takes one variable of its own: those variables, and their factors unless all are one."""
+        """If each row is a multiple of a different variable: those variables, and the factors unless all are one."""
         if (rows.counts != 1).any() or (uses := np.bincount(rows.indices)).size > self.n or uses.max() > 1:
             return None, None
         return rows.indices.astype(np.intp), unless_ones(rows.data)
 
 
 def _parameter_map(model: Model, parts: list[Rows], position: Array) -> ParameterMap | None:
-    """None if the rows have to be substituted anew each time, as they do if some values would have anything lifted."""
+    """The map, or None if the rows must be substituted anew each time, because some values would lift a sum."""
     tape = model.tape
-    if filled := {slot: np.where(own, own, 1.0) for slot in tape.factors if not (own := tape.values[slot]).all()}:
+    if filled := {
+        slot: np.where(factors, factors, 1.0) for slot in tape.factors if not (factors := tape.values[slot]).all()
+    }:
         model = replace(model, tape=tape.refilled(filled))
         if substituted(model)[0] is not model:
             return None
@@ -140,10 +142,10 @@ def _parameter_map(model: Model, parts: list[Rows], position: Array) -> Paramete
 
 
 def compressed(matrix: BlockMatrix) -> tuple[BlockMatrix, Array]:
-    """The matrix of the columns that have entries or tiles, and their numbers."""
+    """The matrix of the columns that have entries or blocks, and their numbers."""
     used = np.zeros(matrix.shape[1], bool)
-    for own in (matrix.sparse.array.indices, *(tile.columns for tile in matrix.blocks)):
-        used[own] = True
+    for indices in (matrix.sparse.array.indices, *(block.columns for block in matrix.blocks)):
+        used[indices] = True
     return matrix.columns(columns := np.flatnonzero(used)), columns
 
 

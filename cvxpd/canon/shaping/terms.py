@@ -1,4 +1,4 @@
-"""Like atoms gathered into terms, and each inequality turned into the simplest thing that says the same."""
+"""Like atoms gathered into terms, and each inequality rewritten as the simplest equivalent constraint."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -43,7 +43,9 @@ class Term:
         function = self.function
         if type(function) is PowerCone:
             function = PowerCone(function.alpha[:, groups])
-        arrays = {name: own.take(groups, axis=-1) for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        arrays = {
+            name: array.take(groups, axis=-1) for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         return type(self)(function, **arrays)
 
 
@@ -94,18 +96,18 @@ class Catalogue:
             self.kinds.append((function, np.concatenate([application.rows for application in alike], axis=1)))
 
     def terms(self, columns: Array, weights: Array) -> list[Term]:
-        return [Term(function, rows, weights[own]) for function, rows, own in self._by_kind(columns)]
+        return [Term(function, rows, weights[of_kind]) for function, rows, of_kind in self._by_kind(columns)]
 
     def summands(self, columns: Array, weights: Array, sources: Array) -> list[Summand]:
         found = self._by_kind(columns)
-        return [Summand(function, rows, weights[own], source=sources[own]) for function, rows, own in found]
+        return [Summand(function, rows, weights[of_kind], source=sources[of_kind]) for function, rows, of_kind in found]
 
     def _by_kind(self, columns: Array) -> Iterator[tuple[Function, Array, Array]]:
         """For each kind among these atom columns: its function, its groups' rows, and marks on its columns."""
         kinds = self.kind[columns]
         for number in np.bincount(kinds + 1)[1:].nonzero()[0]:
-            (function, rows), own = self.kinds[number], kinds == number
-            yield function, rows.take(self.group[columns[own]], axis=1), own
+            (function, rows), of_kind = self.kinds[number], kinds == number
+            yield function, rows.take(self.group[columns[of_kind]], axis=1), of_kind
 
 
 def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:
@@ -114,22 +116,24 @@ def gather(table: Table, catalogue: Catalogue, offsets: Array) -> Terms:
         raise SolverError("A convex atom has a negative weight, so the problem is not convex as written.")
     inequalities, equations = joined_rows(model.inequalities), joined_rows(model.equations)
     inequalities = inequalities[offsets[inequalities] > -np.inf]
-    curved = atoms.counts[inequalities] > 0
-    sorter = _Sorter(table, offsets)
-    sorter.add_rows(inequalities[~curved], inequalities[~curved])
+    nonlinear = atoms.counts[inequalities] > 0
+    classifier = _Classifier(table, offsets)
+    classifier.add_rows(inequalities[~nonlinear], inequalities[~nonlinear])
 
     weights = atoms.row(model.objective)
     unused = weights == 0
-    if curved.any():
-        entries = atoms[inequalities[curved]]
+    if nonlinear.any():
+        entries = atoms[inequalities[nonlinear]]
         unused[entries.indices] = False
-        sorter.sort(catalogue.summands(entries.indices, entries.data, inequalities[curved][entries.row_numbers()]))
+        classifier.sort(
+            catalogue.summands(entries.indices, entries.data, inequalities[nonlinear][entries.row_numbers()])
+        )
     # An atom restricts its argument to its domain even where its weight is zero.
-    restricting = np.array([not function.finite for function, _ in catalogue.kinds] + [False])
-    weights[unused & restricting[catalogue.kind]] = NEGLIGIBLE
+    has_domain = np.array([not function.finite for function, _ in catalogue.kinds] + [False])
+    weights[unused & has_domain[catalogue.kind]] = NEGLIGIBLE
     columns = weights.nonzero()[0]
 
-    terms = sorter.finish(equations)
+    terms = classifier.finish(equations)
     terms.objective = catalogue.terms(columns, weights[columns])
     terms.sets = _cones(table) + terms.sets
     return terms
@@ -148,14 +152,14 @@ def _cones(table: Table) -> list[Term]:
     return cones
 
 
-class _Sorter:
+class _Classifier:
     """Sorts inequalities into linear rows, balls, second-order cones and sublevel sets."""
 
     def __init__(self, table: Table, offsets: Array) -> None:
         self.offsets = offsets
         #: For each row, how many atoms it has, and their bound if that is a constant.
         self.count = table.atoms.counts
-        self.level = np.where(table.linear.counts == 0, -offsets, -np.inf)
+        self.bound = np.where(table.linear.counts == 0, -offsets, -np.inf)
         self.terms = Terms(table.linear, offsets)
         self._rows: list[Array] = []
         self._sources: list[Array] = []
@@ -189,67 +193,74 @@ class _Sorter:
         if isinstance(function, Abs | NormInf | Pos | Max) and taken.any():
             self._as_rows(term.only(taken))
         elif isinstance(function, Norm2) and taken.any():
-            fixed = self.level[source] > 0
+            fixed = self.bound[source] > 0
             self._norm_as_ball(term.only(taken & fixed))
             self._as_cone(term.only(taken & ~fixed))
         elif isinstance(function, Square):
-            taken = (np.bincount(source)[source] == self.count[source]) & (self.level[source] > 0)
+            taken = (np.bincount(source)[source] == self.count[source]) & (self.bound[source] > 0)
             self._squares_as_balls(term.only(taken))
         else:
             return term
         return term.only(~taken)
 
     def _as_rows(self, term: Summand) -> None:
+        """An inequality in one abs, max, pos or infinity norm, as a linear inequality for each of its pieces."""
         for sign in (1, -1) if isinstance(term.function, Abs | NormInf) else (1,):
             self.add_rows(self.derive((term.rows, sign * term.weight), (term.source, 1.0)), term.source)
         if isinstance(term.function, Pos):
             self.add_rows(term.source, term.source)
 
     def _norm_as_ball(self, term: Summand) -> None:
+        """weight |r| <= bound, as |gain r| <= 1."""
         if term.weight.size:
-            level = self.level[term.source]
-            gain = np.broadcast_to(term.weight / level, term.rows.shape)
-            self.terms.sets.append(Term(Ball(), term.rows, np.ones(level.size), gain, term.source, 1 / level))
+            bound = self.bound[term.source]
+            gain = np.broadcast_to(term.weight / bound, term.rows.shape)
+            self.terms.sets.append(Term(Ball(), term.rows, np.ones(bound.size), gain, term.source, 1 / bound))
 
     def _as_cone(self, term: Summand) -> None:
+        """weight |r| + a <= 0 for an affine a, as (-a / weight, r) in the second-order cone."""
         if term.weight.size:
             rows = np.vstack([self.derive((term.source, -1 / term.weight)), term.rows])
             ones = np.ones(term.weight.size)
             self.terms.sets.append(Term(SecondOrderCone(), rows, ones, None, term.source, 1 / term.weight))
 
     def _squares_as_balls(self, term: Summand) -> None:
+        """sum(weight r^2) <= bound, as |gain r| <= 1."""
         sizes = self.count[term.source]
         for size in distinct([sizes]):
-            own = term.only(sizes == size)  # The groups of one inequality are next to each other.
-            source = own.source[::size]
-            level = self.level[source]
-            rows, gain = own.rows.reshape(-1, size).T, np.sqrt(own.weight.reshape(-1, size).T / level)
-            self.terms.sets.append(Term(Ball(), rows, np.ones(level.size), gain, source, 0.5 / level))
+            of_size = term.only(sizes == size)  # The groups of one inequality are next to each other.
+            source = of_size.source[::size]
+            bound = self.bound[source]
+            rows, gain = of_size.rows.reshape(-1, size).T, np.sqrt(of_size.weight.reshape(-1, size).T / bound)
+            self.terms.sets.append(Term(Ball(), rows, np.ones(bound.size), gain, source, 0.5 / bound))
 
     def _sublevel(self, terms: list[Summand]) -> None:
-        """An inequality's affine part is one more summand. So is a zero, where the set could otherwise be empty."""
+        """Make each inequality a sublevel set, with its affine part as one more summand.
+
+        That part is added even if it is zero where the set could otherwise be empty, so that a projection always
+        exists.
+        """
         least = np.zeros(self.offsets.size)
         for term in terms:
             least += np.bincount(term.source, term.weight * _near_minimum(term), least.size)
         sources = distinct([term.source for term in terms])
-        sloped = sources[~(self.level[sources] > least[sources])]
-        if sloped.size:
-            rows = self.derive((sloped[None], 1.0), constant=False)
-            terms.append(Summand(Linear(), rows, np.ones(sloped.size), source=sloped))
+        with_affine_part = sources[~(self.bound[sources] > least[sources])]
+        if with_affine_part.size:
+            rows = self.derive((with_affine_part[None], 1.0), constant=False)
+            terms.append(Summand(Linear(), rows, np.ones(with_affine_part.size), source=with_affine_part))
         self.terms.summands = terms
 
     def finish(self, equations: Array) -> Terms:
         terms = self.terms
-        terms.rows, terms.sources = (
-            np.concatenate([equations, *self._rows]),
-            np.concatenate([equations, *self._sources]),
-        )
+        terms.rows = np.concatenate([equations, *self._rows])
+        terms.sources = np.concatenate([equations, *self._sources])
         terms.is_equation = np.arange(terms.rows.size) < equations.size
         if not self._derived:
             return terms
-        weights = Triplets.joined([own for own, _ in self._derived])
+        pieces, with_offsets = zip(*self._derived)
+        weights = Triplets.joined(list(pieces))
         terms.linear = terms.linear.above(terms.linear.mixed(weights, self._height - self.offsets.size))
-        constant = np.array([own for _, own in self._derived]).repeat([own.rows.size for own, _ in self._derived])
+        constant = np.array(with_offsets).repeat([piece.rows.size for piece in pieces])
         terms.derivation = weights.only(constant)
         return terms.with_offsets(self.offsets)
 

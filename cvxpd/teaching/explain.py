@@ -14,12 +14,15 @@ from cvxpd.backend.answers import as_solver_error
 from cvxpd.backend.network.graph_model import Consensus, GraphModel, uses_graph
 from cvxpd.backend.options import parse
 from cvxpd.backend.preparation import Prepared
+from cvxpd.canon.reading.variables import present_values
+from cvxpd.engine.methods.base import Method
 from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.planning.planner import plan
-from cvxpd.engine.traits import Traits
+from cvxpd.engine.workspace import Workspace
 from cvxpd.network.graph import Graph
 from cvxpd.network.solver.planner import plan_network
 from cvxpd.teaching.page import Grid, Page
+from cvxpd.teaching.rewriting import Rewritten
 from cvxpd.teaching.roles import ORDER, STATEMENTS, role_of
 from cvxpd.teaching.spelling import atom_name, listed, spell, spell_attributes
 from cvxpd.teaching.usage import Piece, Usage, Usages
@@ -38,20 +41,22 @@ MANY_PIECES = 200
 class Explanation(Page):
     #: "linear" or "composite".
     form: str
-    #: The algorithm that a solve would start with.
+    #: The family of `method`.
     algorithm: str
     #: False if terms clash on the same variables, and had to be split.
     separable: bool
     #: Whether the sets on the variables bound them all.
     compact: bool
     _page: tuple[Grid, ...]
+    #: The method that a solve would start with.
+    method: str | None = None
 
     def _grids(self) -> Sequence[Grid]:
         return self._page
 
 
 def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explanation:
-    """The form that the problem is brought into, the role of each term, and the algorithm that would run it.
+    """The form that the problem is brought into, the role of each term, and the method that would run it.
 
     It takes the options of `solve`, and raises the errors that `solve` would raise before its first iteration.
     """
@@ -64,54 +69,72 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
         if parameter.value is None:
             raise ParameterError(f"The form depends on the data. Give the Parameter {parameter.name()} a value.")
     with np.errstate(all="ignore"), as_solver_error():
-        compiled = Prepared(problem, gp).compiled
-        traits = Traits(compiled.form)
+        prepared = Prepared(problem, gp)
         consensus = Consensus.found_in(problem) if uses_graph(settings) and not gp else None
-        model = consensus and GraphModel(consensus, settings)
-        attempt = next(plan_network(model.traits, settings) if model else plan(traits, settings))
-        usages = Usages(compiled)
+        network = consensus and GraphModel(consensus, settings)
+        if consensus:
+            prepared = consensus.rest
+        compiled = prepared.compiled
+        workspace = Workspace(compiled.form)
+        traits = workspace.traits
+        attempt = next(plan_network(network.traits, settings) if network else plan(traits, settings))
+        values = present_values(problem) if options.get("warm_start", True) else {}
+        method = attempt.method.leading(workspace, workspace.point_near(prepared.start(values)))
+        rewritten = Rewritten(traits) if attempt.rewritten else None
+        usages = Usages(compiled, rewritten)
 
-    rewritten = compiled.problem is not problem
-    pieces = _as_written(problem, list(usages.pieces())) if rewritten else list(usages.pieces())
-    split = attempt.method.splits(traits)
+    reduced = compiled.problem is not prepared.problem  # By CVXPY, to a real or a convex problem.
+    pieces = _as_written(problem, list(usages.pieces()), gp) if reduced else list(usages.pieces())
+    if consensus:
+        pieces.append(Piece(consensus.constraint, False, Usage.CONSENSUS))
+    split = method.splits(traits)
     clashing = [piece for piece in pieces if split and piece.usage & Usage.CLASH]
-    compact, form = compiled.form.compact, compiled.form
+    form, family = compiled.form, method.algorithm.name
     summary = [
-        ("form", f"{attempt.method.form}: {STATEMENTS[attempt.method.form]}"),
+        ("method", _choice(method, attempt)),
+        ("source", method.citation),
+        ("guarantee", method.guarantee(traits)),
+        *([("algorithm", _family(method))] if family != method.name else []),
+        ("form", f"{method.form}: {STATEMENTS[method.form]}"),
         ("size", f"{form.n:,} entries in x, and {form.m:,} in the affine rows Kx + c"),
-        *_rewritings(problem, gp, rewritten),
-        ("separable", _separability(clashing, [] if rewritten else usages.contested_variables())),
-        ("compact", "yes: X bounds every variable" if compact else "no: X leaves some variable unbounded"),
-        *([("network", _network(model.graph))] if model else []),
-        ("algorithm", _choice(attempt)),
-        ("guarantee", attempt.method.guarantee(traits)),
+        *_rewritings(problem, gp, reduced, rewritten),
+        ("separable", _separability(clashing, [] if reduced else usages.contested_variables())),
+        ("compact", "yes: X bounds every variable" if form.compact else "no: X leaves some variable unbounded"),
+        *([("network", _network(network.graph))] if network else []),
     ]
     page = (
         Grid(summary),
-        Grid(list(_role_rows(pieces, attempt.method.form, split)), ("role", "term or constraint", "how"), code=[1]),
-        Grid([("hint", hint) for hint in _hints(pieces, [] if rewritten else compiled.model.coned)]),
+        Grid(list(_role_rows(pieces, method, split)), ("role", "term or constraint", "how"), code=[1]),
+        Grid([("hint", hint) for hint in _hints(pieces, [] if reduced else compiled.model.coned)]),
     )
-    return Explanation(attempt.method.form, attempt.method.algorithm.name, not clashing, compact, page)
+    return Explanation(method.form, family, not clashing, form.compact, page, method.name)
 
 
-def _as_written(problem: cp.Problem, pieces: list[Piece]) -> list[Piece]:
+def _as_written(problem: cp.Problem, pieces: list[Piece], gp: bool) -> list[Piece]:
     """CVXPY's reductions keep the ids of constraints, but nothing by which to tell the objective's terms apart."""
+    objective = problem.objective.expr
     usage = reduce(or_, (piece.usage for piece in pieces if piece.in_objective), Usage(0))
-    written = {own.id: own for own in (*problem.constraints, *problem.variables())}
-    others = (
-        replace(own, subject=written.get(own.subject.id, own.subject))
-        for own in pieces
-        if not own.in_objective and (own.subject.id in written or own.usage & Usage.CLASH)
+    if gp and not usage and not objective.is_log_log_affine():  # CVXPY has lifted a maximum by itself.
+        usage = Usage.EPIGRAPH_ROWS
+    written = {subject.id: subject for subject in (*problem.constraints, *problem.variables())}
+    constraints = (
+        replace(piece, subject=written.get(piece.subject.id, piece.subject))
+        for piece in pieces
+        if not piece.in_objective and (piece.subject.id in written or piece.usage & Usage.CLASH)
     )
-    return [Piece(problem.objective.expr, True, usage), *others]
+    return [Piece(objective, True, usage), *constraints]
 
 
-def _rewritings(problem: cp.Problem, gp: bool, rewritten: bool) -> Iterator[tuple[str, str]]:
-    steps = ["x holds the logarithms of the variables" if gp else "x holds real and imaginary parts"] * rewritten
+def _rewritings(problem: cp.Problem, gp: bool, reduced: bool, rewritten: Rewritten | None) -> Iterator[tuple[str, str]]:
+    steps = []
+    if reduced:
+        steps.append("x holds the logarithms of the variables" if gp else "x holds real and imaginary parts")
     if isinstance(problem.objective, cp.Maximize):
         steps.append("the objective is maximised by minimising its negative")
+    if rewritten:
+        steps += rewritten.summary()
     if steps:
-        yield "rewritten", ", and ".join(steps)
+        yield "rewritten", "; ".join(steps)
 
 
 def _separability(clashing: list[Piece], variables: list[cp.Variable]) -> str:
@@ -120,7 +143,7 @@ def _separability(clashing: list[Piece], variables: list[cp.Variable]) -> str:
     firsts = {(piece.functions, piece.usage): piece for piece in reversed(clashing)}.values()
     named = clashing if len(clashing) <= NAMED else sorted(firsts, key=clashing.index)[:NAMED]
     who = listed([_name(piece) for piece in named], len(clashing))
-    where = f" on {listed([spell(own) for own in variables[:NAMED]], len(variables))}" if variables else ""
+    where = f" on {listed([spell(variable) for variable in variables[:NAMED]], len(variables))}" if variables else ""
     clash = (
         f"{who} clash{where}"
         if len(clashing) > 1
@@ -133,17 +156,26 @@ def _network(graph: Graph) -> str:
     return f"{graph.size:,} agents and {graph.tails.size:,} edges: consensus is kept by exchanges between neighbours"
 
 
-def _choice(attempt: Attempt) -> str:
-    handover = " If it stalls, another method or metric takes over." if attempt.budget < np.inf else ""
-    return f"{attempt.method.name} {attempt.method.manner}, because {attempt.reason}.{handover}"
+def _choice(method: Method, attempt: Attempt) -> str:
+    sentences = [f"{method.name} {attempt.method.manner}, because {attempt.reason}."]
+    if method is not attempt.method:
+        sentences.append("Each set gets the method that suits its size.")
+    if attempt.budget < np.inf:
+        sentences.append("If it stalls, another method or metric takes over, perhaps on another form.")
+    return " ".join(sentences)
 
 
-def _role_rows(pieces: list[Piece], form: str, split: bool) -> Iterator[tuple[str, str, str]]:
+def _family(method: Method) -> str:
+    family = f"{method.algorithm.name} is the family that it belongs to."
+    return f"{family} With no constraints there are no queues." if method.form == "composite" else family
+
+
+def _role_rows(pieces: list[Piece], method: Method, split: bool) -> Iterator[tuple[str, str, str]]:
     """A row for each piece, or in a large model for the first few of each kind."""
     kinds: dict[tuple, list[Piece]] = {}
     for piece in pieces:
         kinds.setdefault((piece.in_objective, piece.usage, piece.functions), []).append(piece)
-    groups = [(*role_of(alike[0], form, split), alike) for alike in kinds.values()]
+    groups = [(*role_of(alike[0], method, split), alike) for alike in kinds.values()]
     groups.sort(key=lambda group: ORDER.index(group[0][0]))
     shown = FEW_PIECES if len(pieces) <= FEW_PIECES else NAMED if len(groups) <= FEW_PIECES // NAMED else 1
     for roles, how, alike in groups[:FEW_PIECES]:

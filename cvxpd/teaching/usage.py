@@ -19,7 +19,10 @@ from cvxpd.canon.reading.classes import class_of
 from cvxpd.canon.reading.tape import joined_rows
 from cvxpd.canon.reading.tree import bottom_up
 from cvxpd.canon.shaping.placement import PlacedTerm
+from cvxpd.functions.base import Function
+from cvxpd.functions.block import Block
 from cvxpd.linalg.arrays import Array
+from cvxpd.teaching.rewriting import Rewritten, is_polyhedral
 from cvxpd.teaching.spelling import limits_of, unwrapped
 
 
@@ -28,6 +31,9 @@ class Usage(IntFlag):
 
     SMOOTH_ON_X = auto()
     SMOOTH_SPLIT = auto()
+    #: A barrier is smooth only inside its domain, and a rough function is neither smooth nor a barrier.
+    BARRIER_ON_X = auto()
+    BARRIER_SPLIT = auto()
     ROUGH_ON_X = auto()
     ROUGH_SPLIT = auto()
     SET_ON_X = auto()
@@ -40,9 +46,19 @@ class Usage(IntFlag):
     CLASH = auto()
     #: A new variable stands in for a non-linear argument.
     LIFTED = auto()
+    #: The compiler has no prox for it, and took CVXPY's cones.
     CONED = auto()
+    #: The constraint that a network keeps by communication.
+    CONSENSUS = auto()
+    #: In a rewritten form: replaced by its epigraph, which is polyhedral or not, or by its cliques.
+    EPIGRAPH_ROWS = auto()
+    EPIGRAPH_CONES = auto()
+    CLIQUES = auto()
+    #: A bound that has made way for a cone on the same variables.
+    BOUND_ON_ROW = auto()
 
-    SPLIT = SMOOTH_SPLIT | ROUGH_SPLIT | SET_SPLIT
+    ON_X = SMOOTH_ON_X | BARRIER_ON_X | ROUGH_ON_X | SET_ON_X
+    SPLIT = SMOOTH_SPLIT | BARRIER_SPLIT | ROUGH_SPLIT | SET_SPLIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +78,19 @@ NOTHING: Contents = 0, frozenset()
 
 
 class Usages:
-    """Each usage is first marked on rows of the table: an atom's on its argument, and a constraint's on its own."""
+    """Each usage is first marked on rows of the table: an atom's on its argument, and a constraint's on its rows."""
 
-    def __init__(self, compiled: Compiled) -> None:
+    def __init__(self, compiled: Compiled, rewritten: Rewritten | None) -> None:
+        """`rewritten` is given if the solve runs on the rewritten form."""
         self.compiled, self.model, self.terms = compiled, compiled.model, compiled.assembly.terms
+        self._rewritten = rewritten
         self._of_arguments, self._of_constraints = np.zeros((2, self.terms.offsets.size), int)
         self._placed = compiled.assembly.placement.placed
         self._mark_rows()
         self._contested = self._mark_clashes()
-        self._own, self._under = self._contents_by_node(), dict[int, Contents]()
+        #: By a node's id: the contents of that node alone, and of the whole tree under it.
+        self._at_node = self._contents_by_node()
+        self._under: dict[int, Contents] = {}
 
     def pieces(self) -> Iterator[Piece]:
         for term in summands(self.compiled.problem.objective.expr):
@@ -79,8 +99,8 @@ class Usages:
         for trace in self.model.traces:
             usage, functions = self._contents(trace.constraint.args)
             approximated = trace.constraint.args[0].size and not trace.rows.size
-            own = Usage.CONED if approximated else _union(self._of_constraints[trace.rows])
-            yield Piece(trace.constraint, False, Usage(usage & (Usage.LIFTED | Usage.CONED) | own), functions)
+            of_rows = Usage.CONED if approximated else _union(self._of_constraints[trace.rows])
+            yield Piece(trace.constraint, False, Usage(usage & (Usage.LIFTED | Usage.CONED) | of_rows), functions)
         for variable, rows in self._attribute_rows:
             yield Piece(variable, False, Usage(_union(self._of_constraints[rows])))
 
@@ -94,14 +114,15 @@ class Usages:
         for root in roots:
             for node in bottom_up(root, self._under):
                 parts = [self._under.get(id(arg), NOTHING) for arg in node.args]
-                self._under[id(node)] = _merged([*parts, *self._own.get(id(node), [])])
+                self._under[id(node)] = _merged([*parts, *self._at_node.get(id(node), [])])
         return _merged([self._under[id(root)] for root in roots])
 
     def _contents_by_node(self) -> dict[int, list[Contents]]:
-        own, tape = defaultdict[int, list[Contents]](list), self.model.tape
+        contents: dict[int, list[Contents]] = defaultdict(list)
+        tape = self.model.tape
         for application in tape.applications:
             usage = _union(self._of_arguments[application.rows])
-            own[id(application.source)].append((usage, frozenset([application.function.name])))
+            contents[id(application.source)].append((usage, frozenset([application.function.name])))
         quadratics = [quadratic.source for quadratic in tape.quadratics]
         for usage, nodes in {
             Usage.QUADRATIC: quadratics,
@@ -109,19 +130,41 @@ class Usages:
             Usage.CONED: self.model.coned,
         }.items():
             for node in nodes:
-                own[id(node)].append((usage.value, frozenset()))
-        return own
+                contents[id(node)].append((usage.value, frozenset()))
+        return contents
 
     def _mark_rows(self) -> None:
         terms = self.terms
         for site in self._placed:
             marks, rows = self._marks_of(site)
-            marks[rows] |= _usage_of(site)
+            marks[rows] |= self._usage_of(site)
         usages = np.where(terms.is_equation, Usage.EQUATION, Usage.INEQUALITY)
         usages[(self._picked[terms.rows] >= 0) & ~np.isin(terms.rows, self.compiled.assembly.boxes.rows)] = Usage.BOUND
         filled = terms.linear.counts[terms.rows] > 0
         np.bitwise_or.at(self._of_constraints, terms.sources[filled], usages[filled])
         self._of_constraints[joined_rows(self.model.sharing)] |= Usage.LIFTED
+        if self._rewritten:
+            displaced = self.compiled.assembly.boxes.setting_bounds_of(self._rewritten.bounds_moved_to_rows)
+            self._of_constraints[displaced] |= Usage.BOUND_ON_ROW
+
+    def _usage_of(self, site: PlacedTerm) -> Array | Usage:
+        """In the form that is solved: one for the whole site, or one for each of its groups."""
+        block, rewritten = self._block_of(site), self._rewritten
+        if rewritten is None or block is None:
+            return _placed(site.term.function, site.on_x)
+        if rewritten.lifts(block):
+            return Usage.EPIGRAPH_ROWS if is_polyhedral(block) else Usage.EPIGRAPH_CONES
+        if site.on_x or rewritten.on_variables(block):
+            return _placed(site.term.function, on_x=True)
+        split = _placed(site.term.function, on_x=False)
+        return np.where(cliques, Usage.CLIQUES, split) if (cliques := rewritten.in_cliques(block)).any() else split
+
+    def _block_of(self, site: PlacedTerm) -> Block | None:
+        """The block of the form that holds a site. The summands of inequalities share that of their sublevel set."""
+        if site.block is not None or site.term.source is None:
+            return site.block
+        sublevels = self.compiled.assembly.placement.sublevels
+        return next(block for _, block, sources in sublevels if site.term.source[0] in sources)
 
     def _marks_of(self, site: PlacedTerm) -> tuple[Array, Array]:
         """The marks that a site belongs to, and a row of them for each of its groups."""
@@ -131,7 +174,7 @@ class Usages:
         return self._of_constraints if term.function.is_set else self._of_arguments, term.rows[-1]
 
     def _mark_clashes(self) -> Array:
-        """Find the columns on which a non-smooth term was split from a rival, and mark everything that is in its way.
+        """Find the columns that a split non-smooth term shares with another term or a bound, and mark all of those.
 
         Terms of one kind share a site, however they were spelled. Within it they clash only on plain variables.
         """
@@ -190,7 +233,7 @@ class Usages:
         owners = self._variable_of_column[self._picked[rows]]
         order = np.argsort(owners, kind="stable")
         groups = np.split(rows[order], np.searchsorted(owners[order], np.arange(len(self.model.variables))))[1:]
-        return [(variable, own) for (variable, _), own in zip(self.model.variables, groups) if limits_of(variable)]
+        return [(variable, rows) for (variable, _), rows in zip(self.model.variables, groups) if limits_of(variable)]
 
 
 def summands(objective: Expression) -> Iterator[Expression]:
@@ -218,12 +261,14 @@ def _scaled(node: Expression) -> Expression | None:
     return None
 
 
-def _usage_of(site: PlacedTerm) -> Usage:
-    if site.term.function.is_set:
-        return Usage.SET_ON_X if site.on_x else Usage.SET_SPLIT
-    if site.term.function.smooth:
-        return Usage.SMOOTH_ON_X if site.on_x else Usage.SMOOTH_SPLIT
-    return Usage.ROUGH_ON_X if site.on_x else Usage.ROUGH_SPLIT
+def _placed(function: Function, on_x: bool) -> Usage:
+    if function.is_set:
+        return Usage.SET_ON_X if on_x else Usage.SET_SPLIT
+    if function.smooth:
+        return Usage.SMOOTH_ON_X if on_x else Usage.SMOOTH_SPLIT
+    if function.barrier:
+        return Usage.BARRIER_ON_X if on_x else Usage.BARRIER_SPLIT
+    return Usage.ROUGH_ON_X if on_x else Usage.ROUGH_SPLIT
 
 
 def _union(marks: Array) -> int:
@@ -232,6 +277,7 @@ def _union(marks: Array) -> int:
 
 def _merged(parts: list[Contents]) -> Contents:
     usage, functions = NOTHING
-    for own_usage, own_functions in parts:
-        usage, functions = usage | own_usage, functions | own_functions
+    for part_usage, part_functions in parts:
+        usage |= part_usage
+        functions |= part_functions
     return usage, functions

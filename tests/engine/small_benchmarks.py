@@ -12,9 +12,9 @@ SCALES = {"robust_pca": 0.2, "fused_signal": 0.02, "network_utility": 0.05, "max
 
 def growing_support(weight):
     """A lasso whose working sets outgrow pivoting, and for a small weight the working sets themselves."""
-    rng, x = np.random.default_rng(0), cp.Variable(1200)
-    A = rng.normal(size=(500, 1200))
-    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - rng.normal(size=500)) + weight * cp.norm1(x)))
+    rng, x = np.random.default_rng(0), cp.Variable(2400)
+    A = rng.normal(size=(700, 2400))
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - rng.normal(size=700)) + weight * cp.norm1(x)))
 
 
 MODELS = (
@@ -22,7 +22,7 @@ MODELS = (
     | {f"structured.{name}": partial(structured.build, name, 0, SCALES.get(name, 0.1)) for name in structured.BUILDERS}
     | {f"reported.{build.__name__}": build for build, value in reported.EXPECTED.items() if value != "refused"}
     | {f"screened.{name}": partial(structured.build, name, 0, 0.8) for name in ("lasso", "group_lasso")}
-    | {"screened.growing": partial(growing_support, 20), "screened.outgrown": partial(growing_support, 1)}
+    | {"screened.growing": partial(growing_support, 40), "screened.outgrown": partial(growing_support, 3)}
     | {"operators.fourier": lambda: operators.fourier(0, side=32).problem()}
     | {"operators.tomography": lambda: operators.tomography(0, side=24, views=9).problem()}
     | {"operators.basis_pursuit": lambda: operators.basis_pursuit(0, n=2048)[0]}

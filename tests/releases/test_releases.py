@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import program_1
+import program_2
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import cvxpd
@@ -38,8 +40,8 @@ def test_a_consensus_constraint_keeps_its_graph(made):
 
 def test_reports_keep_every_field(made):
     report, network = made["report"], made["network"]
-    for own in (report, network, *report.history, made["seen"]):
-        assert set(vars(own)) == {field.name for field in fields(own)}
+    for record in (report, network, *report.history, made["seen"]):
+        assert set(vars(record)) == {field.name for field in fields(record)}
     assert len(report.history) == report.num_iters
     assert_allclose([report.history[-1].value_of("x"), made["seen"].value_of("x")], [SOLUTION] * 2, atol=1e-6)
     assert_allclose(list(network.local.values()), [[1, 2]] * 3, atol=1e-3)
@@ -60,3 +62,34 @@ def test_a_problem_with_an_operator_keeps_its_answer_and_solves_again():
     problem.var_dict["x"].value = None
     problem.solve(solver="PDHOMOTOPY")
     assert_allclose(problem.var_dict["x"].value, [4, 2, 1], atol=1e-4)
+
+
+@pytest.fixture(params=["stored", "made now"])
+def second(request):
+    stored = Path(__file__).with_name("stored_2.pickle")
+    return pickle.loads(stored.read_bytes() if request.param == "stored" else pickle.dumps(program_2.run()))
+
+
+def test_the_second_release_s_problems_keep_their_answers_and_solve_again(second):
+    for name, (solution, options) in program_2.SOLUTIONS.items():
+        problem, x = second[name], second[name].var_dict["x"]
+        assert_allclose(x.value, solution, atol=1e-3)
+        assert problem.solver_stats.extra_stats.status == "optimal"
+        x.value = None
+        problem.solve(solver="PDHOMOTOPY", warm_start=False, **options)
+        assert_allclose(x.value, solution, atol=1e-3)
+        assert problem.solver_stats.extra_stats.method in ("admm", "pdhg", "lbfgs")
+
+
+def test_the_second_release_s_records_keep_their_values(second):
+    assert second["settings"] == program_1.SETTINGS
+    assert (second["by position"].rounds, second["by position"].method) == (9, None)
+    assert second["network"].value == pytest.approx(2, rel=1e-3) and second["network"].rounds > 0
+
+
+@pytest.mark.parametrize("name", ["stored_1.pickle", "stored_2.pickle"])
+def test_a_report_from_before_method_existed_gives_its_algorithm_instead(name):
+    report = pickle.loads(Path(__file__).with_name(name).read_bytes())["network"]
+    assert {report.method, *(progress.method for progress in report.history)} == {None}
+    assert f"method      {report.algorithm} on the" in str(report) and "None" not in str(report)
+    assert cvxpd.plot(report, ax=Figure().subplots()).get_legend().get_texts()[0].get_text() == report.algorithm

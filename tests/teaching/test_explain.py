@@ -102,7 +102,68 @@ def test_it_names_what_a_solve_starts_with(objective, options):
     problem.solve(solver="PDHOMOTOPY", max_iter=1, **options)
     report = problem.solver_stats.extra_stats
     assert (explanation.form, explanation.algorithm) == (report.form, report.algorithm)
+    assert str(explanation).split()[:2] == ["method", report.method] == ["method", explanation.method]
     assert f"in the {report.metric} metric" in prose(explanation)
+
+
+@pytest.mark.parametrize(
+    ("objective", "options", "method", "cited"),
+    [
+        (fit, {}, "lbfgs", "Nocedal"),
+        (fit + cp.norm1(x), {}, "active_set", "Pires"),
+        (fit + cp.norm(x), {}, "fista", "Teboulle"),
+        (fit + cp.norm(x), {"algorithm": cvxpd.VirtualQueue(adaptive=False)}, "proximal_gradient", "Teboulle"),
+        (cp.norm1(A @ x - b), {}, "admm", "Rachford"),
+        (cp.norm1(A @ x - b), {"metric": "diagonal"}, "pdhg", "Seidman"),
+        (cp.norm1(A @ x - b), {"algorithm": "virtual_queue"}, "virtual_queue", "Yu and Neely"),
+        (cp.norm1(A @ x - b), {"algorithm": "homotopy"}, "homotopy", "Wei"),
+    ],
+)
+def test_each_method_cites_its_source_and_no_other(objective, options, method, cited):
+    explanation = explained(objective, **options)
+    authors = "Nocedal", "Pires", "Teboulle", "Rachford", "Seidman", "Yu and Neely", "Wei"
+    assert (explanation.method, {name for name in authors if name in prose(explanation)}) == (method, {cited})
+    assert ("guarantee None" in prose(explanation)) == (method != "proximal_gradient")
+
+
+def test_roles_under_quasi_newton_steps():
+    T = cp.Variable((3, 3), PSD=True, name="T")
+    explanation = explained(cp.trace(T) - cp.log_det(T) + cp.norm1(T) + cp.sum_squares(T))
+    assert explanation.method == "lbfgs"
+    assert roles(explanation) == {
+        "trace(T)": ("f", "linear"),
+        "-log_det(T)": ("f", "gradient, inside its domain"),
+        "sum_squares(T)": ("f", "gradient"),
+        "norm1(T)": ("f~", "prox, which finds the entries at their kinks"),
+        "T is PSD": ("X", "implied by the domain of log_det"),
+    }
+
+
+def test_a_maximum_is_lifted_only_where_the_solve_lifts_it():
+    objective, limits = cp.max(A @ x), [cp.norm(A[:9] @ x) <= 1, cp.sum(x) == 1]
+    lifted, kept = (roles(explained(objective, limits, metric=metric)) for metric in ("auto", "diagonal"))
+    assert lifted["max(<90x60> @ x)"][1].startswith("lifted to its epigraph, as linear inequalities")
+    assert lifted["norm2(<9x60> @ x) <= 1"][1].startswith("lifted to cones")
+    assert kept["max(<90x60> @ x)"][1].startswith("prox") and kept["norm2(<9x60> @ x) <= 1"][1].startswith("projection")
+
+
+def test_only_the_sparse_one_of_two_matrices_is_split_into_cliques():
+    y, band = cp.Variable(160, name="y"), sp.eye_array(160, k=1).toarray()
+    limits = [(cp.diag(y) >> band + band.T).set_label("band"), (cp.diag(y) >> np.ones((160, 160))).set_label("full")]
+    found = {term[:4]: how for term, (_, how) in roles(explained(cp.sum(y), limits)).items()}
+    assert "cliques" in found["band"] and found["full"].startswith("projection")
+
+
+def test_a_cone_that_moves_to_its_variables():
+    T = cp.Variable((9, 9), PSD=True, name="T")
+    found = roles(explained(cp.trace(A[:9, :9] @ T), [cp.diag(T) == 1]))
+    assert found["T is PSD"][1] == "projection; clashes" and "moved to rows" in found["diag(T) == 1"][1]
+
+
+@pytest.mark.parametrize(("metric", "how"), [("exact", "KKT system"), ("diagonal", "gradient")])
+def test_a_quadratic_form_is_factored_or_differentiated(metric, how):
+    explanation = explained(cp.quad_form(x, A.T @ A), [cp.sum(x) == 1], metric=metric)
+    assert how in roles(explanation)["quad_form(x, <60x60>)"][1]
 
 
 def test_fallbacks_and_hints():

@@ -14,6 +14,7 @@ from cvxpd.forms import Point
 
 Settings = TypeVar("Settings", bound=Algorithm)
 
+UNPROVED = "None for the version that runs here. The stopping test checks its answer."
 NO_FACTORISATION = "The exact metric's factorisation would not fit in memory. Use primal_dual with metric='diagonal'."
 
 
@@ -85,10 +86,9 @@ class Method(ABC, Generic[Settings]):
         """What is proved for this very run."""
         if self.theorem is not None and not self.settings.adaptive:
             return self.theorem
-        none = "None for this adaptive version. The stopping test checks its answer."
         if self.theorem is None:
-            return none
-        return f"{none} With cvxpd.{self.algorithm.__name__}(adaptive=False): {self.theorem}"
+            return UNPROVED
+        return f"{UNPROVED} With cvxpd.{self.algorithm.__name__}(adaptive=False): {self.theorem}"
 
     @abstractmethod
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from cvxpd.algorithms.homotopy import smoothing_stage
-from cvxpd.engine.methods.base import Method, Step
+from cvxpd.engine.methods.base import UNPROVED, Method, Step
 from cvxpd.engine.methods.homotopy import FixedHomotopy
 from cvxpd.engine.methods.pdhg import PDHG
 from cvxpd.engine.methods.stages import RestartedMethod, Stage, stage_lengths
@@ -105,6 +105,10 @@ class ProjectingHomotopy(_Projecting, FixedHomotopy):
         if isinstance(traits, NetworkTraits) and traits.priced:
             return "homotopy cannot keep a coupling by `total`. Leave algorithm='auto', or use 'primal_dual'."
         return None
+
+    def guarantee(self, traits: Traits) -> str:
+        """The paper's theorem needs a compact X, and here each step minimises over an agent's equations instead."""
+        return UNPROVED
 
 
 class ProjectingPDHG(_Projecting, PDHG):

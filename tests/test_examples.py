@@ -46,7 +46,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_the_quickstart_agrees_with_its_peers(run):
-    values = dict(re.findall(r"^(\w+) +optimal +(\S+)", run(EXAMPLES / "quickstart.py"), re.MULTILINE))
+    values = dict(re.findall(r"^(\w+) +\S+ +optimal +(\S+)", run(EXAMPLES / "quickstart.py"), re.MULTILINE))
     assert list(values) == ["PDHOMOTOPY", "SCS", "ECOS"]
     assert float(values["PDHOMOTOPY"]) == pytest.approx(float(values["ECOS"]), rel=1e-5)
 

@@ -8,7 +8,9 @@ import cvxpd
 
 def state(problem):
     """Everything that a solve replaces."""
-    held = [variable.value for variable in problem.variables()] + [own.dual_value for own in problem.constraints]
+    held = [variable.value for variable in problem.variables()] + [
+        constraint.dual_value for constraint in problem.constraints
+    ]
     return [*held, *vars(problem).values(), *vars(problem._cache).values(), *problem._solver_cache.values()]
 
 
@@ -25,7 +27,9 @@ def test_the_default_solvers_agree(pursuit, capfd):
     for row in comparison.rows:
         assert row.status == "optimal" and row.value == pytest.approx(1.5, abs=1e-4) and row.violation < 1e-4
         assert min(row.num_iters, row.compile_time, row.solve_time) > 0
-    assert len(str(comparison).splitlines()) == 6
+    lines = [line.split()[:2] for line in str(comparison).splitlines()]
+    assert (len(lines), lines[0], lines[2:4]) == (6, ["solver", "method"], [["PDHOMOTOPY", "admm"], ["SCS", "-"]])
+    assert [row.method for row in comparison.rows] == ["admm", None, None, None]
     assert capfd.readouterr() == ("", "")
 
 

@@ -34,8 +34,8 @@ def test_curves_follow_the_history_and_mark_its_stages(report, solved):
 
 def test_other_axes(report):
     (line,) = cvxpd.plot(report, x="time", optimum=1.5).get_lines()
-    assert line.get_xydata().tolist() == [[own.seconds, abs(own.objective - 1.5)] for own in report.history]
-    on_network = replace(report, history=[replace(own, rounds=3 * own.iteration) for own in report.history])
+    assert line.get_xydata().tolist() == [[record.seconds, abs(record.objective - 1.5)] for record in report.history]
+    on_network = replace(report, history=[replace(record, rounds=3 * record.iteration) for record in report.history])
     ax = pyplot.subplots()[1]
     assert cvxpd.plot(on_network, x="rounds", y="objective", ax=ax) is ax
     assert ax.get_lines()[0].get_xdata()[-1] == 3 * report.num_iters and ax.get_yscale() == "linear"

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.reshape import reshape
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.error import DCPError, ParameterError
 
@@ -46,7 +47,7 @@ def total(parts: Mapping[Any, Any]) -> cp.Expression:
     return whole
 
 
-class EmptyTotal(cp.reshape):
+class EmptyTotal(reshape):
     """The scalar zero, for a rank that has no parts and so cannot know their shape.
 
     CVXPY refuses to index a scalar or to multiply it by a matrix, so those operations wait until the shape is known.

@@ -67,9 +67,9 @@ def against_peers(suite: str, usual_peers: dict[str, str], arguments: argparse.N
         if ours.failure or peer.failure:
             sys.exit(f"{name} gives no comparison: {ours} against {peer}")
         ratios[name] = ratio = peer.seconds / ours.seconds
-        own = seconds(ours.seconds), ours.iterations, seconds(ours.first), f"{ours.megabytes:.0f}"
+        cells = seconds(ours.seconds), ours.iterations, seconds(ours.first), f"{ours.megabytes:.0f}"
         theirs = peer.solver, seconds(peer.seconds), f"{peer.megabytes:.0f}"
-        row([f"`{name}`", *own, *theirs, f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"])
+        row([f"`{name}`", *cells, *theirs, f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"])
     print(f"\nGeometric mean {geometric_mean(ratios.values()):.1f}, least {min(ratios.values()):.2f}")
     return ratios
 
@@ -127,10 +127,10 @@ def resolve(arguments: argparse.Namespace) -> None:
             for _ in range(15):
                 problem = build()
                 (parameter,) = problem.parameters()
-                for own in times:
+                for milliseconds in times:
                     started = perf_counter()
                     problem.solve(solver=cvxpd.PDHOMOTOPY)
-                    own.append(1000 * (perf_counter() - started))
+                    milliseconds.append(1000 * (perf_counter() - started))
                     parameter.value = parameter.value * (1 + change * rng.standard_normal(parameter.shape))
             first, second = map(median, times)
             row([f"`{build.__name__}`", f"{change:.0%}", seconds(first), seconds(second), f"{first / second:.1f}"])

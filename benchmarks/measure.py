@@ -89,7 +89,7 @@ def _measure_here(model: str, solver: str, seed: int, scale: float, options: dic
     if problem.status == cp.OPTIMAL and not relative_violation(problem) <= 1e-4:
         failure = "violates a constraint"
     stats = problem.solver_stats
-    method = f"{stats.extra_stats.algorithm}, {stats.extra_stats.metric}" if solver == OURS else ""
+    method = f"{stats.extra_stats.method}, {stats.extra_stats.metric}" if solver == OURS else ""
     return Result(solver, failure, min(times), times[0], megabytes, float(problem.value), stats.num_iters or 0, method)
 
 

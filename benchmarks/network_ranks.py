@@ -30,11 +30,11 @@ JOBS = {"problem.solve": 1, "solve_network, 1 rank": 1, "solve_network, 2 ranks"
 
 def half(node, rows):
     """Correlated features in different units, and noisy labels."""
-    common, own = np.random.default_rng(0), np.random.default_rng(1 + node)
+    common, private = np.random.default_rng(0), np.random.default_rng(1 + node)
     mixing = (np.eye(FEATURES) + 0.3 * common.standard_normal((FEATURES, FEATURES))) * np.logspace(-1, 1, FEATURES)
-    features = own.standard_normal((rows // 2, FEATURES)) @ mixing
+    features = private.standard_normal((rows // 2, FEATURES)) @ mixing
     scores = features @ np.linalg.solve(mixing, 0.5 * common.standard_normal(FEATURES))
-    return features, np.sign(scores + own.logistic(size=len(scores)))
+    return features, np.sign(scores + private.logistic(size=len(scores)))
 
 
 def build(job, halves, comm):

@@ -1,1 +1,1 @@
-"""The three methods, a recurrence each. They never print, time themselves or decide when to stop."""
+"""The recurrences, each as an endless generator. They never print, time themselves or decide when to stop."""

@@ -17,7 +17,7 @@ class Smoothed(NamedTuple):
     x: Array
     theta: float
     dual: Array
-    #: The tentative multiplier, for which x is the minimiser.
+    #: The multiplier after the momentum step, for which x is the minimiser.
     extrapolated: Array
 
 
@@ -26,7 +26,8 @@ def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> I
 
     The paper's dual step is mu, which assumes |A| <= 1. Its smooth part f must be zero.
     """
-    previous, theta, previous_theta = dual, 1.0, 1.0
+    previous = dual
+    theta = previous_theta = 1.0
     while True:
         extrapolated = along(dual, previous, -theta * (1 / previous_theta - 1))
         x = problem.minimise(centre, extrapolated, mu)
@@ -36,11 +37,12 @@ def smoothing_stage(problem: Saddle, centre: Array, dual: Array, mu: float) -> I
 
 
 def averaged(states: Iterable[Smoothed]) -> Iterator[tuple[Smoothed, Array]]:
-    """Each with the mean of the x so far, in the weights 1 / theta."""
-    average, S = None, 0.0
+    """Each state, with the mean of the x so far, in the weights 1 / theta."""
+    average = None
+    total_weight = 0.0
     for state in states:
-        S += 1 / state.theta
-        average = state.x if average is None else along(average, state.x, 1 / (state.theta * S))
+        total_weight += 1 / state.theta
+        average = state.x if average is None else along(average, state.x, 1 / (state.theta * total_weight))
         yield state, average
 
 

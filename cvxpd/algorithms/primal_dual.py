@@ -1,4 +1,4 @@
-"""The primal-dual method, which is Chebyshev-accelerated when its metric is.
+"""The primal-dual hybrid gradient method (PDHG), which is Chebyshev-accelerated when its metric is.
 
 J. H. Seidman, M. Fazlyab, G. J. Pappas and V. M. Preciado, "A Chebyshev-accelerated primal-dual method for
 distributed optimization".
@@ -27,18 +27,18 @@ def primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float, rho: float =
 
 
 def anchored_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> Iterator[tuple[Array, Array]]:
-    """Halpern's iteration: the same step, over-relaxed and then drawn back towards the start by 1 / (t + 2)."""
+    """Halpern's iteration: the over-relaxed step, averaged with the start, which has the weight 1 / (t + 2)."""
     first_x, first_nu = x, nu
     relaxation = 1.5 if problem.lipschitz else 2.0
     for t in count():
         new_x, new_nu = next(primal_dual(problem, x, nu, alpha))
         yield new_x, new_nu
-        x = _drawn_back(x, new_x, first_x, relaxation, 1 / (t + 2))
-        nu = _drawn_back(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
+        x = _anchored(x, new_x, first_x, relaxation, 1 / (t + 2))
+        nu = _anchored(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
 
 
 @entrywise
-def _drawn_back(old: Array, new: Array, anchor: Array, relaxation: float, share: float) -> Array:
+def _anchored(old: Array, new: Array, anchor: Array, relaxation: float, share: float) -> Array:
     return (1 - share) * (old + relaxation * (new - old)) + share * anchor
 
 
@@ -56,16 +56,16 @@ def douglas_rachford(
     project: Callable[[Array], Array],
     x: Array,
     v: Array,
-    advance: Callable[[Array, Array], Array],
+    update: Callable[[Array, Array], Array],
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """The same method in the exact metric, where G is a projector and x and nu merge into v = x - alpha nu.
+    """Douglas-Rachford splitting: PDHG where G is a projector, so that x and nu merge into v = x - alpha nu.
 
-    It starts from a v and its prox x, and also yields the residual of each step. Plainly, `advance` adds that to v.
+    It starts from a v and its prox x, and also yields each step's residual. The plain `update` adds that to v.
     """
     while True:
         residual = project(_reflected(v, x))
         residual -= x
-        v = advance(v, residual)
+        v = update(v, residual)
         x = prox(v)
         yield x, v, residual
 

@@ -1,4 +1,4 @@
-"""What the two methods for Ax = b need to know about a problem."""
+"""The saddle-point problem on which homotopy and PDHG run."""
 
 from typing import Protocol
 

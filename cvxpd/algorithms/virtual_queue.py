@@ -25,7 +25,7 @@ class Composite(Protocol):
     def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
         """The minimiser over X of d'u + f~(u) + w'g~(u) + alpha |u - x|^2."""
 
-    def bend(self, x: Array, u: Array, w: Array) -> float:
+    def curvature(self, x: Array, u: Array, w: Array) -> float:
         """<gradient(u, w) - gradient(x, w), u - x>."""
 
     def inner(self, a: Array, b: Array) -> float:
@@ -58,27 +58,33 @@ def accelerated_queue(
 ) -> Iterator[Queued]:
     """The same step with constraints scaled by rho, alpha found by backtracking, and momentum with restarts.
 
-    While Q stands still, this is FISTA on the augmented Lagrangian. Q moves once its move would be `patience` times
-    the size of a step. With no constraints it is plain FISTA.
+    While Q stands still, this is FISTA on the augmented Lagrangian, whose multiplier estimate is
+    w = max(0, Q + rho G(x)). Q moves to w once |w - Q|^2 / rho is `patience` times alpha |step|^2, so a larger
+    patience solves each inner problem more accurately. With no constraints it is plain FISTA.
     """
-    ahead, t = x, 1.0
+    extrapolated, t = x, 1.0
     while True:
-        G = problem.constraints(ahead)
+        G = problem.constraints(extrapolated)
         w = np.maximum(0, Q + rho * G)
-        d = problem.gradient(ahead, w)
-        while True:
-            new = problem.minimise(ahead, d, w, alpha)
-            new_G, step = problem.constraints(new), new - ahead
+        d = problem.gradient(extrapolated, w)
+        while True:  # Raise alpha until 2 alpha |step|^2 bounds the curvature along the step.
+            new = problem.minimise(extrapolated, d, w, alpha)
+            step = new - extrapolated
+            new_G = problem.constraints(new)
             new_w = np.maximum(0, Q + rho * new_G)
-            bend, length = problem.bend(ahead, new, w) + (new_w - w) @ (new_G - G), problem.inner(step, step)
-            if bend <= 2.000001 * alpha * length or not 0 < length < np.inf or alpha > 1e150:
+            curvature = problem.curvature(extrapolated, new, w) + (new_w - w) @ (new_G - G)
+            squared_step = problem.inner(step, step)
+            if curvature <= 2.000001 * alpha * squared_step or not 0 < squared_step < np.inf or alpha > 1e150:
                 break
-            alpha = min(max(1.5 * alpha, 0.55 * bend / length), 100 * alpha) if np.isfinite(bend) else 100 * alpha
+            needed = 0.55 * curvature / squared_step if np.isfinite(curvature) else np.inf
+            alpha = min(max(1.5 * alpha, needed), 100 * alpha)
         yield Queued(new, w, Q, alpha)
-        if Q.size and patience * alpha * length <= (new_w - Q) ** 2 @ (1 / rho):
+        if Q.size and patience * alpha * squared_step <= (new_w - Q) ** 2 @ (1 / rho):
             Q = new_w
         move = new - x
-        t = 1.0 if problem.inner(step, move) < 0 else t
+        if problem.inner(step, move) < 0:  # The step opposes the momentum, so restart.
+            t = 1.0
         next_t = (1 + sqrt(1 + 4 * t**2)) / 2
-        x, ahead, t = new, new + (t - 1) / next_t * move, next_t
+        extrapolated = new + (t - 1) / next_t * move
+        x, t = new, next_t
         alpha *= 0.9

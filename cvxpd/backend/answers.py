@@ -45,7 +45,7 @@ class Answer:
 def answer(
     prepared: Prepared, result: Result, x: Array, weights: Array, driver: Driver, monitor: Monitor, **traffic: Any
 ) -> Answer:
-    """The variables get their values from x, and the constraints theirs from the ending's candidate."""
+    """The variables get their values from x, and the constraints theirs from the result's candidate."""
     if driver.pending is not None and result.end is End.FAILED:
         raise driver.pending
     prepared.compiled.check_curvature(x)
@@ -111,10 +111,11 @@ def _restored(prepared: Prepared, x: Array, duals: dict, status: str = cp.OPTIMA
 
 
 def _clues(prepared: Prepared, result: Result) -> dict[str, dict[int, Array]]:
+    """What `diagnose` needs besides the solution: the ray if there is one, and at a limit the dual residual."""
     form, point = prepared.compiled.form, result.candidate
 
     def by_variable(move: Array) -> dict[int, Array]:
-        """In a geometric program, for the variables' logarithms."""
+        """A change of x as changes of the variables, or in a geometric program of their logarithms."""
         size = largest(move) or 1.0
         parts = _restored(prepared, move / size, {}).primal_vars.items()
         return {key: size * (np.log(part) if prepared.gp else as_array(part)) for key, part in parts}
@@ -122,6 +123,6 @@ def _clues(prepared: Prepared, result: Result) -> dict[str, dict[int, Array]]:
     if result.end is End.DESCENT:
         return {RAY: by_variable(point.x)}
     if result.end in (End.ITERATIONS, End.TIME, End.CALLBACK):
-        curvature = 0.0 if form.P is None else form.P.apply(point.x)
-        return {DUAL_RESIDUAL: by_variable(point.g + form.K.T.apply(point.y) + curvature)}
+        Px = 0.0 if form.P is None else form.P.apply(point.x)
+        return {DUAL_RESIDUAL: by_variable(point.g + form.K.T.apply(point.y) + Px)}
     return {}

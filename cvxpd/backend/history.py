@@ -14,8 +14,8 @@ MOST_BYTES = 200_000_000
 class History:
     """Keeps the first and last records, those that open a stage, and those whose iteration is a round number.
 
-    A number is round if it has few significant binary digits, so the records lie evenly on a logarithmic axis. To make
-    room, one digit fewer is allowed. Stages are thinned in the same way once they take most of the room themselves.
+    A number is round if it has at most d significant binary digits, so the records lie evenly on a logarithmic axis.
+    To make room, d is lowered by one. Stages are thinned in the same way once they take most of the room themselves.
     """
 
     def __init__(self) -> None:
@@ -48,6 +48,6 @@ class History:
 
 
 def _is_round(number: int, digits: int) -> bool:
-    """One digit leaves the powers of two. Each digit fewer leaves every other one of those that remain."""
+    """With one digit the powers of two are round. Each digit fewer than one keeps every other one of those."""
     significant = len(f"{number:b}".rstrip("0"))
     return significant <= max(digits, 1) and number.bit_length() % 2 ** max(1 - digits, 0) == 0

@@ -45,7 +45,7 @@ class Monitor:
 
     @property
     def wants_all(self) -> bool:
-        """The log asks for an extra look when it falls silent."""
+        """A history and a callback see every iterate. The log asks for one if it has printed nothing for a PAUSE."""
         if self.options.history or self.options.callback is not None:
             return True
         return self._latest is not None and self._log_is_silent()

@@ -52,12 +52,12 @@ class Homotopy(Algorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class PrimalDual(Algorithm):
-    """The primal-dual method. Giving a `degree` chooses the Chebyshev metric."""
+    """PDHG, which adaptively in the exact metric becomes ADMM. Giving a `degree` chooses the Chebyshev metric."""
 
     name = "primal_dual"
     #: The primal step. The dual step is the largest that the convergence theorem then allows.
     alpha: float | None = None
-    #: The augmentation of the Lagrangian. Only the published method has one.
+    #: The augmentation of the Lagrangian, which is not ADMM's penalty. Only the published method has one.
     rho: float = 0.0
     #: K, the degree of the Chebyshev metric.
     degree: int | None = None
@@ -65,7 +65,7 @@ class PrimalDual(Algorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class VirtualQueue(Algorithm):
-    """The virtual-queue method."""
+    """The virtual-queue method. With no constraint beyond X there are no queues, and a descent method runs."""
 
     name = "virtual_queue"
     #: The weight of the proximal term at the start.

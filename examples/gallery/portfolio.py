@@ -27,7 +27,7 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
     for leverage.value in leverages:
         problem.solve(solver=cvxpd.PDHOMOTOPY)
         portfolios.append(holdings.value)
-    estimated, actual = (np.sqrt([own @ matrix @ own for own in portfolios]) for matrix in (estimate, truth))
+    estimated, actual = (np.sqrt([w @ matrix @ w for w in portfolios]) for matrix in (estimate, truth))
     best = actual.argmin()
     print(f"true risk {actual[best]:.2f}% at leverage {leverages[best]:.1f}, and {actual[-1]:.2f}% at the loosest")
 

@@ -23,9 +23,9 @@ def fleet(size: int) -> tuple[dict[int, cp.Problem], nx.Graph, cp.Constraint]:
     rng, power, agents = np.random.default_rng(0), {}, {}
     for node in range(size):
         home = (rng.integers(3, 10) <= HOURS) & (rng.integers(17, 23) > HOURS)
-        power[node] = own = cp.Variable(24, bounds=[0, 7.0 * home])
-        wear = 0.003 * cp.sum_squares(own)
-        agents[node] = cp.Problem(cp.Minimize(TARIFF @ own + wear), [cp.sum(own) == rng.uniform(5, 30)])
+        power[node] = charge = cp.Variable(24, bounds=[0, 7.0 * home])
+        wear = 0.003 * cp.sum_squares(charge)
+        agents[node] = cp.Problem(cp.Minimize(TARIFF @ charge + wear), [cp.sum(charge) == rng.uniform(5, 30)])
     feeder = cvxpd.total(power) + size * HOUSEHOLD <= size * RATING
     return agents, nx.random_regular_graph(4, size, seed=0), feeder
 

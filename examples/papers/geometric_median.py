@@ -144,7 +144,9 @@ def main(folder, small, quick):
         points = median_points(size, dimension)
         iterations = 150 if small else 400 if quick else 3000
         runs = Experiment(median_network(size, connectivity), points, iterations).all_runs(small, quick)
-        best[size] = {name: [min(own, key=lambda run: run.score(c)) for c in (0, 1)] for name, own in runs.items()}
+        best[size] = {
+            name: [min(trials, key=lambda run: run.score(c)) for c in (0, 1)] for name, trials in runs.items()
+        }
         print(f"\n{size} agents: iterations (rounds) to {TARGET:g}, fitted exponent (0.8 is proved), best setting")
         print(f"{'':22}{'last iterate':>16}{'averaged iterate':>43}")
         for name, pair in best[size].items():

@@ -52,7 +52,7 @@ class Experiment:
             return self.measures(np.array(list(report.local.values())))[0]
 
         steps = ({"alpha": alpha, "rho": share * (1 / alpha - 1) / 2} for alpha, share in grid)
-        return min((cvxpd.PrimalDual(adaptive=False, degree=degree, **own) for own in steps), key=distance)
+        return min((cvxpd.PrimalDual(adaptive=False, degree=degree, **pair) for pair in steps), key=distance)
 
 
 def reaching(rows, level):

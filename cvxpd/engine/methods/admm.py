@@ -1,13 +1,13 @@
 """ADMM, in the form of Douglas-Rachford splitting, with a penalty for each coordinate that changes between stages.
 
 With u = (x, z), the problem is to minimise F(u) + x'Px/2 on the plane z = Kx + c, where F(u) = f(x) + h(z). For
-penalties D, and in the variables t of the cone scaling, an iteration is
+penalties rho, and in the variables t of the cone scaling, an iteration is
 
     r = project(2t - v) - t      one solve with the factored KKT matrix
     v = v + relaxation * r
-    t = prox of F at v           with the steps 1 / D
+    t = prox of F at v           with the steps 1 / rho
 
-so that D (v - t) is always a subgradient of F at t. A stage is a run of iterations with one factorisation.
+so that rho (v - t) is always a subgradient of F at t. A stage is a run of iterations with one factorisation.
 
 J. Douglas and H. H. Rachford, Trans. Amer. Math. Soc. 82, 1956. P. L. Lions and B. Mercier, SIAM J. Numer. Anal. 16,
 1979. J. Eckstein and D. P. Bertsekas, Math. Program. 55, 1992.
@@ -104,14 +104,15 @@ class ADMMState:
         Near a solution the iteration is almost linear. On a polyhedron the iterates then circle the solution, so a
         long stage ends best on their mean.
         """
-        D, feedback = self.penalties.values, self.penalties.set_residuals
-        prox = self.kkt.primal.function.prox(1 / D)
+        rho = self.penalties.values
+        feedback = self.penalties.set_residuals
+        prox = self.kkt.primal.function.prox(1 / rho)
         t, nu = self.kkt.scale(self.point)
-        v = t - nu / D
+        v = t - nu / rho
         if self.point is self.start:  # Any later point has come from a prox.
             t = prox(v)
         averaged = length // 2 if self.polyhedral and length >= AVERAGED_STAGE else 0
-        mean = np.zeros(D.size)
+        mean = np.zeros(rho.size)
 
         states = douglas_rachford(prox, self.kkt.project, t, v, self.update_rule(stage, length))
         for left, (t, v, residual) in zip(range(length, 0, -1), states):  # noqa: B007
@@ -129,13 +130,13 @@ class ADMMState:
 
     def update_rule(self, stage: int, length: int) -> Callable[[Array, Array], Array]:
         """The map from v and r to the next v: Anderson acceleration where there is curvature, or else relaxation."""
-        D = self.penalties.values
+        rho = self.penalties.values
         if not self.polyhedral and self.iterations >= WARM_UP:
-            return Anderson(D, min(length, MEMORY), bold=self.rule is Rule.MOVEMENT)
-        return Relaxed(D, self.first_relaxations if stage == 0 else ())
+            return Anderson(rho, min(length, MEMORY), bold=self.rule is Rule.MOVEMENT)
+        return Relaxed(rho, self.first_relaxations if stage == 0 else ())
 
     def point_at(self, t: Array, v: Array) -> Point:
-        """The point of the form for t = prox(v), whose subgradient is D (v - t)."""
+        """The point of the form for t = prox(v), whose subgradient is rho (v - t)."""
         return self.kkt.unscale(t, self.kkt.primal.weights * (v - t))
 
     def try_last_penalties(self) -> Iterator[Step]:
@@ -144,10 +145,10 @@ class ADMMState:
         With a cone scaling only a problem that has hardly changed is done so soon, and one step shows that.
         """
         self.kkt.refactor(self.penalties, self.start)
-        D = self.penalties.values
-        prox = self.kkt.primal.function.prox(1 / D)
+        rho = self.penalties.values
+        prox = self.kkt.primal.function.prox(1 / rho)
         t, nu = self.kkt.scale(self.start)
-        states = douglas_rachford(prox, self.kkt.project, t, t - nu / D, Relaxed(D, self.first_relaxations))
+        states = douglas_rachford(prox, self.kkt.project, t, t - nu / rho, Relaxed(rho, self.first_relaxations))
         for t, v, _ in islice(states, 1 if self.rule is Rule.CONE_SCALED else 2):
             yield Step(partial(self.point_at, t, v), due=True)
         self.penalties.loosen()

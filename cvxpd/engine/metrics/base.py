@@ -20,33 +20,41 @@ class Proximal:
     """The prox of a function in multiples of fixed weights, with the subgradient that its last call found."""
 
     def __init__(self, function: Separable, weights: Array, sign: float = 1.0) -> None:
-        self.function, self.weights, self._sign = function, weights, sign
+        self.function, self.weights = function, weights
+        self._sign = sign
         self._mu = np.nan
 
-    def __call__(self, centre: Array, slope: Array, mu: float) -> Array:
-        """The minimiser of function(u) + sign * slope'u + mu/2 |u - centre|^2. Its arguments must stay as they are."""
+    def __call__(self, centre: Array, gradient: Array, mu: float) -> Array:
+        """The minimiser of function(u) + sign * gradient'u + mu/2 |u - centre|^2. It keeps its arguments uncopied."""
         if mu != self._mu:
-            self._mu, self._stiffness = mu, one_if_alike(stiffness := mu * self.weights)
-            self._rate = self._sign / self._stiffness
-            self._descent = self.function.descent(1 / stiffness, self._rate)
-        self._last = centre, self._rate, slope
-        self.u = self._descent(centre, slope)
+            self._mu = mu
+            penalty = mu * self.weights
+            self._penalty = one_if_alike(penalty)
+            self._rate = self._sign / self._penalty
+            self._descent = self.function.descent(1 / penalty, self._rate)
+        self._last = centre, self._rate, gradient
+        self.u = self._descent(centre, gradient)
         return self.u
 
     def subgradient(self) -> Array:
-        return _subgradient(*self._last, self.u, self._stiffness)
+        return _subgradient(*self._last, self.u, self._penalty)
 
 
 class DualProximal:
-    """The same step for the sake of its subgradient, which may be quicker to find than the minimiser is."""
+    """The prox of the conjugate h*, at y + mu * weights * rows.
+
+    By Moreau's identity that is the subgradient which the prox of h finds. Some functions give it more quickly.
+    """
 
     def __init__(self, function: Separable, weights: Array) -> None:
-        self._proximal, self._mu = Proximal(function, weights, sign=-1.0), np.nan
+        self._proximal = Proximal(function, weights, sign=-1.0)
+        self._mu = np.nan
 
     def __call__(self, rows: Array, y: Array, mu: float) -> Array:
         self._last = rows, y, mu
         if mu != self._mu:
-            self._mu, self._ascent = mu, self._proximal.function.ascent(1 / (mu * self._proximal.weights))
+            self._mu = mu
+            self._ascent = self._proximal.function.ascent(1 / (mu * self._proximal.weights))
         if self._ascent:
             return self._ascent(y, rows)
         self._proximal(rows, y, mu)
@@ -54,18 +62,18 @@ class DualProximal:
 
     def pair(self) -> tuple[Array, Array]:
         """The last call's minimiser and subgradient."""
-        if self._ascent:  # That found no minimiser.
+        if self._ascent:  # The conjugate's prox found no minimiser.
             self._proximal(*self._last)
         return self._proximal.u, self._proximal.subgradient()
 
 
 @entrywise
-def _subgradient(centre: Array, rate: Array | float, slope: Array, u: Array, stiffness: Array | float) -> Array:
-    return stiffness * (stepped(centre, rate, slope) - u)
+def _subgradient(centre: Array, rate: Array | float, gradient: Array, u: Array, penalty: Array | float) -> Array:
+    return penalty * (stepped(centre, rate, gradient) - u)
 
 
 class Metric(Saddle):
-    """The Saddle of the algorithms, and the way between its vectors and the form's points."""
+    """The Saddle of the algorithms, with the maps between its vectors and the form's points."""
 
     norm: float = 1.0
     lipschitz: float = 0.0
@@ -81,16 +89,18 @@ class Metric(Saddle):
         """The length of a change of the dual vector, in the metric's norm or one near it."""
 
     def point(self) -> Point:
+        """The latest iterate as a point of the form."""
         return Point.of(self.primal.u, self.primal.subgradient(), self.form.n)
 
     def refit(self) -> None:
-        """Between stages, a metric may learn from the last iterate."""
+        """Between stages, a metric may fit its weights to the last iterate."""
 
-    def rebalanced(self, level: float, primal_move: Array, dual_move: Array) -> float:
-        """Halfway, on a logarithmic scale, to the ratio of dual to primal movement."""
-        primal, dual = self.primal_distance(primal_move), self.norm**0.5 * self.dual_distance(dual_move)
-        change = np.sqrt((dual + 1e-150) / (level * primal + 1e-150))
-        return float(np.clip(level * np.clip(change, 1 / PRIMAL_WEIGHT_STEP, PRIMAL_WEIGHT_STEP), 1 / RANGE, RANGE))
+    def rebalanced(self, weight: float, primal_move: Array, dual_move: Array) -> float:
+        """The next primal weight: the geometric mean of this one and |dual move| / |primal move|, within limits."""
+        primal = self.primal_distance(primal_move)
+        dual = self.norm**0.5 * self.dual_distance(dual_move)
+        change = np.sqrt((dual + 1e-150) / (weight * primal + 1e-150))
+        return float(np.clip(weight * np.clip(change, 1 / PRIMAL_WEIGHT_STEP, PRIMAL_WEIGHT_STEP), 1 / RANGE, RANGE))
 
     def primal_distance(self, change: Array) -> float:
         return float(np.sqrt(change**2 @ self.primal.weights))

@@ -1,4 +1,4 @@
-"""A composite form as the virtual-queue method sees it, in the diagonal or the exact metric."""
+"""A composite form as the virtual-queue recurrences see it, with diagonal weights or with a bound on the Hessian."""
 
 from copy import deepcopy
 from functools import cached_property
@@ -14,7 +14,12 @@ from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.kkt.gram import weighted_gram
 
-MAX_PIVOTS, STRIDE = 60, 1e3
+#: Pivoting gives up after this many corrections of its guess, each of which costs a Cholesky factorisation.
+MAX_PIVOTS = 60
+#: The prox that checks a guess has steps this many times shorter on held variables, and longer on free ones.
+STEP_RATIO = 1e3
+#: After this many corrections in a row that leave no fewer wrong guesses, only one is corrected at a time.
+BLOCK_TRIES = 5
 
 
 class GradientMetric:
@@ -28,10 +33,11 @@ class GradientMetric:
         n, m = form.linear.n, form.linear.m
         self._x, self._z, self._Px = slice(n), slice(n, n + m), slice(n + m, None)
         self._proximal = Proximal(form.linear.f, weights)
-        #: The largest curvature of the Lagrangian that `bend` has met.
+        #: The largest curvature of the Lagrangian that `curvature` has met.
         self.largest_curvature = 0.0
 
     def lift(self, x: Array) -> Array:
+        """The long vector for x."""
         linear = self.form.linear
         return np.concatenate([x, linear.rows(x), *([] if linear.P is None else [linear.P.apply(x)])])
 
@@ -48,15 +54,15 @@ class GradientMetric:
             self._proximal = Proximal(self.form.nonsmooth(w), self.weights)
         return self.lift(self._proximal(x[self._x], d, 2 * alpha))
 
-    def bend(self, x: Array, u: Array, w: Array) -> float:
+    def curvature(self, x: Array, u: Array, w: Array) -> float:
         """Called after `gradient(x, w)`."""
         step = u - x
-        bend = (self.form.row_gradient(u[self._z], w) - self._y) @ step[self._z]
+        curvature = (self.form.row_gradient(u[self._z], w) - self._y) @ step[self._z]
         if self.form.linear.P is not None:
-            bend += step[self._x] @ step[self._Px]
+            curvature += step[self._x] @ step[self._Px]
         if self.form.count:
-            self.largest_curvature = max(self.largest_curvature, bend / (self.inner(step, step) + 1e-300))
-        return float(bend)
+            self.largest_curvature = max(self.largest_curvature, curvature / (self.inner(step, step) + 1e-300))
+        return float(curvature)
 
     def inner(self, a: Array, b: Array) -> float:
         return float(a[self._x] @ (self.weights * b[self._x]))
@@ -78,13 +84,13 @@ class GradientMetric:
         return deepcopy(self.form.linear.h)
 
     def gradient_norms(self, x: Array, row_norms: Array) -> Array:
-        """For each constraint, an estimate of its squared gradient norm at x, from the rows' squared norms."""
+        """For each constraint, an estimate of its gradient's squared norm at x, from the rows' squared norms."""
         form, z = self.form, x[self._z]
         squares = np.zeros(form.bound.size)
         for part in form.parts:
             block = part.block
-            slopes = block.gradient(z) if block.function.smooth else block.typical_slope()
-            squares += np.bincount(part.owner, (slopes**2 * block.read(row_norms)).sum(axis=0), squares.size)
+            gradient = block.gradient(z) if block.function.smooth else block.typical_slope()
+            squares += np.bincount(part.owner, (gradient**2 * block.read(row_norms)).sum(axis=0), squares.size)
         return np.concatenate([squares, row_norms[form.capped], row_norms[form.floored]])
 
 
@@ -96,32 +102,47 @@ class ActiveSetQP(GradientMetric):
         self._hessian = hessian
 
     def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
-        """Block principal pivoting: guess which variables are held, solve for the others, and correct the guess."""
+        """The minimiser over X of d'(u - x) + alpha (u - x)'H(u - x) + f~(u), by block principal pivoting.
+
+        A guess says which variables are held at a kink or bound, and on which linear piece of f~ each other one lies.
+        One linear solve gives the minimiser u under that guess. If a proximal gradient step leaves u where it is, the
+        guess is right, and otherwise that step is the next guess.
+        """
         f, H, start = self.form.linear.f, self._hessian, x[self._x]
-        u, slope, fewest, chances = start, d, np.inf, 0
-        held, anchor, pull = np.ones(f.size, bool), start.copy(), np.zeros(f.size)
+        roots = self.weights**0.5
+        u, gradient = start, d
+        # The guess, with a point on each variable's piece and the subgradient of f~ there.
+        held, on_piece, subgradient = np.ones(f.size, bool), start.copy(), np.zeros(f.size)
+        fewest_wrong, tries = np.inf, 0
         for pivot in range(MAX_PIVOTS):
-            # A short step only lets a held variable go, and a long one stops a free one at the kink that it crossed.
-            self._proximal = Proximal(f, np.where(held, STRIDE, 1 / STRIDE) * self.weights)
-            p = self._proximal(u, slope, 2 * alpha)
-            moves = np.abs(p - u) * np.where(held, STRIDE, 1.0) * self.weights**0.5
-            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(start) + np.abs(u) + np.abs(p)) * self.weights**0.5))
+            # A short step only releases a held variable, and a long one stops a free one at the kink that it crossed.
+            self._proximal = Proximal(f, np.where(held, STEP_RATIO, 1 / STEP_RATIO) * self.weights)
+            p = self._proximal(u, gradient, 2 * alpha)
+            moves = np.abs(p - u) * np.where(held, STEP_RATIO, 1.0) * roots
+            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(start) + np.abs(u) + np.abs(p)) * roots))
             if pivot and not wrong.size:
                 return self.lift(p)
-            # Correcting all guesses at once can cycle. If their number stops falling, only the last is corrected.
-            fewest, chances = (wrong.size, 5) if wrong.size < fewest or not pivot else (fewest, chances - 1)
-            own = slice(None) if chances > 0 else wrong[-1:]
-            held[own], anchor[own], pull[own] = f.holds(p)[own], p[own], self._proximal.subgradient()[own]
-            u, free = anchor.copy(), np.flatnonzero(~held)
+
+            # Correcting all guesses at once can cycle. Murty's rule, which corrects only the last, is the fallback.
+            if wrong.size < fewest_wrong or not pivot:
+                fewest_wrong, tries = wrong.size, BLOCK_TRIES
+            else:
+                tries -= 1
+            corrected = slice(None) if tries > 0 else wrong[-1:]
+            held[corrected] = f.holds(p)[corrected]
+            on_piece[corrected] = p[corrected]
+            subgradient[corrected] = self._proximal.subgradient()[corrected]
+
+            u, free = on_piece.copy(), np.flatnonzero(~held)
             if free.size:
                 matrix = 2 * alpha * H.take(free, axis=0).take(free, axis=1)
                 matrix[np.diag_indices(free.size)] += f.curvature[free]
-                residual = (d + 2 * alpha * (H @ (u - start)) + pull)[free]
+                residual = (d + 2 * alpha * (H @ (u - start)) + subgradient)[free]
                 _, step, failure = lapack.dposv(matrix.T, residual, overwrite_a=True)
                 if failure:
                     break
                 u[free] -= step
-            slope = d + 2 * alpha * (H @ (u - start))
+            gradient = d + 2 * alpha * (H @ (u - start))
         raise np.linalg.LinAlgError("pivoting did not settle")
 
     def inner(self, a: Array, b: Array) -> float:
@@ -140,7 +161,10 @@ def hessian_bound(form: CompositeForm) -> Array:
 
 
 def jacobi_weights(form: CompositeForm, scales: ScalingFactors) -> tuple[Array, bool]:
-    """The diagonal of the objective's Hessian where it has one, and the equilibrated weights elsewhere."""
+    """The diagonal of the objective's Hessian where it has one, and the equilibrated weights elsewhere.
+
+    The second result says whether it has one anywhere.
+    """
     linear = form.linear
     diagonal = np.zeros(linear.n) if linear.P is None else np.abs(linear.P.diagonal())
     of_rows = form.row_curvature(np.zeros(form.count), objective=1.0, unbounded=1.0)
@@ -152,9 +176,10 @@ def jacobi_weights(form: CompositeForm, scales: ScalingFactors) -> tuple[Array, 
 
 
 def filled_diagonal(diagonal: Array, scales: ScalingFactors) -> Array:
-    """Its zeros are replaced by the equilibrated weights, at the level of its other entries."""
-    usual, curved = scales.weights[: scales.n], diagonal > 0
+    """The diagonal with its zeros replaced by the equilibrated weights, scaled to match its other entries."""
+    equilibrated = scales.weights[: scales.n]
+    curved = diagonal > 0
     if curved.all():
         return diagonal
-    level = np.exp(np.log(diagonal[curved] / usual[curved]).mean()) if curved.any() else 1.0
-    return np.where(curved, diagonal, level * usual)
+    factor = np.exp(np.log(diagonal[curved] / equilibrated[curved]).mean()) if curved.any() else 1.0
+    return np.where(curved, diagonal, factor * equilibrated)

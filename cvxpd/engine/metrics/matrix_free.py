@@ -13,9 +13,11 @@ from cvxpd.linalg.arrays import Array, total
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, empty
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
 
+#: The highest degree of a Chebyshev polynomial. More suits a worse conditioned K, and costs a product pair each.
 MAX_DEGREE = 200
-#: The squared norm that an implicit tile is scaled to. It is that of a grid's differences, so neither hogs the step.
-TILE_NORM = 4.0
+#: The squared norm that an implicit block of K is scaled to. It is that of a grid's differences, so that beside a
+#: total variation neither block alone limits the step.
+BLOCK_NORM = 4.0
 
 
 class _MatrixFree(Metric):
@@ -23,8 +25,8 @@ class _MatrixFree(Metric):
 
     _row_steps: Array
 
-    def _stiffened(self, weights: Array, adaptive: bool) -> Array:
-        """Weights on x that, if they may be changed, leave at least half of the step to the constraints."""
+    def _weights_beside_P(self, weights: Array, adaptive: bool) -> Array:
+        """The weights on x, with `lipschitz` set to the norm of P in them. If adaptive, they rise until that is 1/2."""
         P = self.form.P
         if P is None:
             return weights
@@ -32,15 +34,16 @@ class _MatrixFree(Metric):
             diagonal = np.abs(P.diagonal())
             diagonal += 1e-12 * weights
             roots = diagonal**-0.5
-            stiffness = largest_eigenvalue(lambda v: roots * P.apply(roots * v), roots.size)
-            weights = self.form.f.tie(np.maximum(weights, 2 * stiffness * diagonal))
+            jacobi_norm = largest_eigenvalue(lambda v: roots * P.apply(roots * v), roots.size)
+            weights = self.form.f.tie(np.maximum(weights, 2 * jacobi_norm * diagonal))
         steps = weights**-0.5
         self.lipschitz = largest_eigenvalue(lambda v: steps * P.apply(steps * v), steps.size)
         return weights
 
-    def _slope(self, x: Array, dual: Array) -> Array:
-        slope = self.form.K.T.apply(dual)
-        return slope if self.form.P is None else slope + self.form.P.apply(x)
+    def _gradient(self, x: Array, dual: Array) -> Array:
+        """K'y + Px."""
+        Ky = self.form.K.T.apply(dual)
+        return Ky if self.form.P is None else Ky + self.form.P.apply(x)
 
     def dual_inner(self, first: Array, second: Array) -> float:
         return _inner(first, second, self._row_steps)
@@ -58,27 +61,33 @@ class Diagonal(_MatrixFree):
     """One step for each row. The slacks z need no steps of their own: the dual step takes the prox of h."""
 
     def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
-        self.form, self._of_empty_rows = form, weights[form.n :]
-        self._fit(self._stiffened(weights[: form.n], adaptive))
+        self.form = form
+        self._steps_of_empty_rows = weights[form.n :]
+        self._fit(self._weights_beside_P(weights[: form.n], adaptive))
 
     def refit(self) -> None:
-        """Where every variable has a curved function, such as a logarithm, its curvature there is the best weight."""
+        """Where every variable has a curved function, such as a logarithm, its curvature there is the best weight.
+
+        The curvature is a finite difference. Each weight moves towards it by at most a factor of two.
+        """
         f, x, weights = self.form.f, self.primal.u, self.primal.weights
         curved = f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)
         if self.form.P is None and curved.all():
-            ratios, nudge = f.curvature.copy(), 1e-4 * x
+            curvature, dx = f.curvature.copy(), 1e-4 * x
             for block in f.blocks:
-                bend = (block.gradient(x + nudge) - block.gradient(x)) / block.read(nudge)
-                block.write(ratios, block.read(ratios) + bend)
-            ratios /= weights
+                of_block = (block.gradient(x + dx) - block.gradient(x)) / block.read(dx)
+                block.write(curvature, block.read(curvature) + of_block)
+            ratios = curvature / weights
             if ((ratios > 0) & (ratios < np.inf)).all():
                 self._fit(weights * np.clip(ratios / np.exp(np.log(ratios).mean()), 0.5, 2.0))
 
     def _fit(self, weights: Array) -> None:
-        form, K, steps = self.form, self.form.K, 1 / weights
+        """Give each row the reciprocal of its squared norm as its step, and find the norm of K in these steps."""
+        form, K = self.form, self.form.K
+        steps = 1 / weights
         self.primal = Proximal(form.f, weights)
-        loads = form.h.pool(_loads(K, steps))
-        self._row_steps = form.h.tie(np.where(loads > 0, 1 / loads, self._of_empty_rows))
+        row_norms = form.h.pool(_row_norms(K, steps))
+        self._row_steps = form.h.tie(np.where(row_norms > 0, 1 / row_norms, self._steps_of_empty_rows))
         roots = np.sqrt(steps)
         gram = lambda v: roots * K.T.apply(self._row_steps * K.apply(roots * v))  # noqa: E731
         self.norm = largest_eigenvalue(gram, form.n, 12) or 1.0
@@ -88,7 +97,7 @@ class Diagonal(_MatrixFree):
         return point.x, point.y
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
-        return self.primal(centre, self._slope(centre, dual), mu)
+        return self.primal(centre, self._gradient(centre, dual), mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
         return self._slack(self.form.rows(x), dual, step)
@@ -98,21 +107,22 @@ class Diagonal(_MatrixFree):
         return Point(self.primal.u, z, self.primal.subgradient(), y)
 
 
-def _loads(K: BlockMatrix, steps: Array) -> Array:
-    """The rows' squared norms. Those of an implicit tile are scaled so that, divided by them, it has a fixed norm.
+def _row_norms(K: BlockMatrix, steps: Array) -> Array:
+    """The rows' squared norms. Those of an implicit block are scaled so that, divided by them, it has a fixed norm.
 
     The rows of a blur or a Radon transform are nearly parallel, and would otherwise shorten every other row's step.
     """
-    loads = K.row_squares(steps)
-    for tile in (tile for tile in K.blocks if not tile.operator.is_explicit and tile.rows.size < K.shape[0]):
-        own, roots = loads[tile.rows], np.zeros(K.shape[0])
-        roots[tile.rows] = np.where(own > 0, own, np.inf) ** -0.5
-        loads[tile.rows] *= _norm_squared(BlockMatrix(empty(*K.shape), (tile,)), roots, steps) / TILE_NORM
-    return loads
+    norms = K.row_squares(steps)
+    for block in K.blocks:
+        if not block.operator.is_explicit and block.rows.size < K.shape[0]:
+            roots = np.zeros(K.shape[0])
+            roots[block.rows] = np.where(norms[block.rows] > 0, norms[block.rows], np.inf) ** -0.5
+            norms[block.rows] *= _norm_squared(BlockMatrix(empty(*K.shape), (block,)), roots, steps) / BLOCK_NORM
+    return norms
 
 
 def _norm_squared(K: BlockMatrix, roots: Array, steps: Array) -> float:
-    """A rough one, of diag(roots) K diag(steps)^(1/2). The start is what a map with positive entries stretches most."""
+    """Of diag(roots) K diag(steps)^(1/2), by three Lanczos steps from the ones, which suit a positive matrix."""
     return max(ritz_range(lambda v: roots * K.apply(steps * K.T.apply(roots * v)), np.sign(roots), 3)[1], 1.0)
 
 
@@ -148,9 +158,11 @@ class Scalar(_MatrixFree):
     """G = A'A, as the papers print it, in the units of the weights."""
 
     def __init__(self, form: LinearForm, weights: Array, adaptive: bool) -> None:
-        self.form, n = form, form.n
-        self.primal = Proximal(form.joint, np.concatenate([self._stiffened(weights[:n], adaptive), weights[n:]]))
-        self._steps, self._slack_steps = 1 / self.primal.weights[:n], np.where(form.equations, 0.0, 1 / weights[n:])
+        self.form = form
+        n = form.n
+        self.primal = Proximal(form.joint, np.concatenate([self._weights_beside_P(weights[:n], adaptive), weights[n:]]))
+        self._steps = 1 / self.primal.weights[:n]
+        self._slack_steps = np.where(form.equations, 0.0, 1 / weights[n:])
         self._row_steps = weights[n:]
         self._roots = np.sqrt(self._row_steps)
         self.norm = largest_eigenvalue(self._gram, form.m, 40) or 1.0
@@ -164,7 +176,7 @@ class Scalar(_MatrixFree):
         return np.concatenate([point.x, np.clip(point.z, self.form.h.lower, self.form.h.upper)]), point.y
 
     def minimise(self, centre: Array, dual: Array, mu: float) -> Array:
-        return self.primal(centre, np.concatenate([self._slope(centre[: self.form.n], dual), -dual]), mu)
+        return self.primal(centre, np.concatenate([self._gradient(centre[: self.form.n], dual), -dual]), mu)
 
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
         n = self.form.n
@@ -190,7 +202,10 @@ class Polynomial(Scalar):
 
 
 def _least_nonzero(metric: Scalar, start: Array) -> float:
-    """Lanczos from a vector in the range, stopped before rounding lets the kernel in."""
+    """The least non-zero eigenvalue of A A', by Lanczos from a vector in its range.
+
+    Rounding brings in the null space in the end, so it stops once the estimate settles or falls to rounding level.
+    """
     low = metric.norm
     for steps in (10, 30, 90, 270):
         found = ritz_range(metric._gram, start, min(steps, start.size))[0]

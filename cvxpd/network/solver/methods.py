@@ -1,4 +1,4 @@
-"""The methods that gossip. Their recurrences, and the published schedules, are those of one machine."""
+"""Homotopy and PDHG on a network: the recurrences of one machine, in metrics whose product with G is a gossip."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -23,8 +23,9 @@ from cvxpd.network.solver.workspace import NetworkTraits, NetworkWorkspace
 
 #: A stage this long hands on its mean, which damps oscillation. A shorter one hands on its last x, which is further on.
 AVERAGED_STAGE = 10
-#: Weights that have risen this far chase multipliers that grow without end. A certificate needs them to stand still,
-#: so they are then held until the iterations have grown by a factor. A smaller one suits data that only looked so.
+#: A primal weight above RUNAWAY suggests that the multipliers diverge, as on an infeasible problem. A certificate needs
+#: fixed penalties, so they are then held until the iterations have grown by the factor HOLD. A smaller factor resumes
+#: sooner on a problem that was only badly scaled.
 RUNAWAY, HOLD = 1e6, 4
 
 
@@ -62,7 +63,7 @@ class ProximalPDHG(_Proximal, PDHG):
 
 
 class _Projecting(RestartedMethod):
-    """Each agent solves its own equations. Between stages the agents adapt their weights, and the couplings' too."""
+    """Each agent solves its own equations. Between stages the agents adapt their penalties, and the couplings' too."""
 
     networked = True
     #: Shorter stages adapt sooner, but each costs a sweep and a factorisation.
@@ -78,26 +79,28 @@ class _Projecting(RestartedMethod):
         metric = KKTMetric(network, workspace.traits.gossips(self.metric, self.settings))
         unfactored = form.n + np.flatnonzero(metric.kkt.matrix_free)
         if not self.settings.adaptive:
-            D = Penalties(form, workspace.scales).even()
-            D[unfactored] = 1.0
-            metric.reweigh(D, [PenaltyMatrix(1.0, np.ones(1)) for _ in network.couplings], point)
+            rho = Penalties(form, workspace.scales).even()
+            rho[unfactored] = 1.0
+            metric.reweigh(rho, [PenaltyMatrix(1.0, np.ones(1)) for _ in network.couplings], point)
             yield from self.iterate(metric, point)
         curvature = Curvature(form)
-        if (weights := workspace.learnt) is None:
-            weights = workspace.learnt = NetworkPenalties(network, metric.kkt.factored)
-            weights.adapt(network, curvature, None, point)
-        (x, dual), done, held_until = metric.scale(point), 0, 0
+        if (penalties := workspace.learnt) is None:
+            penalties = workspace.learnt = NetworkPenalties(network, metric.kkt.factored)
+            penalties.adapt(network, curvature, None, point)
+        x, dual = metric.scale(point)
+        done = held_until = 0
         for stage, length in enumerate(stage_lengths(self.shortest_stage, self.growth)):
-            D = weights.local.values.copy()
-            D[unfactored] = weights.local.primal_weight * workspace.scales.weights[unfactored]
-            metric.reweigh(D, weights.of_couplings, point)
+            rho = penalties.local.values.copy()
+            rho[unfactored] = penalties.local.primal_weight * workspace.scales.weights[unfactored]
+            metric.reweigh(rho, penalties.of_couplings, point)
             states, mu = self.stage(metric, x, dual, 1.0, length)
             for x, dual in islice(states, length):  # noqa: B007
                 yield Step(metric.point, stage, mu)
-            earlier, point, done = point, metric.point(), done + length
+            earlier, point = point, metric.point()
+            done += length
             if done >= held_until:
-                weights.adapt(network, curvature, earlier, point)
-                held_until = HOLD * done if network.links.anywhere(weights.local.primal_weight > RUNAWAY) else 0
+                penalties.adapt(network, curvature, earlier, point)
+                held_until = HOLD * done if network.links.anywhere(penalties.local.primal_weight > RUNAWAY) else 0
 
 
 class ProjectingHomotopy(_Projecting, FixedHomotopy):

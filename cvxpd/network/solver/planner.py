@@ -36,4 +36,4 @@ def plan_network(traits: NetworkTraits, settings: Settings) -> Iterator[Attempt]
     costs = "the costs are smooth plus prox terms" if traits.coupled else "every agent's cost has a prox"
     yield Attempt(first, f"{costs}, and they gossip by {gossip}", PROXIMAL_BUDGET if adaptive else inf)
     if adaptive:
-        yield Attempt(projecting, "steps with even weights made too little progress")
+        yield Attempt(projecting, "steps with equal penalties made too little progress")

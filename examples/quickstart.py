@@ -16,7 +16,7 @@ problem = cp.Problem(cp.Minimize(cp.mean(cp.abs(errors)) + 0.2 * cp.norm1(weight
 
 problem.solve(solver="PDHOMOTOPY")
 
-print(f"{problem.status}, with value {problem.value:.4f}")
+print(f"{problem.status}, with value {problem.value:.4f}, by {problem.solver_stats.extra_stats.method}")
 print(", ".join(f"{name} {weight:.2f}" for name, weight in zip(data.feature_names, weights.value)), end="\n\n")
 print(cvxpd.explain(problem), end="\n\n")
 print(cvxpd.compare(problem, solvers=["PDHOMOTOPY", "SCS", "ECOS"]))

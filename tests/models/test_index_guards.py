@@ -16,6 +16,8 @@ from cvxpd.canon.reading.tape import Kind, Tape, Triplets
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.linalg.ldl.etree import eliminate
 from cvxpd.linalg.ldl.factor import LDL, analyse
+from cvxpd.linalg.operators.base import Sparse
+from cvxpd.linalg.operators.compressed import add_gram
 from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.linalg.packing import pack, unpack
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
@@ -194,6 +196,10 @@ GUARDS = {
     "index that would wrap": (lambda: rows_of([2**32], [0]), "outside the range"),
     "fewer indices than values": (lambda: rows_of([0], [0], [1.0, 2.0]), "differ in length"),
     "negative row": (lambda: rows_of([0], [0])[np.array([-2])], "outside the range"),
+    "product out of range": (lambda: Sparse(changed_triangle(put("indices", 1, FAR))).apply(np.ones(5)), "malformed"),
+    "short vector for a product": (lambda: Sparse(upper_triangle()).apply(np.ones(4)), "5 columns"),
+    "long Gram weights": (lambda: add_gram(np.zeros((5, 5), order="F"), upper_triangle().T, np.ones(99)), "5 entries"),
+    "small Gram matrix": (lambda: add_gram(np.zeros((2, 2), order="F"), upper_triangle().T, np.ones(5)), "not fit"),
     "stencil that runs off": (lambda: stencil(1), "outside the range"),
     "short vector for a stencil": (lambda: stencil(0) @ np.ones(19), "20 entries"),
     "pattern out of range": (lambda: LDL(changed_triangle(put("indices", 1, FAR))), "malformed"),

@@ -13,6 +13,7 @@ from cvxpd.kernels.kernel import loops, ready
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.compressed import Compressed
 from cvxpd.linalg.operators.stencil import Stencil
+from cvxpd.linalg.validation import check_structure
 from cvxpd.runtime.threads import LONG_CALL, threads_for
 
 #: Costs are in nanoseconds on a current core. They are counted from operations and never read from
@@ -117,6 +118,7 @@ class Sparse(Operator):
     _data = ("array",)
 
     def __init__(self, array: Matrix) -> None:
+        check_structure(array)  # Neither the kernels nor SciPy's products check an index.
         self.array = array
         self.shape, self.entries = array.shape, array.nnz
         self.cost = 2 * CALL_COST + SPARSE_COST * (self.entries + max(self.shape))

@@ -9,6 +9,7 @@ from cvxpd.kernels.kernel import all_ready, loops
 from cvxpd.kernels.parallel import LEAST_SHARE, in_parts
 from cvxpd.kernels.types import Positions
 from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.validation import check_length
 
 #: A longer vector leaves the cache, and is better read or written in order than at random.
 CACHED = 60_000
@@ -60,6 +61,9 @@ class Compressed(NamedTuple):
 
 def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
     """Add matrix' diag(weights) matrix to the lower triangle of an array in Fortran order."""
+    check_length(weights, matrix.shape[0], "The Gram matrix")
+    if lower.shape != (matrix.shape[1],) * 2:
+        raise ValueError(f"The Gram matrix of {matrix.shape[1]} columns does not fit an array of shape {lower.shape}.")
     own = Compressed.of(matrix, as_given=True) if matrix.format == "csr" and matrix.has_canonical_format else None
     if own:
         _add_gram(own.data, own.indices, own.pointers, weights, lower.reshape(-1, order="F"), len(lower))

@@ -60,6 +60,13 @@ class Workspace:
             vars(self._rewritten.traits).update(vars(traits))
         return self._rewritten
 
+    def rescaled(self, scales: ScalingFactors) -> "Workspace":
+        """One for the same form, whose penalties start from these scaling factors."""
+        workspace = Workspace(self.form, self)
+        workspace.traits.scales = workspace.traits.cone_scales = scales
+        workspace._penalties = {}
+        return workspace
+
     def point_near(self, x: Array) -> Point:
         """A starting point inside X."""
         return self.form.at(self.form.into_domain(x, self.scales.x**2))

@@ -14,6 +14,8 @@ Pool = Callable[[Array], Array]
 ROUNDS, FEW_ROUNDS, GENTLE_ROUNDS, LARGE = 50, 8, 6, 500_000
 #: The rounds end when no squared unit changes by this share.
 SETTLED = 0.25
+#: Below this share of its row and column, an entry hardly counts. More would leave real small entries unbalanced.
+SMALL = 1e-6
 
 
 def equilibrate(
@@ -30,7 +32,8 @@ def equilibrate(
     """
     rows = pool_rows(K.row_squares(columns))
     if K.entries < 100_000 or not K.blocks:
-        row_counts, column_counts = (pool(own) for pool, own in zip((pool_rows, pool_columns), _counts(K)))
+        row_counts, column_counts = _counts(K)
+        row_counts, column_counts = pool_rows(row_counts), pool_columns(column_counts)
         if gentle:
             row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
         for _ in range(GENTLE_ROUNDS if gentle else ROUNDS if K.entries < LARGE else FEW_ROUNDS):
@@ -47,17 +50,34 @@ def equilibrate(
 def _counts(K: BlockMatrix) -> tuple[Array, Array]:
     """The entries in each row and column, as the sums of some matrix with K's very pattern, or there would be no limit.
 
-    A tile may hold zeros, so its entries are shared out as they stand after one round on its own.
+    A block may hold zeros, so its entries are shared out as they stand after one round on its own.
     """
-    rows, columns = K.sparse.row_counts().astype(float), K.T.sparse.row_counts().astype(float)
-    ones, of_rows, of_columns = np.ones(columns.size), np.empty(rows.size), np.empty(columns.size)
-    for tile, transposed in zip(K.blocks, K.T.blocks):
-        of_rows[tile.where[0]] = _quotient(np.ones(tile.rows.size), tile.row_squares(ones))
-        loads, each = transposed.row_squares(of_rows), tile.operator.entries / tile.columns.size
-        of_columns[tile.where[1]] = _quotient(np.full(loads.size, each), loads)
-        rows[tile.where[0]] += of_rows[tile.where[0]] * tile.row_squares(of_columns)
-        columns[tile.where[1]] += each * (loads > 0)
+    rows, columns = _sparse_counts(K)
+    ones, row_factors, column_factors = np.ones(columns.size), np.empty(rows.size), np.empty(columns.size)
+    for block, transposed in zip(K.blocks, K.T.blocks):
+        row_factors[block.where[0]] = _quotient(np.ones(block.rows.size), block.row_squares(ones))
+        loads, per_column = transposed.row_squares(row_factors), block.operator.entries / block.columns.size
+        column_factors[block.where[1]] = _quotient(np.full(loads.size, per_column), loads)
+        rows[block.where[0]] += row_factors[block.where[0]] * block.row_squares(column_factors)
+        columns[block.where[1]] += per_column * (loads > 0)
     return rows, columns
+
+
+def _sparse_counts(K: BlockMatrix) -> tuple[Array, Array]:
+    """With rows and then columns scaled to norm one, an entry a counts as min(1, (a / SMALL)^2).
+
+    If rounding errors counted in full, the balancing would go on until they were as large as the real entries.
+    """
+    sparse = K.sparse
+    squares = sparse.array.data**2
+    if squares.min(initial=np.inf) >= SMALL**2 * squares.max(initial=0.0):
+        return sparse.row_counts().astype(float), K.T.sparse.row_counts().astype(float)
+    entries, (m, n) = sparse.array.tocoo(), K.shape
+    row_factors = _quotient(np.ones(m), K.row_squares(np.ones(n)))
+    column_factors = _quotient(np.ones(n), K.T.row_squares(row_factors))
+    row_factors = _quotient(np.ones(m), K.row_squares(column_factors))
+    shares = np.minimum(entries.data**2 * row_factors[entries.row] * column_factors[entries.col] / SMALL**2, 1.0)
+    return np.bincount(entries.row, shares, m), np.bincount(entries.col, shares, n)
 
 
 @entrywise

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from benchmarks import field
 from cvxpd.engine.metrics.penalty.update import _squared_sizes
-from cvxpd.engine.termination.residuals import _extent
+from cvxpd.engine.termination.residuals import _largest_ratio
 from cvxpd.functions.norms import Norm2
 from cvxpd.kernels import parallel
 from cvxpd.kernels.__main__ import every_kernel
@@ -107,7 +107,7 @@ def test_long_kernels_give_the_same_in_several_threads(threads, monkeypatch):
     rng, n = np.random.default_rng(0), 2 * parallel.LEAST_SHARE + 7
     u, v = rng.standard_normal((2, n))
     np.testing.assert_array_equal(along(u, v, 0.3), u + 0.3 * (v - u))
-    assert _extent(u, v) == np.abs(u / v).max()
+    assert _largest_ratio(u, v) == np.abs(u / v).max()
     assert _squared_sizes(u, v, np.ones(n)) == pytest.approx([u @ u, v @ v])
     pairs = np.array([u, v])
     ascent = Norm2().ascent_with(np.full((2, n), 2.0), np.ones(n))

@@ -110,7 +110,9 @@ class LevelSet:
         excess = (top if side > 0 else -top) - (bound if bottom is None else cp.multiply(bound, bottom))
         if self._margin is not None:
             size = 1.0 if bottom is None else _size(bottom)
-            excess = cp.multiply(self._eps / (width * size), excess) + self._margin
+            # The row is scaled so that no coefficient shrinks, since a tiny one would be taken for a rounding error.
+            gain = self._eps / (width * size)
+            excess = cp.multiply(np.maximum(gain, 1), excess) + cp.multiply(np.maximum(1 / gain, 1), self._margin)
             if self._ray and bottom is not None:
                 self.empty |= not bottom.is_convex()
                 self.constraints.append(bottom <= 2 * size)

@@ -23,6 +23,9 @@ from cvxpd.functions.sublevel import Sublevel
 from cvxpd.functions.variation import COMPILED_LENGTH, TotalVariation
 from cvxpd.linalg.arrays import Array, join
 
+#: A term in a x + b goes on a row of its own if |a| is below this share of |b|. On x it would be off by 1e-16 b / a.
+LEAST_COEFFICIENT = 1e-8
+
 
 class PlacedTerm(NamedTuple):
     """Where a term went. The block is over u = (x, z), and is None for a quadratic or a constant."""
@@ -41,7 +44,9 @@ class Placement:
         self._column, self._leading = (
             part.take(first, mode="clip") if linear.nnz else first for part in (linear.indices, linear.data)
         )
-        self._is_single_variable = (self._counts == 1) & (self._column < n)
+        # A prox on x recovers the variable from a x + b, which rounding prevents if a is tiny or b is huge beside it.
+        recoverable = np.abs(self._leading) > LEAST_COEFFICIENT * np.abs(terms.offsets) + 1e-100
+        self._is_single_variable = (self._counts == 1) & (self._column < n) & recoverable
         self._boxed = self._bounded(boxes)
         self._taken, self._reserved = np.zeros(n, bool), np.zeros(n, bool)
 

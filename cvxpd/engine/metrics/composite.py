@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from cvxpd.algorithms.virtual_queue import Queued
 from cvxpd.engine.metrics.base import Proximal
+from cvxpd.engine.metrics.penalty.data_sizes import typical
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.functions.separable import Separable
@@ -176,9 +177,12 @@ def jacobi_weights(form: CompositeForm, scales: ScalingFactors) -> tuple[Array, 
 
 
 def filled_diagonal(diagonal: Array, scales: ScalingFactors) -> Array:
-    """The diagonal with its zeros replaced by the equilibrated weights, scaled to match its other entries."""
+    """The diagonal with its zeros replaced by the equilibrated weights, scaled to match its other entries.
+
+    The entry of a column that holds only rounding errors, which is about 1e-30 of the others, counts as zero.
+    """
     equilibrated = scales.weights[: scales.n]
-    curved = diagonal > 0
+    curved = diagonal > 1e-22 * typical(diagonal / equilibrated) * equilibrated
     if curved.all():
         return diagonal
     factor = np.exp(np.log(diagonal[curved] / equilibrated[curved]).mean()) if curved.any() else 1.0

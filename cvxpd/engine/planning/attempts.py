@@ -6,6 +6,7 @@ from math import inf
 
 from cvxpd.engine.methods.base import Method
 from cvxpd.engine.methods.table import METHODS
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.settings import Algorithm, Unsupported
 from cvxpd.engine.traits import Traits
 
@@ -21,6 +22,8 @@ class Attempt:
     extensions: Callable[[], Iterable[float]] = tuple
     #: Whether it runs on the form that the traits' rewritings give.
     rewritten: bool = False
+    #: Scaling factors for that form, in place of those from its equilibration.
+    scales: ScalingFactors | None = None
 
 
 def variants(algorithm: Algorithm, table: list[type[Method]] = METHODS) -> list[type[Method]]:

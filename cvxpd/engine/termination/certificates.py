@@ -1,86 +1,197 @@
 """Proofs that a form is infeasible or has a ray of descent, read from how its iterates drift.
 
-Both use nothing but the prox. With a negligible step it projects onto a function's domain, and from very far away it
-sees only the function's recession cone and its slopes there.
+Each is a vector v and a slack w, both in cones, with Mv + w = 0 and a positive margin:
+
+    infeasibility   v = y and w = g are normals to the domains of h and f,   M = K',   margin y'(c - z) - g'x
+    descent         v = dx and -w = dz are recession directions of f and h,  M = K,    margin minus the slope
+
+For descent, P dx = 0 too. A drift meets these equations only roughly, so it is cleaned. It is a proof once every entry
+of Mv + w vanishes against its own terms: it is then exact for data that differ, entry by entry, by that share.
 """
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
+from cvxpd.engine.termination.asymptotics import recession, support
+from cvxpd.engine.termination.cleaning import ConeVector, Equations
 from cvxpd.forms import LinearForm, Point
-from cvxpd.forms.linear import NEGLIGIBLE
-from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
 
-#: A certificate must rule out every point up to this many times the size of the data and of the iterate.
-REACH = 1e7
-FAR = 1e30
-#: The limits of the prox are only approached, so a margin or slope must be at least this share of a typical one.
-LEAST = 1e-10
-#: A projection may end inside its set by this share of the way that it came. That would fake a margin, so it is undone.
-OVERSHOOT = 1e-11
+#: The share of its own terms that an entry of the residual may be.
+TOLERANCE = 1e-8
+#: A drift is worth cleaning if it rules out the points up to this many times the iterate's size.
+PLAUSIBLE = 3.0
+#: A proof must rule them out up to REACH times that size, since terms that nearly cancel can leave room for a far
+#: solution. As its backward error falls towards rounding that becomes less likely, and LEAST_REACH is enough.
+REACH, LEAST_REACH, REACH_PER_ERROR = 1e7, 100.0, 1e17
+#: A normal is sought this many times as far out as the data and the iterate. Bounds beyond that count as none.
+DISTANCE = 1e6
+#: The limits of a prox are only approached, so a margin must be at least this share of one in the coordinates' units.
+LEAST_MARGIN = 1e-10
+#: A cleaning ends after so many rounds, or so many in a row that each leave more than PROGRESS of the error, or when
+#: only KEPT of the margin is left. More patience finds proofs sooner, and wastes more where there is none.
+ROUNDS, IDLE_ROUNDS, PROGRESS, KEPT = 40, 3, 0.7, 1e-2
+#: A cleaning may take so many steps of LSQR for each multiple of the iterate that its candidate rules out, up to
+#: MOST_STEPS. A round may take a third of those that are left, and at least FEWEST_STEPS.
+STEPS_PER_PROMISE, MOST_STEPS, FEWEST_STEPS = 10, 3000, 30
 
 
-def infeasibility(form: LinearForm, scales: ScalingFactors, direction: Array, near: Point) -> Point | None:
-    """A normal (g, y) to the domain that separates it from the plane z = Kx + offset, if `direction` is near one."""
-    size = largest(direction * scales.z)
-    if not 0 < size < np.inf:
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A candidate certificate."""
+
+    equations: Equations
+    #: What the user is given: normals and where they touch, or a point whose x is the ray.
+    point: Point
+    #: The terms whose sum is the margin.
+    margin_terms: Array
+    #: The most that the residual can take from the margin, at a point as large as the iterate.
+    shortfall: float
+    #: An error in the margin that no cleaning removes.
+    uncertainty: float = 0.0
+
+    @cached_property
+    def margin(self) -> float:
+        return float(self.margin_terms.sum())
+
+    @property
+    def rough_surplus(self) -> float:
+        """Positive if it is worth cleaning. On a network the ranks add theirs up."""
+        return self.margin - PLAUSIBLE * self.shortfall - self.uncertainty
+
+    @property
+    def surplus(self) -> float:
+        """Positive if it is a proof."""
+        if not (error := self.equations.backward_error) <= TOLERANCE:
+            return -np.inf
+        reach = min(max(REACH_PER_ERROR * error, LEAST_REACH), REACH)
+        perturbation = (1e-11 + 10 * error) * np.abs(self.margin_terms).sum()
+        return self.margin - reach * self.shortfall - self.uncertainty - perturbation
+
+    def normalised(self, margin: float) -> Point:
+        """The point, with normals that turn this margin into one."""
+        return replace(self.point, g=self.point.g / margin, y=self.point.y / margin)
+
+
+class Search(ABC):
+    """For one kind of certificate, near an iterate."""
+
+    def __init__(self, form: LinearForm, scales: ScalingFactors, near: Point) -> None:
+        self.form, self.scales, self.near = form, scales, near
+        self.x_size = np.maximum(np.abs(near.x), np.minimum(scales.primal * scales.x, 1.0))
+
+    @property
+    @abstractmethod
+    def scale(self) -> Array:
+        """The equilibrated unit of each entry of v."""
+
+    @abstractmethod
+    def evidence(self, direction: Array, earlier: Evidence | None = None) -> Evidence:
+        """The candidate whose v is nearest to a direction of about size one."""
+
+    def size(self, direction: Array) -> float:
+        return largest(direction / self.scale)
+
+    def cleanings(self, evidence: Evidence, size: float, lsqr_steps: int) -> Iterator[Evidence]:
+        """This candidate, and ever cleaner ones for as long as they improve, with so many steps of LSQR in all.
+
+        `size` is that of the whole certificate, of which on a network this is a part.
+        """
+        least, idle, noise_margin = np.full(2, np.inf), 0, 1.0
+        for _ in range(ROUNDS):
+            yield evidence
+            equations = evidence.equations
+            if (vector := equations.without_noise(size, noise_margin)) is not None:
+                evidence = self.evidence(vector, evidence)
+                # A cone takes back the entries that those which are left need, so then those must go too.
+                if np.count_nonzero(evidence.equations.vector.values) > np.count_nonzero(vector):
+                    noise_margin *= 30
+                continue
+            errors = np.array([equations.backward_error, evidence.shortfall])
+            idle = 0 if (errors < PROGRESS * least).any() else idle + 1
+            least = np.minimum(least, errors)
+            if idle == IDLE_ROUNDS or lsqr_steps <= 0 or not errors[0] > 0:
+                return
+            vector, steps = equations.corrected(max(lsqr_steps // 3, FEWEST_STEPS))
+            evidence, lsqr_steps = self.evidence(vector, evidence), lsqr_steps - steps
+
+    def plausible(self, drift: Array) -> Evidence | None:
+        """The candidate that a drift gives, if it is worth cleaning."""
+        if not 0 < (size := self.size(drift)) < np.inf:
+            return None
+        evidence = self.evidence(drift / size)
+        return evidence if evidence.rough_surplus > 0 else None
+
+    def proof(self, candidate: Evidence) -> Evidence | None:
+        promise = candidate.margin / (candidate.shortfall + 1e-300)
+        size = self.size(candidate.equations.vector.values)
+        for evidence in self.cleanings(candidate, size, int(min(STEPS_PER_PROMISE * promise, MOST_STEPS))):
+            if not evidence.margin > KEPT * candidate.margin:
+                break
+            if evidence.surplus > 0:
+                return evidence
         return None
-    normal, margin, uncertainty = separation(form, scales, direction / size, near)
-    return Point(normal.x, normal.z, normal.g / margin, normal.y / margin) if margin > uncertainty else None
 
 
-def separation(form: LinearForm, scales: ScalingFactors, direction: Array, near: Point) -> tuple[Point, float, float]:
-    """The normal nearest to a direction of size one, its margin, and the uncertainty that the margin must exceed.
+class SeparationSearch(Search):
+    """For a normal (g, y) to the domain that separates it from the plane z = Kx + c.
 
     Every feasible x has (g + K'y)'x <= -margin, so if g + K'y vanishes there is none.
     """
-    distance = 1e6 * max(scales.primal, largest(near.u / scales.scale))
-    z, y = _support(form.h, near.z, direction, scales.z, distance)
-    pull = form.K.T.apply(y)
-    x, g = _support(form.f, near.x, -pull, scales.x, distance)
-    terms = np.concatenate([y * form.offset, -y * z, -g * x])
-    uncertainty = REACH * np.abs(g + pull) @ np.maximum(np.abs(near.x), scales.primal * scales.x)
-    normal = Point(x, z, g, y)
-    touching = (normal.u / scales.scale)[normal.subgradient != 0]  # The normal is a difference of such numbers.
-    rounding = 1e-11 * np.abs(terms).sum() + 1e-15 * touching @ touching / distance
-    return normal, terms.sum(), uncertainty + rounding + LEAST * scales.primal
+
+    @cached_property
+    def scale(self) -> Array:
+        return 1 / self.scales.z
+
+    def evidence(self, direction: Array, earlier: Evidence | None = None) -> Evidence:
+        form, scales, start = self.form, self.scales, earlier.point if earlier else self.near
+        distance = DISTANCE * max(scales.primal, largest(self.near.u / scales.scale))
+        z, y = support(form.h, start.z, direction, scales.z, distance)
+        Ky = form.K.T.apply(y)
+        x, g = support(form.f, start.x, -Ky, scales.x, distance)
+        vectors = ConeVector(y, self.scale, form.h.blocks), ConeVector(g, 1 / scales.x, form.f.blocks)
+        normal, margin_terms = Point(x, z, g, y), np.concatenate([y * form.offset, -y * z, -g * x])
+
+        # On a curved boundary the normal is a difference of far points, and has their rounding.
+        curved = form.joint.covered(lambda block: not (block.function.finite or block.function.is_cone))
+        touching = (normal.u / scales.scale)[curved & (normal.subgradient != 0)]
+        uncertainty = 1e-15 * touching @ touching / distance
+        uncertainty += LEAST_MARGIN * np.abs(normal.subgradient) @ np.minimum(scales.primal * scales.scale, 1.0)
+        shortfall = np.abs(g + Ky) @ self.x_size
+        return Evidence(Equations(form.K.T, *vectors, g + Ky), normal, margin_terms, shortfall, uncertainty)
 
 
-def descent_ray(form: LinearForm, scales: ScalingFactors, direction: Array, near: Point) -> Array | None:
-    """A direction close to this one along which the objective falls without end, while the constraints hold."""
-    size = largest(direction / scales.x)
-    if not 0 < size < np.inf:
-        return None
-    ray, fall, uncertainty = descent(form, scales, direction / size, near)
-    return ray if fall > uncertainty else None
+class DescentSearch(Search):
+    """For a direction along which the objective falls without end, while the constraints hold."""
 
+    @property
+    def scale(self) -> Array:
+        return self.scales.x
 
-def descent(form: LinearForm, scales: ScalingFactors, direction: Array, near: Point) -> tuple[Array, float, float]:
-    """The ray nearest to a direction of size one, the fall along it, and the uncertainty that this must exceed."""
-    steepest = max(scales.dual, largest(form.f.cost * scales.x))
-    dx, on_x = _recede(form.f, direction, scales.x, steepest)
-    image = form.K.apply(dx)
-    dz, on_z = _recede(form.h, image, scales.z, steepest)
-    uncertainty = np.abs(image - dz) @ np.maximum(np.abs(near.y), scales.dual / scales.z)
-    if form.P is not None:
-        uncertainty += np.abs(form.P.apply(dx)) @ scales.x * scales.primal
-    rounding = 1e-11 * (abs(on_x) + abs(on_z) + np.abs(form.f.cost) @ np.abs(dx))
-    return dx, -(on_x + on_z), REACH * uncertainty + rounding + LEAST * steepest
+    def evidence(self, direction: Array, earlier: Evidence | None = None) -> Evidence:
+        form, scales, near = self.form, self.scales, self.near
+        dx, slopes_of_f = recession(form.f, direction, scales.x)
+        image = self._matrix.apply(dx)
+        dz, slopes_of_h = recession(form.h, image[: form.m], scales.z)
+        rows_of_P = image.size - form.m
+        slack = ConeVector(np.r_[-dz, np.zeros(rows_of_P)], np.r_[scales.z, np.ones(rows_of_P)], form.h.blocks)
+        equations = Equations(self._matrix, ConeVector(dx, scales.x, form.f.blocks), slack, image + slack.values)
+        y_size = np.maximum(np.abs(near.y), np.minimum(scales.dual / scales.z, 1.0))
+        shortfall = np.abs(equations.residual) @ np.r_[y_size, self.x_size[:rows_of_P]]
+        return Evidence(equations, replace(near, x=dx), -np.r_[slopes_of_f, slopes_of_h], shortfall)
 
-
-def _support(function: Separable, start: Array, direction: Array, unit: Array, distance: float) -> tuple[Array, Array]:
-    """A point of the domain and an outward normal there, which is as close to `direction` as the domain allows."""
-    step, project = distance * unit**2, function.prox(NEGLIGIBLE * unit**2)
-    # The normal is off by the way that the point moves, which on a curved boundary is far less the second time.
-    far = project(start + step * direction) + step * direction
-    u = project(far)
-    constrained = function.boxed | function.covered(lambda block: not block.function.finite)
-    outward = np.where(constrained & (np.abs(far - u) > 1e-14 * np.abs(far)), far - u, 0.0)
-    return project(u + OVERSHOOT * outward), outward / step
-
-
-def _recede(function: Separable, direction: Array, unit: Array, slope: float) -> tuple[Array, float]:
-    """The nearest direction along which the function grows at most linearly, and its slope there."""
-    u = function.prox(1e-14 * FAR * unit**2 / slope)(FAR * direction)
-    return u / FAR, function.value(u) / FAR
+    @cached_property
+    def _matrix(self) -> BlockMatrix:
+        """K, with P below it."""
+        K, P, (m, n) = self.form.K, self.form.P, self.form.K.shape
+        if P is None:
+            return K
+        columns = np.arange(n)
+        blocks = MatrixBlock(K, np.arange(m), columns), MatrixBlock(P, m + columns, columns)
+        return BlockMatrix(empty(m + n, n), blocks)

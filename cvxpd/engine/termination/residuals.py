@@ -1,4 +1,15 @@
-"""The one test of optimality: primal residual, dual residual and gap, at the point that would be returned."""
+"""The test of optimality, at the point that would be returned.
+
+A candidate has subgradients g of f at x and y of h at z. Its residuals are r = Kx + c - z and s = g + Px + K'y.
+Each entry is judged by its own terms, as in the componentwise backward error of Oettli and Prager (1964):
+
+    |r_i| <= eps_abs unit_i + eps_rel max(|z_i|, |Kx + c|_i, |(K_ij x_j)_j|_2)
+    |s_j| <= eps_abs unit_j + eps_rel max(|g_j|, |cost_j|, |Px|_j, |(K_ij y_i)_i|_2)
+    gap   <= eps_abs unit   + eps_rel |objective| + rounding
+
+Every unit is at most one. The scaling factors only lower them, for data that are small, so that a wrong guess of
+scale can delay the verdict but never falsify it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,16 +19,17 @@ import numpy as np
 
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.settings import Settings
+from cvxpd.engine.termination.componentwise import ROUNDING, Signal, componentwise_error
+from cvxpd.engine.termination.subgradients import subgradient_error
 from cvxpd.forms import LinearForm, Point
-from cvxpd.functions.separable import Separable
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Largest, Marks, Total
 from cvxpd.linalg.arrays import Array, largest, total
 
-#: No tolerance is taken below this share of the numbers involved, where rounding decides.
-ROUNDING = 1e-13
-#: The gap's absolute tolerance applies to this share of a typical term of the objective, if that is less than one.
+#: The gap's unit is this share of a typical term of the objective, if that is less than one.
 GAP_UNIT = 1e-2
+#: An entry of x or y is told from the iteration's noise if it is this large, in its unit.
+SIGNIFICANT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,11 +47,7 @@ class Residuals:
 
 
 class StoppingTest:
-    """Each residual must pass twice: as a whole in the user's units, and entry by entry in equilibrated units.
-
-    The first is what users expect of eps_abs and eps_rel. The second does not change when the data is rescaled, and
-    does not let one large row or column excuse the others.
-    """
+    """`measure` is quick, since it estimates the terms of dense and structured blocks. `verified` has the last word."""
 
     def __init__(
         self,
@@ -54,31 +62,32 @@ class StoppingTest:
         self._tolerance = (self.eps_abs + self.eps_rel) / 2 + 100 * ROUNDING
         self._all_constraints, self._costs = bool(form.constraint_rows.all()), np.abs(form.f.cost)
         # A finite, non-smooth term constrains nothing. It is evaluated at Kx, so its residual shows in the gap.
-        self._priced = form.h.covered(lambda block: block.function.finite and not block.function.smooth)
-        self._row_units = np.where(self._priced, np.inf, scales.z)
-        self._dual_floor = self.eps_abs * scales.dual / scales.x
-        self._dual_noise = 100 * ROUNDING * largest(scales.dual / scales.x)
+        self._tested_rows = ~form.h.covered(lambda block: block.function.finite and not block.function.smooth)
+        self._rows_of_sets = form.h.covered(lambda block: block.function.is_set)
+        self._g_unit = np.minimum(scales.dual / scales.x, 1.0)
 
     def __call__(self, point: Point) -> Residuals:
         return self.verified(point, self.measure(point))
 
     def measure(self, point: Point) -> Residuals:
-        """The residuals and the gap alone, taking the point's multipliers on trust."""
-        form, scales, x = self.form, self.scales, point.x
+        """The residuals and the gap, taking the point's subgradients on trust."""
+        form, x, extent = self.form, point.x, self._extent(point)
         rows, Ky, Px = form.images(point)
-        # The data may overstate how large the solution is, and then the point itself says more.
-        extent = min(scales.primal, max(_extent(x, scales.x), _extent(point.z, scales.z), 1e-6 * scales.primal))
-        primal, primal_error, yr, y_rows = self._primal(point, rows, extent)
-        dual, dual_error, xs = self._dual(point, Ky, Px)
+        primal, primal_error, gap_of_constraints, yr_of_losses, primal_terms = self._primal(point, rows, extent)
+        dual, dual_error, gap_of_s, dual_terms = self._dual(point, Ky, Px)
+
         on_x = form.f.value(x) + (0.0 if form.P is None else float(x @ Px) / 2)
         at_z = at_rows = form.h.value(point.z)
         if not self._all_constraints:
             at_rows = form.h.value(np.where(form.constraint_rows, point.z, rows))
-        objective, unit = on_x + at_rows + float(form.constant), extent * scales.dual
-        noise = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + unit + y_rows)
-        allowed = self.eps_abs * min(1.0, GAP_UNIT * unit) + self.eps_rel * abs(objective) + noise
-        of_r, of_s = abs(at_rows - at_z - yr), abs(xs)  # The two parts of the gap.
-        gap, sides = of_r + of_s, (max(primal_error, _ratio(of_r, allowed)), max(dual_error, _ratio(of_s, allowed)))
+        objective = on_x + at_rows + float(form.constant)
+        gap_of_r = gap_of_constraints + abs(at_rows - at_z - yr_of_losses)
+        gap = gap_of_r + gap_of_s
+
+        rounding = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + primal_terms + dual_terms)
+        gap_unit = min(GAP_UNIT * extent * self.scales.dual, 1.0)
+        allowed = (self.eps_abs + 100 * ROUNDING) * gap_unit + self.eps_rel * abs(objective) + rounding
+        sides = max(primal_error, _ratio(gap_of_r, allowed)), max(dual_error, _ratio(gap_of_s, allowed))
         errors = primal_error, dual_error, _ratio(gap, allowed)
         error = max(errors) if all(map(isfinite, (objective, *errors))) else inf
         return Residuals(objective, primal, dual, gap, error, allowed, sides)
@@ -87,50 +96,69 @@ class StoppingTest:
         """With the further errors of a point that has passed so far."""
         if not residuals.error <= 1:
             return residuals
-        errors = residuals.error, self._as_subgradient(point, residuals.allowed_gap), self._on_model(point)
-        return replace(residuals, error=error if np.isfinite(error := largest(np.array(errors))) else np.inf)
+        form, scales = self.form, self.scales
+        u_unit = np.minimum(self._extent(point) * scales.scale, 1.0)
+        x_unit, z_unit = u_unit[: form.n], u_unit[form.n :]
+        y_unit = np.minimum(scales.dual / scales.z, 1.0)
+        sides = self._row_error(point, x_unit, z_unit), self._column_error(point, y_unit)
+        errors = [residuals.error, *sides]
+        if max(sides) <= 1:
+            tolerances = self._tolerance, residuals.allowed_gap
+            errors.append(subgradient_error(form.f, point.x, point.g, x_unit, self._g_unit, *tolerances))
+            errors.append(subgradient_error(form.h, point.z, point.y, z_unit, y_unit, *tolerances))
+            errors.append(self._model_error(point))
+        error = largest(np.array(errors))
+        sides = max(sides[0], residuals.sides[0]), max(sides[1], residuals.sides[1])
+        return replace(residuals, error=error if isfinite(error) else inf, sides=sides)
 
-    def _primal(self, point: Point, rows: Array, extent: float) -> tuple[float, float, float, float]:
-        """The residual r, its error, y'r and |y|'|Kx + c|."""
+    def _extent(self, point: Point) -> float:
+        """A typical size of the equilibrated x and z. The data may overstate it, and then the point says more."""
+        scales = self.scales
+        of_point = max(_largest_ratio(point.x, scales.x), _largest_ratio(point.z, scales.z))
+        return min(scales.primal, max(of_point, 1e-6 * scales.primal))
+
+    def _primal(self, point: Point, rows: Array, extent: float) -> tuple[float, float, float, float, float]:
+        """The largest residual of a constraint, the error, |y|'|r| on constraints, y'r elsewhere, and |y|'terms."""
         if not rows.size:
-            return 0.0, 0.0, 0.0, 0.0
-        squares, floor = self.scales.squared_terms(self.form.K, point.x), self.eps_abs * extent + 1e-300
-        worst, side, term, each, yr, y_rows = _primal_sizes(
-            rows, point.z, point.y, squares, self.form.constraint_rows, self._row_units, floor, self.eps_rel
+            return 0.0, 0.0, 0.0, 0.0, 0.0
+        squares = self.scales.squared_terms(self.form.K, point.x)
+        marks = self.form.constraint_rows, self._tested_rows, self._rows_of_sets
+        worst, side, term, error, gap, yr, y_terms = _primal_sizes(
+            rows, point.z, point.y, self.form.offset, squares, *marks, self.scales.z, extent, self.eps_abs, self.eps_rel
         )
+        # Terms that cancel may be far larger than any side, and users expect a violation that is small beside those.
         allowed = self.eps_abs + self.eps_rel * side + 100 * ROUNDING * term
-        return worst, max(_ratio(worst, allowed), each), yr, y_rows
+        return worst, max(_ratio(worst, allowed), error), gap, yr, y_terms
 
-    def _dual(self, point: Point, Ky: Array, Px: Array | float) -> tuple[float, float, float]:
-        """The residual s, its error and x's."""
+    def _dual(self, point: Point, Ky: Array, Px: Array | float) -> tuple[float, float, float, float]:
+        """The largest residual, the error, |x|'|s| and |x|'terms."""
         squares = self.scales.squared_terms(self.form.K, point.y, transposed=True) if self.form.m else 0.0
-        worst, term, each, xs = _dual_sizes(
-            Ky, point.g, Px, point.x, squares, self._costs, self._dual_floor, self.eps_rel
-        )
-        return worst, max(_ratio(worst, self.eps_abs + self.eps_rel * term + self._dual_noise), each), xs
+        return _dual_sizes(Ky, point.g, Px, point.x, squares, self._costs, self._g_unit, self.eps_abs, self.eps_rel)
 
-    def _as_subgradient(self, point: Point, allowed_gap: float) -> float:
-        """All else takes (g, y) for a subgradient, which a prox with an enormous step may have lost to rounding.
+    def _row_error(self, point: Point, x_unit: Array, z_unit: Array) -> float:
+        form, x, z = self.form, point.x, point.z
+        rows = form.images(point)[0]
 
-        If it is one, the prox with a moderate step leads back to the point. What it misses by is an error in
-        (g, y), which far from the origin can be slight and yet hide a large gap.
-        """
-        errors = [0.0]
-        for function, u, g, unit in (
-            (self.form.f, point.x, point.g, self.scales.x),
-            (self.form.h, point.z, point.y, self.scales.z),
-        ):
-            if size := largest(u / unit):
-                size = max(size, 1e-6 * self.scales.primal)
-                slope = max(largest(g * unit), largest(function.cost * unit), self.scales.dual)
-                step = size / slope * unit**2
-                allowed = size * self._tolerance, 10 * allowed_gap + 1e3 * ROUNDING * size * slope
-                if not _is_plainly_subgradient(function, u, g, step, unit * allowed[0], allowed[1]):
-                    miss = function.prox(step)(u + step * g) - u
-                    errors += [largest(miss / unit) / allowed[0], _ratio(abs(miss / step @ u), allowed[1])]
-        return largest(np.array(errors))
+        def signal() -> Signal:
+            x_at_bound = (x == form.f.lower) | (x == form.f.upper)
+            z_at_bound = (z == form.h.lower) | (z == form.h.upper)
+            constants = np.maximum(np.abs(form.offset), np.abs(z) * z_at_bound)
+            return Signal(x * (x_at_bound | (np.abs(x) > SIGNIFICANT * x_unit)), constants, z_at_bound)
 
-    def _on_model(self, point: Point) -> float:
+        residual, terms = np.abs(rows - z) * self._tested_rows, np.maximum(np.abs(rows), np.abs(z))
+        return componentwise_error(residual, form.K, x, terms, z_unit, signal, self.eps_abs, self.eps_rel)
+
+    def _column_error(self, point: Point, y_unit: Array) -> float:
+        form, y = self.form, point.y
+        _, Ky, Px = form.images(point)
+
+        def signal() -> Signal:
+            return Signal(y * (np.abs(y) > SIGNIFICANT * y_unit), self._costs, point.x != 0)
+
+        residual, terms = np.abs(point.g + Ky + Px), np.maximum(np.maximum(np.abs(point.g), self._costs), np.abs(Px))
+        return componentwise_error(residual, form.K.T, y, terms, self._g_unit, signal, self.eps_abs, self.eps_rel)
+
+    def _model_error(self, point: Point) -> float:
         """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""
         error, rows = 0.0, self.form.images(point)[0]
         for blocks, u in ((self.form.f.blocks, point.x), (self.form.h.blocks, rows)):
@@ -139,57 +167,62 @@ class StoppingTest:
         return max(error, self.audit(point.x)) if self.audit and error <= 1 else error
 
 
-def _is_plainly_subgradient(function: Separable, u: Array, g: Array, step: Array, reach: Array, gap: float) -> bool:
-    """A stricter form of that test, which takes the gradients of smooth terms, since their prox may be far dearer."""
-    smooth = [block for block in function.blocks if block.function.smooth or block.function.barrier]
-    if not smooth:
-        return False
-    rest = g.copy()
-    for block in smooth:
-        values, slopes = block.function.value_and_gradient(block.argument(u))
-        if not np.isfinite(values).all():
-            return False
-        block.write(rest, block.read(g) - block.pull_back(slopes))
-    others = function.with_blocks(tuple(block for block in function.blocks if block not in smooth))
-    miss = others.prox(step)(u + step * rest) - u
-    return largest(miss / reach) <= 1 and bool(np.abs(miss / step) @ np.abs(u) <= gap)
-
-
 def _ratio(residual: float, allowed: float) -> float:
     return float(residual / (allowed + 1e-300))
 
 
 @entrywise
-def _extent(u: Array, scales: Array) -> Largest:
-    return largest(u / scales)
+def _largest_ratio(u: Array, scale: Array) -> Largest:
+    return largest(u / scale)
 
 
 @entrywise
 def _primal_sizes(
-    rows: Array, z: Array, y: Array, squares: Array, binding: Marks, scales: Array, floor: float, eps_rel: float
-) -> tuple[Largest, Largest, Largest, Largest, Total, Total]:
-    """The constraints' largest residual, side and term, the largest error of any row, and two parts of the gap."""
+    rows: Array,
+    z: Array,
+    y: Array,
+    offset: Array,
+    squares: Array,
+    constraint: Marks,
+    tested: Marks,
+    in_set: Marks,
+    scale: Array,
+    extent: float,
+    eps_abs: float,
+    eps_rel: float,
+) -> tuple[Largest, Largest, Largest, Largest, Total, Total, Total]:
+    """The constraints' largest residual, side and term, the largest error of any row, and three sums for the gap."""
     r, sides = rows - z, np.maximum(np.abs(rows), np.abs(z))
     terms = np.maximum(sides, np.sqrt(squares))
     return (
-        largest(np.where(binding, r, 0.0)),
-        largest(np.where(binding, sides, 0.0)),
-        largest(np.where(binding, terms, 0.0)),
-        largest(_own_error(r, floor * scales, terms, eps_rel)),
-        total(y * r),
-        total(np.abs(y * rows)),
+        largest(np.where(constraint, r, 0.0)),
+        largest(np.where(constraint, sides, 0.0)),
+        largest(np.where(constraint, terms, 0.0)),
+        largest(np.where(tested, _entry_error(r, np.minimum(extent * scale, 1.0), terms, eps_abs, eps_rel), 0.0)),
+        total(np.where(constraint, np.abs(y * r), 0.0)),
+        total(np.where(constraint, 0.0, y * r)),
+        total(np.where(in_set, 0.0, np.abs(y) * np.maximum(sides, np.abs(offset)))),
     )
 
 
 @entrywise
 def _dual_sizes(
-    Ky: Array, g: Array, Px: Array | float, x: Array, squares: Array | float, costs: Array, floor: Array, eps_rel: float
-) -> tuple[Largest, Largest, Largest, Total]:
-    """The largest residual, term and error, and the residual's part of the gap."""
+    Ky: Array,
+    g: Array,
+    Px: Array | float,
+    x: Array,
+    squares: Array | float,
+    costs: Array,
+    unit: Array,
+    eps_abs: float,
+    eps_rel: float,
+) -> tuple[Largest, Largest, Total, Total]:
+    """The largest residual and error, and two sums for the gap."""
     s = g + Ky + Px
-    terms = np.maximum(np.maximum(np.abs(g), costs), np.maximum(np.sqrt(squares), np.abs(Px)))
-    return largest(s), largest(terms), largest(_own_error(s, floor, terms, eps_rel)), total(x * s)
+    known = np.maximum(np.maximum(np.abs(g), costs), np.abs(Px))
+    error = _entry_error(s, unit, np.maximum(known, np.sqrt(squares)), eps_abs, eps_rel)
+    return largest(s), largest(error), total(np.abs(x * s)), total(np.abs(x) * known)
 
 
-def _own_error(residual: Array, floor: Array, terms: Array, eps_rel: float) -> Array:
-    return residual / (floor + (eps_rel + ROUNDING) * terms + 1e-300)
+def _entry_error(residual: Array, unit: Array, terms: Array, eps_abs: float, eps_rel: float) -> Array:
+    return residual / (np.maximum(eps_abs, 10 * ROUNDING) * unit + (eps_rel + ROUNDING) * terms + 1e-300)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.certificates import descent_ray, infeasibility
+from cvxpd.engine.termination.certificates import DescentSearch, Evidence, Search, SeparationSearch
 from cvxpd.engine.termination.residuals import Residuals, StoppingTest
+from cvxpd.engine.termination.subgradients import without_noise
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, largest
@@ -20,6 +21,8 @@ NEARLY = 10.0
 RUNAWAY = 3.0
 #: The most that the steps which restore it may differ from the usual ones.
 STRIDE = 1e3
+#: Each cleaning of a certificate that fails puts the next off by one more check, up to so many.
+MOST_SKIPS = 3
 
 
 class End(Enum):
@@ -57,6 +60,7 @@ class Termination:
     def __init__(self, workspace: Workspace, settings: Settings, audit: Callable[[Array], float] | None = None) -> None:
         self.workspace, self.settings, self.form, self.scales = workspace, settings, workspace.form, workspace.scales
         self._test = StoppingTest(self.form, self.scales, settings, audit)
+        self._failed_cleanings = self._checks_to_skip = 0
 
     def residuals(self, candidate: Point) -> Residuals:
         return self._verified(candidate, self._measure(candidate))
@@ -70,15 +74,22 @@ class Termination:
 
         With a `spare` point that has passed unpolished, another such is not worth verifying, and counts as failed.
         """
-        if polish is None:
-            return Finding(candidate, self.residuals(candidate))
-        measured, rough = self._measure(candidate), False
-        for polished in polish(candidate) if measured.error <= 1 else ():
-            if not (rough := (own := self.residuals(polished)).error > 1):
-                return Finding(polished, own)
+        (candidate, measured), rough = self._measure_or_denoise(candidate), False
+        for polished in polish(candidate) if polish and measured.error <= 1 else ():
+            if not (rough := (residuals := self.residuals(polished)).error > 1):
+                return Finding(polished, residuals)
         if rough and spare:
             return Finding(candidate, replace(measured, error=np.inf), rough)
         return Finding(candidate, self._verified(candidate, measured), rough)
+
+    def _measure_or_denoise(self, candidate: Point) -> tuple[Point, Residuals]:
+        """A candidate that fails only on the dual side gives way to one without its noise, if that passes."""
+        measured = self._measure(candidate)
+        if measured.sides[0] <= 1 < measured.error and (denoised := without_noise(self.form, self.scales, candidate)):
+            of_denoised = self._measure(denoised)
+            if of_denoised.error <= 1:
+                return denoised, of_denoised
+        return candidate, measured
 
     def _measure(self, candidate: Point) -> Residuals:
         return self._test.measure(candidate)
@@ -92,25 +103,37 @@ class Termination:
 
     def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
         """A certificate that there is no solution, if the drift between two candidates gives one."""
-        form, scales = self.form, self.scales
-        if form.constraint_rows.any():
-            for direction in (candidate.y - earlier.y, candidate.y):
-                if certificate := infeasibility(form, scales, direction, candidate):
-                    return End.INFEASIBLE, certificate
-        bounded = form.compact or form.f.curvature.all()
-        if not bounded and (ray := descent_ray(form, scales, candidate.x - earlier.x, candidate)) is not None:
-            return End.DESCENT, replace(candidate, x=ray)
+        if self._checks_to_skip:
+            self._checks_to_skip -= 1
+            return None
+        failures = self._failed_cleanings
+        for end, search, evidence in self._plausible_certificates(candidate, earlier):
+            if proof := search.proof(evidence):
+                return end, proof.normalised(proof.margin) if end is End.INFEASIBLE else proof.point
+            self._failed_cleanings, self._checks_to_skip = failures + 1, min(failures, MOST_SKIPS)
         return None
 
+    def _plausible_certificates(self, candidate: Point, earlier: Point) -> Iterator[tuple[End, Search, Evidence]]:
+        form, scales = self.form, self.scales
+        if form.constraint_rows.any():
+            separation = SeparationSearch(form, scales, candidate)
+            for drift in (candidate.y - earlier.y, candidate.y):
+                if evidence := separation.plausible(drift):
+                    yield End.INFEASIBLE, separation, evidence
+        if not (form.compact or form.f.curvature.all()):
+            descent = DescentSearch(form, scales, candidate)
+            if evidence := descent.plausible(candidate.x - earlier.x):
+                yield End.DESCENT, descent, evidence
+
     def conclude(self, result: Result) -> Result:
-        """The ending of a whole solve, as it is reported."""
+        """The result of a whole solve, as it is reported."""
         if result.end is End.OPTIMAL and self.form.is_feasibility_problem:
             return replace(result, candidate=result.candidate.without_multipliers())
         return result
 
 
 class RewrittenTermination(Termination):
-    """For points of a rewritten form. Its own tests are cheaper, and only say when to ask the original's judge."""
+    """For points of a rewritten form. Its own tests are cheaper, and only say when to ask the original's."""
 
     def __init__(self, original: Termination) -> None:
         super().__init__(original.workspace.rewritten(), original.settings)
@@ -136,12 +159,12 @@ class RewrittenTermination(Termination):
         return replace(candidate, x=candidate.x[: self._original.form.n])
 
     def _measure(self, candidate: Point) -> Residuals:
-        own = super()._measure(candidate)
-        if not own.error <= NEARLY:
-            return own
+        rewritten = super()._measure(candidate)
+        if not rewritten.error <= NEARLY:
+            return rewritten
         measured = self._original._measure(self.restore(candidate))
         self._passed |= measured.error <= 1
-        primal, dual = (max(side, own.error) for side in measured.sides)
+        primal, dual = (max(side, rewritten.error) for side in measured.sides)
         if not self._passed and 0 < primal + dual < np.inf:
             self._stride = min(max(self._stride * (dual / (primal + 1e-300)) ** 0.5, 1 / STRIDE), STRIDE)
         return measured
@@ -153,7 +176,7 @@ class RewrittenTermination(Termination):
         """The original may have a certificate first, since it lacks the new variables on which one must be exact."""
         pairs = (candidate.x, earlier.x), (candidate.y, earlier.y)
         running_away = earlier.y.any() and any(largest(new) > RUNAWAY * largest(old) for new, old in pairs)
-        if not (running_away or super().check_infeasibility(candidate, earlier)):
+        if not (running_away or any(self._plausible_certificates(candidate, earlier))):
             return None
         return self._original.check_infeasibility(self.restore(candidate), self._restore(earlier))
 

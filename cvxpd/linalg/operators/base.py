@@ -25,6 +25,8 @@ LEVEL3_COST = 0.025
 CHUNK = 60_000
 #: A sparse factor multiplies many vectors more quickly as an array, if that has fewer than so many times its entries.
 DENSE_FACTOR = 16
+#: The products behind a bound on the terms of a row, where the entries are not at hand. Fewer understate more rows.
+SIGN_PROBES = 8
 
 
 class Operator(ABC):
@@ -39,6 +41,8 @@ class Operator(ABC):
     is_dense: bool = False
     #: Whether `matrix` may be called at all.
     is_explicit: bool = True
+    #: Whether a product may round each entry relative to the largest, as an FFT does, and not to its own terms.
+    is_transform: bool = False
     #: The attributes that define the map.
     _data: ClassVar[tuple[str, ...]] = ()
 
@@ -49,6 +53,14 @@ class Operator(ABC):
     @abstractmethod
     def row_squares(self, weights: Array) -> Array:
         """For each row i, the sum over j of K_ij^2 weights_j."""
+
+    def term_sizes(self, x: Array, rows: Array) -> Array:
+        """For these rows, a lower bound on |K||x| that is near the 2-norm of the terms K_ij x_j.
+
+        |K(sx)| is such a bound for any signs s, and its mean square over random signs is that norm squared.
+        """
+        signs = np.random.default_rng(0).integers(2, size=(SIGN_PROBES, x.size), dtype=np.int8) * 2 - 1
+        return np.sqrt(sum(self.apply(sign * x)[rows] ** 2 for sign in signs) / SIGN_PROBES)
 
     @abstractmethod
     def matrix(self) -> Matrix:
@@ -91,6 +103,11 @@ class Dense(Operator):
         if array.flags.f_contiguous:
             return sum((weights[part] @ np.square(array.T[part]) for part in chunks(array.T)), np.zeros(len(array)))
         return np.concatenate([np.square(array[part]) @ weights for part in chunks(array)])
+
+    def term_sizes(self, x: Array, rows: Array) -> Array:
+        if 8 * rows.size < self.shape[0]:
+            return np.sqrt(np.square(self.array[rows]) @ (x * x))
+        return np.sqrt(self.row_squares(x * x)[rows])
 
     def matrix(self) -> Matrix:
         return self.array
@@ -144,6 +161,9 @@ class Sparse(Operator):
 
     def row_squares(self, weights: Array) -> Array:
         return self._squares @ weights
+
+    def term_sizes(self, x: Array, rows: Array) -> Array:
+        return np.sqrt(self.row_squares(x * x)[rows])
 
     def row_counts(self) -> Array:
         array = self.array
@@ -224,6 +244,9 @@ class Kronecker(Operator):
     def row_squares(self, weights: Array) -> Array:
         return self.unfold(self.factor**2 @ self.fold(weights))
 
+    def term_sizes(self, x: Array, rows: Array) -> Array:
+        return np.sqrt(self.row_squares(x * x)[rows])
+
     def matrix(self) -> Matrix:
         factors = sp.csr_array(self.factor), sp.eye_array(self.copies)
         return sp.kron(*(factors[::-1] if self.to_rows else factors), format="csr")
@@ -235,6 +258,7 @@ class Kronecker(Operator):
 class Convolution(Operator):
     """Full convolution with a kernel by FFT, or its adjoint, which is correlation where the kernel fits."""
 
+    is_transform = True
     _data = ("kernel",)
 
     def __init__(self, kernel: Array, length: int, adjoint: bool = False) -> None:
@@ -282,6 +306,7 @@ class Product(Operator):
         self.shape = (factors[0].shape[0], factors[-1].shape[1])
         self.is_dense = any(factor.is_dense for factor in factors)
         self.is_explicit = all(factor.is_explicit for factor in factors)
+        self.is_transform = any(factor.is_transform for factor in factors)
         per_row = prod(factor.entries / max(factor.shape[0], 1) for factor in factors)
         self.entries = int(self.shape[0] * (self.shape[1] if self.is_dense else min(per_row, self.shape[1])))
         self.cost = sum(factor.cost for factor in factors)

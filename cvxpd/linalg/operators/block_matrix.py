@@ -34,6 +34,12 @@ class MatrixBlock:
         squares = self.operator.row_squares(weights if self.right is None else self.right**2 * weights)
         return squares if self.left is None else self.left**2 * squares
 
+    def term_sizes(self, x: Array, rows: Array) -> Array:
+        """For these of the block's own rows."""
+        x = x[self.where[1]]
+        sizes = self.operator.term_sizes(x if self.right is None else self.right * x, rows)
+        return sizes if self.left is None else np.abs(self.left[rows]) * sizes
+
     def matrix(self) -> Matrix:
         matrix = self.operator.matrix()
         if self.left is not None:
@@ -72,6 +78,7 @@ class BlockMatrix(Operator):
         self.sparse, self.blocks = sparse if isinstance(sparse, Sparse) else Sparse(sparse), blocks
         self.shape = sparse.shape
         self.is_explicit = all(tile.operator.is_explicit for tile in blocks)
+        self.is_transform = any(block.operator.is_transform for block in blocks)
         self.entries = self.sparse.entries + sum(tile.operator.entries for tile in blocks)
         self.cost = self.sparse.cost + sum(tile.operator.cost + CALL_COST for tile in blocks)
 
@@ -87,6 +94,16 @@ class BlockMatrix(Operator):
         for tile in self.blocks:
             squares[tile.where[0]] += tile.row_squares(weights)
         return squares
+
+    def term_sizes(self, x: Array, rows: Array) -> Array:
+        squares = self.sparse.row_squares(x * x) if self.sparse.entries else np.zeros(self.shape[0])
+        if self.blocks:
+            wanted = np.zeros(self.shape[0], bool)
+            wanted[rows] = True
+            for block in self.blocks:
+                if (in_block := np.flatnonzero(wanted[block.where[0]])).size:
+                    squares[block.rows[in_block]] += block.term_sizes(x, in_block) ** 2
+        return np.sqrt(squares[rows])
 
     def matrix(self) -> Matrix:
         return sum((tile.spread(self.shape) for tile in self.blocks), self.sparse.matrix())
@@ -159,6 +176,17 @@ class BlockMatrix(Operator):
         sparse = sp.csr_array(self.sparse.array, copy=True)
         sparse.resize((height, width))
         return BlockMatrix(sparse, self.blocks)
+
+    def masked(self, rows: Array, columns: Array) -> "BlockMatrix":
+        """With zeros outside the marked rows and columns. The blocks' data are shared."""
+        sparse = sp.csr_array(self.sparse.array * rows[:, None] * columns)
+        sparse.eliminate_zeros()
+        blocks = []
+        for block in self.blocks:
+            left = rows[block.rows] * (1.0 if block.left is None else block.left)
+            right = columns[block.columns] * (1.0 if block.right is None else block.right)
+            blocks.append(MatrixBlock(block.operator, block.rows, block.columns, left, right))
+        return BlockMatrix(sparse, tuple(blocks))
 
     def columns(self, kept: Array) -> "BlockMatrix":
         """The matrix of just these columns."""

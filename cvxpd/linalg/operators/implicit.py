@@ -19,6 +19,7 @@ ENTRY_COST = 15.0
 
 class Implicit(Operator):
     is_explicit = False
+    is_transform = True
 
     def __init__(self, forward: Map, adjoint: Map, shape: tuple[int, int]) -> None:
         """Both functions return new arrays."""

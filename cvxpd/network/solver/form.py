@@ -74,7 +74,7 @@ class NetworkForm:
     def spread(self, results: list[list[Array]]) -> list[Array]:
         """The groups' results at each of their members' places."""
         return [
-            join([own[coupling.channel.group].ravel() for coupling, own in zip(self.couplings, of_vector)])
+            join([result[coupling.channel.group].ravel() for coupling, result in zip(self.couplings, of_vector)])
             for of_vector in zip(*results)
         ]
 
@@ -106,23 +106,24 @@ class NetworkForm:
 
     @cached_property
     def scales(self) -> ScalingFactors:
-        """Those of `pinned`, made alike on all ranks: the finest that any rank's data suggests.
+        """Those of `pinned`, with the typical sizes of the coupled entries alike on all ranks: the least of any rank.
 
-        With no data to go on, as where agents only relay, `Units.of` makes the primal unit one and the dual unit the
-        same. Such a rank has no say, and takes the others' balance between the two as well.
+        With no data to go on, as where agents only relay, a rank's primal size is one and its dual size the same.
+        Such a rank has no say, and takes the geometric mean of the others' primal weights.
         """
-        own = ScalingFactors.of(self.pinned(np.zeros(self.places.size)))
-        scale = np.exp(np.log(own.x[self.places]).mean()) if self.places.size else 1.0
-        placed, sloped = (bool(self.places.size and known) for known in (own.primal != 1, own.dual != own.primal))
-        levels, voices, *negated = self.links.reduce(
-            [np.log(own.level / scale**2) if sloped else 0.0, sloped],
-            [-own.primal * scale if placed else -np.inf, -own.dual / scale if sloped else -np.inf],
+        local = ScalingFactors.of(self.pinned(np.zeros(self.places.size)))
+        scale = np.exp(np.log(local.x[self.places]).mean()) if self.places.size else 1.0
+        knows_primal = bool(self.places.size) and local.primal != 1
+        knows_dual = bool(self.places.size) and local.dual != local.primal
+        log_weights, voters, negated_primal, negated_dual = self.links.reduce(
+            [np.log(local.level / scale**2) if knows_dual else 0.0, knows_dual],
+            [-local.primal * scale if knows_primal else -np.inf, -local.dual / scale if knows_dual else -np.inf],
         )
-        primal = -negated[0] / scale if negated[0] > -np.inf else own.primal
-        if not voices:
-            return replace(own, primal=primal)
-        level = own.level if sloped else np.exp(levels / voices) * scale**2
-        return replace(own, primal=primal, dual=-negated[1] * scale, level=level)
+        primal = -negated_primal / scale if negated_primal > -np.inf else local.primal
+        if not voters:
+            return replace(local, primal=primal)
+        level = local.level if knows_dual else np.exp(log_weights / voters) * scale**2
+        return replace(local, primal=primal, dual=-negated_dual * scale, level=level)
 
     @cached_property
     def local_scales(self) -> ScalingFactors:

@@ -1,6 +1,6 @@
 """The verdicts on a network. All ranks get the same numbers, and so take the same decisions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.certificates import REACH, descent, separation
 from cvxpd.engine.termination.residuals import Residuals, StoppingTest
-from cvxpd.engine.termination.verdict import End, Result, Termination
+from cvxpd.engine.termination.verdict import End, Finding, Result, Termination
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array, join, largest
+from cvxpd.linalg.arrays import Array, join
 from cvxpd.network.comm.channel import Channel
-from cvxpd.network.solver.form import NetworkForm
+from cvxpd.network.solver.certificates import find_certificate
 from cvxpd.network.solver.workspace import NetworkWorkspace
 
 #: Moves an x into the domains of the user's atoms, and gives the error of the user's model there.
@@ -46,28 +45,20 @@ class NetworkTermination(Termination):
 
     def residuals(self, candidate: Point) -> Residuals:
         self.latest = candidate
-        residuals = self._pooled(self._own_residuals(candidate, verified=False), candidate)
+        residuals = self._pooled(self._local_residuals(candidate, verified=False), candidate)
         return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
 
     def observe(self, candidate: Point) -> Residuals:
         """At the agents' copies, with no sweep. Only a test may update the other ranks' share of the objective."""
         scratch = copy(self)
-        return scratch._pooled(scratch._own_residuals(candidate, verified=False), candidate)
+        return scratch._pooled(scratch._local_residuals(candidate, verified=False), candidate)
+
+    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None, spare: bool) -> Finding:
+        """A network's points are tested as they are."""
+        return Finding(candidate, self.residuals(candidate))
 
     def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
-        """A proof needs a drift of x that meets the couplings, and drifts of nu that are balanced.
-
-        Making them so takes a sweep, which is spent only on drifts that convince as they are.
-        """
-        network, m, places = self.network, self.network.local.m, self.network.places
-        ray, pushes = candidate.x - earlier.x, [candidate.y - earlier.y, candidate.y.copy()]
-        if not _verdict(network, ray, pushes, candidate):
-            return None
-        of_ray, *of_pushes = network.mean(ray[places], *(push[m:] for push in pushes))
-        ray[places] = network.agreed(ray[places], of_ray)
-        for push, mean in zip(pushes, of_pushes):
-            push[m:] = network.balanced(push[m:], mean)
-        return _verdict(network, ray, pushes, candidate)
+        return find_certificate(self.network, candidate, earlier)
 
     def conclude(self, result: Result) -> Result:
         if result.end in (End.INFEASIBLE, End.DESCENT, End.FAILED):
@@ -77,7 +68,7 @@ class NetworkTermination(Termination):
         return replace(self.agreement(self.latest if published and self.latest else result.candidate), end=result.end)
 
     def agreement(self, candidate: Point) -> Result:
-        """The ending with one value in place of every copy, and the residuals there."""
+        """The result with one value in place of every copy, and the residuals there."""
         if self._agreed is None or self._agreed.candidate is not candidate:
             self._agreed = self._agree(candidate)
         return self._agreed
@@ -91,16 +82,15 @@ class NetworkTermination(Termination):
         common, x, on_model = self._audited([mean for mean, _ in means], local.x)
         agreed = np.where(shares, values - of_values, x[network.places])
         apart = network.point(local, agreed, network.balanced(nu, of_nu))
-        before = self._own_residuals(apart)
-        after = before if np.array_equal(x, local.x) else self._own_residuals(replace(apart, x=x))
-        # The subgradients were found at the copies, and hold at the mean only up to this.
-        bend = abs(f.value(x) - f.value(local.x) - local.g @ (x - local.x))
+        before = self._local_residuals(apart)
+        after = before if np.array_equal(x, local.x) else self._local_residuals(replace(apart, x=x))
+        # The subgradients were found at the copies, and hold at the mean only up to this Bregman divergence.
+        divergence = abs(f.value(x) - f.value(local.x) - local.g @ (x - local.x))
         primal, error = max(before.primal, after.primal), max(before.error, after.error, on_model)
-        own = replace(after, primal=primal, gap=after.gap + bend, error=error)
-        residuals = self._pooled(own, apart)
+        residuals = self._pooled(replace(after, primal=primal, gap=after.gap + divergence, error=error), apart)
         if self._totals and residuals.error <= 1:  # Each agent's share may pass, and their errors still add up.
             residuals = replace(residuals, error=max(residuals.error, self._totals(x)))
-        return Result(End.OPTIMAL, candidate, residuals, (join([own.ravel() for own in common]), x))
+        return Result(End.OPTIMAL, candidate, residuals, (join([value.ravel() for value in common]), x))
 
     def _audited(self, common: list[Array], x: Array) -> tuple[list[Array], Array, float]:
         """The groups' values, the x with them, and its error.
@@ -109,8 +99,8 @@ class NetworkTermination(Termination):
         """
         network, places = self.network, self.network.places
         for attempt in range(5):
-            common = [np.clip(own, -floor, ceiling) for own, (floor, ceiling) in zip(common, self._common_bounds)]
-            x, (values,) = x.copy(), network.spread([[own] for own in common])
+            common = [np.clip(value, -floor, ceiling) for value, (floor, ceiling) in zip(common, self._common_bounds)]
+            x, (values,) = x.copy(), network.spread([[value] for value in common])
             x[places] = np.where(network.shares, x[places], values)
             if attempt == 4:
                 break
@@ -119,7 +109,7 @@ class NetworkTermination(Termination):
             if not network.links.anywhere(moves.any()):
                 return common, x, error
             extremes = network.swept(Channel.least, np.minimum(moves, 0), np.minimum(-moves, 0))
-            common = [own + (down - negated_up) for own, (down, negated_up) in zip(common, extremes)]
+            common = [value + (down - negated_up) for value, (down, negated_up) in zip(common, extremes)]
         return common, x, max(error, 2.0)
 
     @cached_property
@@ -133,52 +123,20 @@ class NetworkTermination(Termination):
         floors, ceilings = (np.where(confined, end, far)[network.places] for end, far in zip(ends, (-np.inf, np.inf)))
         return network.swept(Channel.least, -floors, ceilings)
 
-    def _own_residuals(self, point: Point, verified: bool = True) -> Residuals:
-        """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
+    def _local_residuals(self, point: Point, verified: bool = True) -> Residuals:
+        """This rank's residuals. Its gap is relative to the whole objective, as far as that was last knlocal."""
         form = self.network.pinned(self.network.parts(point)[1])
         test = StoppingTest(replace(form, constant=form.constant + self._elsewhere), self.scales, self.settings)
-        own = test(point) if verified else test.measure(point)
-        return replace(own, objective=own.objective - self._elsewhere)
+        residuals = test(point) if verified else test.measure(point)
+        return replace(residuals, objective=residuals.objective - self._elsewhere)
 
-    def _pooled(self, own: Residuals, point: Point) -> Residuals:
+    def _pooled(self, local: Residuals, point: Point) -> Residuals:
         """The residuals of the network. The ranks' gaps must pass as a sum too."""
-        unit = self.scales.primal * self.scales.dual
-        rounding = 1e-12 * (abs(own.objective) + unit + np.abs(point.x) @ np.abs(point.g))
+        unit = min(self.scales.primal * self.scales.dual, 1.0)
+        rounding = 1e-12 * (abs(local.objective) + unit + np.abs(point.x) @ np.abs(point.g))
         objective, gap, rounding, primal, dual, error, unit = self.network.links.reduce(
-            [own.objective, own.gap, rounding], [own.primal, own.dual, own.error, unit]
+            [local.objective, local.gap, rounding], [local.primal, local.dual, local.error, unit]
         )
-        self._elsewhere = objective - own.objective if np.isfinite(objective) else 0.0
-        allowed = self.settings.eps_abs * min(1.0, unit) + self.settings.eps_rel * abs(objective) + rounding
+        self._elsewhere = objective - local.objective if np.isfinite(objective) else 0.0
+        allowed = self.settings.eps_abs * unit + self.settings.eps_rel * abs(objective) + rounding
         return Residuals(objective, primal, dual, gap, max(error, gap / allowed) if np.isfinite(gap) else np.inf)
-
-
-def _verdict(network: NetworkForm, ray: Array, pushes: list[Array], near: Point) -> tuple[End, Point] | None:
-    sizes = [largest(push * network.scales.z) for push in pushes]
-    *sizes, length = network.links.reduce(maxima=[*sizes, largest(ray / network.scales.x)])
-    for push, size in zip(pushes, sizes):
-        if 0 < size < np.inf and (certificate := _infeasibility(network, push / size, near)):
-            return End.INFEASIBLE, certificate
-    return (End.DESCENT, near) if 0 < length < np.inf and _descends(network, ray / length, near) else None
-
-
-def _infeasibility(network: NetworkForm, push: Array, near: Point) -> Point | None:
-    """Balanced multipliers do not see the values that the places are pinned at, so those may as well be zero."""
-    scales, origin, (local, _, nu) = network.scales, np.zeros(network.places.size), network.parts(near)
-    normal, margin, uncertainty = separation(network.pinned(origin), scales, push, network.point(local, origin, nu))
-    rounding = (
-        1e-15 * np.abs(push[local.y.size :]) @ np.maximum(np.abs(near.x), scales.primal * scales.x)[network.places]
-    )
-    margin, uncertainty = network.links.reduce([margin, uncertainty + REACH * float(rounding)])
-    return replace(normal, g=normal.g / margin, y=normal.y / margin) if margin > uncertainty else None
-
-
-def _descends(network: NetworkForm, direction: Array, near: Point) -> bool:
-    """An agent may have to bend the direction to stay in its domain, and that casts uncertainty on their agreement."""
-    local, _, nu = network.parts(near)
-    scales = network.local_scales
-    ray, fall, uncertainty = descent(network.local, scales, direction, local)
-    price = np.maximum(np.abs(nu), scales.dual / scales.x[network.places])
-    fall, uncertainty = network.links.reduce(
-        [fall, uncertainty + REACH * np.vdot(np.abs(ray - direction)[network.places], price)]
-    )
-    return fall > uncertainty

@@ -1,19 +1,18 @@
-"""The equilibrated units of a form: what counts as large or small, whatever units its data came in."""
+"""The scaling factors of a form: what counts as large or small, whatever units its data came in.
+
+They set the first penalties, and may tighten the stopping test. The data themselves are never scaled.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from cvxpd.engine.metrics.penalty.coordinate_scales import coordinate_scales
+from cvxpd.engine.metrics.penalty.data_sizes import OUTLIER, DataSizes, typical
 from cvxpd.forms import LinearForm
-from cvxpd.forms.linear import NEGLIGIBLE
-from cvxpd.functions.separable import Separable
-from cvxpd.linalg.arrays import Array, as_slice, join
-from cvxpd.linalg.equilibration import equilibrate
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
-
-#: A bound this large, and this far beyond the rest of the data, stands for "none".
-PLACEHOLDER = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +28,15 @@ class ScalingFactors:
 
     @classmethod
     def of(cls, form: LinearForm, scale: Array | None = None, gentle: bool = False) -> "ScalingFactors":
-        """`scale` is that of an earlier form with the same matrices."""
-        curvature = form.joint.curvature
-        if form.P is not None:
-            curvature = curvature + np.concatenate([np.abs(form.P.diagonal()), np.zeros(form.m)])
-        if scale is None:
-            scale = _scale(form, curvature, gentle)
-        slopes, bend = _slopes(form.joint) * scale, curvature * scale**2
-        positions = _positions(form, scale)
-        primal = _typical(positions) or _typical(slopes) / (_typical(bend) or np.inf) or 1.0
-        reach = _length(positions) or primal * scale.size**0.5
-        force = _length(slopes + reach / max(scale.size, 1) ** 0.5 * bend)
-        dual = _typical(slopes + primal * bend) or primal
-        return cls(form.n, scale, primal, dual, force / reach if force else 1.0)
+        """`scale` may come from an earlier form with the same matrices. `gentle` is as in `equilibrate`."""
+        data = DataSizes(form)
+        scale = coordinate_scales(data, gentle) if scale is None else scale
+        positions, slopes, curvatures = equilibrated = data.equilibrated(scale)
+        primal, dual = equilibrated.typical_sizes()
+        primal, root_size = primal or 1.0, max(scale.size, 1) ** 0.5
+        rms_position = _robust_norm(positions) / root_size or primal
+        rms_gradient = _robust_norm(slopes + rms_position * curvatures) / root_size
+        return cls(form.n, scale, primal, dual or primal, rms_gradient / rms_position or 1.0)
 
     @property
     def x(self) -> Array:
@@ -60,15 +55,15 @@ class ScalingFactors:
         return replace(self, n=columns.size, scale=np.concatenate([self.x[columns], self.z]))
 
     def squared_terms(self, K: BlockMatrix, v: Array, transposed: bool = False) -> Array:
-        """The sum of the squared terms of each entry of Kv, or of K'v: it bounds what cancellation can hide."""
+        """About the sum of the squared terms of each entry of Kv, or of K'v. Only the sparse part's is exact."""
         K, n = K.T if transposed else K, self.n
         squares = K.sparse.row_squares(v * v) if K.sparse.entries else np.zeros(K.shape[0])
-        if K.blocks:  # A tile's equilibrated entries are all alike, so it needs no pass over them.
+        if K.blocks:  # A block's equilibrated entries are taken to be alike, which saves a pass over them.
             scaled, outer = (v * self.z, self._squares[:n] ** -1) if transposed else (v / self.x, self._squares[n:])
             load = self.z.size / n if transposed else 1.0
-            for rows, columns in (tile.where for tile in K.blocks):
-                own = scaled[columns]
-                squares[rows] += load * (own @ own) / max(own.size, 1) * outer[rows]
+            for rows, columns in (block.where for block in K.blocks):
+                part = scaled[columns]
+                squares[rows] += load * (part @ part) / max(part.size, 1) * outer[rows]
         return squares
 
     @cached_property
@@ -76,53 +71,7 @@ class ScalingFactors:
         return self.scale**2
 
 
-def _scale(form: LinearForm, curvature: Array, gentle: bool) -> Array:
-    n = form.n
-    squares = np.zeros(n + form.m)
-    if form.K.entries:
-        start = 1 / form.f.tie(np.ones(n))
-        squares = np.concatenate(equilibrate(form.K, form.f.pool, form.h.pool, start, gentle))
-    # Coordinates that no row links to the others take their unit from their own curvature or slope.
-    linked = squares > 0
-    if not linked.all():
-        for size in (curvature, _slopes(form.joint) ** 2):
-            unset = (squares == 0) & (size > 0)
-            squares[unset] = (_typical(size * squares) or 1.0) / size[unset]
-        squares[squares == 0] = _typical(squares) or 1.0
-    return form.joint.tie(1 / squares) ** -0.5
-
-
-def _positions(form: LinearForm, scale: Array) -> Array:
-    """The places that the data single out, in equilibrated units: offsets, centres, kinks, radii and bounds."""
-    function = form.joint
-    places = [own / unit for own, unit in ((form.offset, scale[form.n :]), (function.centre, scale)) if own.any()]
-    for block in function.blocks:
-        if block.shift is not None:
-            places.append((block.shift / (block.read(scale) * (1.0 if block.scale is None else block.scale))).ravel())
-    sizes, boxed = np.abs(join(places)), as_slice(np.flatnonzero(function.boxed))
-    lower, upper = function.lower[boxed], function.upper[boxed]
-    bounds = np.abs([lower, upper])
-    scaled, real = bounds / scale[boxed], bounds < PLACEHOLDER
-    others = _typical(np.concatenate([sizes, scaled[real]]))
-    return np.concatenate([sizes, scaled[real | (lower == upper) | (scaled < 1e4 * others)]])
-
-
-def _slopes(function: Separable) -> Array:
-    """The size of a subgradient in each coordinate, leaving out the quadratic part."""
-    slopes = np.abs(function.cost)
-    for block in function.blocks:
-        if not block.function.is_set:
-            block.write(slopes, block.read(slopes) + block.typical_slope() * (block.weight > NEGLIGIBLE))
-    return slopes
-
-
-def _typical(sizes: Array) -> float:
-    """The lower median of the entries that are more than rounding noise, or zero if there are none."""
-    positive = sizes[sizes > 1e-13 * sizes.max(initial=0.0)]
-    positive = positive[:: 1 + 2 * (positive.size // 4000)]
-    middle = (positive.size - 1) // 2
-    return float(np.partition(positive, middle)[middle]) if positive.size else 0.0
-
-
-def _length(values: Array) -> float:
-    return float(np.sqrt(values @ values))
+def _robust_norm(sizes: Array) -> float:
+    """The 2-norm, in which no entry counts for more than OUTLIER times the typical one."""
+    sizes = np.minimum(sizes, OUTLIER * typical(sizes))
+    return float(np.sqrt(sizes @ sizes))

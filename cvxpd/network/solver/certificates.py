@@ -1,0 +1,83 @@
+"""Certificates on a network, of which each rank cleans and checks its own part.
+
+A proof needs a drift of x that meets the couplings, or a drift of y whose multipliers nu are balanced. Making them so
+takes a sweep, which is spent only on drifts that are plausible as they are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpd.engine.termination.certificates import DescentSearch, Search, SeparationSearch
+from cvxpd.engine.termination.verdict import End
+from cvxpd.forms import Point
+from cvxpd.linalg.arrays import Array, Index
+from cvxpd.network.solver.form import NetworkForm
+
+#: A coupled entry below this share of a drift's size is taken for noise, so that whole groups become exactly zero.
+NOISE = 1e-7
+#: A rank's part of the margin says nothing by itself, so it cleans down to this backward error, in these steps at most.
+CLEAN, LSQR_STEPS = 1e-14, 500
+#: No rank can clean a coupling, so its residual may be this share of its terms. The proof must then rule out the points
+#: up to the reciprocal of that times the iterate's size.
+COUPLING_TOLERANCE = 1e-6
+
+
+class _Drift(NamedTuple):
+    end: End
+    search: Search
+    vector: Array
+    #: Where its coupled entries are, and the sizes of the iterate's entries dual to them.
+    coupled: Index
+    dual_size: Array
+
+
+def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
+    """All ranks must ask together, and get the same verdict."""
+    drifts = _drifts(network, candidate, earlier)
+    sizes = network.links.reduce(maxima=[drift.search.size(drift.vector) for drift in drifts])
+    drifts = [drift._replace(vector=drift.vector / size) for drift, size in zip(drifts, sizes) if 0 < size < np.inf]
+    if not drifts:
+        return None
+    surpluses = network.links.reduce([drift.search.evidence(drift.vector).rough_surplus for drift in drifts])
+    drifts = [drift for drift, surplus in zip(drifts, surpluses) if surplus > 0]
+    if not drifts:
+        return None
+    entries = [drift.vector[drift.coupled] for drift in drifts]
+    entries = [
+        np.where(np.abs(given) > NOISE * drift.search.scale[drift.coupled], given, 0.0)
+        for given, drift in zip(entries, drifts)
+    ]
+    means = network.mean(*entries, *map(np.abs, entries))
+    for drift, given, mean, mean_size in zip(drifts, entries, means, means[len(drifts) :]):
+        agreed = (network.agreed if drift.end is End.DESCENT else network.balanced)(given, mean)
+        drift.vector[drift.coupled] = agreed
+        for evidence in drift.search.cleanings(drift.search.evidence(drift.vector), 1.0, LSQR_STEPS):
+            if evidence.equations.backward_error < CLEAN:
+                break
+        # Cleaning may move the coupled entries. That is a residual of the coupling, whose terms are its group's.
+        moved = np.abs(evidence.equations.vector.values[drift.coupled] - agreed) + 1e-15 * mean_size
+        holds = (
+            moved <= COUPLING_TOLERANCE * np.maximum(mean_size, np.abs(agreed))
+        ).all() and evidence.surplus > -np.inf
+        surplus = evidence.surplus - float(moved @ drift.dual_size) / COUPLING_TOLERANCE if holds else 0.0
+        margin, surplus, failed = network.links.reduce([evidence.margin, surplus], [not holds])
+        if surplus > 0 and not failed:
+            return drift.end, candidate if drift.end is End.DESCENT else evidence.normalised(margin)
+    return None
+
+
+def _drifts(network: NetworkForm, candidate: Point, earlier: Point) -> list[_Drift]:
+    """Balanced multipliers do not see the values that the places are pinned at, so those may as well be zero."""
+    places, origin, (local, _, nu) = network.places, np.zeros(network.places.size), network.parts(candidate)
+    scales, of_nu = network.scales, slice(network.local.m, None)
+    separation = SeparationSearch(network.pinned(origin), scales, network.point(local, origin, nu))
+    descent = DescentSearch(network.local, network.local_scales, local)
+    nu_size = np.maximum(np.abs(nu), np.minimum(scales.dual / scales.x[places], 1.0))
+    return [
+        *(
+            _Drift(End.INFEASIBLE, separation, y, of_nu, separation.x_size[places])
+            for y in (candidate.y - earlier.y, candidate.y)
+        ),
+        _Drift(End.DESCENT, descent, candidate.x - earlier.x, places, nu_size),
+    ]

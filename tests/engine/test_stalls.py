@@ -88,6 +88,14 @@ def test_a_log_det_without_weight_ends_just_inside_its_domain(side, shift):
     assert solved(problem, 80) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("bound", [1e8, 1e10, 1e12, 1e14])
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_penalties_follow_a_logarithm_to_a_distant_bound(size, bound):
+    x = cp.Variable(size)
+    problem = least(-cp.sum(cp.log(x + 1)), cp.sum(x) <= bound)
+    assert -solved(problem, 300) == pytest.approx(size * np.log(bound / size), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("shape", "model"),
     [

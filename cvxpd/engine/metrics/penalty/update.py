@@ -29,8 +29,10 @@ from cvxpd.linalg.scaling import IDENTITY
 
 #: Each factor stays within [1 / SPREAD, SPREAD]. More marks the active set more sharply, and takes longer to undo.
 SPREAD = 1e4
-#: The primal weight stays within [1 / RANGE, RANGE]. More can mend a worse initial scaling, and leaves fewer digits.
+#: The largest primal weight. More can mend a worse initial scaling, and leaves the multipliers fewer digits.
 RANGE = 1e12
+#: The least. It is the curvature of log(x) at x = 1e15, so that a start near one can follow a solution as far as that.
+LOWEST = 1e-30
 #: The most that a stage may change the primal weight, and each factor. More adapts sooner, and oscillates.
 PRIMAL_WEIGHT_STEP, FACTOR_STEP = 5.0, 5.0
 #: The power to which each stage raises the factors. Less corrects a wrong active set sooner, and weakens the right one.
@@ -62,7 +64,7 @@ class Balance:
         self.stages += 1
         damping = min(1.0, (UNDAMPED_STAGES / self.stages) ** 2)
         common_change = float(balance(all_dual, all_primal, PRIMAL_WEIGHT_STEP) * safeguard)
-        self.primal_weight = min(max(self.primal_weight * common_change**damping, 1 / RANGE), self.highest)
+        self.primal_weight = min(max(self.primal_weight * common_change**damping, LOWEST), self.highest)
         if self.factors.size:
             fading = np.exp((self._memory - 1) * np.log(self.factors))
             change = _change_of_factors(fading, dual, primal, self._step)
@@ -104,7 +106,7 @@ class Penalties:
     @property
     def collapsed(self) -> bool:
         """Whether the primal weight has fallen to its lower limit."""
-        return self.primal_weight <= 1 / RANGE
+        return self.primal_weight <= LOWEST
 
     def adapt(self, point: Point, residual: Array | None = None) -> None:
         """Update from the movement since the last call's point. A subclass may also use the last step's residual."""

@@ -89,8 +89,9 @@ class Pricing:
         self.workspace, self.form = workspace, workspace.form
         # A prox with so short a step stays at zero, and finds the subgradient there that is nearest to -K'y.
         self._steps = 1e-9 / workspace.scales.weights[: self.form.n]
-        kinked = tuple(block for block in self.form.f.blocks if block.function.sparsifying)  # No other is left out.
-        self._prox = self.form.f.with_blocks(kinked).prox(self._steps)
+        # Only the variables of these blocks, or of none, are ever held at zero.
+        blocks = tuple(block for block in self.form.f.blocks if block.function.sparsifying)
+        self._prox = self.form.f.with_blocks(blocks).prox(self._steps)
 
     def first(self, start: Point) -> tuple[Point, Array]:
         """The starting point with the multipliers y that belong to its x, and its dual residual."""

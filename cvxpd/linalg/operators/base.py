@@ -1,4 +1,4 @@
-"""Linear maps that stay in the shape they were given: dense, sparse, Kronecker, convolution, product."""
+"""Linear operators that keep the structure they were given: dense, sparse, Kronecker, convolution and product."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ SIGN_PROBES = 8
 
 
 class Operator(ABC):
-    """A matrix K, known by what it does."""
+    """A matrix K, known by its product with a vector."""
 
     shape: tuple[int, int]
     #: The number of entries that `matrix` would hold.
@@ -64,7 +64,7 @@ class Operator(ABC):
 
     @abstractmethod
     def matrix(self) -> Matrix:
-        """K written out. It may be the operator's own data, and must not be changed."""
+        """K written out. It may share the operator's data, and must not be changed."""
 
     @abstractmethod
     def _transpose(self) -> "Operator": ...
@@ -150,7 +150,7 @@ class Sparse(Operator):
         return Stencil.found_in(self.array)
 
     def apply(self, x: Array) -> Array:
-        self._products += 1  # The search for a stencil costs about ten products, so it waits for as many.
+        self._products += 1  # Looking for a stencil costs about ten products, so it waits for as many.
         return ((self._products > 10 and self._stencil) or self._compressed or self.array) @ x
 
     @cached_property
@@ -177,7 +177,7 @@ class Sparse(Operator):
 
 
 class _SparseTranspose(Sparse):
-    """It shares what the original has found, and has a SciPy matrix only if asked for one."""
+    """The transpose of a `Sparse`. It shares that one's index arrays, and builds a SciPy matrix only if asked."""
 
     def __init__(self, original: Sparse) -> None:
         self.shape, self.entries, self.cost = original.shape[::-1], original.entries, original.cost
@@ -227,7 +227,7 @@ class Kronecker(Operator):
         return (columns.T if self.to_rows else columns).ravel()
 
     def share(self, values: Array) -> None:
-        """Give all copies the mean of their values, in place."""
+        """Replace each copy's values by their mean over the copies, in place."""
         columns = self.fold(values)
         columns[:] = columns.mean(axis=1, keepdims=True)
 
@@ -315,7 +315,7 @@ class Product(Operator):
         return reduce(lambda x, factor: factor.apply(x), reversed(self.factors), x)
 
     def row_squares(self, weights: Array) -> Array:
-        """An estimate, exact where cross terms cancel."""
+        """An estimate that leaves out the cross terms, which are zero on average for random signs."""
         return reduce(lambda weights, factor: factor.row_squares(weights), reversed(self.factors), weights)
 
     def matrix(self) -> Matrix:
@@ -332,7 +332,7 @@ def same(first: Any, second: Any) -> bool:
     if isinstance(first, tuple):
         return len(first) == len(second) and all(map(same, first, second))
     if sp.issparse(first):
-        return same(*((own.shape, own.indptr, own.indices, own.data) for own in (first, second)))
+        return same(*((matrix.shape, matrix.indptr, matrix.indices, matrix.data) for matrix in (first, second)))
     return first.equals(second) if isinstance(first, Operator) else np.array_equal(first, second)
 
 

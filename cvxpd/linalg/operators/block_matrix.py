@@ -1,4 +1,4 @@
-"""One matrix put together from a sparse part and tiles that keep their own structure."""
+"""A block matrix: a sparse matrix plus blocks that keep their structure, each on given rows and columns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,7 +35,7 @@ class MatrixBlock:
         return squares if self.left is None else self.left**2 * squares
 
     def term_sizes(self, x: Array, rows: Array) -> Array:
-        """For these of the block's own rows."""
+        """For these rows, which are numbered within the block."""
         x = x[self.where[1]]
         sizes = self.operator.term_sizes(x if self.right is None else self.right * x, rows)
         return sizes if self.left is None else np.abs(self.left[rows]) * sizes
@@ -47,19 +47,19 @@ class MatrixBlock:
         return matrix if self.right is None else matrix * self.right
 
     def spread(self, shape: tuple[int, int]) -> Matrix:
-        """The tile alone in a sparse matrix of this shape."""
-        own = sp.coo_array(self.matrix())
-        return sp.csr_array((own.data, (self.rows[own.row], self.columns[own.col])), shape=shape)
+        """The block alone in a sparse matrix of this shape."""
+        entries = sp.coo_array(self.matrix())
+        return sp.csr_array((entries.data, (self.rows[entries.row], self.columns[entries.col])), shape=shape)
 
     def equals(self, other: "MatrixBlock") -> bool:
-        mine, theirs = ((tile.rows, tile.columns, tile.left, tile.right) for tile in (self, other))
-        return all(map(same, mine, theirs)) and self.operator.equals(other.operator)
+        layout, other_layout = ((block.rows, block.columns, block.left, block.right) for block in (self, other))
+        return all(map(same, layout, other_layout)) and self.operator.equals(other.operator)
 
     def transposed(self) -> "MatrixBlock":
         return MatrixBlock(self.operator.T, self.columns, self.rows, self.right, self.left)
 
     def on_columns(self, position: Array) -> "MatrixBlock":
-        """The tile with column j moved to position[j], or left out if that is negative."""
+        """The block with column j moved to position[j], or left out if that is negative."""
         kept = np.flatnonzero(position[self.columns] >= 0)
         if kept.size == self.columns.size:
             return MatrixBlock(self.operator, self.rows, position[self.columns], self.left, self.right)
@@ -72,27 +72,27 @@ class MatrixBlock:
 
 
 class BlockMatrix(Operator):
-    """The sum of a sparse matrix and some tiles."""
+    """The sum of a sparse matrix and some blocks, which may overlap it and each other."""
 
     def __init__(self, sparse: Matrix | Sparse, blocks: tuple[MatrixBlock, ...] = ()) -> None:
         self.sparse, self.blocks = sparse if isinstance(sparse, Sparse) else Sparse(sparse), blocks
         self.shape = sparse.shape
-        self.is_explicit = all(tile.operator.is_explicit for tile in blocks)
+        self.is_explicit = all(block.operator.is_explicit for block in blocks)
         self.is_transform = any(block.operator.is_transform for block in blocks)
-        self.entries = self.sparse.entries + sum(tile.operator.entries for tile in blocks)
-        self.cost = self.sparse.cost + sum(tile.operator.cost + CALL_COST for tile in blocks)
+        self.entries = self.sparse.entries + sum(block.operator.entries for block in blocks)
+        self.cost = self.sparse.cost + sum(block.operator.cost + CALL_COST for block in blocks)
 
     def apply(self, x: Array) -> Array:
         y = self.sparse.apply(x) if self.sparse.entries else np.zeros(self.shape[0])
-        for tile in self.blocks:
-            y[tile.where[0]] += tile.apply(x)
+        for block in self.blocks:
+            y[block.where[0]] += block.apply(x)
         return y
 
     def row_squares(self, weights: Array) -> Array:
-        """Exact unless tiles overlap."""
+        """Exact unless blocks overlap."""
         squares = self.sparse.row_squares(weights) if self.sparse.entries else np.zeros(self.shape[0])
-        for tile in self.blocks:
-            squares[tile.where[0]] += tile.row_squares(weights)
+        for block in self.blocks:
+            squares[block.where[0]] += block.row_squares(weights)
         return squares
 
     def term_sizes(self, x: Array, rows: Array) -> Array:
@@ -106,14 +106,14 @@ class BlockMatrix(Operator):
         return np.sqrt(squares[rows])
 
     def matrix(self) -> Matrix:
-        return sum((tile.spread(self.shape) for tile in self.blocks), self.sparse.matrix())
+        return sum((block.spread(self.shape) for block in self.blocks), self.sparse.matrix())
 
     @cached_property
     def T(self) -> "BlockMatrix":
         return self._transpose()
 
     def _transpose(self) -> "BlockMatrix":
-        return BlockMatrix(self.sparse._transpose(), tuple(tile.transposed() for tile in self.blocks))
+        return BlockMatrix(self.sparse._transpose(), tuple(block.transposed() for block in self.blocks))
 
     def equals(self, other: Operator) -> bool:
         if not isinstance(other, BlockMatrix) or len(other.blocks) != len(self.blocks):
@@ -121,31 +121,31 @@ class BlockMatrix(Operator):
         return self.sparse.equals(other.sparse) and all(map(MatrixBlock.equals, self.blocks, other.blocks))
 
     def has_pattern_of(self, other: "BlockMatrix") -> bool:
-        def pattern(own: BlockMatrix) -> tuple:
-            blocks = tuple((type(tile.operator).__name__, tile.rows, tile.columns) for tile in own.blocks)
-            return own.shape, own.sparse.array.indptr, own.sparse.array.indices, blocks
+        def pattern(matrix: BlockMatrix) -> tuple:
+            blocks = tuple((type(block.operator).__name__, block.rows, block.columns) for block in matrix.blocks)
+            return matrix.shape, matrix.sparse.array.indptr, matrix.sparse.array.indices, blocks
 
         return same(pattern(self), pattern(other))
 
     @cached_property
     def dense_rows(self) -> Array:
-        """The rows that a dense tile touches, and those that are too full to be worth treating as sparse."""
+        """The rows that a dense block touches, and those that are too full to be worth treating as sparse."""
         touched = self.row_counts > max(self.shape[1] / 6, 16)
-        for tile in self.blocks:
-            touched[tile.where[0]] |= tile.operator.is_dense
+        for block in self.blocks:
+            touched[block.where[0]] |= block.operator.is_dense
         return np.flatnonzero(touched)
 
     @cached_property
     def row_counts(self) -> Array:
-        """The entries in each row, with a tile's spread evenly over its rows."""
+        """The entries in each row, with a block's spread evenly over its rows."""
         counts = self.sparse.row_counts().astype(float)
-        for tile in self.blocks:
-            counts[tile.where[0]] += tile.operator.entries / tile.rows.size
+        for block in self.blocks:
+            counts[block.where[0]] += block.operator.entries / block.rows.size
         return counts
 
     @cached_property
     def dense_groups(self) -> list[tuple[Array, Array]]:
-        """The `dense_rows` in groups that the same tiles touch, each with the columns in which it may have entries.
+        """The `dense_rows` in groups that the same blocks touch, each with the columns in which it may have entries.
 
         If that would spare a product of the rows little, they are one group with every column.
         """
@@ -153,22 +153,22 @@ class BlockMatrix(Operator):
         whole = [(rows, np.arange(width))]
         if not 1 < len(self.blocks) < 63 or rows.size * width**2 < 200 * CALL_COST * len(self.blocks):
             return whole
-        touched, groups = np.zeros(self.shape[0], np.int64), []
-        for number, tile in enumerate(self.blocks):
-            touched[tile.where[0]] |= 1 << number
-        for blocks in np.unique(touched[rows]).tolist():
-            own, used = rows[touched[rows] == blocks], np.zeros(width, bool)
-            used[self.sparse.matrix()[own].indices if self.sparse.entries else []] = True
-            for number, tile in enumerate(self.blocks):
-                used[tile.where[1]] |= bool(blocks >> number & 1)
-            groups.append((own, np.flatnonzero(used)))
-        return groups if 2 * sum(own.size * used.size**2 for own, used in groups) < rows.size * width**2 else whole
+        touched, groups = np.zeros(self.shape[0], np.int64), []  # Bit k is set in the rows of block k.
+        for number, block in enumerate(self.blocks):
+            touched[block.where[0]] |= 1 << number
+        for signature in np.unique(touched[rows]).tolist():
+            group, used = rows[touched[rows] == signature], np.zeros(width, bool)
+            used[self.sparse.matrix()[group].indices if self.sparse.entries else []] = True
+            for number, block in enumerate(self.blocks):
+                used[block.where[1]] |= bool(signature >> number & 1)
+            groups.append((group, np.flatnonzero(used)))
+        return groups if 2 * sum(group.size * used.size**2 for group, used in groups) < rows.size * width**2 else whole
 
     def crowded_columns(self) -> Array:
         """Marks the columns that may have more than one entry."""
         crowded = self.T.row_counts > 1
-        for tile in self.blocks:
-            crowded[tile.where[1]] = True
+        for block in self.blocks:
+            crowded[block.where[1]] = True
         return crowded
 
     def padded(self, height: int, width: int) -> "BlockMatrix":
@@ -195,45 +195,45 @@ class BlockMatrix(Operator):
         position = np.full(self.shape[1], -1)
         position[kept] = np.arange(kept.size)
         sparse = self.sparse.array[:, kept] if self.sparse.entries else empty(self.shape[0], kept.size)
-        return BlockMatrix(sparse, tuple(tile.on_columns(position) for tile in self.blocks))
+        return BlockMatrix(sparse, tuple(block.on_columns(position) for block in self.blocks))
 
     def rows_at(self, index: Array) -> Matrix:
         """These rows as a sparse matrix."""
         wanted = np.zeros(self.shape[0], bool)
         wanted[index] = True
-        return BlockMatrix(self.sparse.array, tuple(tile for tile in self.blocks if wanted[tile.rows].any())).matrix()[
-            index
-        ]
+        blocks = tuple(block for block in self.blocks if wanted[block.rows].any())
+        return BlockMatrix(self.sparse.array, blocks).matrix()[index]
 
     def array_at(self, index: Array) -> Array:
         """These rows as an array."""
         position = np.full(self.shape[0], -1)
         position[index] = np.arange(index.size)
         array = self.sparse.matrix()[index].toarray() if self.sparse.entries else np.zeros((index.size, self.shape[1]))
-        for tile in self.blocks:
-            if (own := np.flatnonzero(position[tile.rows] >= 0)).size:
-                array[_crossing(position[tile.rows[own]], tile.columns)] += as_array(tile.matrix())[as_slice(own)]
+        for block in self.blocks:
+            if (wanted := np.flatnonzero(position[block.rows] >= 0)).size:
+                place = _crossing(position[block.rows[wanted]], block.columns)
+                array[place] += as_array(block.matrix())[as_slice(wanted)]
         return array
 
     def by_density(self) -> tuple[Array, Matrix | None]:
         """The `dense_rows` as an array, and a sparse matrix of this shape with the other rows, if any."""
         rows, width = self.dense_rows, self.shape[1]
-        dense = [tile for tile in self.blocks if tile.operator.is_dense]
+        dense = [block for block in self.blocks if block.operator.is_dense]
         rest = None
         if self.sparse.entries or len(dense) < len(self.blocks):
-            rest = BlockMatrix(self.sparse.array, tuple(tile for tile in self.blocks if tile not in dense)).matrix()
+            rest = BlockMatrix(self.sparse.array, tuple(block for block in self.blocks if block not in dense)).matrix()
         mixed = rest is not None and np.diff(rest.indptr)[rows].any()
         if len(dense) == 1 and not mixed:
-            (tile,) = dense
-            if np.array_equal(tile.rows, rows) and np.array_equal(tile.columns, np.arange(width)):
-                return tile.matrix(), rest
+            (block,) = dense
+            if np.array_equal(block.rows, rows) and np.array_equal(block.columns, np.arange(width)):
+                return block.matrix(), rest
         array = np.zeros((rows.size, width))
-        for number, tile in enumerate(dense):
-            place = _crossing(np.searchsorted(rows, tile.rows), tile.columns)
-            array[place] = array[place] + tile.matrix() if number else tile.matrix()
+        for number, block in enumerate(dense):
+            place = _crossing(np.searchsorted(rows, block.rows), block.columns)
+            array[place] = array[place] + block.matrix() if number else block.matrix()
         if rest is not None and mixed:
-            own = rest[rows].tocoo()
-            np.add.at(array.reshape(-1), own.row.astype(np.intp) * width + own.col, own.data)
+            entries = rest[rows].tocoo()
+            np.add.at(array.reshape(-1), entries.row.astype(np.intp) * width + entries.col, entries.data)
             others = np.ones(self.shape[0])
             others[rows] = 0
             rest = sp.csr_array(
@@ -252,15 +252,17 @@ class BlockMatrix(Operator):
         return array
 
     def diagonal(self) -> Array:
-        """For a tile that is not explicit, the norm of each row stands in for its diagonal entry."""
+        """For a block that is not explicit, the norm of each row stands in for its diagonal entry."""
         diagonal = self.sparse.array.diagonal()
-        for tile in self.blocks:
-            shared, row, column = np.intersect1d(tile.rows, tile.columns, assume_unique=True, return_indices=True)
-            own = tile.operator
+        for block in self.blocks:
+            shared, row, column = np.intersect1d(block.rows, block.columns, assume_unique=True, return_indices=True)
+            operator = block.operator
             entries = (
-                own.matrix()[row, column] if own.is_explicit else own.row_squares(np.ones(own.shape[1]))[row] ** 0.5
+                operator.matrix()[row, column]
+                if operator.is_explicit
+                else operator.row_squares(np.ones(operator.shape[1]))[row] ** 0.5
             )
-            for scale, at in ((tile.left, row), (tile.right, column)):
+            for scale, at in ((block.left, row), (block.right, column)):
                 entries = entries if scale is None else entries * scale[at]
             diagonal[shared] += entries
         return diagonal

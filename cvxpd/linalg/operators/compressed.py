@@ -16,6 +16,8 @@ CACHED = 60_000
 
 
 class Compressed(NamedTuple):
+    """The arrays of a well-formed CSR or CSC matrix, as the kernels take them. `Sparse` checks its structure."""
+
     data: Array
     indices: Positions
     pointers: Positions
@@ -24,14 +26,18 @@ class Compressed(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix, as_given: bool = False) -> "Compressed | None":
-        """None until the kernels have been compiled, and for a matrix that they cannot index."""
+        """None until the kernels have been compiled, and for a matrix that they cannot index.
+
+        Unless `as_given`, a very oblong matrix is compressed along its long side, so that the long vector is used in
+        order.
+        """
         if matrix.format not in ("csr", "csc") or max(matrix.nnz, *matrix.shape) >= 2**31:
             return None
         if not all_ready(__name__):
             return None
         if not as_given and max(matrix.shape) > max(CACHED, 2 * min(matrix.shape)):
             matrix = matrix.tocsr() if matrix.shape[0] > matrix.shape[1] else matrix.tocsc()
-        indices, pointers = (np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indices, matrix.indptr))
+        indices, pointers = (np.asarray(array, np.int32).view(np.uint32) for array in (matrix.indices, matrix.indptr))
         return cls(np.ascontiguousarray(matrix.data, float), indices, pointers, matrix.format == "csr", matrix.shape)
 
     def transposed(self) -> "Compressed":
@@ -53,8 +59,8 @@ class Compressed(NamedTuple):
             return y
 
         def of_columns(start: int, stop: int) -> Array:
-            _scatter(data, indices, pointers[start : stop + 1], x[start:stop], own := np.empty(rows))
-            return own
+            _scatter(data, indices, pointers[start : stop + 1], x[start:stop], partial := np.empty(rows))
+            return partial
 
         return reduce(np.add, in_parts(of_columns, columns, data.size))
 
@@ -64,9 +70,9 @@ def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
     check_length(weights, matrix.shape[0], "The Gram matrix")
     if lower.shape != (matrix.shape[1],) * 2:
         raise ValueError(f"The Gram matrix of {matrix.shape[1]} columns does not fit an array of shape {lower.shape}.")
-    own = Compressed.of(matrix, as_given=True) if matrix.format == "csr" and matrix.has_canonical_format else None
-    if own:
-        _add_gram(own.data, own.indices, own.pointers, weights, lower.reshape(-1, order="F"), len(lower))
+    rows = Compressed.of(matrix, as_given=True) if matrix.format == "csr" and matrix.has_canonical_format else None
+    if rows:
+        _add_gram(rows.data, rows.indices, rows.pointers, weights, lower.reshape(-1, order="F"), len(lower))
     else:
         entries = (matrix.T @ (matrix * weights[:, None])).tocoo()
         lower[entries.row, entries.col] += entries.data
@@ -74,6 +80,7 @@ def add_gram(lower: Array, matrix: Matrix, weights: Array) -> None:
 
 @loops()
 def _gather(data: Array, indices: Positions, pointers: Positions, x: Array, y: Array) -> None:
+    """y = Ax for A in CSR form."""
     entry = np.uint64(pointers[0])
     for row in range(y.size):
         total, end = 0.0, pointers[row + 1]
@@ -85,6 +92,7 @@ def _gather(data: Array, indices: Positions, pointers: Positions, x: Array, y: A
 
 @loops()
 def _scatter(data: Array, indices: Positions, pointers: Positions, x: Array, y: Array) -> None:
+    """y = Ax for A in CSC form."""
     for row in range(y.size):
         y[row] = 0.0
     for column in range(x.size):

@@ -10,9 +10,9 @@ from cvxpd.linalg.spectrum import Map
 
 #: The products behind one estimate. Its relative error is sqrt(2 / PROBES).
 PROBES = 16
-#: Chance alone spreads the estimates for equal rows this far around their median. Within that they count as equal,
-#: since noisy scales make for shorter steps.
-BELOW, ABOVE = 1 / 10, 5.0
+#: Estimates for equal rows scatter by chance between these multiples of their median. Within that range they are
+#: averaged, since noisy scaling factors force shorter steps.
+LOWEST_RATIO, HIGHEST_RATIO = 1 / 10, 5.0
 #: What a product is taken to cost for each entry of its argument and its result, which is about an FFT's cost.
 ENTRY_COST = 15.0
 
@@ -31,8 +31,8 @@ class Implicit(Operator):
 
     def row_squares(self, weights: Array) -> Array:
         """An estimate, except for orthogonal rows and equal weights."""
-        if weights.max() <= ABOVE * weights.min():
-            return weights.mean() * self._lengths
+        if weights.max() <= HIGHEST_RATIO * weights.min():
+            return weights.mean() * self._squared_row_norms
         return self._probed(np.sqrt(weights))
 
     def matrix(self) -> Matrix:
@@ -47,7 +47,7 @@ class Implicit(Operator):
         return transposed
 
     @cached_property
-    def _lengths(self) -> Array:
+    def _squared_row_norms(self) -> Array:
         """The rows' squared norms. If the rows are orthogonal, KK' is the diagonal matrix of them."""
         first, second = np.random.default_rng(0).uniform(1, 2, (2, self.shape[0]))
         diagonal = self._forward(self._adjoint(first)) / first
@@ -56,15 +56,16 @@ class Implicit(Operator):
         return _floored(np.abs(diagonal))
 
     def _probed(self, roots: Array | float) -> Array:
+        """The squared row norms of K diag(roots), estimated as the mean of (K (roots g))^2 for Gaussian g."""
         rng, (m, n) = np.random.default_rng(0), self.shape
         squares = sum((self._forward(roots * rng.standard_normal(n)) ** 2 for _ in range(PROBES)), np.zeros(m)) / PROBES
         if squares.any():
             median = np.median(squares[squares > 0])
-            alike = (squares > BELOW * median) & (squares < ABOVE * median)
+            alike = (squares > LOWEST_RATIO * median) & (squares < HIGHEST_RATIO * median)
             squares[alike] = squares[alike].mean() if alike.any() else 0.0
         return _floored(squares)
 
 
 def _floored(squares: Array) -> Array:
-    """Smaller values may be rounding noise, which no scaling should blow up."""
+    """Raise positive squares to 1e-12 of the largest. Less may be noise, which scaling would amplify."""
     return np.where(squares > 0, np.maximum(squares, 1e-12 * squares.max()), 0.0)

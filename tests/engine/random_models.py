@@ -1,9 +1,9 @@
 """Seeded random DCP models, each also in other units, and a check of an answer against Clarabel and the KKT conditions.
 
 Every third model also has atoms of constants and Parameters, and is solved again after those have changed.
-Every tenth seed stands for a quasiconvex model instead.
+Every tenth seed stands for a quasiconvex model instead. `check_disguised` puts extremes of scale into a seed's model.
 
-python tests/engine/random_models.py FIRST LAST
+python tests/engine/random_models.py FIRST LAST [--disguised]
 """
 
 import sys
@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 import random_quasiconvex
 import scipy.sparse as sp
+from disguises import Disguise
 
 import cvxpd
 
@@ -78,6 +79,8 @@ class Model:
     worth: float
     #: Each constraint is the plain one times this.
     factors: list
+    #: What a disguise adds to the plain objective.
+    added: float = 0.0
 
 
 def draw_arguments(seed):
@@ -113,7 +116,7 @@ def _with_data(argument, step, rng, as_numbers):
     return 0, [(moved - cp.abs(value) - weights / 9, "<=")]
 
 
-def build(seed, rescaled=False, arguments=(), as_numbers=False):
+def build(seed, rescaled=False, arguments=(), as_numbers=False, disguise=None):
     """A model around a point that is strictly feasible, unless the seed makes it infeasible on purpose.
 
     `as_numbers` puts plain arrays in place of the arguments and of the atoms of them.
@@ -136,6 +139,7 @@ def build(seed, rescaled=False, arguments=(), as_numbers=False):
             linear = x[: max(2, min(size, n))]
         else:
             matrix = rng.standard_normal((size, n)) * (rng.random((size, n)) < (1 if kind == 1 else 0.4))
+            matrix = disguise.matrix(matrix) if disguise else matrix
             linear = (matrix if kind == 1 else sp.csr_array(matrix)) @ x
         return linear + (at_inside(linear.size) - linear.value)
 
@@ -168,13 +172,19 @@ def build(seed, rescaled=False, arguments=(), as_numbers=False):
         direction = rng.standard_normal(n)
         limits += [(cp.norm(x - inside) - 1, "<="), (1.3 - direction / np.linalg.norm(direction) @ (x - inside), "<=")]
     for argument in arguments:
-        term, own = _with_data(argument, x - inside, rng, as_numbers)
-        objective, limits = objective + term, limits + own
+        term, of_term = _with_data(argument, x - inside, rng, as_numbers)
+        objective, limits = objective + term, limits + of_term
+    others = []
+    if disguise:
+        cost, others = disguise.additions(x)
+        objective += cost
+        limits = [(disguise.loosened(side) if relation == "<=" else side, relation) for side, relation in limits]
     factors = [float(factor(3)) for _ in limits]
     relations = {"<=": lambda e: e <= 0, "==": lambda e: e == 0, ">>": lambda e: e >> 0}
-    constraints = [relations[relation](own * side) for (side, relation), own in zip(limits, factors)]
+    constraints = [relations[relation](multiple * side) for (side, relation), multiple in zip(limits, factors)]
     variable.value = None
-    return Model(cp.Problem(cp.Minimize(worth * objective), constraints), variable, units, worth, factors)
+    problem = cp.Problem(cp.Minimize(worth * objective), constraints + others)
+    return Model(problem, variable, units, worth, factors, disguise.value if disguise else 0.0)
 
 
 def _reference(problem):
@@ -205,6 +215,12 @@ def check(seed, **options):
     return verdict
 
 
+def check_disguised(seed, **options):
+    plain = build(seed)
+    status = _reference(plain.problem)
+    return _check_solve(plain, build(seed, seed % 4 == 0, disguise=Disguise(seed, status)), options)
+
+
 def _check_solve(plain, model, options):
     expected = _reference(plain.problem)
     if expected is None or (expected == cp.OPTIMAL and np.abs(plain.x.value).max() > 1e3):
@@ -223,24 +239,26 @@ def _check_solve(plain, model, options):
 
 def _check_answer(plain, model, answer, best):
     slack = 1e-3 * (1 + abs(best))
-    for own, theirs in zip(plain.problem.variables(), model.problem.variables(), strict=True):
-        own.value = answer.primal_vars[theirs.id] * (model.units if own is plain.x else 1)
+    plain.x.value = answer.primal_vars[model.x.id] * model.units
+    others = ([v for v in each.problem.variables() if v is not each.x] for each in (plain, model))
+    for variable, solved in zip(*others):
+        variable.value = answer.primal_vars[solved.id]
     point = plain.x.value
-    for value in (plain.problem.objective.value, answer.opt_val / model.worth):
+    for value in (plain.problem.objective.value, answer.opt_val / model.worth - model.added):
         if not abs(value - best) <= 0.2 * slack:
             return f"value {value}, not {best}"
     lagrangian = plain.problem.objective.expr
-    for own, theirs, factor in zip(plain.problem.constraints, model.problem.constraints, model.factors):
-        if not np.max(own.violation()) <= 2e-4 * (1 + np.abs(point).max()):
-            return f"violation {np.max(own.violation())}"
-        dual = np.asarray(answer.dual_vars[theirs.id]) * factor / model.worth
-        if isinstance(own, cp.constraints.PSD):
+    for constraint, solved, factor in zip(plain.problem.constraints, model.problem.constraints, model.factors):
+        if not np.max(constraint.violation()) <= 2e-4 * (1 + np.abs(point).max()):
+            return f"violation {np.max(constraint.violation())}"
+        dual = np.asarray(answer.dual_vars[solved.id]) * factor / model.worth
+        if isinstance(constraint, cp.constraints.PSD):
             least, dual = np.linalg.eigvalsh(dual)[0], -dual
         else:
-            least = 0 if isinstance(own, cp.constraints.Equality) else dual.min()
+            least = 0 if isinstance(constraint, cp.constraints.Equality) else dual.min()
         if least < -1e-9 * (1 + np.abs(dual).max()):
             return "a multiplier has the wrong sign"
-        term = cp.sum(cp.multiply(dual, own.expr))
+        term = cp.sum(cp.multiply(dual, constraint.expr))
         if abs(term.value) > slack:
             return f"complementarity {term.value}"
         lagrangian += term
@@ -252,4 +270,6 @@ def _check_answer(plain, model, answer, best):
 
 
 if __name__ == "__main__":
-    random_quasiconvex.tally(check)
+    disguised = "--disguised" in sys.argv
+    sys.argv = [word for word in sys.argv if word != "--disguised"]
+    random_quasiconvex.tally(check_disguised if disguised else check)

@@ -1,5 +1,5 @@
 import pytest
-from random_models import check
+from random_models import check, check_disguised
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -9,6 +9,13 @@ def test_random_models_agree_with_clarabel(first):
     verdicts = {seed: check(seed) for seed in range(first, first + 10)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in ("agrees", "no reference")} == {}
     assert list(verdicts.values()).count("agrees") >= 8
+
+
+@pytest.mark.parametrize("first", range(0, 80, 20))
+def test_disguised_random_models_agree_with_clarabel_on_the_plain_ones(first):
+    verdicts = {seed: check_disguised(seed) for seed in range(first, first + 20)}
+    assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in ("agrees", "no reference")} == {}
+    assert list(verdicts.values()).count("agrees") >= 17
 
 
 def test_a_projection_from_far_away_fakes_no_certificate():

@@ -1,0 +1,266 @@
+"""Data whose scale misleads: tiny entries, huge placeholders, growth along chains, and small parts beside large."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import cvxpd
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+rng = np.random.default_rng(0)
+A, b = rng.standard_normal((30, 8)), rng.standard_normal(30)
+LOSSES = {
+    "norm1": cp.norm1,
+    "norm2": cp.norm2,
+    "norm_inf": cp.norm_inf,
+    "squares": cp.sum_squares,
+    "huber": lambda residual: cp.sum(cp.huber(residual, 0.3)),
+}
+
+
+def solved(objective, *constraints, max_iter=3000):
+    problem = cp.Problem(objective, list(constraints))
+    problem.solve(solver=cvxpd.PDHOMOTOPY, max_iter=max_iter, warm_start=False)
+    return problem
+
+
+def reference(objective, *constraints):
+    return cp.Problem(objective, list(constraints)).solve(solver="CLARABEL")
+
+
+def assert_optimal(problem, value):
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(value, rel=1e-4, abs=1e-5))
+
+
+def gaussians(points, centres, width):
+    return np.exp(-((points[:, None] - centres) ** 2) / (2 * width**2))
+
+
+# Tiny entries
+
+
+@pytest.mark.parametrize("tiny", [np.cos(np.pi / 2), 1e-10, 1e-200])
+def test_a_tiny_coefficient_sets_no_unit(tiny):
+    x = cp.Variable(3, bounds=[0, 5])
+    assert_optimal(solved(cp.Minimize(cp.sum(x)), np.array([1, tiny, -tiny]) @ x >= 3, max_iter=100), 3)
+
+
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+@pytest.mark.parametrize(("points", "peaks"), [(np.linspace(0.45, 0.55, 60), 50), (np.linspace(-1, 2, 200), 15)])
+def test_peaks_and_points_that_are_far_from_each_other(points, peaks, loss):
+    """In the second, some rows have one entry, of 1e-170."""
+    basis = gaussians(points, np.linspace(0, 1, peaks), 0.01)
+    measured = 3 * basis[:, peaks // 2] + 0.05 * np.random.default_rng(1).standard_normal(points.size)
+    heights = cp.Variable(peaks)
+    objective = cp.Minimize(loss(basis @ heights - measured) + 0.1 * cp.norm1(heights))
+    assert_optimal(solved(objective, max_iter=400), reference(objective))
+
+
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+def test_the_sine_at_the_nyquist_frequency_counts_as_zero(loss):
+    phases = np.outer(np.arange(30), np.pi * np.arange(1, 7) / 6)
+    basis = np.hstack([np.cos(phases), np.sin(phases)])
+    clean, weights, signal = np.where(np.abs(basis) < 1e-10, 0, basis), cp.Variable(12), cp.Variable(30)
+    best = reference(cp.Minimize(loss(clean @ weights - b)))
+    assert_optimal(solved(cp.Minimize(loss(basis @ weights - b)), max_iter=200), best)
+    best = reference(cp.Minimize(loss(signal - b)), clean.T @ signal == 0)
+    assert_optimal(solved(cp.Minimize(loss(signal - b)), basis.T @ signal == 0, max_iter=200), best)
+
+
+def test_the_worst_squared_error_of_a_filter_up_to_the_nyquist_frequency():
+    frequency, taps = np.linspace(0, np.pi, 100), cp.Variable(12)
+    phases = np.outer(frequency, np.arange(12))
+    errors = (wave(phases) @ taps - wave(5.7 * frequency) for wave in (np.cos, np.sin))
+    objective = cp.Minimize(cp.max(sum(error**2 for error in errors)))
+    assert_optimal(solved(objective, max_iter=200), reference(objective))
+
+
+def test_costs_that_tie_but_for_rounding():
+    noise = 1e-12 * np.random.default_rng(2).standard_normal((4, 4))
+    X = cp.Variable((4, 4), PSD=True)
+    problem = solved(cp.Maximize(cp.trace((np.diag([1, 1, 0, 0]) + noise) @ X)), cp.trace(X) == 1, max_iter=100)
+    assert_optimal(problem, 1)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-15])
+def test_a_row_in_tiny_units_still_binds(unit):
+    x = cp.Variable(2, nonneg=True)
+    assert_optimal(solved(cp.Maximize(x[0] + x[1]), x[0] + 2 * x[1] <= 4, unit * (3 * x[0] + x[1]) <= 7 * unit), 3)
+
+
+def test_tiny_columns_behind_an_operator():
+    basis = gaussians(np.linspace(0.3, 0.7, 40), np.linspace(0, 1, 15), 0.03)
+    beams = cp.Variable(15, nonneg=True)
+    problem = solved(cp.Minimize(cp.sum(beams)), cvxpd.operator(aslinearoperator(basis)) @ beams >= 60)
+    assert_optimal(problem, reference(cp.Minimize(cp.sum(beams)), basis @ beams >= 60))
+
+
+def test_tiny_columns_on_a_network():
+    basis = gaussians(np.linspace(0.3, 0.7, 24), np.linspace(0, 1, 10), 0.04)
+    heights = cp.Variable(10, nonneg=True)
+    residuals = [basis[rows] @ heights - (1 + b[:24][rows] / 9) for rows in np.split(np.arange(24), 3)]
+    agents = [cp.Problem(cp.Minimize(cp.norm1(residual) + 0.1 * cp.sum(heights))) for residual in residuals]
+    best = sum(agents).solve(solver="CLARABEL")
+    heights.value = None
+    report = cvxpd.solve_network(agents, [(0, 1), (1, 2)], heights, max_iter=3000)
+    assert (report.status, report.value) == (cp.OPTIMAL, pytest.approx(best, rel=1e-4))
+
+
+# Huge numbers that stand for "never" and "no limit"
+
+
+@pytest.mark.parametrize("never", [1e9, 1e20, 1e30])
+@pytest.mark.parametrize("share", [0.2, 0.9])
+def test_forbidden_pairs_in_an_assignment(share, never):
+    draws = np.random.default_rng(3)
+    costs, forbidden = draws.uniform(1, 9, (10, 10)), (draws.random((10, 10)) < share) & ~np.eye(10, dtype=bool)
+    plan = cp.Variable((10, 10), nonneg=True)
+    rules = cp.sum(plan, axis=0) == 1, cp.sum(plan, axis=1) == 1
+    best = reference(cp.Minimize(cp.vdot(costs, plan)), *rules, plan[forbidden] == 0)
+    assert_optimal(solved(cp.Minimize(cp.vdot(np.where(forbidden, never, costs), plan)), *rules, max_iter=200), best)
+
+
+NO_LIMITS = {
+    "row": lambda x, limit: cp.sum(x) <= limit,
+    "ball": lambda x, limit: cp.norm(x) <= limit,
+    "sum": lambda x, limit: cp.norm1(A @ x) <= limit,
+    "cone": lambda x, limit: cp.SOC(limit + x[0], A @ x),
+    "matrix": lambda x, limit: cp.reshape(x[:4], (2, 2), order="F") << limit * np.eye(2),
+    "log_sum_exp": lambda x, limit: cp.log_sum_exp(x) <= limit,
+}
+
+
+@pytest.mark.parametrize("limit", [1e15, 1e30])
+@pytest.mark.parametrize("constraint", NO_LIMITS.values(), ids=NO_LIMITS)
+def test_no_limit_changes_nothing(constraint, limit):
+    x = cp.Variable(8)
+    objective = cp.Minimize(cp.norm_inf(A @ x - b))
+    assert_optimal(solved(objective, x >= -0.1, constraint(x, limit), max_iter=200), reference(objective, x >= -0.1))
+
+
+def test_a_penalty_that_starts_at_no_limit_leaves_the_variable_its_digits():
+    x = cp.Variable(8)
+    fit = cp.norm1(A @ x - b)
+    assert_optimal(solved(cp.Minimize(fit + cp.sum(cp.pos(x - 1e20))), max_iter=200), reference(cp.Minimize(fit)))
+
+
+@pytest.mark.parametrize("limit", [1e20, 1e30])
+def test_a_huge_limit_is_still_a_limit(limit):
+    x = cp.Variable(3)
+    for rules in ([cp.norm(x) <= limit], [x >= 0, x[0] + 2 * x[1] + x[2] <= limit]):
+        assert solved(cp.Maximize(cp.sum(x)), *rules, max_iter=300).status in (cp.OPTIMAL, cp.USER_LIMIT)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9])
+def test_an_exact_fit_of_large_data(size):
+    """Its multipliers are nothing but rounding errors, and those are far above eps_abs."""
+    x = cp.Variable(8)
+    problem = solved(cp.Minimize(cp.sum_squares(size * A @ x - size * A @ b[:8])), max_iter=50)
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_allclose(x.value, b[:8], rtol=1e-9)
+
+
+# Solutions that are far from the data
+
+
+@pytest.mark.parametrize(("periods", "growth"), [(30, 2.0), (100, 1.2)])
+@pytest.mark.parametrize("sense", [cp.Maximize, cp.Minimize])
+def test_compound_growth(sense, periods, growth):
+    """One could be taken for unbounded, and the other for infeasible."""
+    stock, sign = cp.Variable(periods + 1, nonneg=True), 1 if sense is cp.Maximize else -1
+    problem = solved(sense(stock[-1]), stock[0] == 1, sign * (stock[1:] - growth * stock[:-1]) <= 0)
+    assert_optimal(problem, growth**periods)
+
+
+FAR = {
+    "log": (lambda x, t: [cp.log(t) >= x, x >= 40], np.exp(40)),
+    "exponential cone": (lambda x, t: [cp.ExpCone(x, cp.Constant(1), t), x >= 40], np.exp(40)),
+    "second-order cone": (lambda x, t: [cp.SOC(t + 1, cp.hstack([t - 1, 2 * x])), x >= 1e5], 1e10),
+    "semidefinite cone": (lambda x, t: [cp.bmat([[t, x], [x, 1]]) >> 0, x >= 1e8], 1e16),
+}
+
+
+@pytest.mark.parametrize(("rules", "value"), FAR.values(), ids=FAR)
+def test_a_far_solution_is_not_ruled_out(rules, value):
+    x, t = cp.Variable(), cp.Variable()
+    problem = solved(cp.Minimize(t), *rules(x, t), max_iter=1200)
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(value, rel=1e-3)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "homotopy", "primal_dual"])
+@pytest.mark.parametrize("start", [None, 1e10, 1e30])
+def test_a_gradient_that_is_small_far_out_is_not_zero(start, algorithm):
+    x = cp.Variable(3, value=start and np.array([0.5, 0.5, start]))
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [x[0] + x[1] <= 1])
+    problem.solve(solver=cvxpd.PDHOMOTOPY, algorithm=algorithm, max_iter=1000)
+    assert problem.status == cp.USER_LIMIT
+
+
+def test_a_cone_whose_arguments_differ_by_more_digits_than_a_double_has():
+    given, taken = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    invariant = cp.geo_mean(cp.hstack([1e21 + given, 1e8 - taken])) >= np.sqrt(1e29)
+    problem = solved(cp.Maximize(taken), given <= 1e20, invariant, max_iter=1500)
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(1e8 / 11, rel=1e-3)
+
+
+# Certificates
+
+UNSTABLE = {
+    "pendulum": [[0, 1], [9.8, -0.1]],
+    "triangular": [[0.5, 1, 2], [0, -1, 3], [0, 0, -2]],
+    "growing oscillation": la.block_diag([[0.1, 2], [-2, 0.1]], [[-1, 1], [0, -3]]),
+    "dense": np.random.default_rng(5).standard_normal((5, 5)),
+}
+
+
+@pytest.mark.parametrize("dynamics", UNSTABLE.values(), ids=UNSTABLE)
+def test_an_unstable_system_has_no_lyapunov_function(dynamics):
+    F, identity = np.array(dynamics, float), np.eye(len(dynamics))
+    P, step = cp.Variable(F.shape, symmetric=True), la.expm(F / 5)
+    for decrease in (F.T @ P + P @ F, step.T @ P @ step - P):
+        assert solved(cp.Minimize(0), P >> identity, decrease << -identity, max_iter=1000).status == cp.INFEASIBLE
+    stable = F - (la.eigvals(F).real.max() + 1e-3) * identity
+    assert solved(cp.Minimize(0), P >> identity, stable.T @ P + P @ stable << -identity).status == cp.OPTIMAL
+
+
+def test_a_certificate_vanishes_in_every_column():
+    """The columns are in units twelve digits apart, and most rows have no part in the conflict."""
+    rows = np.vstack([A, -A[:3].sum(axis=0)]) * np.logspace(-6, 6, 8)
+    limits = np.r_[np.abs(b), -np.abs(b[:3]).sum() - 1]
+    rule = sp.csr_array(rows) @ cp.Variable(8) <= limits
+    assert solved(cp.Minimize(0), rule, max_iter=300).status == cp.INFEASIBLE
+    y = rule.dual_value
+    assert (y >= 0).all() and y @ limits < 0
+    assert (np.abs(y @ rows) <= 1e-8 * (y @ np.abs(rows))).all()
+
+
+# Small parts beside large ones
+
+
+@pytest.mark.parametrize(("stock", "status"), [(2, cp.INFEASIBLE), (6, cp.OPTIMAL)])
+def test_a_small_demand_among_billions(stock, status):
+    sent = cp.Variable((2, 3), nonneg=True)
+    rules = cp.sum(sent, axis=0) >= np.array([4, 1e9, 2e9]), cp.sum(sent, axis=1) <= np.array([stock, 4e9])
+    problem = solved(cp.Minimize(cp.vdot(np.array([[3, 1, 2], [1, 5, 4]]), sent)), *rules, sent[1, 0] == 0)
+    assert problem.status == status
+    assert status == cp.INFEASIBLE or sent.value[0, 0] >= 4 - 1e-3
+
+
+@pytest.mark.parametrize("relation", [lambda side: side == 0, lambda side: side >= 0], ids=["==", ">="])
+@pytest.mark.parametrize("trace", [1e-6, 1e-7])
+def test_an_ingredient_that_is_needed_in_traces(trace, relation):
+    """It passes through three stages, whose rows are all far below eps_abs."""
+    flow = cp.Variable(4, bounds=[0, np.array([0, 100, 100, 10])])
+    balances = np.array([[1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 1, -trace]])
+    assert_optimal(solved(cp.Maximize(flow[3]), relation(balances @ flow)), 0)
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e20])
+def test_a_small_profit_beside_a_large_penalty_is_unbounded(penalty):
+    bought, sold, short = (cp.Variable(6, nonneg=True) for _ in range(3))
+    cost = cp.sum(bought) - np.array([0.5, 0.5, 1.001, 0.5, 0.5, 0.5]) @ sold + penalty * cp.sum(short)
+    assert solved(cp.Minimize(cost), bought - sold + short == np.abs(b[:6])).status == cp.UNBOUNDED

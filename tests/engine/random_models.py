@@ -218,7 +218,7 @@ def check(seed, **options):
 def check_disguised(seed, **options):
     plain = build(seed)
     status = _reference(plain.problem)
-    return _check_solve(plain, build(seed, seed % 4 == 0, disguise=Disguise(seed, status)), options)
+    return _check_solve(plain, build(seed, disguise=Disguise(seed, status)), options)
 
 
 def _check_solve(plain, model, options):

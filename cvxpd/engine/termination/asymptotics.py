@@ -4,6 +4,8 @@ Bounds, costs and quadratics are treated exactly. For the other terms both are l
 step it projects onto the domain, and from very far away it sees only the recession cone and the slopes on it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxpd.forms.linear import NEGLIGIBLE
@@ -33,18 +35,23 @@ def support(function: Separable, start: Array, direction: Array, scale: Array, d
     bound = np.where(direction > 0, function.upper, function.lower)
     reached = (direction != 0) & (np.abs(bound - start) <= distance * scale)
     point, normal = np.where(reached, bound, start), direction * reached
-    curved = function.covered(lambda block: not block.function.finite)
-    if not curved.any():
+    blocks = tuple(block for block in function.blocks if not block.function.finite)
+    if not blocks:
         return point, normal
+    domain = replace(Separable.zero(function.size), lower=function.lower, upper=function.upper, blocks=blocks)
+    curved, cones = domain.covered(), domain.covered(lambda block: block.function.is_cone)
     start = start.copy()
-    for block in (block for block in function.blocks if block.function.is_cone):  # Every normal is one at the apex.
-        block.write(start, block.coordinates(np.zeros(block.index.shape)))
-    step, project = distance * scale**2, function.prox(NEGLIGIBLE * scale**2)
-    # The normal is off by the way that the point moves, which on a curved boundary is far less the second time.
-    far = project(start + step * direction) + step * direction
+    for block in blocks:
+        if block.function.is_cone:  # Every normal to a cone is one at its apex.
+            block.write(start, block.coordinates(np.zeros(block.index.shape)))
+    step, project = distance * scale**2, domain.prox(NEGLIGIBLE * scale**2)
+
+    # It takes two projections. On a curved boundary the first normal is off by the way that the point has moved. On a
+    # cone it has the rounding errors of the whole direction, of which it may be a tiny part.
+    first = project(start + step * direction)
+    far = step * direction + np.where(cones, 2 * start - first, first)
     projection = project(far)
     outward = np.where(np.abs(far - projection) > NOISE / 10 * np.abs(far), far - projection, 0.0)
-    cones = function.covered(lambda block: block.function.is_cone)
     # An entry that is due to the start alone shrinks with each projection, but never vanishes by itself.
     outward[(direction == 0) & ~cones & (np.abs(outward) < SETTLED * np.minimum(scale, 1.0))] = 0.0
     touching = np.where(cones, start, project(projection + OVERSHOOT * outward))

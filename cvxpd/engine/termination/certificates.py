@@ -159,7 +159,7 @@ class SeparationSearch(Search):
         normal, margin_terms = Point(x, z, g, y), np.concatenate([y * form.offset, -y * z, -g * x])
 
         # On a curved boundary the normal is a difference of far points, and has their rounding.
-        curved = form.joint.covered(lambda block: not (block.function.finite or block.function.is_cone))
+        curved = form.joint.covered(lambda block: not block.function.finite)
         touching = (normal.u / scales.scale)[curved & (normal.subgradient != 0)]
         uncertainty = 1e-15 * touching @ touching / distance
         uncertainty += LEAST_MARGIN * np.abs(normal.subgradient) @ np.minimum(scales.primal * scales.scale, 1.0)

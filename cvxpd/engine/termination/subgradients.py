@@ -53,6 +53,8 @@ def without_noise(form: LinearForm, scales: ScalingFactors, point: Point) -> Poi
     if not scales.dual > LARGE * scales.x.min(initial=np.inf):
         return None
     noise = np.abs(point.subgradient * scales.scale) < NOISE * scales.dual
+    for block in form.joint.blocks:  # A normal with only some of its entries removed would leave its cone.
+        block.write(noise, np.broadcast_to(block.read(noise).all(axis=0), block.index.shape))
     if not point.subgradient[noise].any():
         return None
     # Zero is the gradient of a smooth term only at its minimiser, which a prox with a long step finds.

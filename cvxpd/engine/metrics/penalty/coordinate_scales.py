@@ -60,7 +60,7 @@ def _with_weak_lines(data: DataSizes, scale: Array, gentle: bool) -> Array:
     by_cost = np.fmin(dual / data.slopes, np.sqrt(dual / np.nan_to_num(primal, nan=1.0) / data.curvatures))
     of_columns = np.maximum(np.fmin(scale, np.fmin(by_width, by_cost)), scale * strength)
     of_rows = np.minimum(np.fmax(scale, by_position), scale / strength)
-    only_position = rounding & (data.slopes == 0) & (data.curvatures == 0)
+    only_position = rounding & (data.slopes == 0) & (data.curvatures == 0) & (by_position * primal > ROUNDING)
     return np.where(only_position, by_position, np.concatenate([of_columns[:n], of_rows[n:]]))
 
 

@@ -74,10 +74,15 @@ class DataSizes:
         return nearest
 
     def _may_be_no_limit(self) -> Array:
-        """Marks the positions that the solution need not reach: bounds that the origin meets, and constants in sets."""
+        """Marks the positions that the solution need not reach: bounds that the origin meets, constants in sets, and
+        those in terms that are not huge at the origin, such as pos(x - 1e20).
+        """
         function, values, at = self.form.joint, self._values, self.coordinates
         marks = function.boxed[at] & (function.lower[at] < values) & (values < function.upper[at]) & (at >= self.form.n)
-        marks |= function.covered(lambda block: block.function.is_set)[at]
+        origin, harmless = np.concatenate([np.zeros(self.form.n), self.form.offset]), np.zeros(function.size, bool)
+        for block in function.blocks:
+            block.write(harmless, np.broadcast_to(np.abs(block.values(origin)) < HUGE, block.index.shape))
+        marks |= harmless[at]
         marks[self._lower], marks[self._upper] = values[self._lower] < 0, values[self._upper] > 0
         return marks
 

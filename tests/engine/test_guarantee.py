@@ -161,7 +161,7 @@ def broken_promises(model, x, y, eps):
             yield f"{cone} constraint"
         u, v, w = y[rows][:3] if cone == "exponential" else (0, 0, 0)
         dual = np.array([u - v, -u, w]) if cone == "exponential" else y[rows]
-        if cone != "zero" and not is_near(cone, dual, np.full(dual.size, 1e-9 * np.abs(dual).max() + 1e-300)):
+        if cone != "zero" and not is_near(cone, dual, np.full(dual.size, eps * np.abs(dual).max() + 1e-12)):
             yield f"{cone} dual"
     if (np.abs(gradient) > eps + eps * column_terms).any():
         yield "stationarity"

@@ -25,6 +25,8 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
 
 #: The share of its own terms that an entry of the residual may be.
 TOLERANCE = 1e-8
+#: Terms that cancel to below this share have cancelled.
+CANCELLED = 1e-12
 #: A drift is worth cleaning if it rules out the points up to this many times the iterate's size.
 PLAUSIBLE = 3.0
 #: A proof must rule them out up to REACH times that size, since terms that nearly cancel can leave room for a far
@@ -154,7 +156,7 @@ class SeparationSearch(Search):
         distance = DISTANCE * max(scales.primal, largest(self.near.u / scales.scale))
         z, y = support(form.h, start.z, direction, scales.z, distance)
         Ky = form.K.T.apply(y)
-        x, g = support(form.f, start.x, -Ky, scales.x, distance)
+        x, g = support(form.f, start.x, -_rounded_off(Ky, form.K.T, y) if earlier else -Ky, scales.x, distance)
         vectors = ConeVector(y, self.scale, form.h.blocks), ConeVector(g, 1 / scales.x, form.f.blocks)
         normal, margin_terms = Point(x, z, g, y), np.concatenate([y * form.offset, -y * z, -g * x])
 
@@ -178,7 +180,8 @@ class DescentSearch(Search):
         form, scales, near = self.form, self.scales, self.near
         dx, slopes_of_f = recession(form.f, direction, scales.x)
         image = self._matrix.apply(dx)
-        dz, slopes_of_h = recession(form.h, image[: form.m], scales.z)
+        wanted = _rounded_off(image, self._matrix, dx) if earlier else image
+        dz, slopes_of_h = recession(form.h, wanted[: form.m], scales.z)
         rows_of_P = image.size - form.m
         slack = ConeVector(np.r_[-dz, np.zeros(rows_of_P)], np.r_[scales.z, np.ones(rows_of_P)], form.h.blocks)
         equations = Equations(self._matrix, ConeVector(dx, scales.x, form.f.blocks), slack, image + slack.values)
@@ -195,3 +198,8 @@ class DescentSearch(Search):
         columns = np.arange(n)
         blocks = MatrixBlock(K, np.arange(m), columns), MatrixBlock(P, m + columns, columns)
         return BlockMatrix(empty(m + n, n), blocks)
+
+
+def _rounded_off(product: Array, matrix: BlockMatrix, vector: Array) -> Array:
+    """Mv with zero where its terms cancel. A cone would spread what is left of them to entries that have no terms."""
+    return np.where(np.abs(product) > CANCELLED * matrix.term_sizes(vector, np.arange(product.size)), product, 0.0)

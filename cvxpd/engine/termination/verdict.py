@@ -83,9 +83,9 @@ class Termination:
         return Finding(candidate, self._verified(candidate, measured), rough)
 
     def _measure_or_denoise(self, candidate: Point) -> tuple[Point, Residuals]:
-        """A candidate that fails only on the dual side gives way to one without its noise, if that passes."""
+        """A feasible candidate gives way to one without the noise in its multipliers, if that passes."""
         measured = self._measure(candidate)
-        if measured.sides[0] <= 1 < measured.error and (denoised := without_noise(self.form, self.scales, candidate)):
+        if measured.sides[0] <= 1 and (denoised := without_noise(self.form, self.scales, candidate)):
             of_denoised = self._measure(denoised)
             if of_denoised.error <= 1:
                 return denoised, of_denoised

@@ -264,3 +264,23 @@ def test_a_small_profit_beside_a_large_penalty_is_unbounded(penalty):
     bought, sold, short = (cp.Variable(6, nonneg=True) for _ in range(3))
     cost = cp.sum(bought) - np.array([0.5, 0.5, 1.001, 0.5, 0.5, 0.5]) @ sold + penalty * cp.sum(short)
     assert solved(cp.Minimize(cost), bought - sold + short == np.abs(b[:6])).status == cp.UNBOUNDED
+
+
+# Rounding in the model's own factors
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_singular_quadratic_form_leaves_its_null_space_free(seed):
+    """For about half of these, rounding lets a Cholesky factorisation succeed."""
+    factor, x = np.random.default_rng(seed).standard_normal((3, 4)), cp.Variable(4)
+    cost = la.null_space(factor)[:, 0]
+    assert solved(cp.Minimize(cost @ x), cp.quad_form(x, cp.psd_wrap(factor.T @ factor)) <= 1).status == cp.UNBOUNDED
+
+
+@pytest.mark.parametrize("gain", [cp.entr, cp.sqrt])
+def test_a_variable_that_is_held_where_its_slope_is_infinite_gets_a_multiplier(gain):
+    x = cp.Variable(2)
+    cap = x <= np.array([0, 0.2])
+    problem = solved(cp.Maximize(cp.sum(gain(x))), cap, x >= 0)
+    bound = reference(cp.Maximize(cp.sum(gain(x)) - cap.dual_value @ cap.expr))
+    assert bound == pytest.approx(problem.value, abs=1e-4)

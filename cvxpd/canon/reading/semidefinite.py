@@ -4,6 +4,7 @@ The proof is Gershgorin's theorem or a factorisation. Where that would take too 
 curvature instead.
 """
 
+from contextlib import suppress
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -23,6 +24,9 @@ DENSE_FLOPS, SPARSE_FLOPS = 2e10, 1e8
 #: The most entries for which a sparse matrix is ordered to find that number.
 ORDERED_ENTRIES = 250_000
 LANCZOS_STEPS = 30
+#: On a unit diagonal, a pivot or eigenvalue below this times the side is a rounded zero. Its root would be about 1e-8,
+#: which is large enough to bound a direction that the matrix leaves free.
+SINGULAR = 1e-14
 
 
 class Proofs:
@@ -56,13 +60,15 @@ def root(matrix: Matrix) -> Matrix:
     if sp.issparse(matrix):
         scale, factor, _ = decomp_quad(sp.csc_array(matrix))
         return sp.csr_array(np.sqrt(scale) * factor.T)
-    try:
-        return np.linalg.cholesky(matrix).T
-    except np.linalg.LinAlgError:
-        lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
-        kept = values > 1e-14 * values.size
-        return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
+    least = SINGULAR * len(matrix)
+    with suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky(matrix).T
+        if (factor.diagonal() ** 2 > least * matrix.diagonal()).all():
+            return factor
+    lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
+    kept = values > least
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
 
 
 def prove_semidefinite(matrix: Matrix, at_any_cost: bool) -> bool:

@@ -22,6 +22,9 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import same
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
+#: The relative distance from the edge of a domain at which a slope is taken, if it is infinite on the edge.
+INSIDE = 1e-12
+
 
 class Assembly:
     def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: "Assembly | None" = None) -> None:
@@ -120,6 +123,12 @@ class Assembly:
         for block in function.blocks:
             if block.function.elementwise and function.boxed[block.where].any():
                 subgradient, (left, right) = block.read(normal), block.slopes(u)
+                if (steep := np.isinf(left) & (left == right)).any():
+                    # No multiplier is exact for a variable that is held where its slope is infinite, as at entr(0).
+                    # The slope just inside the domain gives one that leaves next to no gap.
+                    inside = u.copy()
+                    block.write(inside, block.read(u) - np.sign(left) * INSIDE * (np.abs(block.read(u)) + INSIDE**0.5))
+                    left, right = (np.where(steep, *pair) for pair in zip(block.slopes(inside), (left, right)))
                 # Where a bound and the edge of the domain coincide, the bound gets the multiplier.
                 derivative = np.clip(
                     subgradient, np.where(np.isinf(left), right, left), np.where(np.isinf(right), left, right)

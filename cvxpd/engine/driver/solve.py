@@ -21,8 +21,6 @@ from cvxpd.forms import Point
 #: The next attempt goes on from a point whose residuals are within this factor of their tolerances. Otherwise it
 #: starts over, except on a network, where that would waste the rounds that have spread the agents' data.
 WORTH_RESUMING = 1e4
-#: An attempt that stalls with a smaller error than this does not owe that to its scaling factors.
-NEAR_ANSWER = 100.0
 
 #: Takes the traits of the workspace's form, which on a network are those of a subclass.
 Planner = Callable[[Any, Settings], Iterator[Attempt]]
@@ -52,7 +50,7 @@ def _follow_plan(planner: Planner, termination: Termination, driver: Driver, sta
             best = result
         if result.end not in (End.STALLED, End.FAILED):
             break
-        if may_rescale and attempt.method.reweights and not best.residuals.error < NEAR_ANSWER:
+        if may_rescale and attempt.method.reweights:
             attempts, may_rescale = chain(_rescaled(attempt, workspace), attempts), False
         if best.residuals.error < WORTH_RESUMING or workspace.traits.networked:
             start = best.candidate

@@ -1,6 +1,5 @@
 """How a run ended, in the terms of CVXPY and of the Report."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -104,10 +103,7 @@ def _solution(prepared: Prepared, result: Result, x: Array, weights: Array) -> S
 
 
 def _restored(prepared: Prepared, x: Array, duals: dict, status: str = cp.OPTIMAL, value: float = 0.0) -> Solution:
-    """CVXPY asks for a complex variable's real part even if the model never uses it. It is then zero."""
-    solution = prepared.restore(Solution(status, value, defaultdict(float, prepared.compiled.values(x)), duals, {}))
-    solution.primal_vars = dict(solution.primal_vars)
-    return solution
+    return prepared.restore(Solution(status, value, prepared.compiled.values(x), duals, {}))
 
 
 def _clues(prepared: Prepared, result: Result) -> dict[str, dict[int, Array]]:

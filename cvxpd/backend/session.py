@@ -2,9 +2,8 @@
 
 from copy import copy
 from dataclasses import replace
-from enum import Enum
 from time import perf_counter
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
@@ -31,12 +30,6 @@ if TYPE_CHECKING:
 #: Bounds on the logarithms of a geometric program's variables, tried in turn if its solution overflows. A smaller one
 #: leaves more room for powers and products, and a larger one lets a term such as x^-0.05 fade. exp(710) is infinite.
 LOG_RADII = 50.0, 200.0, 700.0
-
-
-class _Overflow(Enum):
-    """One more reason to stop, beside the engine's `End`. Its status is `user_limit`."""
-
-    OUT_OF_RANGE = "the solution overflows or underflows in floating point, so the model needs other units"
 
 
 class _WarmStart:
@@ -118,7 +111,7 @@ class Session:
             as_good = value - optimum <= settings.eps_abs + settings.eps_rel * abs(optimum)
             if inside.end is End.OPTIMAL and as_good and prepared.is_representable(point, value, *tolerances):
                 return replace(result, residuals=inside.residuals), point
-        return replace(result, end=cast(End, _Overflow.OUT_OF_RANGE)), x
+        return replace(result, end=End.OUT_OF_RANGE), x
 
     def _start(self, workspace: Workspace) -> Point:
         """The last solve's point with its multipliers, unless the variables have been given other values since."""

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.spectrum import Map, ritz_range
+from cvxpd.linalg.validation import canonical_csr, check_structure
 
 #: Up to this many nodes, a dense decomposition is exact and takes no time.
 SMALL_GRAPH = 200
@@ -179,7 +180,9 @@ def _nodes_and_edges(graph: Any) -> tuple[dict[Hashable, None], list[tuple]]:
     if not _is_adjacency(graph):
         rows = np.asarray(graph).tolist() if hasattr(graph, "__array__") else graph
         return {}, [_edge(row) for row in rows]
-    matrix = sp.csr_array(graph if sp.issparse(graph) else np.asarray(graph, float), dtype=float)
+    if sp.issparse(graph):
+        check_structure(graph, "An adjacency matrix")
+    matrix = sp.csr_array(canonical_csr(graph) if sp.issparse(graph) else np.asarray(graph, float), dtype=float)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"An adjacency matrix must be square, but this one has shape {matrix.shape}.")
     if abs(matrix - matrix.T).max() > 1e-12 * abs(matrix).max():

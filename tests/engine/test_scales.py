@@ -277,10 +277,9 @@ def test_a_singular_quadratic_form_leaves_its_null_space_free(seed):
     assert solved(cp.Minimize(cost @ x), cp.quad_form(x, cp.psd_wrap(factor.T @ factor)) <= 1).status == cp.UNBOUNDED
 
 
-@pytest.mark.parametrize("gain", [cp.entr, cp.sqrt])
-def test_a_variable_that_is_held_where_its_slope_is_infinite_gets_a_multiplier(gain):
-    x = cp.Variable(2)
-    cap = x <= np.array([0, 0.2])
-    problem = solved(cp.Maximize(cp.sum(gain(x))), cap, x >= 0)
-    bound = reference(cp.Maximize(cp.sum(gain(x)) - cap.dual_value @ cap.expr))
-    assert bound == pytest.approx(problem.value, abs=1e-4)
+@pytest.mark.parametrize(("gain", "conjugate"), [(cp.entr, lambda y: np.exp(-1 - y)), (cp.sqrt, lambda y: 0.25 / y)])
+def test_a_variable_that_is_held_where_its_slope_is_infinite_gets_a_multiplier(gain, conjugate):
+    """The conjugate is the maximum of gain(x) - yx."""
+    x, limits = cp.Variable(2), np.array([0, 0.2])
+    problem = solved(cp.Maximize(cp.sum(gain(x))), cap := x <= limits, x >= 0)
+    assert conjugate(cap.dual_value).sum() + cap.dual_value @ limits == pytest.approx(problem.value, abs=1e-5)

@@ -183,3 +183,11 @@ def test_audit_judges_the_users_model_and_leaves_its_variables_alone():
     assert Audit(constraint, 1e-5, 1e-5)(np.array([1, 1, 2.0])) <= 1
     assert Audit(constraint, 1e-5, 1e-5)(np.array([1, 1.001, 2.0])) > 1
     np.testing.assert_array_equal(x.value, 7)
+
+
+def test_a_part_of_a_complex_variable_that_the_model_never_uses_is_zero():
+    z, y, t, seen = cp.Variable(complex=True), cp.Variable(2), cp.Variable(2), []
+    problem = cp.Problem(cp.Minimize(cp.square(cp.imag(z) - 2) + cp.norm1(cp.imag(y + 1j * t) - 1)))
+    problem.solve(solver="PDHOMOTOPY", history=True, callback=lambda progress: seen.append(progress.value_of(z)))
+    assert z.value == pytest.approx(2j, abs=1e-4) and seen[-1] == pytest.approx(2j, abs=1e-4)
+    np.testing.assert_array_equal(y.value, np.zeros(2), strict=True)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxpd.backend.diagnosis.entries import dense, nodes_of
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.validation import canonical_csr
 
 #: Data is uneven if the ratio of its largest to its smallest size, with one counted among them, reaches this.
 UNEVEN = 1e6
@@ -68,7 +69,7 @@ def _ratio(least: float, most: float) -> float:
 
 def _extremes(value: Any) -> list[float]:
     """A matrix is judged by the largest entry of each row and column, since small entries beside those do no harm."""
-    sizes = abs(sp.csr_array(value) if sp.issparse(value) and value.ndim == 2 else dense(value))
+    sizes = abs(canonical_csr(value) if sp.issparse(value) and value.ndim == 2 else dense(value))
     if is_matrix := sizes.ndim == 2 and min(sizes.shape) > 1:
         sizes = np.concatenate([dense(sizes.max(axis=axis)).ravel() for axis in (0, 1)])
     sizes = dense(sizes).ravel()

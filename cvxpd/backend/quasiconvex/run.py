@@ -16,6 +16,7 @@ from cvxpd.backend.hook import PDHomotopy
 from cvxpd.backend.options import parse
 from cvxpd.backend.quasiconvex.bisection import Bisection, Search
 from cvxpd.backend.queries import Queries, Stop
+from cvxpd.linalg.validation import check_structure
 
 
 def solve_quasiconvex(problem: cp.Problem, warm_start: bool, verbose: bool, given: dict[str, Any]) -> Any:
@@ -68,7 +69,9 @@ def _check_data(problem: cp.Problem) -> None:
     parts = {"the objective": problem.objective} | {f"constraint {i}": c for i, c in enumerate(problem.constraints)}
     for name, part in parts.items():
         for leaf in [] if part.is_dcp() else part.constants() + part.parameters():
-            if np.isnan(leaf.value.data if sp.issparse(leaf.value) else leaf.value).any():
+            if is_sparse := sp.issparse(leaf.value):
+                check_structure(leaf.value)
+            if np.isnan(leaf.value.tocoo().data if is_sparse else leaf.value).any():
                 raise ValueError(f"There is NaN in the data of {name}.")
 
 

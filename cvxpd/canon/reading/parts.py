@@ -36,6 +36,10 @@ class RealParts(Complex2Real):
     def invert(self, solution: Solution, inverse_data: Any) -> Solution:
         """Hermitian values are put together first, since CVXPY would build a sparse matrix for each."""
         values = copy(solution.primal_vars)
+        if solution.status in cp.settings.SOLUTION_PRESENT:  # A part that the model never uses is zero.
+            parts = [part for pair in self.canon_methods._variables.values() for part in pair if part is not None]
+            for variable in [*parts, *(variable for variable in inverse_data.id2var.values() if variable.is_real())]:
+                values.setdefault(variable.id, np.zeros(variable.shape))
         for variable, (real, imaginary) in self.canon_methods._variables.items():  # Private.
             if variable.is_hermitian() and imaginary is not None and imaginary.id in values:
                 places, signs = _skew_layout(variable.shape[0])

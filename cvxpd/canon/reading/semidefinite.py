@@ -24,9 +24,9 @@ DENSE_FLOPS, SPARSE_FLOPS = 2e10, 1e8
 #: The most entries for which a sparse matrix is ordered to find that number.
 ORDERED_ENTRIES = 250_000
 LANCZOS_STEPS = 30
-#: On a unit diagonal, a pivot or eigenvalue below this times the side is a rounded zero. Its root would be about 1e-8,
-#: which is large enough to bound a direction that the matrix leaves free.
-SINGULAR = 1e-14
+#: On a unit diagonal, an eigenvalue below the first times the side is a rounded zero. Its root would be large enough to
+#: bound a direction that the matrix leaves free. A Cholesky pivot below the second may hide one.
+SINGULAR, LEAST_PIVOT = 1e-14, 1e-8
 
 
 class Proofs:
@@ -60,14 +60,13 @@ def root(matrix: Matrix) -> Matrix:
     if sp.issparse(matrix):
         scale, factor, _ = decomp_quad(sp.csc_array(matrix))
         return sp.csr_array(np.sqrt(scale) * factor.T)
-    least = SINGULAR * len(matrix)
     with suppress(np.linalg.LinAlgError):
         factor = np.linalg.cholesky(matrix).T
-        if (factor.diagonal() ** 2 > least * matrix.diagonal()).all():
+        if (factor.diagonal() ** 2 > LEAST_PIVOT * matrix.diagonal()).all():
             return factor
     lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
-    kept = values > least
+    kept = values > SINGULAR * values.size
     return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
 
 

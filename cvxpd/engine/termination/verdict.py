@@ -37,6 +37,7 @@ class End(Enum):
     TIME = "the time limit was reached"
     CALLBACK = "the callback asked to stop"
     INTERRUPTED = "it was interrupted"
+    OUT_OF_RANGE = "the solution overflows or underflows in floating point, so the model needs other units"
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ RIGID = 1e5
 #: The relative accuracy of an iterate. A change below it is rounding error.
 NOISE = 1e-14
 #: After this many stages, the update of stage k is raised to the power (UNDAMPED_STAGES / k)^2. The changes then have a
-#: finite sum, as convergence proofs for varying penalties require.
+#: finite sum, as convergence proofs for varying penalties require. Stages grow geometrically, so this starts only after
+#: more than a million iterations.
 UNDAMPED_STAGES = 200
 
 

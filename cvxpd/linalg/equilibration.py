@@ -1,4 +1,7 @@
-"""Units for the rows and columns of a matrix, in which its entries are of one size. The matrix is never copied."""
+"""Equilibration: scaling factors for the rows and columns of a matrix, under which its entries are of one size.
+
+It is Sinkhorn's balancing of the squared entries, which needs only their weighted sums along rows and columns.
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +15,7 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix
 Pool = Callable[[Array], Array]
 #: A scale spreads by one row a round, so long chains of equations need many. A matrix of LARGE entries gets few.
 ROUNDS, FEW_ROUNDS, GENTLE_ROUNDS, LARGE = 50, 8, 6, 500_000
-#: The rounds end when no squared unit changes by this share.
+#: The rounds end when no squared factor changes by this share.
 SETTLED = 0.25
 #: Below this share of its row and column, an entry hardly counts. More would leave real small entries unbalanced.
 SMALL = 1e-6
@@ -21,12 +24,11 @@ SMALL = 1e-6
 def equilibrate(
     K: BlockMatrix, pool_columns: Pool, pool_rows: Pool, columns: Array, gentle: bool = False
 ) -> tuple[Array, Array]:
-    """Squared units (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of about equal norm.
+    """Squared factors (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of about equal norm.
 
-    This is Sinkhorn's balancing of the squared entries, from the given column units. Balancing norms has no limit
-    for many sparse patterns, so all rounds but the last balance the mean entry instead, which always has one. A dense
-    matrix needs none of those. The two `pool` functions average over entries that must be scaled together. An empty
-    row or column gets the unit zero.
+    It starts from the given c. Balancing norms does not converge for many sparse patterns, so all rounds but the last
+    balance the mean entry instead, which always does. A large dense matrix needs none of those. The two `pool`
+    functions average over entries that must be scaled together. An empty row or column gets the factor zero.
 
     A `gentle` one balances norms throughout, and so lets a few large entries stand out from many small ones.
     """
@@ -48,9 +50,10 @@ def equilibrate(
 
 
 def _counts(K: BlockMatrix) -> tuple[Array, Array]:
-    """The entries in each row and column, as the sums of some matrix with K's very pattern, or there would be no limit.
+    """The number of entries in each row and column, which are the targets of the balancing.
 
-    A block may hold zeros, so its entries are shared out as they stand after one round on its own.
+    It converges only if they are the sums of some matrix with K's pattern. A block may hold zeros, so its counts are
+    its sums after one round by itself.
     """
     rows, columns = _sparse_counts(K)
     ones, row_factors, column_factors = np.ones(columns.size), np.empty(rows.size), np.empty(columns.size)
@@ -86,7 +89,7 @@ def _quotient(values: Array, divisors: Array) -> Array:
 
 
 @entrywise
-def _rebalanced(units: Array, counts: Array, loads: Array) -> tuple[Array, Largest]:
-    """The new units, and the largest relative change."""
+def _rebalanced(squares: Array, counts: Array, loads: Array) -> tuple[Array, Largest]:
+    """The new squared factors, and the largest relative change."""
     factors = _quotient(counts, loads)
-    return units * factors, largest(np.where(loads > 0, np.maximum(factors, 1 / factors) - 1, 0.0))
+    return squares * factors, largest(np.where(loads > 0, np.maximum(factors, 1 / factors) - 1, 0.0))

@@ -1,4 +1,7 @@
-"""The last touch to an answer: its equations are made to hold to rounding, where that costs little."""
+"""Polishing: a point that has passed the test is made to meet its equations to rounding, where that costs little.
+
+It is projected onto them in the norm of ADMM's penalties, in which a coordinate at a bound or kink hardly moves.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,10 +18,11 @@ from cvxpd.linalg.arrays import Array, largest
 
 #: A method that has no factorisation gets one for this purpose if it costs at most this share of its iterations.
 SHARE = 0.25
-#: How much stiffer than the rest it makes the coordinates that must not move.
-STIFF = 1e6
-#: It ends at the first relative error, or below the second as soon as a round gains less than a digit.
+#: The factor on the penalties of the coordinates at a bound or kink, in that factorisation.
+PINNED_PENALTY = 1e6
+#: Polishing ends at the first relative error, or below the second as soon as a round gains less than a digit.
 ENOUGH, FAIR = 1e-12, 1e-8
+#: The most rounds, and the most that a correction is lengthened to make up for what the prox takes back.
 ROUNDS, MOST_GAIN = 12, 4.0
 
 
@@ -30,9 +34,9 @@ def with_polish(steps: Iterator[Step], method: Method, workspace: Workspace) -> 
 
 
 def _polish(method: Method, workspace: Workspace, done: int, point: Point) -> Iterator[Point]:
-    """The change may upset the dual residual. Leaving the rows as they were puts it on the primal one instead."""
-    shaped = method.rule is Rule.CONE_SCALED
-    metric = workspace.exact_metric(shaped) if method.reweights else _new_metric(workspace, done, point)
+    """Two candidates. The first may have a larger dual residual. The second keeps z and y, and a primal one instead."""
+    cone_scaled = method.rule is Rule.CONE_SCALED
+    metric = workspace.exact_metric(cone_scaled) if method.reweights else _new_metric(workspace, done, point)
     if metric is not None and (polished := _onto_equations(workspace, metric, point)) is not point:
         yield polished
         yield replace(polished, z=point.z, y=point.y)
@@ -46,14 +50,16 @@ def _new_metric(workspace: Workspace, done: int, point: Point) -> ExactMetric | 
     if metric.plan.shared is not None:
         return None
     try:
-        metric.reweigh(function.tie(workspace.scales.weights * np.where(_pinned(workspace, point), STIFF, 1.0)))
+        metric.reweigh(
+            function.tie(workspace.scales.weights * np.where(_pinned(workspace, point), PINNED_PENALTY, 1.0))
+        )
     except np.linalg.LinAlgError:
         return None
     return metric
 
 
 def _onto_equations(workspace: Workspace, metric: ExactMetric, point: Point) -> Point:
-    """Project in the metric's weights, in which pinned coordinates hardly move, and take a prox to put those back.
+    """Alternate between the projection and a prox, which puts the pinned coordinates back.
 
     Where the function is smooth that prox has a tiny step, and so only brings the gradient up to date.
     """
@@ -64,13 +70,14 @@ def _onto_equations(workspace: Workspace, metric: ExactMetric, point: Point) -> 
     gain, last = 1.0, None
     for _ in range(ROUNDS):
         residual = form.rows(point.x) - point.z
-        own = (residual / scales.z)[form.equations]
-        before, error = error, largest(own)
+        violation = (residual / scales.z)[form.equations]
+        before, error = error, largest(violation)
         if not ENOUGH * size < error < before / (1.5 if error > FAIR * size else 10.0):
             break
-        if last is not None and coupled.any():  # Their prox takes back a share of each correction.
-            gain = min(max(gain * (last @ (last - own)) / ((last - own) @ (last - own)), 1.0), MOST_GAIN)
-        last = own
+        if last is not None and coupled.any():  # A secant estimate of the share that their prox takes back.
+            decrease = last - violation
+            gain = min(max(gain * (last @ decrease) / (decrease @ decrease), 1.0), MOST_GAIN)
+        last = violation
         t, nu = metric.scale(point)
         v = t + metric.correction(gain * residual * ~coupled[form.n :]) - nu / weights
         point = metric.unscale(t := prox(v), weights * (v - t))

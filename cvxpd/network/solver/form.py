@@ -116,14 +116,14 @@ class NetworkForm:
         knows_primal = bool(self.places.size) and local.primal != 1
         knows_dual = bool(self.places.size) and local.dual != local.primal
         log_weights, voters, negated_primal, negated_dual = self.links.reduce(
-            [np.log(local.level / scale**2) if knows_dual else 0.0, knows_dual],
+            [np.log(local.primal_weight / scale**2) if knows_dual else 0.0, knows_dual],
             [-local.primal * scale if knows_primal else -np.inf, -local.dual / scale if knows_dual else -np.inf],
         )
         primal = -negated_primal / scale if negated_primal > -np.inf else local.primal
         if not voters:
             return replace(local, primal=primal)
-        level = local.level if knows_dual else np.exp(log_weights / voters) * scale**2
-        return replace(local, primal=primal, dual=-negated_dual * scale, level=level)
+        primal_weight = local.primal_weight if knows_dual else np.exp(log_weights / voters) * scale**2
+        return replace(local, primal=primal, dual=-negated_dual * scale, primal_weight=primal_weight)
 
     @cached_property
     def local_scales(self) -> ScalingFactors:

@@ -24,7 +24,7 @@ class ScalingFactors:
     primal: float
     dual: float
     #: A first guess at the ratio of dual to primal distances.
-    level: float
+    primal_weight: float
 
     @classmethod
     def of(cls, form: LinearForm, scale: Array | None = None, gentle: bool = False) -> "ScalingFactors":
@@ -48,8 +48,8 @@ class ScalingFactors:
 
     @cached_property
     def weights(self) -> Array:
-        """Proximal weights that balance primal against dual distances."""
-        return self.level / self.scale**2
+        """The first penalties, rho_i = primal_weight / scale_i^2."""
+        return self.primal_weight / self.scale**2
 
     def on_columns(self, columns: Array) -> "ScalingFactors":
         return replace(self, n=columns.size, scale=np.concatenate([self.x[columns], self.z]))

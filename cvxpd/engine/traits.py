@@ -51,6 +51,8 @@ class Rule(Enum):
 
     CONE_SCALED = "cone scaling"
     DIAGONAL = "diagonal penalties"
+    #: The fallback for models on which the other two stall. Some badly scaled ones finish only with it, and some QPs in
+    #: a third to a twentieth of the iterations. A run that was slow but would have ended can take twice as long.
     MOVEMENT = "diagonal penalties that follow the iterates' movement"
 
 

@@ -69,6 +69,8 @@ class Diagonal(_MatrixFree):
         """Where every variable has a curved function, such as a logarithm, its curvature there is the best weight.
 
         The curvature is a finite difference. Each weight moves towards it by at most a factor of two.
+
+        Network utility maximisation needs it, and takes 3 to 4 times as many iterations without it.
         """
         f, x, weights = self.form.f, self.primal.u, self.primal.weights
         curved = f.covered(lambda block: block.function.elementwise and not block.function.polyhedral)

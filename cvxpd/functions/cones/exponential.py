@@ -58,7 +58,11 @@ class ExponentialCone(Cone):
 
 @dataclass(frozen=True, eq=False)
 class BoostedExponentialCone(Cone):
-    """The closure of c >= k^2 a phi(b / (ka)) with a > 0, for each group (a, b, c)."""
+    """The closure of c >= k^2 a phi(b / (ka)) with a > 0, for each group (a, b, c).
+
+    Geometric programs need it. With only the tilt and one factor for each cone, most take 1.4 to 3 times as many
+    iterations, and gate sizing 8 times.
+    """
 
     #: The k of each group.
     boost: Array

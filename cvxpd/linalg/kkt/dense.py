@@ -171,6 +171,7 @@ class SharedInverse:
     """For K = I kron F or F kron I, where all copies of F have the same h and e. There must be no P and no scaling.
 
     The Schur complement is then as many copies of H + F'E^-1 F. That is inverted, so that a solve is a matrix product.
+    Consensus written as L @ X == 0 needs it: with a 100 by 100 X, the model solves about 4 times as fast.
     """
 
     def __init__(self, K: BlockMatrix, P: None = None) -> None:

@@ -29,6 +29,8 @@ class Signal(NamedTuple):
     constants: Array
     #: Marks the entries whose constraints may bind.
     active: Array
+    #: Marks those whose residuals are known to cost next to nothing, and need no second look.
+    harmless: Array
 
 
 def componentwise_error(
@@ -56,9 +58,10 @@ def componentwise_error(
         return 0.0
     unsure, terms = unsure[beyond], terms[beyond]
 
-    significant, constants, active = signal()
+    significant, constants, active, harmless = signal()
     sizes = np.maximum(constants, matrix.term_sizes(significant, np.arange(residual.size))) / unit
     sizes[sizes <= DATA_ROUNDING] = np.inf
     shares = np.minimum(SAME_ENTRY * sizes[unsure], min(ANY_ENTRY * sizes[active].min(initial=np.inf), 1.0))
+    shares[harmless[unsure]] = 1.0
     floor = np.maximum(eps_abs * shares * unit[unsure], least_floor[unsure])
     return largest(residual[unsure] / (floor + relative * terms))

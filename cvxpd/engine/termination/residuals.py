@@ -22,6 +22,7 @@ from cvxpd.engine.settings import Settings
 from cvxpd.engine.termination.componentwise import ROUNDING, Signal, componentwise_error
 from cvxpd.engine.termination.subgradients import subgradient_error
 from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.block import Block
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Largest, Marks, Total
 from cvxpd.linalg.arrays import Array, largest, total
@@ -63,7 +64,10 @@ class StoppingTest:
         self._all_constraints, self._costs = bool(form.constraint_rows.all()), np.abs(form.f.cost)
         # A finite, non-smooth term constrains nothing. It is evaluated at Kx, so its residual shows in the gap.
         self._tested_rows = ~form.h.covered(lambda block: block.function.finite and not block.function.smooth)
-        self._rows_of_sets = form.h.covered(lambda block: block.function.is_set)
+        self._sets_of_f = [block for block in form.f.blocks if block.function.is_set]
+        self._sets_of_h = [block for block in form.h.blocks if block.function.is_set]
+        self._x_in_sets = form.f.covered(lambda block: block.function.is_set)
+        self._rows_in_sets = form.h.covered(lambda block: block.function.is_set)
         self._g_unit = np.minimum(scales.dual / scales.x, 1.0)
 
     def __call__(self, point: Point) -> Residuals:
@@ -100,7 +104,7 @@ class StoppingTest:
         u_unit = np.minimum(self._extent(point) * scales.scale, 1.0)
         x_unit, z_unit = u_unit[: form.n], u_unit[form.n :]
         y_unit = np.minimum(scales.dual / scales.z, 1.0)
-        sides = self._row_error(point, x_unit, z_unit), self._column_error(point, y_unit)
+        sides = self._row_error(point, x_unit, z_unit), self._column_error(point, y_unit, residuals.allowed_gap)
         errors = [residuals.error, *sides]
         if max(sides) <= 1:
             tolerances = self._tolerance, residuals.allowed_gap
@@ -122,10 +126,11 @@ class StoppingTest:
         if not rows.size:
             return 0.0, 0.0, 0.0, 0.0, 0.0
         squares = self.scales.squared_terms(self.form.K, point.x)
-        marks = self.form.constraint_rows, self._tested_rows, self._rows_of_sets
+        marks = self.form.constraint_rows, self._tested_rows, self._rows_in_sets
         worst, side, term, error, gap, yr, y_terms = _primal_sizes(
             rows, point.z, point.y, self.form.offset, squares, *marks, self.scales.z, extent, self.eps_abs, self.eps_rel
         )
+        gap += sum(_by_groups(block, point.y, block.read(rows) - block.read(point.z)) for block in self._sets_of_h)
         # Terms that cancel may be far larger than any side, and users expect a violation that is small beside those.
         allowed = self.eps_abs + self.eps_rel * side + 100 * ROUNDING * term
         return worst, max(_ratio(worst, allowed), error), gap, yr, y_terms
@@ -133,7 +138,13 @@ class StoppingTest:
     def _dual(self, point: Point, Ky: Array, Px: Array | float) -> tuple[float, float, float, float]:
         """The largest residual, the error, |x|'|s| and |x|'terms."""
         squares = self.scales.squared_terms(self.form.K, point.y, transposed=True) if self.form.m else 0.0
-        return _dual_sizes(Ky, point.g, Px, point.x, squares, self._costs, self._g_unit, self.eps_abs, self.eps_rel)
+        worst, error, gap, x_terms = _dual_sizes(
+            Ky, point.g, Px, point.x, squares, self._costs, self._x_in_sets, self._g_unit, self.eps_abs, self.eps_rel
+        )
+        if self._sets_of_f:
+            s = point.g + Ky + Px
+            gap += sum(_by_groups(block, point.x, block.read(s)) for block in self._sets_of_f)
+        return worst, error, gap, x_terms
 
     def _row_error(self, point: Point, x_unit: Array, z_unit: Array) -> float:
         form, x, z = self.form, point.x, point.z
@@ -143,17 +154,21 @@ class StoppingTest:
             x_at_bound = (x == form.f.lower) | (x == form.f.upper)
             z_at_bound = (z == form.h.lower) | (z == form.h.upper)
             constants = np.maximum(np.abs(form.offset), np.abs(z) * z_at_bound)
-            return Signal(x * (x_at_bound | (np.abs(x) > SIGNIFICANT * x_unit)), constants, z_at_bound)
+            return Signal(
+                x * (x_at_bound | (np.abs(x) > SIGNIFICANT * x_unit)), constants, z_at_bound, ~form.constraint_rows
+            )
 
         residual, terms = np.abs(rows - z) * self._tested_rows, np.maximum(np.abs(rows), np.abs(z))
         return componentwise_error(residual, form.K, x, terms, z_unit, signal, self.eps_abs, self.eps_rel)
 
-    def _column_error(self, point: Point, y_unit: Array) -> float:
+    def _column_error(self, point: Point, y_unit: Array, allowed_gap: float) -> float:
         form, y = self.form, point.y
         _, Ky, Px = form.images(point)
 
         def signal() -> Signal:
-            return Signal(y * (np.abs(y) > SIGNIFICANT * y_unit), self._costs, point.x != 0)
+            # Along a coordinate with curvature a, a residual s can hide no more of the objective than s^2 / 2a.
+            harmless = form.n * residual**2 < allowed_gap * form.f.curvature
+            return Signal(y * (np.abs(y) > SIGNIFICANT * y_unit), self._costs, point.x != 0, harmless)
 
         residual, terms = np.abs(point.g + Ky + Px), np.maximum(np.maximum(np.abs(point.g), self._costs), np.abs(Px))
         return componentwise_error(residual, form.K.T, y, terms, self._g_unit, signal, self.eps_abs, self.eps_rel)
@@ -165,6 +180,11 @@ class StoppingTest:
             for block in (block for block in blocks if not block.function.finite):
                 error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)
         return max(error, self.audit(point.x)) if self.audit and error <= 1 else error
+
+
+def _by_groups(block: Block, factor: Array, residual: Array) -> float:
+    """A set's part of the gap. Its inner products are taken whole, since the entries of a cone trade off freely."""
+    return float(np.abs(np.einsum("ij,ij->j", block.read(factor), residual)).sum())
 
 
 def _ratio(residual: float, allowed: float) -> float:
@@ -199,7 +219,7 @@ def _primal_sizes(
         largest(np.where(constraint, sides, 0.0)),
         largest(np.where(constraint, terms, 0.0)),
         largest(np.where(tested, _entry_error(r, np.minimum(extent * scale, 1.0), terms, eps_abs, eps_rel), 0.0)),
-        total(np.where(constraint, np.abs(y * r), 0.0)),
+        total(np.where(constraint & ~in_set, np.abs(y * r), 0.0)),
         total(np.where(constraint, 0.0, y * r)),
         total(np.where(in_set, 0.0, np.abs(y) * np.maximum(sides, np.abs(offset)))),
     )
@@ -213,6 +233,7 @@ def _dual_sizes(
     x: Array,
     squares: Array | float,
     costs: Array,
+    in_set: Marks,
     unit: Array,
     eps_abs: float,
     eps_rel: float,
@@ -221,7 +242,7 @@ def _dual_sizes(
     s = g + Ky + Px
     known = np.maximum(np.maximum(np.abs(g), costs), np.abs(Px))
     error = _entry_error(s, unit, np.maximum(known, np.sqrt(squares)), eps_abs, eps_rel)
-    return largest(s), largest(error), total(np.abs(x * s)), total(np.abs(x) * known)
+    return largest(s), largest(error), total(np.where(in_set, 0.0, np.abs(x * s))), total(np.abs(x) * known)
 
 
 def _entry_error(residual: Array, unit: Array, terms: Array, eps_abs: float, eps_rel: float) -> Array:

@@ -63,6 +63,11 @@ class Function(ABC):
         return False
 
     @property
+    def domain(self) -> "Function":
+        """A function with the same closed domain: its indicator, where that has a projection of its own."""
+        return self
+
+    @property
     def open_domain(self) -> bool:
         """Whether the value becomes infinite at the edge of the domain."""
         return self.barrier

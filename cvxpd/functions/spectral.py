@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from cvxpd.functions.base import Function
 from cvxpd.functions.cone_scaling import LOG_SPREAD
-from cvxpd.functions.cones.psd import Congruent
+from cvxpd.functions.cones.psd import Congruent, PSDCone
 from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
 from cvxpd.functions.norms import lengths
 from cvxpd.functions.roots import positive_root
@@ -26,6 +26,10 @@ class NegLogDet(Congruent):
 
     name = "log-det"
     barrier = True
+
+    @property
+    def domain(self) -> Function:
+        return PSDCone(self.side)
 
     def value(self, z: Array) -> Array:
         try:

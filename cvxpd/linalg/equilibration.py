@@ -17,12 +17,17 @@ Pool = Callable[[Array], Array]
 ROUNDS, FEW_ROUNDS, GENTLE_ROUNDS, LARGE = 50, 8, 6, 500_000
 #: The rounds end when no squared factor changes by this share.
 SETTLED = 0.25
-#: Below this share of its row and column, an entry hardly counts. More would leave real small entries unbalanced.
-SMALL = 1e-6
+#: A number below this share of those beside it is taken for a rounding error.
+ROUNDING = 1e-13
 
 
 def equilibrate(
-    K: BlockMatrix, pool_columns: Pool, pool_rows: Pool, columns: Array, gentle: bool = False
+    K: BlockMatrix,
+    pool_columns: Pool,
+    pool_rows: Pool,
+    columns: Array,
+    gentle: bool = False,
+    shares: Array | None = None,
 ) -> tuple[Array, Array]:
     """Squared factors (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of about equal norm.
 
@@ -31,10 +36,11 @@ def equilibrate(
     functions average over entries that must be scaled together. An empty row or column gets the factor zero.
 
     A `gentle` one balances norms throughout, and so lets a few large entries stand out from many small ones.
+    Otherwise each entry of the sparse part counts by its share, if `shares` are given.
     """
     rows = pool_rows(K.row_squares(columns))
     if K.entries < 100_000 or not K.blocks:
-        row_counts, column_counts = _counts(K)
+        row_counts, column_counts = _counts(K, shares)
         row_counts, column_counts = pool_rows(row_counts), pool_columns(column_counts)
         if gentle:
             row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
@@ -49,13 +55,17 @@ def equilibrate(
     return columns, pool_rows(K.row_squares(columns))
 
 
-def _counts(K: BlockMatrix) -> tuple[Array, Array]:
+def _counts(K: BlockMatrix, shares: Array | None) -> tuple[Array, Array]:
     """The number of entries in each row and column, which are the targets of the balancing.
 
     It converges only if they are the sums of some matrix with K's pattern. A block may hold zeros, so its counts are
     its sums after one round by itself.
     """
-    rows, columns = _sparse_counts(K)
+    if shares is None:
+        rows, columns = K.sparse.row_counts().astype(float), K.T.sparse.row_counts().astype(float)
+    else:
+        entries = K.sparse.array.tocoo()
+        rows, columns = np.bincount(entries.row, shares, K.shape[0]), np.bincount(entries.col, shares, K.shape[1])
     ones, row_factors, column_factors = np.ones(columns.size), np.empty(rows.size), np.empty(columns.size)
     for block, transposed in zip(K.blocks, K.T.blocks):
         row_factors[block.where[0]] = _quotient(np.ones(block.rows.size), block.row_squares(ones))
@@ -66,21 +76,19 @@ def _counts(K: BlockMatrix) -> tuple[Array, Array]:
     return rows, columns
 
 
-def _sparse_counts(K: BlockMatrix) -> tuple[Array, Array]:
-    """With rows and then columns scaled to norm one, an entry a counts as min(1, (a / SMALL)^2).
+def significance(K: BlockMatrix, small: float) -> Array:
+    """For each entry of the sparse part, about one if it is real and about zero if it is likely to be noise.
 
-    If rounding errors counted in full, the balancing would go on until they were as large as the real entries.
+    Noise is `small` both as given and beside its row and column. The 1 in x <= 1e9 y is only the latter. If noise
+    counted in full, the balancing would go on until it was as large as the real entries.
     """
-    sparse = K.sparse
-    squares = sparse.array.data**2
-    if squares.min(initial=np.inf) >= SMALL**2 * squares.max(initial=0.0):
-        return sparse.row_counts().astype(float), K.T.sparse.row_counts().astype(float)
-    entries, (m, n) = sparse.array.tocoo(), K.shape
+    entries, (m, n) = K.sparse.array.tocoo(), K.shape
     row_factors = _quotient(np.ones(m), K.row_squares(np.ones(n)))
     column_factors = _quotient(np.ones(n), K.T.row_squares(row_factors))
     row_factors = _quotient(np.ones(m), K.row_squares(column_factors))
-    shares = np.minimum(entries.data**2 * row_factors[entries.row] * column_factors[entries.col] / SMALL**2, 1.0)
-    return np.bincount(entries.row, shares, m), np.bincount(entries.col, shares, n)
+    relative = entries.data**2 * row_factors[entries.row] * column_factors[entries.col]
+    as_given = np.where(relative > ROUNDING**2, (entries.data / 100) ** 2, 0.0)
+    return np.minimum(np.maximum(relative, as_given) / small**2, 1.0)
 
 
 @entrywise

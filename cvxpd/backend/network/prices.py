@@ -13,6 +13,7 @@ from cvxpd.canon.checking.audit import NOISE
 from cvxpd.canon.checking.evaluation import Evaluation
 from cvxpd.canon.compiled import Compiled
 from cvxpd.engine.settings import Settings
+from cvxpd.engine.termination.componentwise import DATA_ROUNDING, SAME_ENTRY
 from cvxpd.linalg.arrays import Array, join, largest
 from cvxpd.network.solver.form import Coupling
 
@@ -47,7 +48,10 @@ class Prices:
         excess, squares = np.split(channel.size * channel.mean(np.hstack([uses, parts**2]))[0], 2)
         size = np.maximum(np.abs(self._constants), np.sqrt(squares))
         violation = np.where(self._equations, np.abs(excess), np.maximum(excess, 0))
-        errors = violation / (settings.eps_abs + (settings.eps_rel + NOISE) * size + 1e-300)
+        # As in the stopping test, a small limit lowers the absolute tolerance, unless it is only a rounding error.
+        limits = np.abs(self._constants)
+        unit = np.where(limits > DATA_ROUNDING, np.minimum(SAME_ENTRY * limits, 1.0), 1.0)
+        errors = violation / (settings.eps_abs * unit + (settings.eps_rel + NOISE) * size + 1e-300)
         return largest(np.nan_to_num(errors[np.isfinite(self._constants)], nan=np.inf))
 
     def write_back(self, solution: Solution, priced: bool) -> None:

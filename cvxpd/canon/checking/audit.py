@@ -118,7 +118,9 @@ class Audit:
         return max(errors)
 
     def _ratio(self, error: float, size: float, extent: float) -> float:
-        allowed = self.eps_abs + self.eps_rel * size + NOISE * max(size, extent) + 1e-300
+        allowed = (
+            self.eps_abs + self.eps_rel * size + max(NOISE * size, min(NOISE * extent, self.eps_abs + NOISE)) + 1e-300
+        )
         return float(error / allowed) if np.isfinite(error) else np.inf
 
 

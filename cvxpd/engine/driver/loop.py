@@ -107,19 +107,19 @@ class Driver:
         limit, termination = self.limit_reached(), tests.termination
         due = tests.schedule.is_due(tests.iteration, step.closing) if step.due is None else step.due
         if due or limit:
-            finding = termination.examine(step.candidate(), step.polish, spare=bool(tests.passed))
-            if self._show(step, termination.shown(finding.candidate), finding.residuals):
+            tested = termination.examine(step.candidate(), step.polish, has_fallback=bool(tests.passed))
+            if self._show(step, termination.shown(tested.candidate), tested.residuals):
                 limit = End.CALLBACK
         elif self._wants_all():
             candidate = (step.preview or step.candidate)()
             if not self._show(step, termination.shown(candidate), termination.observe(candidate)):
                 return None
-            finding, limit = termination.examine(candidate, None, spare=False), End.CALLBACK
+            tested, limit = termination.examine(candidate, None, has_fallback=False), End.CALLBACK
         else:
             return None
         if step.feedback:
-            step.feedback(*finding.residuals.sides)
-        verdict = tests.test(*finding)
+            step.feedback(tested.residuals.primal_error, tested.residuals.dual_error)
+        verdict = tests.test(*tested)
         return limit if limit and verdict in (None, End.STALLED) else verdict
 
 

@@ -15,16 +15,20 @@ from cvxpd.linalg.arrays import Array
 
 #: The length of the argument at which a prox stands for that of the recession function, and its step.
 FAR, FAR_STEP = 1e30, 1e16
-#: What a prox changes by less than this share of its argument, it changes by rounding or by its step.
+#: The length at which the values confirm what that prox has found.
+FURTHER = 1e120
+#: A prox's relative changes below this are ignored, as due to rounding or to its step.
 NOISE = 1e-13
 #: A projection may end inside its set by this share of the way that it came. That would fake a margin, so it is undone.
 OVERSHOOT = 1e-11
 #: A projection that moves an entry by less than this, in its unit, has left it where it was.
 SETTLED = 1e-13
+#: The relative difference up to which a normal that a projection has found counts as the one that was sought.
+SAME_NORMAL = 1e-8
 #: An entry that a prox shrinks below this share is one along which the function grows faster than linearly.
 VANISHED = 1e-3
-#: A slope above minus this, along a direction of size one, is taken for zero. That of -log(x) only tends to it.
-LEAST_SLOPE = 1e-10
+#: Along a direction of size one, a slope that changes by less than this is constant, and a fall of less is none.
+LINEAR = 1e-10
 
 
 def support(function: Separable, start: Array, direction: Array, scale: Array, distance: float) -> tuple[Array, Array]:
@@ -35,27 +39,47 @@ def support(function: Separable, start: Array, direction: Array, scale: Array, d
     bound = np.where(direction > 0, function.upper, function.lower)
     reached = (direction != 0) & (np.abs(bound - start) <= distance * scale)
     point, normal = np.where(reached, bound, start), direction * reached
-    blocks = tuple(block for block in function.blocks if not block.function.finite)
+    blocks = tuple(
+        replace(block, function=block.function.domain) for block in function.blocks if not block.function.finite
+    )
     if not blocks:
         return point, normal
     domain = replace(Separable.zero(function.size), lower=function.lower, upper=function.upper, blocks=blocks)
-    curved, cones = domain.covered(), domain.covered(lambda block: block.function.is_cone)
-    start = start.copy()
-    for block in blocks:
-        if block.function.is_cone:  # Every normal to a cone is one at its apex.
+    in_blocks = domain.covered()
+    support_point, of_blocks = _support_by_projection(domain, start, direction, scale, distance)
+    return np.where(in_blocks, support_point, point), np.where(in_blocks, of_blocks, normal)
+
+
+def _support_by_projection(
+    domain: Separable, start: Array, direction: Array, scale: Array, distance: float
+) -> tuple[Array, Array]:
+    """With the long step t = distance scale^2, the direction d and the projection Pi:
+
+        p = Pi(start + t d),   q = p + t d,   normal = (q - Pi(q)) / t
+
+    The second projection removes the error that the move from start to p puts into the first normal. A cone starts
+    from its apex, and its q is the polar part of t d, which may be small beside the rounding errors of the rest.
+    """
+    cones, start = domain.covered(lambda block: block.function.is_cone), start.copy()
+    for block in domain.blocks:
+        if block.function.is_cone:
             block.write(start, block.coordinates(np.zeros(block.index.shape)))
     step, project = distance * scale**2, domain.prox(NEGLIGIBLE * scale**2)
-
-    # It takes two projections. On a curved boundary the first normal is off by the way that the point has moved. On a
-    # cone it has the rounding errors of the whole direction, of which it may be a tiny part.
     first = project(start + step * direction)
     far = step * direction + np.where(cones, 2 * start - first, first)
     projection = project(far)
     outward = np.where(np.abs(far - projection) > NOISE / 10 * np.abs(far), far - projection, 0.0)
     # An entry that is due to the start alone shrinks with each projection, but never vanishes by itself.
     outward[(direction == 0) & ~cones & (np.abs(outward) < SETTLED * np.minimum(scale, 1.0))] = 0.0
-    touching = np.where(cones, start, project(projection + OVERSHOOT * outward))
-    return np.where(curved, touching, point), np.where(curved, outward / step, normal)
+    normal = outward / step
+
+    # Every direction is normal to a bounded set. So one that has been found to rounding is kept, with its zeros.
+    for block in domain.blocks:
+        if block.function.bounded:
+            wanted, found, unit = block.read(direction), block.read(normal), block.read(scale)
+            close = np.abs((found - wanted) * unit).max(axis=0) <= SAME_NORMAL * np.abs(wanted * unit).max(axis=0)
+            block.write(normal, np.where(close, wanted, found))
+    return np.where(cones, start, project(projection + OVERSHOOT * outward)), normal
 
 
 def recession(function: Separable, direction: Array, scale: Array) -> tuple[Array, Array]:
@@ -79,8 +103,18 @@ def _block_recession(block: Block, direction: Array, steps: Array) -> tuple[Arra
     given = inner_scale * direction / np.where(lengths > 0, lengths, 1.0)
     far = block.function.prox(FAR * given, FAR_STEP * steps / steps.max(axis=0))
     found = far / FAR
+    if block.function.is_cone:  # It is its own recession cone, and any rounding off would leave it.
+        return found * lengths / inner_scale, np.zeros(0)
     vanished = np.abs(found) <= VANISHED * np.abs(given)
     found = np.where(vanished, 0.0, np.where(np.abs(found - given) <= NOISE, given, found))
-    slopes = block.function.value(far) / FAR
-    slopes = np.where((lengths == 0) | ((slopes > -LEAST_SLOPE) & (slopes < 0)), 0.0, slopes)
+
+    # A power near one still looks linear at FAR, so each group is followed much further out.
+    further, moving = far + FURTHER * found, found.any(axis=0)
+    if block.function.is_set:
+        holds = not (block.function.excess(further) > LINEAR).any()
+        return holds * found * lengths / inner_scale, np.zeros(0)
+    slopes, later = block.function.value(far) / FAR, block.function.value(further) / FURTHER
+    steepening = later > slopes + LINEAR * (1 + np.abs(slopes))
+    slopes = np.where(steepening, np.where(later > 0, np.inf, 0.0), slopes)
+    slopes = np.where(moving & ~((slopes > -LINEAR) & (slopes < 0)), slopes, 0.0)
     return found * lengths / inner_scale, block.weight * lengths * slopes

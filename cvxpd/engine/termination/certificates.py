@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
-from cvxpd.engine.termination.asymptotics import recession, support
+from cvxpd.engine.termination.asymptotics import SAME_NORMAL, recession, support
 from cvxpd.engine.termination.cleaning import ConeVector, Equations
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array, largest
@@ -55,6 +55,8 @@ class Evidence:
     margin_terms: Array
     #: The most that the residual can take from the margin, at a point as large as the iterate.
     shortfall: float
+    #: The size of the vectors in cones, times that of the largest datum that the margin has a term for.
+    cone_size: float
     #: An error in the margin that no cleaning removes.
     uncertainty: float = 0.0
 
@@ -74,6 +76,8 @@ class Evidence:
             return -np.inf
         reach = min(max(REACH_PER_ERROR * error, LEAST_REACH), REACH)
         perturbation = (1e-11 + 10 * error) * np.abs(self.margin_terms).sum()
+        # A vector that is within e of a cone can turn by sqrt(e) along its boundary, and fake a margin of that size.
+        perturbation += 3 * max(error, 1e-15) ** 0.5 * self.cone_size
         return self.margin - reach * self.shortfall - self.uncertainty - perturbation
 
     def normalised(self, margin: float) -> Point:
@@ -87,6 +91,7 @@ class Search(ABC):
     def __init__(self, form: LinearForm, scales: ScalingFactors, near: Point) -> None:
         self.form, self.scales, self.near = form, scales, near
         self.x_size = np.maximum(np.abs(near.x), np.minimum(scales.primal * scales.x, 1.0))
+        self.in_cones = form.joint.covered(lambda block: block.function.domain.is_cone)
 
     @property
     @abstractmethod
@@ -165,8 +170,12 @@ class SeparationSearch(Search):
         touching = (normal.u / scales.scale)[curved & (normal.subgradient != 0)]
         uncertainty = 1e-15 * touching @ touching / distance
         uncertainty += LEAST_MARGIN * np.abs(normal.subgradient) @ np.minimum(scales.primal * scales.scale, 1.0)
+        bounded = form.joint.covered(lambda block: block.function.bounded)
+        uncertainty += 10 * SAME_NORMAL * np.abs(normal.subgradient * normal.u) @ bounded
         shortfall = np.abs(g + Ky) @ self.x_size
-        return Evidence(Equations(form.K.T, *vectors, g + Ky), normal, margin_terms, shortfall, uncertainty)
+        positions = np.concatenate([x, z - form.offset]) / scales.scale * (normal.subgradient != 0)
+        cone_size = largest((normal.subgradient * scales.scale)[self.in_cones]) * largest(positions)
+        return Evidence(Equations(form.K.T, *vectors, g + Ky), normal, margin_terms, shortfall, cone_size, uncertainty)
 
 
 class DescentSearch(Search):
@@ -186,8 +195,12 @@ class DescentSearch(Search):
         slack = ConeVector(np.r_[-dz, np.zeros(rows_of_P)], np.r_[scales.z, np.ones(rows_of_P)], form.h.blocks)
         equations = Equations(self._matrix, ConeVector(dx, scales.x, form.f.blocks), slack, image + slack.values)
         y_size = np.maximum(np.abs(near.y), np.minimum(scales.dual / scales.z, 1.0))
-        shortfall = np.abs(equations.residual) @ np.r_[y_size, self.x_size[:rows_of_P]]
-        return Evidence(equations, replace(near, x=dx), -np.r_[slopes_of_f, slopes_of_h], shortfall)
+        # The iterate runs along the null space of P, so its size says nothing of what P dx costs.
+        x_unit = np.minimum(scales.primal * scales.x[:rows_of_P], 1.0)
+        shortfall = np.abs(equations.residual) @ np.r_[y_size, x_unit]
+        costs = form.f.cost * scales.x * (dx != 0)
+        cone_size = largest((np.r_[dx, dz] / scales.scale)[self.in_cones]) * largest(costs)
+        return Evidence(equations, replace(near, x=dx), -np.r_[slopes_of_f, slopes_of_h], shortfall, cone_size)
 
     @cached_property
     def _matrix(self) -> BlockMatrix:

@@ -16,7 +16,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from cvxpd.functions.block import Block
 from cvxpd.functions.cones.psd import PSDCone
 from cvxpd.functions.cones.second_order import SecondOrderCone
-from cvxpd.functions.spectral import NegLogDet
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.packing import pack, unpack
@@ -42,7 +41,19 @@ class ConeVector(NamedTuple):
 
     @property
     def jordan_blocks(self) -> list[Block]:
-        return [block for block in self.blocks if type(block.function) in JORDAN_PRODUCTS]
+        return [block for block in self.blocks if type(block.function.domain) in JORDAN_PRODUCTS]
+
+    def magnitudes(self) -> Array:
+        """|v|, except that a spatial entry of a second-order cone has that of t, and V_ij has sqrt(V_ii V_jj).
+
+        Changing an entry by a share of that needs only the same share more of t or the diagonal to stay in the cone.
+        """
+        sizes = np.abs(self.values) / self.scale
+        for block in self.jordan_blocks:
+            entries = block.read(sizes)
+            is_vector = isinstance(block.function, SecondOrderCone)
+            block.write(sizes, np.maximum(entries, entries[:1] if is_vector else block.function.tie(entries)))
+        return sizes * self.scale
 
     def change(self, relative: Array) -> Array:
         """L_v a. It keeps the zeros of v."""
@@ -57,7 +68,7 @@ class ConeVector(NamedTuple):
         for block in self.jordan_blocks:
             signs = 1.0 if block.scale is None else np.sign(block.scale)
             factors = signs * block.read(equilibrated), signs * block.read(other)
-            block.write(product, signs * JORDAN_PRODUCTS[type(block.function)](*factors))
+            block.write(product, signs * JORDAN_PRODUCTS[type(block.function.domain)](*factors))
         return product * support
 
 
@@ -71,11 +82,11 @@ class Equations:
     @cached_property
     def terms(self) -> Array:
         """The size of the terms of each equation."""
-        terms = self.matrix.term_sizes(self.vector.values, np.arange(self.residual.size))
+        terms = self.matrix.term_sizes(self.vector.magnitudes(), np.arange(self.residual.size))
         for block in self.matrix.blocks:
             if block.operator.is_transform:
                 terms[block.rows] = np.maximum(terms[block.rows], TRANSFORM_TERM * largest(terms[block.rows]))
-        return np.maximum(terms, np.abs(self.slack.values))
+        return np.maximum(terms, self.slack.magnitudes())
 
     @cached_property
     def backward_error(self) -> float:
@@ -137,5 +148,4 @@ def _symmetric_product(u: Array, v: Array) -> Array:
 JORDAN_PRODUCTS: dict[type, Callable[[Array, Array], Array]] = {
     SecondOrderCone: _second_order_product,
     PSDCone: _symmetric_product,
-    NegLogDet: _symmetric_product,
 }

@@ -5,21 +5,30 @@ Each entry is judged by its own terms, as in the componentwise backward error of
 
     |r_i| <= eps_abs unit_i + eps_rel max(|z_i|, |Kx + c|_i, |(K_ij x_j)_j|_2)
     |s_j| <= eps_abs unit_j + eps_rel max(|g_j|, |cost_j|, |Px|_j, |(K_ij y_i)_i|_2)
-    gap   <= eps_abs unit   + eps_rel |objective| + rounding
+    gap   <= eps_abs unit   + eps_rel |objective|
 
-Every unit is at most one. The scaling factors only lower them, for data that are small, so that a wrong guess of
-scale can delay the verdict but never falsify it.
+Here cost is the linear part of f, and no tolerance is taken below the rounding of its terms. A unit is the typical
+size of its entry under the scaling factors, but at most one. So a wrong guess of scale can delay the verdict, and
+never falsify it. `StoppingTest.verified` has the further checks.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import inf, isfinite
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.componentwise import ROUNDING, Signal, componentwise_error
+from cvxpd.engine.termination.componentwise import (
+    DATA_NOISE,
+    DATA_ROUNDING,
+    ROUNDING,
+    Residual,
+    SignificantTerms,
+    componentwise_error,
+)
 from cvxpd.engine.termination.subgradients import subgradient_error
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
@@ -31,6 +40,9 @@ from cvxpd.linalg.arrays import Array, largest, total
 GAP_UNIT = 1e-2
 #: An entry of x or y is told from the iteration's noise if it is this large, in its unit.
 SIGNIFICANT = 1e-3
+#: A row without the terms of variables at bounds, and a loss without the rest of the objective, may miss the
+#: tolerances by this factor. Less would cost iterations on models that have no such disparity.
+PART_LENIENCE = 100.0
 
 
 @dataclass(frozen=True)
@@ -44,11 +56,22 @@ class Residuals:
     error: float
     allowed_gap: float = 0.0
     #: The errors that the primal and the dual residual cause, each by itself or through the gap.
-    sides: tuple[float, float] = (1.0, 1.0)
+    primal_error: float = 1.0
+    dual_error: float = 1.0
+
+
+class _Side(NamedTuple):
+    """What the primal or the dual residual contributes."""
+
+    largest: float
+    error: float
+    gap: float
+    #: The sum of the sizes of the terms behind that part of the gap.
+    gap_terms: float
 
 
 class StoppingTest:
-    """`measure` is quick, since it estimates the terms of dense and structured blocks. `verified` has the last word."""
+    """`measure` estimates the terms of dense and structured blocks, and keeps no state. `verified` uses no estimate."""
 
     def __init__(
         self,
@@ -56,130 +79,181 @@ class StoppingTest:
         scales: ScalingFactors,
         settings: Settings,
         audit: Callable[[Array], float] | None = None,
+        coupling_rows: int = 0,
     ) -> None:
-        """`audit` gives a further error for x, and is asked only about points that pass everything else."""
+        """`audit` gives a further error for x, and is asked only about points that pass everything else.
+
+        The last `coupling_rows` rows are held at values that a network's agents have agreed on, and not at data.
+        """
         self.form, self.scales, self.audit = form, scales, audit
         self.eps_abs, self.eps_rel = settings.eps_abs, settings.eps_rel
         self._tolerance = (self.eps_abs + self.eps_rel) / 2 + 100 * ROUNDING
-        self._all_constraints, self._costs = bool(form.constraint_rows.all()), np.abs(form.f.cost)
-        # A finite, non-smooth term constrains nothing. It is evaluated at Kx, so its residual shows in the gap.
-        self._tested_rows = ~form.h.covered(lambda block: block.function.finite and not block.function.smooth)
+        self._data_rows = form.m - coupling_rows
+        self._all_constraints = bool(form.constraint_rows.all())
+        self._costs = np.abs(form.f.cost)
+        self._g_unit = np.minimum(scales.dual / scales.x, 1.0)
+        # A finite, non-smooth term constrains nothing. It is evaluated at Kx + c, so its residual shows in the gap.
+        self._losses = [block for block in form.h.blocks if block.function.finite and not block.function.smooth]
+        self._tested_rows = ~form.h.covered(lambda block: block in self._losses)
         self._sets_of_f = [block for block in form.f.blocks if block.function.is_set]
         self._sets_of_h = [block for block in form.h.blocks if block.function.is_set]
         self._x_in_sets = form.f.covered(lambda block: block.function.is_set)
         self._rows_in_sets = form.h.covered(lambda block: block.function.is_set)
-        self._g_unit = np.minimum(scales.dual / scales.x, 1.0)
 
     def __call__(self, point: Point) -> Residuals:
         return self.verified(point, self.measure(point))
 
     def measure(self, point: Point) -> Residuals:
         """The residuals and the gap, taking the point's subgradients on trust."""
-        form, x, extent = self.form, point.x, self._extent(point)
+        form, x, primal_size = self.form, point.x, self._primal_size(point)
         rows, Ky, Px = form.images(point)
-        primal, primal_error, gap_of_constraints, yr_of_losses, primal_terms = self._primal(point, rows, extent)
-        dual, dual_error, gap_of_s, dual_terms = self._dual(point, Ky, Px)
-
         on_x = form.f.value(x) + (0.0 if form.P is None else float(x @ Px) / 2)
         at_z = at_rows = form.h.value(point.z)
         if not self._all_constraints:
             at_rows = form.h.value(np.where(form.constraint_rows, point.z, rows))
         objective = on_x + at_rows + float(form.constant)
-        gap_of_r = gap_of_constraints + abs(at_rows - at_z - yr_of_losses)
-        gap = gap_of_r + gap_of_s
+        primal, dual = self._primal(point, rows, primal_size, at_rows - at_z), self._dual(point, Ky, Px)
 
-        rounding = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + primal_terms + dual_terms)
-        gap_unit = min(GAP_UNIT * extent * self.scales.dual, 1.0)
+        rounding = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + primal.gap_terms + dual.gap_terms)
+        gap, gap_unit = primal.gap + dual.gap, min(GAP_UNIT * primal_size * self.scales.dual, 1.0)
         allowed = (self.eps_abs + 100 * ROUNDING) * gap_unit + self.eps_rel * abs(objective) + rounding
-        sides = max(primal_error, _ratio(gap_of_r, allowed)), max(dual_error, _ratio(gap_of_s, allowed))
-        errors = primal_error, dual_error, _ratio(gap, allowed)
+        errors = primal.error, dual.error, _ratio(gap, allowed)
         error = max(errors) if all(map(isfinite, (objective, *errors))) else inf
-        return Residuals(objective, primal, dual, gap, error, allowed, sides)
+        primal_error, dual_error = (max(side.error, _ratio(side.gap, allowed)) for side in (primal, dual))
+        return Residuals(objective, primal.largest, dual.largest, gap, error, allowed, primal_error, dual_error)
 
     def verified(self, point: Point, residuals: Residuals) -> Residuals:
         """With the further errors of a point that has passed so far."""
         if not residuals.error <= 1:
             return residuals
-        form, scales = self.form, self.scales
-        u_unit = np.minimum(self._extent(point) * scales.scale, 1.0)
-        x_unit, z_unit = u_unit[: form.n], u_unit[form.n :]
-        y_unit = np.minimum(scales.dual / scales.z, 1.0)
-        sides = self._row_error(point, x_unit, z_unit), self._column_error(point, y_unit, residuals.allowed_gap)
-        errors = [residuals.error, *sides]
-        if max(sides) <= 1:
-            tolerances = self._tolerance, residuals.allowed_gap
-            errors.append(subgradient_error(form.f, point.x, point.g, x_unit, self._g_unit, *tolerances))
-            errors.append(subgradient_error(form.h, point.z, point.y, z_unit, y_unit, *tolerances))
-            errors.append(self._model_error(point))
-        error = largest(np.array(errors))
-        sides = max(sides[0], residuals.sides[0]), max(sides[1], residuals.sides[1])
-        return replace(residuals, error=error if isfinite(error) else inf, sides=sides)
+        form, scales, allowed_gap = self.form, self.scales, residuals.allowed_gap
+        u_unit = np.minimum(self._primal_size(point) * scales.scale, 1.0)
+        x_unit, z_unit, y_unit = u_unit[: form.n], u_unit[form.n :], np.minimum(scales.dual / scales.z, 1.0)
+        rows = form.images(point)[0]
+        primal_error = _worst(
+            residuals.primal_error,
+            self._row_error(point, rows, x_unit, z_unit),
+            self._big_m_error(point.x, rows),
+            self._loss_error(point, rows, allowed_gap),
+        )
+        dual_error = _worst(residuals.dual_error, self._column_error(point, y_unit, allowed_gap))
+        error = max(residuals.error, primal_error, dual_error)
+        if error <= 1:
+            error = _worst(
+                error,
+                subgradient_error(form.f, point.x, point.g, x_unit, self._g_unit, self._tolerance, allowed_gap),
+                subgradient_error(form.h, point.z, point.y, z_unit, y_unit, self._tolerance, allowed_gap),
+                self._set_error(point.x, rows),
+            )
+        if error <= 1 and self.audit:
+            error = _worst(error, self.audit(point.x))
+        return replace(residuals, error=error, primal_error=primal_error, dual_error=dual_error)
 
-    def _extent(self, point: Point) -> float:
+    def _primal_size(self, point: Point) -> float:
         """A typical size of the equilibrated x and z. The data may overstate it, and then the point says more."""
         scales = self.scales
         of_point = max(_largest_ratio(point.x, scales.x), _largest_ratio(point.z, scales.z))
         return min(scales.primal, max(of_point, 1e-6 * scales.primal))
 
-    def _primal(self, point: Point, rows: Array, extent: float) -> tuple[float, float, float, float, float]:
-        """The largest residual of a constraint, the error, |y|'|r| on constraints, y'r elsewhere, and |y|'terms."""
+    def _primal(self, point: Point, rows: Array, primal_size: float, change_of_h: float) -> _Side:
+        """Its gap is |y|'|r| on the constraints, and h(Kx + c) - h(z) - y'r on the other rows."""
         if not rows.size:
-            return 0.0, 0.0, 0.0, 0.0, 0.0
-        squares = self.scales.squared_terms(self.form.K, point.x)
-        marks = self.form.constraint_rows, self._tested_rows, self._rows_in_sets
-        worst, side, term, error, gap, yr, y_terms = _primal_sizes(
-            rows, point.z, point.y, self.form.offset, squares, *marks, self.scales.z, extent, self.eps_abs, self.eps_rel
+            return _Side(0.0, 0.0, 0.0, 0.0)
+        form, scales = self.form, self.scales
+        squares = scales.squared_terms(form.K, point.x)
+        marks = form.constraint_rows, self._tested_rows, self._rows_in_sets
+        violation, largest_side, largest_term, error, gap, yr_of_losses, gap_terms = _primal_sizes(
+            rows, point.z, point.y, form.offset, squares, *marks, scales.z, primal_size, self.eps_abs, self.eps_rel
         )
         gap += sum(_by_groups(block, point.y, block.read(rows) - block.read(point.z)) for block in self._sets_of_h)
         # Terms that cancel may be far larger than any side, and users expect a violation that is small beside those.
-        allowed = self.eps_abs + self.eps_rel * side + 100 * ROUNDING * term
-        return worst, max(_ratio(worst, allowed), error), gap, yr, y_terms
+        allowed = self.eps_abs + self.eps_rel * largest_side + 100 * ROUNDING * largest_term
+        return _Side(
+            violation, max(error, _ratio(violation, allowed)), gap + abs(change_of_h - yr_of_losses), gap_terms
+        )
 
-    def _dual(self, point: Point, Ky: Array, Px: Array | float) -> tuple[float, float, float, float]:
-        """The largest residual, the error, |x|'|s| and |x|'terms."""
+    def _dual(self, point: Point, Ky: Array, Px: Array | float) -> _Side:
+        """Its gap is |x|'|s|."""
         squares = self.scales.squared_terms(self.form.K, point.y, transposed=True) if self.form.m else 0.0
-        worst, error, gap, x_terms = _dual_sizes(
+        worst, error, gap, gap_terms = _dual_sizes(
             Ky, point.g, Px, point.x, squares, self._costs, self._x_in_sets, self._g_unit, self.eps_abs, self.eps_rel
         )
         if self._sets_of_f:
             s = point.g + Ky + Px
             gap += sum(_by_groups(block, point.x, block.read(s)) for block in self._sets_of_f)
-        return worst, error, gap, x_terms
+        return _Side(worst, error, gap, gap_terms)
 
-    def _row_error(self, point: Point, x_unit: Array, z_unit: Array) -> float:
-        form, x, z = self.form, point.x, point.z
-        rows = form.images(point)[0]
+    def _row_error(self, point: Point, rows: Array, x_unit: Array, z_unit: Array) -> float:
+        form, scales, x, z = self.form, self.scales, point.x, point.z
 
-        def signal() -> Signal:
+        def significant() -> SignificantTerms:
             x_at_bound = (x == form.f.lower) | (x == form.f.upper)
             z_at_bound = (z == form.h.lower) | (z == form.h.upper)
+            z_at_bound[self._data_rows :] = False
+            kept = x_at_bound | (np.abs(x) > SIGNIFICANT * x_unit)
             constants = np.maximum(np.abs(form.offset), np.abs(z) * z_at_bound)
-            return Signal(
-                x * (x_at_bound | (np.abs(x) > SIGNIFICANT * x_unit)), constants, z_at_bound, ~form.constraint_rows
-            )
+            return SignificantTerms(x * kept, constants, z_at_bound, ~form.constraint_rows, DATA_ROUNDING)
 
-        residual, terms = np.abs(rows - z) * self._tested_rows, np.maximum(np.abs(rows), np.abs(z))
-        return componentwise_error(residual, form.K, x, terms, z_unit, signal, self.eps_abs, self.eps_rel)
+        size, sides = np.abs(rows - z) * self._tested_rows, np.maximum(np.abs(rows), np.abs(z))
+        attainable = ROUNDING * _largest_ratio(x, scales.x) * scales.z
+        residual = Residual(size, form.K, x, sides, z_unit, attainable, significant)
+        return componentwise_error(residual, self.eps_abs, self.eps_rel)
 
     def _column_error(self, point: Point, y_unit: Array, allowed_gap: float) -> float:
-        form, y = self.form, point.y
+        form, scales, y = self.form, self.scales, point.y
         _, Ky, Px = form.images(point)
+        size = np.abs(point.g + Ky + Px)
 
-        def signal() -> Signal:
+        def significant() -> SignificantTerms:
             # Along a coordinate with curvature a, a residual s can hide no more of the objective than s^2 / 2a.
-            harmless = form.n * residual**2 < allowed_gap * form.f.curvature
-            return Signal(y * (np.abs(y) > SIGNIFICANT * y_unit), self._costs, point.x != 0, harmless)
+            harmless = form.n * size**2 < allowed_gap * form.f.curvature
+            kept = np.abs(y) > SIGNIFICANT * y_unit
+            # Noise in costs only breaks ties, and to resolve it would take as many iterations as twelve digits do.
+            return SignificantTerms(y * kept, self._costs, point.x != 0, harmless, DATA_NOISE)
 
-        residual, terms = np.abs(point.g + Ky + Px), np.maximum(np.maximum(np.abs(point.g), self._costs), np.abs(Px))
-        return componentwise_error(residual, form.K.T, y, terms, self._g_unit, signal, self.eps_abs, self.eps_rel)
+        terms = np.maximum(np.maximum(np.abs(point.g), self._costs), np.abs(Px))
+        attainable = ROUNDING * max(largest(y * scales.z), largest(point.g * scales.x)) / scales.x
+        residual = Residual(size, form.K.T, y, terms, self._g_unit, attainable, significant)
+        return componentwise_error(residual, self.eps_abs, self.eps_rel)
 
-    def _model_error(self, point: Point) -> float:
-        """Non-linear constraints and domains, judged at Kx itself and not at the nearby z."""
-        error, rows = 0.0, self.form.images(point)[0]
-        for blocks, u in ((self.form.f.blocks, point.x), (self.form.h.blocks, rows)):
-            for block in (block for block in blocks if not block.function.finite):
-                error = max(error, largest(block.function.excess(block.argument(u))) / self._tolerance)
-        return max(error, self.audit(point.x)) if self.audit and error <= 1 else error
+    def _big_m_error(self, x: Array, rows: Array) -> float:
+        """The violations of linear constraints, against only the terms of the variables that are not at a bound.
+
+        In x <= 2 + M (1 - y) with y at 1, two terms of size M cancel exactly, and must not excuse a violation by x.
+        """
+        f, h, K = self.form.f, self.form.h, self.form.K
+        violations = np.maximum(h.lower - rows, rows - h.upper)[: self._data_rows]
+        violated, free = np.flatnonzero(violations > self.eps_abs), (x != f.lower) & (x != f.upper)
+        if not violated.size or free.all():
+            return 0.0
+        rounding = 10 * ROUNDING * np.maximum(K.term_sizes(x, violated), np.abs(rows[violated]))
+        allowed = self.eps_abs + PART_LENIENCE * self.eps_rel * K.term_sizes(x * free, violated) + rounding
+        return largest(violations[violated] / allowed)
+
+    def _loss_error(self, point: Point, rows: Array, allowed_gap: float) -> float:
+        """Each non-smooth loss's part of the gap against its own value, which a far larger term must not excuse."""
+        errors, least = [0.0], PART_LENIENCE * (self.eps_abs + ROUNDING)
+        for block in self._losses if allowed_gap > least else ():
+            y, at_rows = block.read(point.y), block.values(rows).sum()
+            gap = at_rows - block.values(point.z).sum() - np.vdot(y, block.read(rows) - block.read(point.z))
+            terms = np.vdot(np.abs(y), np.abs(block.read(rows)) + np.abs(block.read(self.form.offset)))
+            errors.append(gap / (least + PART_LENIENCE * (self.eps_rel * abs(at_rows) + ROUNDING * terms)))
+        return _worst(*errors)
+
+    def _set_error(self, x: Array, rows: Array) -> float:
+        """Non-linear constraints and domains, judged at Kx + c itself and not at the nearby z."""
+        excesses = [
+            largest(block.function.excess(block.argument(u)))
+            for function, u in ((self.form.f, x), (self.form.h, rows))
+            for block in function.blocks
+            if not block.function.finite
+        ]
+        return _worst(0.0, *excesses) / self._tolerance
+
+
+def _worst(*errors: float) -> float:
+    """The largest, or infinity if one is NaN."""
+    return float(max(errors)) if all(map(isfinite, errors)) else inf
 
 
 def _by_groups(block: Block, factor: Array, residual: Array) -> float:
@@ -207,7 +281,7 @@ def _primal_sizes(
     tested: Marks,
     in_set: Marks,
     scale: Array,
-    extent: float,
+    primal_size: float,
     eps_abs: float,
     eps_rel: float,
 ) -> tuple[Largest, Largest, Largest, Largest, Total, Total, Total]:
@@ -218,7 +292,7 @@ def _primal_sizes(
         largest(np.where(constraint, r, 0.0)),
         largest(np.where(constraint, sides, 0.0)),
         largest(np.where(constraint, terms, 0.0)),
-        largest(np.where(tested, _entry_error(r, np.minimum(extent * scale, 1.0), terms, eps_abs, eps_rel), 0.0)),
+        largest(np.where(tested, _entry_error(r, np.minimum(primal_size * scale, 1.0), terms, eps_abs, eps_rel), 0.0)),
         total(np.where(constraint & ~in_set, np.abs(y * r), 0.0)),
         total(np.where(constraint, 0.0, y * r)),
         total(np.where(in_set, 0.0, np.abs(y) * np.maximum(sides, np.abs(offset)))),

@@ -22,7 +22,7 @@ def subgradient_error(
     function: Separable, u: Array, g: Array, u_unit: Array, g_unit: Array, tolerance: float, allowed_gap: float
 ) -> float:
     """The ratio to its tolerance of the error in (u, g), or of the gap |m/t|'|u| that this error could hide."""
-    if not u.any():
+    if not u.size:
         return 0.0
     u_size = np.abs(u) + u_unit
     # Far from the origin a gradient matters to the gap however small it is, as that of log(x) does.

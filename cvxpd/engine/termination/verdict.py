@@ -17,12 +17,15 @@ from cvxpd.linalg.arrays import Array, largest
 
 #: A point of a rewritten form is tested on the original once its own error is this small.
 NEARLY = 10.0
-#: Or tried as a certificate there, if it has grown by this factor since the last look.
-RUNAWAY = 3.0
-#: The most that the steps which restore it may differ from the usual ones.
-STRIDE = 1e3
+#: It is tried as a certificate on the original if it has grown by this factor since the last check.
+GROWTH = 3.0
+#: The proximal steps that map it to the original may differ from the usual ones by at most this factor.
+MOST_STEP_FACTOR = 1e3
 #: Each cleaning of a certificate that fails puts the next off by one more check, up to so many.
 MOST_SKIPS = 3
+
+#: From a candidate that has passed, the more accurate ones to try in its place.
+Polish = Callable[[Point], Iterator[Point]]
 
 
 class End(Enum):
@@ -50,11 +53,11 @@ class Result:
     agreement: tuple[Array, Array] | None = None
 
 
-class Finding(NamedTuple):
+class TestedPoint(NamedTuple):
     candidate: Point
     residuals: Residuals
     #: Whether polishing it was tried, and made it fail.
-    rough: bool = False
+    polish_failed: bool = False
 
 
 class Termination:
@@ -70,24 +73,27 @@ class Termination:
         """The residuals for an observer, on the form that is being iterated on. It takes no prox and keeps no state."""
         return self._test.measure(candidate)
 
-    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None, spare: bool) -> Finding:
+    def examine(self, candidate: Point, polish: Polish | None, has_fallback: bool) -> TestedPoint:
         """If the candidate passes, and passes polished too, the polished one takes its place.
 
-        With a `spare` point that has passed unpolished, another such is not worth verifying, and counts as failed.
+        If an earlier point has passed unpolished and is a fallback, another such is not worth verifying, and fails.
         """
-        (candidate, measured), rough = self._measure_or_denoise(candidate), False
+        candidate, measured = self._measure_or_denoise(candidate)
+        polish_failed = False
         for polished in polish(candidate) if polish and measured.error <= 1 else ():
-            if not (rough := (residuals := self.residuals(polished)).error > 1):
-                return Finding(polished, residuals)
-        if rough and spare:
-            return Finding(candidate, replace(measured, error=np.inf), rough)
-        return Finding(candidate, self._verified(candidate, measured), rough)
+            residuals = self.residuals(polished)
+            if residuals.error <= 1:
+                return TestedPoint(polished, residuals)
+            polish_failed = True
+        if polish_failed and has_fallback:
+            return TestedPoint(candidate, replace(measured, error=np.inf), polish_failed)
+        return TestedPoint(candidate, self._verified(candidate, measured), polish_failed)
 
     def _measure_or_denoise(self, candidate: Point) -> tuple[Point, Residuals]:
-        """A feasible candidate gives way to one without the noise in its multipliers, if that passes."""
+        """A feasible candidate is replaced by one without the noise in its multipliers, if that passes in full."""
         measured = self._measure(candidate)
-        if measured.sides[0] <= 1 and (denoised := without_noise(self.form, self.scales, candidate)):
-            of_denoised = self._measure(denoised)
+        if measured.primal_error <= 1 and (denoised := without_noise(self.form, self.scales, candidate)):
+            of_denoised = self.residuals(denoised)
             if of_denoised.error <= 1:
                 return denoised, of_denoised
         return candidate, measured
@@ -141,10 +147,10 @@ class RewrittenTermination(Termination):
         self._original, self._restored = original, list[Point]()
         #: A factor on the steps that restore a point, which share its error out between the two residuals. Once a
         #: point has passed it stays, so that the point which is returned is the one that was tested.
-        self._stride, self._passed = 1.0, False
+        self._step_factor, self._passed = 1.0, False
 
     def restore(self, point: Point) -> Point:
-        """A point that passes is asked for several times over."""
+        """The point of the original form. The last one is kept, since a point that passes is asked for again."""
         if not self._restored or self._restored[0] is not point:
             self._restored = [point, self._restore(point)]
         return self._restored[1]
@@ -153,7 +159,7 @@ class RewrittenTermination(Termination):
         traits = self._original.workspace.traits
         befores = [traits, *(after for _, after in traits.rewritings)]
         for (rewriting, _), before in reversed(list(zip(traits.rewritings, befores))):
-            point = rewriting.restore(point, self._stride / before.scales.weights)
+            point = rewriting.restore(point, self._step_factor / before.scales.weights)
         return point
 
     def shown(self, candidate: Point) -> Point:
@@ -165,9 +171,10 @@ class RewrittenTermination(Termination):
             return rewritten
         measured = self._original._measure(self.restore(candidate))
         self._passed |= measured.error <= 1
-        primal, dual = (max(side, rewritten.error) for side in measured.sides)
+        primal, dual = (max(side, rewritten.error) for side in (measured.primal_error, measured.dual_error))
         if not self._passed and 0 < primal + dual < np.inf:
-            self._stride = min(max(self._stride * (dual / (primal + 1e-300)) ** 0.5, 1 / STRIDE), STRIDE)
+            factor = self._step_factor * (dual / (primal + 1e-300)) ** 0.5
+            self._step_factor = min(max(factor, 1 / MOST_STEP_FACTOR), MOST_STEP_FACTOR)
         return measured
 
     def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
@@ -176,8 +183,8 @@ class RewrittenTermination(Termination):
     def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
         """The original may have a certificate first, since it lacks the new variables on which one must be exact."""
         pairs = (candidate.x, earlier.x), (candidate.y, earlier.y)
-        running_away = earlier.y.any() and any(largest(new) > RUNAWAY * largest(old) for new, old in pairs)
-        if not (running_away or any(self._plausible_certificates(candidate, earlier))):
+        growing = earlier.y.any() and any(largest(new) > GROWTH * largest(old) for new, old in pairs)
+        if not (growing or any(self._plausible_certificates(candidate, earlier))):
             return None
         return self._original.check_infeasibility(self.restore(candidate), self._restore(earlier))
 

@@ -4,6 +4,7 @@ A proof needs a drift of x that meets the couplings, or a drift of y whose multi
 takes a sweep, which is spent only on drifts that are plausible as they are.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,8 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
         surplus = evidence.surplus - float(moved @ drift.dual_size) / COUPLING_TOLERANCE if holds else 0.0
         margin, surplus, failed = network.links.reduce([evidence.margin, surplus], [not holds])
         if surplus > 0 and not failed:
-            return drift.end, candidate if drift.end is End.DESCENT else evidence.normalised(margin)
+            is_ray = drift.end is End.DESCENT
+            return drift.end, replace(candidate, x=evidence.point.x) if is_ray else evidence.normalised(margin)
     return None
 
 

@@ -1,6 +1,6 @@
 """The verdicts on a network. All ranks get the same numbers, and so take the same decisions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpd.engine.settings import Settings
 from cvxpd.engine.termination.residuals import Residuals, StoppingTest
-from cvxpd.engine.termination.verdict import End, Finding, Result, Termination
+from cvxpd.engine.termination.verdict import End, Polish, Result, Termination, TestedPoint
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, join
 from cvxpd.network.comm.channel import Channel
@@ -53,9 +53,9 @@ class NetworkTermination(Termination):
         scratch = copy(self)
         return scratch._pooled(scratch._local_residuals(candidate, verified=False), candidate)
 
-    def examine(self, candidate: Point, polish: Callable[[Point], Iterator[Point]] | None, spare: bool) -> Finding:
+    def examine(self, candidate: Point, polish: Polish | None, has_fallback: bool) -> TestedPoint:
         """A network's points are tested as they are."""
-        return Finding(candidate, self.residuals(candidate))
+        return TestedPoint(candidate, self.residuals(candidate))
 
     def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
         return find_certificate(self.network, candidate, earlier)
@@ -124,9 +124,14 @@ class NetworkTermination(Termination):
         return network.swept(Channel.least, -floors, ceilings)
 
     def _local_residuals(self, point: Point, verified: bool = True) -> Residuals:
-        """This rank's residuals. Its gap is relative to the whole objective, as far as that was last knlocal."""
+        """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
         form = self.network.pinned(self.network.parts(point)[1])
-        test = StoppingTest(replace(form, constant=form.constant + self._elsewhere), self.scales, self.settings)
+        test = StoppingTest(
+            replace(form, constant=form.constant + self._elsewhere),
+            self.scales,
+            self.settings,
+            coupling_rows=self.network.places.size,
+        )
         residuals = test(point) if verified else test.measure(point)
         return replace(residuals, objective=residuals.objective - self._elsewhere)
 

@@ -1,8 +1,8 @@
 """The scale of each coordinate of u = (x, z): K's equilibration, corrected by the other data where it misleads.
 
-Equilibration magnifies every row and column of K to the same norm. That is right for a line that is in small units,
-whose constant, or cost and bounds, are then small to match. It is wrong for one that is merely weak, as a Gaussian's
-tail is, and for one that holds only rounding errors, such as sin(pi).
+Equilibration magnifies every row and column of K to the same norm. That is right for one that is in small units, whose
+constant, or cost and bounds, are then small to match. It is wrong for one that is merely weak, as a Gaussian's tail is,
+and for one that holds only rounding errors, such as sin(pi). The same goes for single small entries.
 """
 
 import numpy as np
@@ -10,35 +10,72 @@ import numpy as np
 from cvxpd.engine.metrics.penalty.data_sizes import HUGE, DataSizes, typical
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array, largest
-from cvxpd.linalg.equilibration import equilibrate
+from cvxpd.linalg.equilibration import ROUNDING, equilibrate, significance
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
-#: The strength of a row or column is its norm, over the largest if that is below one. Below the first of these its
-#: other data have a say in its scale. Below the second it counts as empty, and they alone set it.
-WEAK, ROUNDING = 1e-3, 1e-13
+#: The strength of a row or column is its norm / min(1, the largest norm). Below WEAK, its other data have a say in its
+#: scale. Below ROUNDING it counts as empty, and they alone set it.
+WEAK = 1e-3
+#: An entry below this share of its row and column hardly counts, unless the other data can be scaled to fit it.
+SMALL = 1e-6
+#: An offset that may stand for "no limit" is scaled down to this many typical positions. More leaves more rounding in
+#: the other rows, and less makes the row too weak if it does bind.
+MOST_OFFSET = 1e8
 
 
 def coordinate_scales(data: DataSizes, gentle: bool) -> Array:
     form = data.form
-    scale = _equilibrated(form, form.K, gentle)
+    scale = _equilibrated(data, form.K, gentle)
     if not np.isfinite(scale).all() or scale.min(initial=np.inf) < WEAK * scale.max(initial=0.0):
-        scale = _with_weak_lines(data, scale, gentle)
-        scale = _with_empty_lines(data, scale) if np.isnan(scale).any() else scale
+        scale = _with_weak_rows_and_columns(data, scale, gentle)
+        scale = _with_unlinked_coordinates(data, scale) if np.isnan(scale).any() else scale
     if largest(form.offset) >= HUGE:
         scale = _with_placeholder_offsets(data, scale)
     return form.joint.tie(scale**-2) ** -0.5
 
 
-def _equilibrated(form: LinearForm, K: BlockMatrix, gentle: bool) -> Array:
-    """NaN for an empty line."""
+def _equilibrated(data: DataSizes, K: BlockMatrix, gentle: bool) -> Array:
+    """NaN for an empty row or column.
+
+    Small entries are first taken for noise. They count in full if the other data then fit about as well, as when a
+    trace pollutant has a variable of its own: e = 1e-10 a'x, e <= 1e-10.
+    """
+    form = data.form
     if not K.entries:
         return np.full(form.n + form.m, np.nan)
-    squares = np.concatenate(equilibrate(K, form.f.pool, form.h.pool, 1 / form.f.tie(np.ones(form.n)), gentle))
+    sizes = np.abs(K.sparse.array.data)
+    if gentle or sizes.min(initial=np.inf) >= SMALL * sizes.max(initial=0.0):
+        return _balanced(form, K, gentle, None)
+    shares = significance(K, SMALL)
+    scale = _balanced(form, K, gentle, shares)
+    if shares.min() > 0.5:
+        return scale
+    other = _balanced(form, K, gentle, None)
+    return other if _misfit(data, K, shares, other) <= 1.1 * _misfit(data, K, shares, scale) + 1 else scale
+
+
+def _balanced(form: LinearForm, K: BlockMatrix, gentle: bool, shares: Array | None) -> Array:
+    start = 1 / form.f.tie(np.ones(form.n))
+    squares = np.concatenate(equilibrate(K, form.f.pool, form.h.pool, start, gentle, shares))
     return np.sqrt(np.where(squares > 0, squares, np.nan))
 
 
-def _with_weak_lines(data: DataSizes, scale: Array, gentle: bool) -> Array:
-    """Take back the magnification of each weak line, until its other data are typical or none of it is left."""
+def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array) -> float:
+    """The sum of log(size / typical size)^2 over the scaled data, without the sparse entries that have small shares."""
+    entries = K.sparse.array.tocoo()
+    of_entries = np.abs(entries.data) * scale[entries.col] / scale[data.form.n + entries.row] * (shares > 0.5)
+    kinds = (sizes[sizes > 0] for sizes in (of_entries, *data.equilibrated(scale, tiny=0.0)))
+    return sum(float(np.sum(np.log(sizes / typical(sizes)) ** 2)) for sizes in kinds if sizes.size)
+
+
+def _with_weak_rows_and_columns(data: DataSizes, scale: Array, gentle: bool) -> Array:
+    """Take back the magnification of each weak one, until its other data are typical or none of it is left.
+
+    With the typical sizes `primal` and `dual` of the strong ones, and |u| the least of a row's constants:
+
+        column:  min(scale, width of its bounds / primal, dual / slope),   but at least scale * strength
+        row:     max(scale, |u| / primal),                                 but at most scale / strength
+    """
     form = data.form
     K, n, function = form.K, form.n, form.joint
     if not K.entries:
@@ -50,11 +87,11 @@ def _with_weak_lines(data: DataSizes, scale: Array, gentle: bool) -> Array:
         return scale
     rounding = (strength > 0) & (strength < ROUNDING)
     if rounding.any():
-        scale = _equilibrated(form, K.masked(~rounding[n:], ~rounding[:n]), gentle)
+        scale = _equilibrated(data, K.masked(~rounding[n:], ~rounding[:n]), gentle)
 
-    # The scales at which a line's other data would be as those of the strong lines are. NaN stands for no evidence.
-    of_strong_lines = data.equilibrated(np.where(strength == 1, scale, np.nan))
-    primal, dual = (size or np.nan for size in of_strong_lines.typical_sizes())
+    # NaN stands for no evidence, and fmin and fmax pass over it.
+    of_strong = data.equilibrated(np.where(strength == 1, scale, np.nan))
+    primal, dual = (size or np.nan for size in of_strong.typical_sizes())
     by_position = data.nearest_positions() / primal
     by_width = np.where(function.lower < function.upper, function.upper - function.lower, np.nan) / primal
     by_cost = np.fmin(dual / data.slopes, np.sqrt(dual / np.nan_to_num(primal, nan=1.0) / data.curvatures))
@@ -64,7 +101,7 @@ def _with_weak_lines(data: DataSizes, scale: Array, gentle: bool) -> Array:
     return np.where(only_position, by_position, np.concatenate([of_columns[:n], of_rows[n:]]))
 
 
-def _with_empty_lines(data: DataSizes, scale: Array) -> Array:
+def _with_unlinked_coordinates(data: DataSizes, scale: Array) -> Array:
     """A coordinate that no row links to the others gets the scale at which its curvature or slope is typical."""
     squares = np.nan_to_num(scale**2)
     for size in (data.curvatures, data.slopes**2):
@@ -76,10 +113,10 @@ def _with_empty_lines(data: DataSizes, scale: Array) -> Array:
 
 def _with_placeholder_offsets(data: DataSizes, scale: Array) -> Array:
     """A row whose constant stands for "no limit" takes its scale from that, or rounding it would disturb the others."""
-    equilibrated, squares = data.equilibrated(scale), scale**2
-    primal, rows = equilibrated.typical_sizes()[0], data.coordinates[equilibrated.positions == 0] - data.form.n
-    if not primal:
+    form, equilibrated = data.form, data.equilibrated(scale)
+    if not (primal := equilibrated.typical_sizes()[0]):
         return scale
-    of_rows, rows = squares[data.form.n :], rows[rows >= 0]
-    of_rows[rows] = np.maximum(of_rows[rows], (data.form.offset[rows] / primal) ** 2)
-    return np.sqrt(data.form.joint.pool(squares))
+    left_out = data.coordinates[(equilibrated.positions == 0) & (data.coordinates >= form.n)]
+    squares = scale**2
+    squares[left_out] = np.maximum(squares[left_out], (form.offset[left_out - form.n] / (MOST_OFFSET * primal)) ** 2)
+    return np.sqrt(form.joint.pool(squares))

@@ -61,10 +61,12 @@ class DataSizes:
         #: Which of them are bounds.
         self._lower, self._upper = slice(lower.size), slice(lower.size, lower.size + upper.size)
 
-    def equilibrated(self, scale: Array) -> Equilibrated:
-        """A coordinate whose scale is NaN is left out."""
-        positions = _without_outliers(self.positions / scale[self.coordinates], self.positions, self._may_be_no_limit)
-        slopes = _without_outliers(self.slopes * scale, self.slopes, self._may_be_never)
+    def equilibrated(self, scale: Array, tiny: float = TINY) -> Equilibrated:
+        """A coordinate whose scale is NaN is left out, and so are outliers that are `tiny` or may be placeholders."""
+        positions = _without_outliers(
+            self.positions / scale[self.coordinates], self.positions, tiny, self._may_be_no_limit
+        )
+        slopes = _without_outliers(self.slopes * scale, self.slopes, tiny, self._may_be_never)
         return Equilibrated(positions, slopes, np.fmax(self.curvatures * scale**2, 0.0))
 
     def nearest_positions(self) -> Array:
@@ -92,9 +94,9 @@ class DataSizes:
         return np.where(function.cost > 0, function.lower > -np.inf, function.upper < np.inf) | function.covered()
 
 
-def _without_outliers(sizes: Array, as_given: Array, may_be_placeholder: Callable[[], Array]) -> Array:
+def _without_outliers(sizes: Array, as_given: Array, least: float, may_be_placeholder: Callable[[], Array]) -> Array:
     sizes = np.fmax(sizes, 0.0)
-    tiny, huge = (as_given < TINY) & (as_given > 0), as_given >= HUGE
+    tiny, huge = (as_given < least) & (as_given > 0), as_given >= HUGE
     if not (tiny | huge).any():
         return sizes
     huge &= may_be_placeholder()

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import lsqr
 from cvxpd.engine.metrics.penalty.data_sizes import DataSizes
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import LinearForm
-from cvxpd.linalg.equilibration import SMALL
+from cvxpd.linalg.equilibration import ROUNDING
 
 #: It is not tried on a matrix with more entries, and takes at most so many steps of LSQR.
 MOST_ENTRIES, LSQR_STEPS = 1_000_000, 500
@@ -34,7 +34,7 @@ def log_scaling(form: LinearForm, scales: ScalingFactors) -> ScalingFactors | No
         return None
     K, data, size = form.K.matrix().tocoo(), DataSizes(form), scales.scale.size
     entries = np.abs(K.data) * scales.x[K.col] / scales.z[K.row]
-    positions, slopes, _ = data.equilibrated(scales.scale)
+    positions, slopes, _ = data.equilibrated(scales.scale, tiny=ROUNDING)
 
     # Each equation reads log(value) + d[raising] - d[lowering] = 0. The last two unknowns are the objective's change of
     # scale, and that of the constants. One of them could be fixed, since only differences matter.
@@ -42,7 +42,7 @@ def log_scaling(form: LinearForm, scales: ScalingFactors) -> ScalingFactors | No
     values = np.concatenate([entries, positions / scales.primal, slopes / scales.dual])
     raising = np.concatenate([K.col, constants, np.arange(size)])
     lowering = np.concatenate([form.n + K.row, data.coordinates, objective])
-    weights = np.concatenate([np.minimum(entries / SMALL, 1.0) ** 2, np.ones(positions.size + size)])
+    weights = np.concatenate([np.minimum(entries / ROUNDING, 1.0) ** 2, np.ones(positions.size + size)])
     kept = np.flatnonzero((values > 0) & (weights > 0))
     equations, weights = np.arange(kept.size), weights[kept]
     incidence = sp.csr_array(

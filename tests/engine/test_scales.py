@@ -92,6 +92,28 @@ def test_a_row_in_tiny_units_still_binds(unit):
     assert_optimal(solved(cp.Maximize(x[0] + x[1]), x[0] + 2 * x[1] <= 4, unit * (3 * x[0] + x[1]) <= 7 * unit), 3)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e-10, 1e-12])
+def test_a_trace_pollutant_with_a_variable_of_its_own(unit):
+    blend, emitted = cp.Variable(3, nonneg=True), cp.Variable()
+    rules = cp.sum(blend) == 1, emitted == unit * np.array([5, 2, 0]) @ blend, emitted <= unit
+    assert_optimal(solved(cp.Minimize(np.array([1, 2, 3]) @ blend), *rules, max_iter=200), 2.5)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-10])
+def test_a_conflict_among_traces_is_infeasible(unit):
+    x = cp.Variable(3, nonneg=True)
+    rules = x[0] + x[1] >= 1, x[2] >= 2 * unit, x[2] <= unit * x[0], x[0] <= 1
+    assert solved(cp.Minimize(cp.sum(x)), *rules).status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-10])
+def test_the_balance_of_a_trace_species_holds(unit):
+    moles = cp.Variable(3)
+    rules = moles[0] + moles[1] == 1, moles[2] + unit * moles[1] == 2 * unit
+    assert_optimal(solved(cp.Maximize(cp.sum(cp.entr(moles))), *rules), np.log(2))
+    assert moles.value[2] == pytest.approx(1.5 * unit, rel=1e-2, abs=0)
+
+
 def test_tiny_columns_behind_an_operator():
     basis = gaussians(np.linspace(0.3, 0.7, 40), np.linspace(0, 1, 15), 0.03)
     beams = cp.Variable(15, nonneg=True)
@@ -148,6 +170,29 @@ def test_a_penalty_that_starts_at_no_limit_leaves_the_variable_its_digits():
     assert_optimal(solved(cp.Minimize(fit + cp.sum(cp.pos(x - 1e20))), max_iter=200), reference(cp.Minimize(fit)))
 
 
+@pytest.mark.parametrize("kink", [1e9, 1e13])
+def test_a_far_kink_that_binds(kink):
+    x = cp.Variable(2, nonneg=True)
+    objective = cp.Minimize(x[0] - 1.1 * x[1] + cp.pos(x[0] - kink))
+    assert_optimal(solved(objective, x[1] <= x[0] + 1), -0.1 * kink)
+
+
+@pytest.mark.parametrize("big", [1e6, 1e7, 1e9])
+def test_big_m_constraints_that_are_switched_on_hold(big):
+    x, on = cp.Variable(2, nonneg=True), cp.Variable(2, bounds=[0, 1])
+    rules = x[0] <= 2 + big * (1 - on[0]), cp.sum(x) >= 5, cp.sum(on) >= 2
+    assert_optimal(solved(cp.Minimize(x[0] + 3 * x[1]), *rules), 11)
+    start, before = cp.Variable(4, nonneg=True), cp.Variable(3, bounds=[0, 1])
+    chain = solved(cp.Minimize(start[3]), start[:-1] + 3 <= start[1:] + big * (1 - before), before == 1)
+    assert_optimal(chain, 9)
+
+
+@pytest.mark.parametrize("big", [1e8, 1e9])
+def test_a_big_m_capacity_that_is_switched_off_is_zero(big):
+    x, on = cp.Variable(2, nonneg=True), cp.Variable(2, bounds=[0, 1])
+    assert_optimal(solved(cp.Minimize(x[0] + 3 * x[1] + cp.sum(on)), x <= big * on, cp.sum(x) >= 5, on[0] == 0), 15)
+
+
 @pytest.mark.parametrize("limit", [1e20, 1e30])
 def test_a_huge_limit_is_still_a_limit(limit):
     x = cp.Variable(3)
@@ -181,6 +226,8 @@ FAR = {
     "exponential cone": (lambda x, t: [cp.ExpCone(x, cp.Constant(1), t), x >= 40], np.exp(40)),
     "second-order cone": (lambda x, t: [cp.SOC(t + 1, cp.hstack([t - 1, 2 * x])), x >= 1e5], 1e10),
     "semidefinite cone": (lambda x, t: [cp.bmat([[t, x], [x, 1]]) >> 0, x >= 1e8], 1e16),
+    "geometric mean": (lambda x, t: [cp.geo_mean(cp.hstack([t, x])) >= 1, x <= 1e-8], 1e8),
+    "small denominator": (lambda x, t: [cp.quad_over_lin(1, x) <= t, x <= 1e-9], 1e9),
 }
 
 
@@ -188,6 +235,20 @@ FAR = {
 def test_a_far_solution_is_not_ruled_out(rules, value):
     x, t = cp.Variable(), cp.Variable()
     problem = solved(cp.Minimize(t), *rules(x, t), max_iter=1200)
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(value, rel=1e-3)
+
+
+NEARLY_UNBOUNDED = {
+    "semidefinite cone": (lambda x, t: (x - 1e-8 * t, cp.bmat([[t, x], [x, 1]]) >> 0), 2.5e7),
+    "geometric mean": (lambda x, t: (cp.geo_mean(cp.hstack([t, x])) - 1e-9 * t, x <= 1), 2.5e8),
+    "power": (lambda x, t: (3 * t**0.99 - t, x == 0), 2.97**100 / 99),
+}
+
+
+@pytest.mark.parametrize(("model", "value"), NEARLY_UNBOUNDED.values(), ids=NEARLY_UNBOUNDED)
+def test_a_far_maximum_is_not_taken_for_a_ray(model, value):
+    gain, rule = model(cp.Variable(), cp.Variable())
+    problem = solved(cp.Maximize(gain), rule, max_iter=1200)
     assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(value, rel=1e-3)
 
 
@@ -227,6 +288,27 @@ def test_an_unstable_system_has_no_lyapunov_function(dynamics):
     assert solved(cp.Minimize(0), P >> identity, stable.T @ P + P @ stable << -identity).status == cp.OPTIMAL
 
 
+@pytest.mark.parametrize("objective", [cp.trace, lambda X: -cp.log_det(X)], ids=["trace", "log_det"])
+def test_correlations_that_contradict_each_other_with_some_missing(objective):
+    known, X = np.triu(np.random.default_rng(0).random((16, 16)) < 0.6, 1), cp.Variable((16, 16), PSD=True)
+    problem = solved(cp.Minimize(objective(X)), cp.diag(X) == 1, X[known] == -0.9, max_iter=400)
+    assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("norm", [cp.normNuc, cp.sigma_max])
+def test_a_completion_whose_norm_cannot_be_that_small(norm):
+    draws, X = np.random.default_rng(0), cp.Variable((10, 10))
+    known, entries = draws.random((10, 10)) < 0.5, draws.standard_normal((10, 10))
+    problem = solved(cp.Minimize(cp.sum_squares(X)), X[known] == entries[known], norm(X) <= 1, max_iter=400)
+    assert problem.status == cp.INFEASIBLE
+
+
+def test_a_ray_in_the_null_space_of_a_quadratic_form_is_found_soon():
+    x = cp.Variable(12)
+    risk = cp.quad_form(x, cp.psd_wrap(A[:12] @ A[:12].T))
+    assert solved(cp.Minimize(b[:12] @ x + risk), cp.sum(x) == 1, max_iter=200).status == cp.UNBOUNDED
+
+
 def test_a_certificate_vanishes_in_every_column():
     """The columns are in units twelve digits apart, and most rows have no part in the conflict."""
     rows = np.vstack([A, -A[:3].sum(axis=0)]) * np.logspace(-6, 6, 8)
@@ -257,6 +339,42 @@ def test_an_ingredient_that_is_needed_in_traces(trace, relation):
     flow = cp.Variable(4, bounds=[0, np.array([0, 100, 100, 10])])
     balances = np.array([[1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 1, -trace]])
     assert_optimal(solved(cp.Maximize(flow[3]), relation(balances @ flow)), 0)
+
+
+def test_a_fit_beside_a_large_unrelated_cost_is_still_made():
+    x, bought = cp.Variable(8), cp.Variable()
+    fit = cp.norm1(A @ x - b)
+    best = reference(cp.Minimize(fit))
+    assert_optimal(solved(cp.Minimize(fit + 1e9 * bought), bought >= 1), 1e9)
+    assert fit.value == pytest.approx(best, rel=1e-2)
+
+
+def test_small_costs_beside_large_ones_keep_their_multipliers():
+    x = cp.Variable(4, nonneg=True)
+    rules = x[0] + x[1] >= 1, x[2] + x[3] >= 1
+    assert_optimal(solved(cp.Minimize(np.array([1e8, 2e8, 1, 2]) @ x), *rules), 1e8)
+    assert (x.value[2], rules[1].dual_value) == pytest.approx((1, 1), rel=1e-3)
+
+
+RING = [(agent, (agent + 1) % 5) for agent in range(5)]
+
+
+@pytest.mark.parametrize("capacity", [1e6, 1e10])
+def test_large_generators_on_a_network_with_an_idle_hour(capacity):
+    power = {agent: cp.Variable(2, nonneg=True) for agent in range(5)}
+    agents = [cp.Problem(cp.Minimize((1 + agent) * cp.sum(made)), [made <= capacity]) for agent, made in power.items()]
+    demand = cvxpd.total(power) == capacity * np.array([2.5, 0])
+    report = cvxpd.solve_network(agents, RING, coupling=[demand], max_iter=3000)
+    assert (report.status, report.value) == (cp.OPTIMAL, pytest.approx(4.5 * capacity, rel=1e-4))
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e-10])
+def test_a_cap_in_tiny_units_on_a_network_cannot_be_met(unit):
+    power = {agent: cp.Variable(bounds=[0, 1]) for agent in range(5)}
+    agents = [cp.Problem(cp.Minimize((1 + agent) * made)) for agent, made in power.items()]
+    emitted = cvxpd.total({agent: unit * (5 - agent) * made for agent, made in power.items()})
+    coupling = [cvxpd.total(power) >= 2.5, emitted <= 4 * unit]
+    assert cvxpd.solve_network(agents, RING, coupling=coupling, max_iter=3000).status == cp.INFEASIBLE
 
 
 @pytest.mark.parametrize("penalty", [1e8, 1e20])

@@ -52,10 +52,10 @@ class Anderson:
     memory is cleared, so the moves fall at least as in the relaxed iteration.
     """
 
-    def __init__(self, weights: Array, memory: int, bold: bool) -> None:
-        """A `bold` one has next to no ridge. It must go any distance where multipliers exist only in the limit."""
+    def __init__(self, weights: Array, memory: int, regularised: bool) -> None:
+        """Without regularisation it can go any distance, as it must where multipliers exist only in the limit."""
         self._roots = np.sqrt(weights)
-        self._ridge = 1e-10 if bold else RIDGE
+        self._ridge = RIDGE if regularised else 1e-10
         self._dM, self._dP = np.empty((2, memory, weights.size))
         #: dM dM' and dM move.
         self._gram, self._right_side = np.empty((memory, memory)), np.zeros(memory)

@@ -84,7 +84,7 @@ class Session:
         if self.prepared.gp and result.end is End.OPTIMAL:
             result, x = self._within_range(result, x, settings, driver)
         end = result.end
-        found = answer(self.prepared, result, x, workspace.scales.weights, driver, monitor)
+        found = answer(self.prepared, result, x, workspace.scales.penalties, driver, monitor)
         warm.written = {key: np.array(as_array(value)) for key, value in found.solution.primal_vars.items()}
         if found.report.status in names.SOLUTION_PRESENT:  # Penalties tuned on a diverging run are of no use.
             warm.workspace = Workspace(compiled.form) if end is End.INTERRUPTED else workspace

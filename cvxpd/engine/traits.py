@@ -86,7 +86,7 @@ class Traits(Structure):
     @cached_property
     def cone_scales(self) -> ScalingFactors:
         """The scaling factors from which cone scalings start."""
-        return ScalingFactors.of(self.form, self._inherited_scale.get("cone_scales"), gentle=True)
+        return ScalingFactors.of(self.form, self._inherited_scale.get("cone_scales"), by_norms=True)
 
     @cached_property
     def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:

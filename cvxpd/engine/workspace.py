@@ -75,7 +75,7 @@ class Workspace:
         """The last solve's answer, in the new domain and with the nearest subgradient of the new function."""
         assert self.last is not None
         function = self.form.joint
-        steps = TINY_STEP / self.scales.weights
+        steps = TINY_STEP / self.scales.penalties
         u = function.prox(NEGLIGIBLE * self.scales.scale**2)(self.last.u)
         v = u + steps * self.last.subgradient
         self.last = Point.of(u, (v - function.prox(steps)(v)) / steps, self.form.n)
@@ -89,9 +89,9 @@ class Workspace:
         form = self.form
         if name == "exact":
             metric = self.exact_metric()
-            metric.reweigh(Penalties(form, self.scales, metric.plan.shared).even())
+            metric.set_penalties(Penalties(form, self.scales, metric.plan.shared).even())
             return metric
-        weights = self.scales.weights if adaptive else form.joint.tie(np.ones(form.n + form.m))
+        weights = self.scales.penalties if adaptive else form.joint.tie(np.ones(form.n + form.m))
         if name == "chebyshev":
             return Polynomial(form, weights, adaptive, degree)
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
@@ -103,7 +103,7 @@ class Workspace:
             plan = self.traits.cone_scaled_factorisation if cone_scaled else self.traits.factorisation
             assert plan is not None
             metric = ExactMetric(self.form, plan)
-        self._metrics[cone_scaled] = metric = metric if metric.form is self.form else metric.on(self.form)
+        self._metrics[cone_scaled] = metric = metric if metric.form is self.form else metric.for_form(self.form)
         return metric
 
     def adaptive_metric(self, rule: Rule) -> tuple[ExactMetric, Penalties]:

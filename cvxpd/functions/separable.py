@@ -92,9 +92,9 @@ class Separable:
     @cached_property
     def favours_zero(self) -> Array:
         """Marks the coordinates with a kink or a bound at zero, where many of them are likely to end."""
-        kinked = self.covered(lambda block: block.function.sparsifying and block.shift is None)
+        kink_at_zero = self.covered(lambda block: block.function.sparsifying and block.shift is None)
         bounded = ((self.lower == 0) | (self.upper == 0)) & ~self.covered()
-        return (kinked & (self.lower <= 0) & (self.upper >= 0)) | bounded
+        return (kink_at_zero & (self.lower <= 0) & (self.upper >= 0)) | bounded
 
     def holds(self, u: Array) -> Array:
         """Marks the coordinates that are at a bound or a kink. The blocks must be elementwise."""

@@ -1,7 +1,7 @@
 """The scaling maps of semidefinite cones: congruences S -> R'SR on packed symmetric matrices.
 
-G'G is then S -> WSW with W = RR', whose matrix is the symmetric Kronecker product of W with itself. So the Schur
-complement K'G'GK has the entries <A_i, W A_j W>, where A_j is column j of K, unpacked, as in interior-point methods.
+S'S is then Z -> WZW with W = RR', whose matrix is the symmetric Kronecker product of W with itself. So the Schur
+complement K'S'SK has the entries <A_i, W A_j W>, where A_j is column j of K, unpacked, as in interior-point methods.
 """
 
 from dataclasses import dataclass
@@ -129,7 +129,7 @@ class _ConstraintMatrices:
 
 
 def _symmetric_kronecker(W: Array, entries: Array | slice) -> Array:
-    """The matrix of S -> WSW, restricted to these packed entries.
+    """The matrix of Z -> WZW, restricted to these packed entries.
 
     Between entries (i, j) and (k, l) it is (W_ik W_jl + W_il W_jk) / 2, times the packing factors of both.
     """

@@ -14,7 +14,7 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 Pool = Callable[[Array], Array]
 #: A scale spreads by one row a round, so long chains of equations need many. A matrix of LARGE entries gets few.
-ROUNDS, FEW_ROUNDS, GENTLE_ROUNDS, LARGE = 50, 8, 6, 500_000
+ROUNDS, FEW_ROUNDS, NORM_ROUNDS, LARGE = 50, 8, 6, 500_000
 #: The rounds end when no squared factor changes by this share.
 SETTLED = 0.25
 #: A number below this share of those beside it is taken for a rounding error.
@@ -26,7 +26,7 @@ def equilibrate(
     pool_columns: Pool,
     pool_rows: Pool,
     columns: Array,
-    gentle: bool = False,
+    by_norms: bool = False,
     shares: Array | None = None,
 ) -> tuple[Array, Array]:
     """Squared factors (c, r) such that K_ij sqrt(c_j / r_i) has rows of norm one and columns of about equal norm.
@@ -35,16 +35,16 @@ def equilibrate(
     balance the mean entry instead, which always does. A large dense matrix needs none of those. The two `pool`
     functions average over entries that must be scaled together. An empty row or column gets the factor zero.
 
-    A `gentle` one balances norms throughout, and so lets a few large entries stand out from many small ones.
+    `by_norms` balances norms in every round, which lets a few large entries stand out from many small ones.
     Otherwise each entry of the sparse part counts by its share, if `shares` are given.
     """
     rows = pool_rows(K.row_squares(columns))
     if K.entries < 100_000 or not K.blocks:
         row_counts, column_counts = _counts(K, shares)
         row_counts, column_counts = pool_rows(row_counts), pool_columns(column_counts)
-        if gentle:
+        if by_norms:
             row_counts, column_counts = 1.0 * (row_counts > 0), 1.0 * (column_counts > 0)
-        for _ in range(GENTLE_ROUNDS if gentle else ROUNDS if K.entries < LARGE else FEW_ROUNDS):
+        for _ in range(NORM_ROUNDS if by_norms else ROUNDS if K.entries < LARGE else FEW_ROUNDS):
             loads = pool_columns(columns * K.T.row_squares(_quotient(row_counts, rows)))
             columns, change = _rebalanced(columns, column_counts, loads)
             rows = pool_rows(K.row_squares(columns))

@@ -1,4 +1,4 @@
-"""The maps G that cone scalings are made of, one for each cone, and what G'G adds to a KKT matrix.
+"""The maps S that cone scalings are made of, one for each cone, and what S'S adds to a KKT matrix.
 
 Cones of one kind and size form a block, in which each is a group. Arrays have shape (..., entries in a group, groups).
 Small dense matrices and Lorentz boosts are here, and the maps of semidefinite cones are in `congruence.py`.
@@ -19,14 +19,14 @@ from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import CALL_COST
 from cvxpd.linalg.packing import triangle
 
-#: Takes the maps G and a weight for each group, and returns the sum over the groups of weight * K'G'GK, for a fixed K.
+#: Takes the maps S and a weight for each group, and returns the sum over the groups of weight * K'S'SK, for a fixed K.
 Schur = Callable[[Any, Array], Matrix]
-#: Up to this size, a boost's G'G is stored dense. Beyond it, a diagonal and two auxiliary nodes have fewer entries.
+#: Up to this size, a boost's S'S is stored dense. Beyond it, a diagonal and two auxiliary nodes have fewer entries.
 DENSE_BOOST = 5
 
 
 class GramPattern(NamedTuple):
-    """The upper triangle that stands for one group's G'G in a sparse matrix, with any auxiliary nodes numbered last."""
+    """The upper triangle that stands for one group's S'S in a sparse matrix, with any auxiliary nodes numbered last."""
 
     rows: Array
     cols: Array
@@ -34,7 +34,7 @@ class GramPattern(NamedTuple):
 
 
 class ScalingMap(ABC):
-    """An invertible linear map G for each group of a block."""
+    """An invertible linear map S for each group of a block."""
 
     #: The entries in a group, and the number of groups.
     shape: tuple[int, int]
@@ -48,12 +48,12 @@ class ScalingMap(ABC):
     def adjoint(self, v: Array) -> Array: ...
 
     def apply_at(self, u: Array, index: Array, scale: Array) -> None:
-        """u[index] <- G (scale * u[index])."""
+        """u[index] <- S (scale * u[index])."""
         if not self._compiled_at(u, index, scale, False):
             u[index] = self.apply(scale * u.take(index))
 
     def adjoint_at(self, u: Array, index: Array, scale: Array) -> None:
-        """u[index] <- scale * G'u[index]."""
+        """u[index] <- scale * S'u[index]."""
         if not self._compiled_at(u, index, scale, True):
             u[index] = scale * self.adjoint(u.take(index))
 
@@ -63,7 +63,7 @@ class ScalingMap(ABC):
 
     @abstractmethod
     def dual(self) -> "ScalingMap":
-        """G^-T, by which multipliers transform."""
+        """S^-T, by which multipliers transform."""
 
     def pattern(self) -> GramPattern:
         return GramPattern(*triangle(self.shape[0])[:2])
@@ -75,7 +75,7 @@ class ScalingMap(ABC):
 
     @abstractmethod
     def gram(self) -> Array:
-        """The values of the entries in `pattern`, for each group. Eliminating the auxiliary nodes leaves G'G."""
+        """The values of the entries in `pattern`, for each group. Eliminating the auxiliary nodes leaves S'S."""
 
     @abstractmethod
     def schur(self, K: Matrix) -> tuple[Schur, float]:
@@ -96,7 +96,7 @@ class ScalingMap(ABC):
 
 @dataclass(eq=False)
 class MatrixStack(ScalingMap):
-    """Each G and each G^-T as a dense matrix, in arrays of shape (rows, columns, groups)."""
+    """Each S and each S^-T as a dense matrix, in arrays of shape (rows, columns, groups)."""
 
     matrices: Array
     duals: Array
@@ -162,7 +162,7 @@ def _multiply_stack(
 class Boosts(ScalingMap):
     """Lorentz boosts, which map the second-order cone onto itself. They are symmetric.
 
-    For a unit axis a, G = [[cosh t, sinh t a'], [sinh t a, I + (cosh t - 1) aa']] with t the angle. It stretches (1, a)
+    For a unit axis a, S = [[cosh t, sinh t a'], [sinh t a, I + (cosh t - 1) aa']] with t the angle. It stretches (1, a)
     by exp(t), shrinks (1, -a) as much, and leaves the rest.
     """
 
@@ -210,13 +210,13 @@ class Boosts(ScalingMap):
         return super().pattern() if self.shape[0] <= DENSE_BOOST else _arrow_pattern(self.shape[0])
 
     def _low_rank(self) -> Array:
-        """Vectors a and b with G'G = I + aa' - bb'."""
+        """Vectors a and b with S'S = I + aa' - bb'."""
         vectors = np.ones((2, *self.shape))
         vectors[0, 1:], vectors[1, 1:] = self.axis, -self.axis
         return vectors * np.sqrt(np.abs(np.expm1(np.multiply.outer((2, -2), self.angle))) / 2)[:, None]
 
     def gram(self) -> Array:
-        if self.shape[0] <= DENSE_BOOST:  # G'G = 2ww' - J, with w = G (1, 0) and J = diag(1, -1, ..., -1).
+        if self.shape[0] <= DENSE_BOOST:  # S'S = 2ww' - J, with w = S (1, 0) and J = diag(1, -1, ..., -1).
             cosh_m1, sinh = self._hyperbolic
             rows, cols, _ = self.pattern()
             w = np.concatenate([[1 + cosh_m1], sinh * self.axis]) * 2**0.5

@@ -27,7 +27,7 @@ def split(function, v):
 
 
 def trained(function, size, rng):
-    """G, the inverse of its adjoint and the function's image, after some stages near one point."""
+    """S, the inverse of its adjoint and the function's image, after some stages near one point."""
     cone_scaling, v = function.cone_scaling(size, GROUPS), rng.standard_normal((size, GROUPS))
     for _ in range(4):
         cone_scaling.adapt(*split(function, v + 0.1 * rng.standard_normal(v.shape)), noise=0.2, pace=1.0)
@@ -44,7 +44,7 @@ def trained(function, size, rng):
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("name", CONES)
 def test_a_point_and_its_normal_stay_so(name, seed):
-    """So G takes the cone into its image, and its inverse adjoint does so for the polar cone, so G is onto."""
+    """So S takes the cone into its image, and its inverse adjoint does so for the polar cone, so S is onto."""
     (cone, size), rng = CONES[name], np.random.default_rng(seed)
     forward, dual, mapped = trained(cone, size, rng)
     for _ in range(10):

@@ -59,4 +59,6 @@ class NetworkRun:
             x = x.copy()
             x[self._spare] = common[: self._spare.size]
         traffic = {"rounds": links.rounds, "bytes_sent": links.bytes_sent, "reductions": links.reductions}
-        return answer(self.prepared, local_result, x, self.workspace.scales.weights, driver, monitor, **traffic), result
+        return answer(
+            self.prepared, local_result, x, self.workspace.scales.penalties, driver, monitor, **traffic
+        ), result

@@ -36,7 +36,7 @@ def with_polish(steps: Iterator[Step], method: Method, workspace: Workspace) -> 
 def _polish(method: Method, workspace: Workspace, done: int, point: Point) -> Iterator[Point]:
     """Two candidates. The first may have a larger dual residual. The second keeps z and y, and a primal one instead."""
     cone_scaled = method.rule is Rule.CONE_SCALED
-    metric = workspace.exact_metric(cone_scaled) if method.reweights else _new_metric(workspace, done, point)
+    metric = workspace.exact_metric(cone_scaled) if method.adapts_penalties else _new_metric(workspace, done, point)
     if metric is not None and (polished := _onto_equations(workspace, metric, point)) is not point:
         yield polished
         yield replace(polished, z=point.z, y=point.y)
@@ -50,8 +50,8 @@ def _new_metric(workspace: Workspace, done: int, point: Point) -> ExactMetric | 
     if metric.plan.shared is not None:
         return None
     try:
-        metric.reweigh(
-            function.tie(workspace.scales.weights * np.where(_pinned(workspace, point), PINNED_PENALTY, 1.0))
+        metric.set_penalties(
+            function.tie(workspace.scales.penalties * np.where(_pinned(workspace, point), PINNED_PENALTY, 1.0))
         )
     except np.linalg.LinAlgError:
         return None

@@ -50,7 +50,7 @@ def _follow_plan(planner: Planner, termination: Termination, driver: Driver, sta
             best = result
         if result.end not in (End.STALLED, End.FAILED):
             break
-        if may_rescale and attempt.method.reweights:
+        if may_rescale and attempt.method.adapts_penalties:
             attempts, may_rescale = chain(_rescaled(attempt, workspace), attempts), False
         if best.residuals.error < WORTH_RESUMING or workspace.traits.networked:
             start = best.candidate
@@ -86,6 +86,6 @@ def _run(attempt: Attempt, termination: Termination, driver: Driver, start: Poin
     while result.end is End.STALLED and budget < (budget := next(extensions, 0.0)):
         later = driver.run(steps, termination, result.candidate, budget)
         result = replace(result, end=later.end) if later.candidate is result.candidate else later
-    if result.end in (End.STALLED, End.FAILED) and attempt.method.reweights:
+    if result.end in (End.STALLED, End.FAILED) and attempt.method.adapts_penalties:
         workspace.forget(attempt.method.rule)
     return result

@@ -1,13 +1,15 @@
 """ADMM, in the form of Douglas-Rachford splitting, with a penalty for each coordinate that changes between stages.
 
-With u = (x, z), the problem is to minimise F(u) + x'Px/2 on the plane z = Kx + c, where F(u) = f(x) + h(z). For
-penalties rho, and in the variables t of the cone scaling, an iteration is
+With u = (x, z), the problem is to minimise F(u) + x'Px/2 on the plane z = Kx + c, where F(u) = f(x) + h(z). The
+iteration works on t = T (u - origin), where T is a linear map on each cone and the identity elsewhere, chosen so that
+the penalties are a vector rho (see `exact.py`). With the state v, an iteration is
 
-    r = project(2t - v) - t      one solve with the factored KKT matrix
-    v = v + relaxation * r
+    d = project(2t - v) - t      one solve with the factored KKT matrix
+    v = v + relaxation * d
     t = prox of F at v           with the steps 1 / rho
 
-so that rho (v - t) is always a subgradient of F at t. A stage is a run of iterations with one factorisation.
+so that rho (v - t) is always a subgradient of F at t, and t is optimal when the residual d vanishes. The papers' dual
+vector nu is minus that subgradient. A stage is a run of iterations with one factorisation, after which rho changes.
 
 J. Douglas and H. H. Rachford, Trans. Amer. Math. Soc. 82, 1956. P. L. Lions and B. Mercier, SIAM J. Numer. Anal. 16,
 1979. J. Eckstein and D. P. Bertsekas, Math. Program. 55, 1992.
@@ -16,6 +18,7 @@ J. Douglas and H. H. Rachford, Trans. Amer. Math. Soc. 82, 1956. P. L. Lions and
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,8 +36,30 @@ from cvxpd.linalg.arrays import Array
 MEMORY, WARM_UP = 20, 10
 #: A stage of a polyhedral problem that is at least this long ends on the mean of its later half.
 AVERAGED_STAGE = 20
-#: Stages are no longer lengthened for a collapse of the penalties once they last this many iterations.
+#: `start_over` does nothing once the shortest stage has this many iterations.
 LONGEST_RETRY = 1000
+
+
+class StageLengths(NamedTuple):
+    """A stage has max(shortest, iterations so far / divisor) iterations."""
+
+    shortest: int
+    divisor: int
+
+    @classmethod
+    def of(cls, rule: Rule, polyhedral: bool, factor_cost: float) -> "StageLengths":
+        """`factor_cost` is in iterations, so a stage about that long spends as much on iterating as on factoring.
+
+        The numbers are measured. Shorter stages adapt the penalties sooner, and factor more often. Polyhedral models
+        gain most by that, since their penalties only have to find the active set. The rule on movements needs the
+        longest stages, since it reads differences over a whole stage.
+        """
+        if rule is Rule.MOVEMENT and polyhedral:
+            return cls(shortest=max(10, int(0.7 * factor_cost)), divisor=20)
+        if rule is Rule.MOVEMENT:
+            return cls(shortest=max(10, int(1.3 * factor_cost)), divisor=10)
+        shortest = int(np.clip(0.7 * factor_cost, 5, 30))
+        return cls(shortest, divisor=15 if polyhedral or rule is Rule.CONE_SCALED else 10)
 
 
 class ADMM(Method[PrimalDual]):
@@ -47,7 +72,7 @@ class ADMM(Method[PrimalDual]):
         "Lions and Mercier, 1979), with Anderson acceleration (1965) unless the model is polyhedral."
     )
     metrics = ("exact",)
-    reweights = True
+    adapts_penalties = True
 
     def refusal(self, traits: Traits) -> str | None:
         return NO_FACTORISATION if traits.factorisation is None else None
@@ -74,7 +99,7 @@ class ADMMState:
         function = workspace.form.joint
         self.polyhedral = all(block.function.polyhedral for block in function.blocks)
         factor_cost = self.kkt.plan.factor_cost / workspace.traits.exact_step_cost(self.kkt.plan)
-        self.shortest_stage, self.growth = _stage_sizes(rule, self.polyhedral, factor_cost)
+        self.shortest_stage, self.divisor = StageLengths.of(rule, self.polyhedral, factor_cost)
         # A quadratic's penalty is its curvature. Relaxing those coordinates by 2 in the first two steps then solves
         # a problem that has only quadratics and equations.
         self.first_relaxations = [np.where(function.plain & (function.curvature > 0), 2.0, 1.0)] * 2
@@ -96,43 +121,43 @@ class ADMMState:
                 self.start_over()
 
     def stage_length(self) -> int:
-        return max(self.shortest_stage, self.iterations // self.growth)
+        return max(self.shortest_stage, self.iterations // self.divisor)
 
     def iterate(self, stage: int, length: int) -> Generator[Step, None, Array]:
-        """Yield the steps of one stage, move `point` to where it ends, and return the last residual r.
+        """Yield the steps of one stage, move `point` to where it ends, and return the last residual d.
 
         Near a solution the iteration is almost linear. On a polyhedron the iterates then circle the solution, so a
         long stage ends best on their mean.
         """
         rho = self.penalties.values
-        feedback = self.penalties.set_residuals
+        feedback = self.penalties.set_residuals  # The driver calls it with the residuals of each step that it tests.
         prox = self.kkt.primal.function.prox(1 / rho)
         t, nu = self.kkt.scale(self.point)
         v = t - nu / rho
         if self.point is self.start:  # Any later point has come from a prox.
             t = prox(v)
-        averaged = length // 2 if self.polyhedral and length >= AVERAGED_STAGE else 0
+        steps_averaged = length // 2 if self.polyhedral and length >= AVERAGED_STAGE else 0
         mean = np.zeros(rho.size)
 
         states = douglas_rachford(prox, self.kkt.project, t, v, self.update_rule(stage, length))
-        for left, (t, v, residual) in zip(range(length, 0, -1), states):  # noqa: B007
-            if left <= averaged:
-                mean += v / averaged
-            if left > 1:
+        for steps_left, (t, v, residual) in zip(range(length, 0, -1), states):  # noqa: B007
+            if steps_left <= steps_averaged:
+                mean += v / steps_averaged
+            if steps_left > 1:
                 yield Step(partial(self.point_at, t, v), stage, feedback=feedback)
         self.point = self.point_at(t, v)
         yield Step(lambda: self.point, stage, closing=True, feedback=feedback)
 
-        if averaged:
+        if steps_averaged:
             self.point = self.point_at(prox(mean), mean)
         self.iterations += length
         return residual
 
     def update_rule(self, stage: int, length: int) -> Callable[[Array, Array], Array]:
-        """The map from v and r to the next v: Anderson acceleration where there is curvature, or else relaxation."""
+        """The map from v and d to the next v: Anderson acceleration where there is curvature, or else relaxation."""
         rho = self.penalties.values
         if not self.polyhedral and self.iterations >= WARM_UP:
-            return Anderson(rho, min(length, MEMORY), bold=self.rule is Rule.MOVEMENT)
+            return Anderson(rho, min(length, MEMORY), regularised=self.rule is not Rule.MOVEMENT)
         return Relaxed(rho, self.first_relaxations if stage == 0 else ())
 
     def point_at(self, t: Array, v: Array) -> Point:
@@ -151,23 +176,15 @@ class ADMMState:
         states = douglas_rachford(prox, self.kkt.project, t, t - nu / rho, Relaxed(rho, self.first_relaxations))
         for t, v, _ in islice(states, 1 if self.rule is Rule.CONE_SCALED else 2):
             yield Step(partial(self.point_at, t, v), due=True)
-        self.penalties.loosen()
+        self.penalties.moderate()
 
     def start_over(self) -> None:
-        """The penalties fall to their lower limit if stages are too short to show the multipliers' progress."""
+        """Go back to the first point and penalties, with stages ten times as long.
+
+        It is for a primal weight that has fallen to its lower limit, which happens if stages are too short to show the
+        multipliers' progress.
+        """
         if self.shortest_stage < LONGEST_RETRY:
             self.shortest_stage *= 10
             self.point = self.start
             self.penalties.reset()
-
-
-def _stage_sizes(rule: Rule, polyhedral: bool, factor_cost: float) -> tuple[int, int]:
-    """The shortest stage, and the divisor of the iterations so far that gives a longer one.
-
-    `factor_cost` is in iterations. A stage about that long spends as much on iterating as on factoring.
-    """
-    if rule is Rule.MOVEMENT and polyhedral:
-        return max(10, int(0.7 * factor_cost)), 20
-    if rule is Rule.MOVEMENT:
-        return max(10, int(1.3 * factor_cost)), 10
-    return int(np.clip(0.7 * factor_cost, 5, 30)), 15 if polyhedral or rule is Rule.CONE_SCALED else 10

@@ -61,8 +61,8 @@ class Method(ABC, Generic[Settings]):
     adaptive: ClassVar[tuple[bool, ...]] = (True,)
     networked: ClassVar[bool] = False
     form: ClassVar[str] = "linear"
-    #: Whether it has penalties that follow the `rule`.
-    reweights: ClassVar[bool] = False
+    #: Whether it runs in the exact metric, with penalties that the `rule` updates.
+    adapts_penalties: ClassVar[bool] = False
 
     @property
     def manner(self) -> str:

@@ -68,7 +68,7 @@ class ReweightedHomotopy(FixedHomotopy):
 
     metrics = ("exact",)
     adaptive = (True,)
-    reweights = True
+    adapts_penalties = True
     shortest_stage = 3
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
@@ -77,7 +77,7 @@ class ReweightedHomotopy(FixedHomotopy):
         shortest = self.settings.stage_length or max(self.shortest_stage, int(factor_cost))
         mu_times_length = self.settings.mu * shortest / 2 if self.settings.mu else 1.5
         if penalties.inherited:
-            penalties.loosen()
+            penalties.moderate()
         point = start
         penalties.adapt(point)
         for stage, length in enumerate(stage_lengths(shortest, self.growth)):
@@ -111,7 +111,7 @@ class DualAscent(Method[Homotopy]):
         return None if traits.strongly_convex and self.settings == Homotopy() else "It needs smoothing."
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        metric = StronglyConvex(workspace.form, workspace.scales.weights)
+        metric = StronglyConvex(workspace.form, workspace.scales.penalties)
         centre, dual = metric.scale(start)
         for stage in count():
             step = Step(metric.point, stage, 0.0, preview=metric.preview)

@@ -172,7 +172,7 @@ def jacobi_weights(form: CompositeForm, scales: ScalingFactors) -> tuple[Array, 
     if of_rows.any():
         diagonal = diagonal + linear.K.T.row_squares(of_rows)
     if not diagonal.any():
-        return scales.weights[: linear.n], False
+        return scales.penalties[: linear.n], False
     return linear.f.tie(linear.f.pool(filled_diagonal(diagonal, scales))), True
 
 
@@ -181,7 +181,7 @@ def filled_diagonal(diagonal: Array, scales: ScalingFactors) -> Array:
 
     The entry of a column that holds only rounding errors, which is about 1e-30 of the others, counts as zero.
     """
-    equilibrated = scales.weights[: scales.n]
+    equilibrated = scales.penalties[: scales.n]
     curved = diagonal > 1e-22 * typical(diagonal / equilibrated) * equilibrated
     if curved.all():
         return diagonal

@@ -45,7 +45,7 @@ class ExactMetric(Metric):
         self._factored: Array | None = None
         self._on_x = np.arange(form.n + form.m) < form.n
 
-    def on(self, form: LinearForm) -> "ExactMetric":
+    def for_form(self, form: LinearForm) -> "ExactMetric":
         """The metric for a form of the same structure. If K and P are the same too, it keeps the factorisation."""
         if form.K is not self.form.K or form.P is not self.form.P:
             return ExactMetric(form, self.plan)
@@ -60,7 +60,7 @@ class ExactMetric(Metric):
         """
         while True:
             try:
-                self._adopt(penalties.values, penalties.scaling, *self.form.joint.centred)
+                self._set_variables_and_factor(penalties.values, penalties.scaling, *self.form.joint.centred)
                 break
             except np.linalg.LinAlgError:
                 if not penalties.narrow():
@@ -70,19 +70,21 @@ class ExactMetric(Metric):
         #: (x0, K x0 + c).
         self._reference = self.scaling.apply(np.concatenate([reference.x, rows]) - self._origin)
         # Without P, `ascend` projects with rho and not step * rho, which is the same if the linear terms are divided.
-        share = 1 / step if form.P is None else 1.0
+        gradient_factor = 1 / step if form.P is None else 1.0
         gradient = np.concatenate([Ky + self._cost[:n] + Px, reference.y - self._cost[n:]])
         #: (P x0 + cost_x + K'y0, y0 - cost_z).
-        self._gradient = share * self.scaling.dual.apply(gradient)
+        self._gradient = gradient_factor * self.scaling.dual.apply(gradient)
 
-    def reweigh(self, rho: Array) -> None:
+    def set_penalties(self, rho: Array) -> None:
         """Factor for diagonal penalties, with no change of variables and with x0 = 0 and y0 = 0."""
         zeros = np.zeros(rho.size)
-        self._adopt(rho, IDENTITY, self.form.joint, zeros, zeros)
+        self._set_variables_and_factor(rho, IDENTITY, self.form.joint, zeros, zeros)
         self._reference = np.concatenate([zeros[: self.form.n], self.form.offset])
         self._gradient = zeros
 
-    def _adopt(self, rho: Array, scaling: Scaling, function: Separable, origin: Array, cost: Array) -> None:
+    def _set_variables_and_factor(
+        self, rho: Array, scaling: Scaling, function: Separable, origin: Array, cost: Array
+    ) -> None:
         """`function` is the form's as a function of u - origin, without the linear term `cost`."""
         if scaling is not self.scaling:
             self.scaling = scaling

@@ -28,9 +28,9 @@ class DiagonalOracle:
         self.first = self.evaluate(form.centre if form.has_barriers else start)
         if form.has_barriers and form.value(start) <= self.first.value:
             self.first = self.evaluate(start)
-        self.reweigh(self.first)
+        self.renew_preconditioner(self.first)
 
-    def reweigh(self, last: Evaluation) -> None:
+    def renew_preconditioner(self, last: Evaluation) -> None:
         """Take the weights from the latest evaluation."""
         smooth = self.form.smooth
         self._row_curvature = curvature(smooth.h, self._z)

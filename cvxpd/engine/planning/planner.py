@@ -168,7 +168,7 @@ def _in_exact_metric(traits: Traits, method: Method, reason: str) -> Iterator[At
     2. Penalties that follow the iterates' movement alone, over a wide range.
     3. Cone scalings if they are at all feasible, and otherwise diagonal penalties, with no limit.
     """
-    if not method.reweights:
+    if not method.adapts_penalties:
         yield Attempt(method, reason)
         return
 

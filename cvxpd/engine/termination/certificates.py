@@ -1,12 +1,14 @@
-"""Proofs that a form is infeasible or has a ray of descent, read from how its iterates drift.
+"""Proofs that a form is infeasible or has a ray of descent, read from the drift: the difference of two iterates.
 
-Each is a vector v and a slack w, both in cones, with Mv + w = 0 and a positive margin:
+Each is a vector v and a slack w, both in cones, with Bv + w = 0 and a positive margin:
 
-    infeasibility   v = y and w = g are normals to the domains of h and f,   M = K',   margin y'(c - z) - g'x
-    descent         v = dx and -w = dz are recession directions of f and h,  M = K,    margin minus the slope
+    infeasibility   v = y and w = g are normals to the domains of h and f,   B = K',   margin y'(c - z) - g'x
+    descent         v = dx and -w = dz are recession directions of f and h,  B = K,    margin minus the slope
 
-For descent, P dx = 0 too. A drift meets these equations only roughly, so it is cleaned. It is a proof once every entry
-of Mv + w vanishes against its own terms: it is then exact for data that differ, entry by entry, by that share.
+Here x and z are the points at which g and y are normal, and for descent P dx = 0 too. A drift meets these equations
+only roughly, so it is cleaned. Its backward error is the largest ratio of an entry of Bv + w to that entry's terms,
+and it is exact for data that differ, entry by entry, by that share. It is a proof once that error is below TOLERANCE
+and the margin exceeds what the errors could account for.
 """
 
 from abc import ABC, abstractmethod
@@ -19,6 +21,7 @@ import numpy as np
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.termination.asymptotics import SAME_NORMAL, recession, support
 from cvxpd.engine.termination.cleaning import ConeVector, Equations
+from cvxpd.engine.termination.subgradients import PROX_ACCURACY
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
@@ -29,9 +32,9 @@ TOLERANCE = 1e-8
 CANCELLED = 1e-12
 #: A drift is worth cleaning if it rules out the points up to this many times the iterate's size.
 PLAUSIBLE = 3.0
-#: A proof must rule them out up to REACH times that size, since terms that nearly cancel can leave room for a far
-#: solution. As its backward error falls towards rounding that becomes less likely, and LEAST_REACH is enough.
-REACH, LEAST_REACH, REACH_PER_ERROR = 1e7, 100.0, 1e17
+#: A proof must rule them out up to clip(RADIUS_PER_ERROR * backward error, LEAST_RADIUS, RADIUS) times that size. Terms
+#: that nearly cancel can leave room for a far solution, which is less likely as the error falls towards rounding.
+RADIUS, LEAST_RADIUS, RADIUS_PER_ERROR = 1e7, 100.0, 1e17
 #: A normal is sought this many times as far out as the data and the iterate. Bounds beyond that count as none.
 DISTANCE = 1e6
 #: The limits of a prox are only approached, so a margin must be at least this share of one in the coordinates' units.
@@ -41,12 +44,12 @@ LEAST_MARGIN = 1e-10
 ROUNDS, IDLE_ROUNDS, PROGRESS, KEPT = 40, 3, 0.7, 1e-2
 #: A cleaning may take so many steps of LSQR for each multiple of the iterate that its candidate rules out, up to
 #: MOST_STEPS. A round may take a third of those that are left, and at least FEWEST_STEPS.
-STEPS_PER_PROMISE, MOST_STEPS, FEWEST_STEPS = 10, 3000, 30
+STEPS_PER_RADIUS, MOST_STEPS, FEWEST_STEPS = 10, 3000, 30
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """A candidate certificate."""
+class Certificate:
+    """A candidate, which is a proof only if its `proven_margin` is positive."""
 
     equations: Equations
     #: What the user is given: normals and where they touch, or a point whose x is the ray.
@@ -54,7 +57,7 @@ class Evidence:
     #: The terms whose sum is the margin.
     margin_terms: Array
     #: The most that the residual can take from the margin, at a point as large as the iterate.
-    shortfall: float
+    residual_cost: float
     #: The size of the vectors in cones, times that of the largest datum that the margin has a term for.
     cone_size: float
     #: An error in the margin that no cleaning removes.
@@ -65,20 +68,21 @@ class Evidence:
         return float(self.margin_terms.sum())
 
     @property
-    def rough_surplus(self) -> float:
-        """Positive if it is worth cleaning. On a network the ranks add theirs up."""
-        return self.margin - PLAUSIBLE * self.shortfall - self.uncertainty
+    def plausible_margin(self) -> float:
+        """The margin that is left near the iterate. If it is positive, the candidate is worth cleaning."""
+        return self.margin - PLAUSIBLE * self.residual_cost - self.uncertainty
 
     @property
-    def surplus(self) -> float:
-        """Positive if it is a proof."""
+    def proven_margin(self) -> float:
+        """The margin that is left after every error. If it is positive, the candidate is a proof."""
         if not (error := self.equations.backward_error) <= TOLERANCE:
             return -np.inf
-        reach = min(max(REACH_PER_ERROR * error, LEAST_REACH), REACH)
-        perturbation = (1e-11 + 10 * error) * np.abs(self.margin_terms).sum()
+        radius = min(max(RADIUS_PER_ERROR * error, LEAST_RADIUS), RADIUS)
+        # The margin's terms have the backward error too, and a prox's error.
+        perturbation = (PROX_ACCURACY + 10 * error) * np.abs(self.margin_terms).sum()
         # A vector that is within e of a cone can turn by sqrt(e) along its boundary, and fake a margin of that size.
         perturbation += 3 * max(error, 1e-15) ** 0.5 * self.cone_size
-        return self.margin - reach * self.shortfall - self.uncertainty - perturbation
+        return self.margin - radius * self.residual_cost - self.uncertainty - perturbation
 
     def normalised(self, margin: float) -> Point:
         """The point, with normals that turn this margin into one."""
@@ -99,50 +103,50 @@ class Search(ABC):
         """The equilibrated unit of each entry of v."""
 
     @abstractmethod
-    def evidence(self, direction: Array, earlier: Evidence | None = None) -> Evidence:
+    def nearest(self, direction: Array, earlier: Certificate | None = None) -> Certificate:
         """The candidate whose v is nearest to a direction of about size one."""
 
     def size(self, direction: Array) -> float:
         return largest(direction / self.scale)
 
-    def cleanings(self, evidence: Evidence, size: float, lsqr_steps: int) -> Iterator[Evidence]:
+    def cleanings(self, candidate: Certificate, size: float, lsqr_steps: int) -> Iterator[Certificate]:
         """This candidate, and ever cleaner ones for as long as they improve, with so many steps of LSQR in all.
 
         `size` is that of the whole certificate, of which on a network this is a part.
         """
-        least, idle, noise_margin = np.full(2, np.inf), 0, 1.0
+        least, idle, widening = np.full(2, np.inf), 0, 1.0
         for _ in range(ROUNDS):
-            yield evidence
-            equations = evidence.equations
-            if (vector := equations.without_noise(size, noise_margin)) is not None:
-                evidence = self.evidence(vector, evidence)
-                # A cone takes back the entries that those which are left need, so then those must go too.
-                if np.count_nonzero(evidence.equations.vector.values) > np.count_nonzero(vector):
-                    noise_margin *= 30
+            yield candidate
+            equations = candidate.equations
+            if (vector := equations.without_noise(size, widening)) is not None:
+                candidate = self.nearest(vector, candidate)
+                # If the projection onto a cone has restored entries, the larger ones that need them must go too.
+                if np.count_nonzero(candidate.equations.vector.values) > np.count_nonzero(vector):
+                    widening *= 30
                 continue
-            errors = np.array([equations.backward_error, evidence.shortfall])
+            errors = np.array([equations.backward_error, candidate.residual_cost])
             idle = 0 if (errors < PROGRESS * least).any() else idle + 1
             least = np.minimum(least, errors)
             if idle == IDLE_ROUNDS or lsqr_steps <= 0 or not errors[0] > 0:
                 return
             vector, steps = equations.corrected(max(lsqr_steps // 3, FEWEST_STEPS))
-            evidence, lsqr_steps = self.evidence(vector, evidence), lsqr_steps - steps
+            candidate, lsqr_steps = self.nearest(vector, candidate), lsqr_steps - steps
 
-    def plausible(self, drift: Array) -> Evidence | None:
+    def plausible(self, drift: Array) -> Certificate | None:
         """The candidate that a drift gives, if it is worth cleaning."""
         if not 0 < (size := self.size(drift)) < np.inf:
             return None
-        evidence = self.evidence(drift / size)
-        return evidence if evidence.rough_surplus > 0 else None
+        candidate = self.nearest(drift / size)
+        return candidate if candidate.plausible_margin > 0 else None
 
-    def proof(self, candidate: Evidence) -> Evidence | None:
-        promise = candidate.margin / (candidate.shortfall + 1e-300)
-        size = self.size(candidate.equations.vector.values)
-        for evidence in self.cleanings(candidate, size, int(min(STEPS_PER_PROMISE * promise, MOST_STEPS))):
-            if not evidence.margin > KEPT * candidate.margin:
+    def proof(self, rough: Certificate) -> Certificate | None:
+        radius_ruled_out = rough.margin / (rough.residual_cost + 1e-300)
+        size = self.size(rough.equations.vector.values)
+        for candidate in self.cleanings(rough, size, int(min(STEPS_PER_RADIUS * radius_ruled_out, MOST_STEPS))):
+            if not candidate.margin > KEPT * rough.margin:
                 break
-            if evidence.surplus > 0:
-                return evidence
+            if candidate.proven_margin > 0:
+                return candidate
         return None
 
 
@@ -156,7 +160,7 @@ class SeparationSearch(Search):
     def scale(self) -> Array:
         return 1 / self.scales.z
 
-    def evidence(self, direction: Array, earlier: Evidence | None = None) -> Evidence:
+    def nearest(self, direction: Array, earlier: Certificate | None = None) -> Certificate:
         form, scales, start = self.form, self.scales, earlier.point if earlier else self.near
         distance = DISTANCE * max(scales.primal, largest(self.near.u / scales.scale))
         z, y = support(form.h, start.z, direction, scales.z, distance)
@@ -172,10 +176,12 @@ class SeparationSearch(Search):
         uncertainty += LEAST_MARGIN * np.abs(normal.subgradient) @ np.minimum(scales.primal * scales.scale, 1.0)
         bounded = form.joint.covered(lambda block: block.function.bounded)
         uncertainty += 10 * SAME_NORMAL * np.abs(normal.subgradient * normal.u) @ bounded
-        shortfall = np.abs(g + Ky) @ self.x_size
+        residual_cost = np.abs(g + Ky) @ self.x_size
         positions = np.concatenate([x, z - form.offset]) / scales.scale * (normal.subgradient != 0)
         cone_size = largest((normal.subgradient * scales.scale)[self.in_cones]) * largest(positions)
-        return Evidence(Equations(form.K.T, *vectors, g + Ky), normal, margin_terms, shortfall, cone_size, uncertainty)
+        return Certificate(
+            Equations(form.K.T, *vectors, g + Ky), normal, margin_terms, residual_cost, cone_size, uncertainty
+        )
 
 
 class DescentSearch(Search):
@@ -185,7 +191,7 @@ class DescentSearch(Search):
     def scale(self) -> Array:
         return self.scales.x
 
-    def evidence(self, direction: Array, earlier: Evidence | None = None) -> Evidence:
+    def nearest(self, direction: Array, earlier: Certificate | None = None) -> Certificate:
         form, scales, near = self.form, self.scales, self.near
         dx, slopes_of_f = recession(form.f, direction, scales.x)
         image = self._matrix.apply(dx)
@@ -197,10 +203,10 @@ class DescentSearch(Search):
         y_size = np.maximum(np.abs(near.y), np.minimum(scales.dual / scales.z, 1.0))
         # The iterate runs along the null space of P, so its size says nothing of what P dx costs.
         x_unit = np.minimum(scales.primal * scales.x[:rows_of_P], 1.0)
-        shortfall = np.abs(equations.residual) @ np.r_[y_size, x_unit]
+        residual_cost = np.abs(equations.residual) @ np.r_[y_size, x_unit]
         costs = form.f.cost * scales.x * (dx != 0)
         cone_size = largest((np.r_[dx, dz] / scales.scale)[self.in_cones]) * largest(costs)
-        return Evidence(equations, replace(near, x=dx), -np.r_[slopes_of_f, slopes_of_h], shortfall, cone_size)
+        return Certificate(equations, replace(near, x=dx), -np.r_[slopes_of_f, slopes_of_h], residual_cost, cone_size)
 
     @cached_property
     def _matrix(self) -> BlockMatrix:
@@ -214,5 +220,5 @@ class DescentSearch(Search):
 
 
 def _rounded_off(product: Array, matrix: BlockMatrix, vector: Array) -> Array:
-    """Mv with zero where its terms cancel. A cone would spread what is left of them to entries that have no terms."""
+    """Bv with zero where its terms cancel. A cone would spread what is left of them to entries that have no terms."""
     return np.where(np.abs(product) > CANCELLED * matrix.term_sizes(vector, np.arange(product.size)), product, 0.0)

@@ -1,4 +1,4 @@
-"""Making a pair (v, w) of vectors in cones meet the equations Mv + w = 0, which it meets roughly.
+"""Making a pair (v, w) of vectors in cones meet the equations Bv + w = 0, which it meets roughly.
 
 There are two steps. One removes entries that are only the iteration's noise. The other is a Gauss-Newton step by the
 least relative change, v + L_v a and w + L_w b with |a|^2 + |b|^2 least. L_v multiplies entry by entry, or in a
@@ -26,7 +26,7 @@ NOISE, GROSS, VANISHED = 1e-2, 0.1, 0.05
 #: The rounding error of a fast transform is relative to its largest term. This share of that counts for every entry.
 TRANSFORM_TERM = 1e-6
 #: A step is damped by this multiple of the residual's norm, as by Levenberg and Marquardt. Less lets it overshoot where
-#: the cones only touch the plane Mv + w = 0, and more slows it.
+#: the cones only touch the plane Bv + w = 0, and more slows it.
 DAMPING = 0.1
 #: A Jacobian with at most so many entries may be written out, since LSQR is slow on one that is nearly singular.
 DENSE_ENTRIES = 200_000
@@ -92,18 +92,19 @@ class Equations:
     def backward_error(self) -> float:
         return largest(self.residual / (self.terms + 1e-300))
 
-    def without_noise(self, whole: float, margin: float) -> Array | None:
-        """v without its small entries, if some of them are all that there is in an equation.
+    def without_noise(self, certificate_size: float, widening: float) -> Array | None:
+        """v with zero for its noise, or None if it has none. All sizes are equilibrated.
 
-        `whole` is the equilibrated size of the certificate. Entries up to `margin` times the largest of those go too.
+        Noise shows as an entry that is small beside the certificate, and yet is a main term of an equation that is far
+        from holding. All entries up to `widening` times the largest such one become zero.
         """
         gross = np.abs(self.residual) > GROSS * self.terms
         if not gross.any():
             return None
         v, sizes = self.vector.values, np.abs(self.vector.values) / self.vector.scale
         shares = v**2 * self.matrix.T.row_squares(np.where(gross, np.maximum(self.terms, 1e-100) ** -2, 0.0))
-        noise = largest(sizes * ((shares > GROSS**2) & (sizes < NOISE * whole)))
-        return np.where(sizes > min(margin * noise, NOISE * whole), v, 0.0) if noise else None
+        noise = largest(sizes * ((shares > GROSS**2) & (sizes < NOISE * certificate_size)))
+        return np.where(sizes > min(widening * noise, NOISE * certificate_size), v, 0.0) if noise else None
 
     def corrected(self, lsqr_steps: int) -> tuple[Array, int]:
         """v after the Gauss-Newton step, in which each equation is weighted by its terms, and the steps of LSQR."""

@@ -27,6 +27,7 @@ def subgradient_error(
     u_size = np.abs(u) + u_unit
     # Far from the origin a gradient matters to the gap however small it is, as that of log(x) does.
     g_size = np.abs(g) + np.abs(function.cost) + np.minimum(g_unit, allowed_gap / (tolerance * u_size))
+    # A prox may need one step for all the entries of a group. `pool` averages over groups, and `tie` evens steps.
     u_size, g_size = (np.sqrt(function.pool(size * size)) for size in (u_size, g_size))
     step = 1 / function.tie(g_size / u_size)
     allowed_miss = tolerance * np.maximum(u_size, step * g_size)
@@ -34,15 +35,17 @@ def subgradient_error(
     in_sets = function.covered(lambda block: block.function.is_set)
     if (rounding := np.finfo(float).eps * np.abs(u[in_sets]) @ np.abs(g[in_sets])) > 10 * allowed_gap:
         return float(rounding / (10 * allowed_gap + 1e-300))
-    allowed_gap = 10 * allowed_gap + PROX_ACCURACY * float(np.abs(u) @ g_size) + 1e-300
+    allowed_hidden_gap = 10 * allowed_gap + PROX_ACCURACY * float(np.abs(u) @ g_size) + 1e-300
 
     def error_of(part: Separable, subgradient: Array) -> float:
         miss = np.abs(part.prox(step)(u + step * subgradient) - u)
-        return largest(np.array([largest(miss / allowed_miss), (miss / step) @ np.abs(u) / allowed_gap]))
+        return largest(np.array([largest(miss / allowed_miss), (miss / step) @ np.abs(u) / allowed_hidden_gap]))
 
     # Taking the smooth terms by their gradients is the stricter test, and their prox may be far dearer.
-    rest = _without_smooth_terms(function, u, g)
-    return 0.0 if rest and error_of(*rest) <= 1 else error_of(function, g)
+    non_smooth = _without_smooth_terms(function, u, g)
+    if non_smooth is not None and error_of(*non_smooth) <= 1:
+        return 0.0
+    return error_of(function, g)
 
 
 def without_noise(form: LinearForm, scales: ScalingFactors, point: Point) -> Point | None:
@@ -61,7 +64,7 @@ def without_noise(form: LinearForm, scales: ScalingFactors, point: Point) -> Poi
     smooth = (form.h.curvature > 0) | form.h.covered(lambda block: block.function.smooth)
     moving, z = noise[form.n :] & smooth, point.z
     if moving.any():
-        z = np.where(moving, form.h.prox(1 / (NOISE**2 * scales.weights[form.n :]))(z), z)
+        z = np.where(moving, form.h.prox(1 / (NOISE**2 * scales.penalties[form.n :]))(z), z)
     subgradient = np.where(noise, 0.0, point.subgradient)
     return Point(point.x, z, subgradient[: form.n], subgradient[form.n :])
 

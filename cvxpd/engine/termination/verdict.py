@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.certificates import DescentSearch, Evidence, Search, SeparationSearch
+from cvxpd.engine.termination.certificates import Certificate, DescentSearch, Search, SeparationSearch
 from cvxpd.engine.termination.residuals import Residuals, StoppingTest
 from cvxpd.engine.termination.subgradients import without_noise
 from cvxpd.engine.workspace import Workspace
@@ -114,23 +114,23 @@ class Termination:
             self._checks_to_skip -= 1
             return None
         failures = self._failed_cleanings
-        for end, search, evidence in self._plausible_certificates(candidate, earlier):
-            if proof := search.proof(evidence):
+        for end, search, rough in self._plausible_certificates(candidate, earlier):
+            if proof := search.proof(rough):
                 return end, proof.normalised(proof.margin) if end is End.INFEASIBLE else proof.point
             self._failed_cleanings, self._checks_to_skip = failures + 1, min(failures, MOST_SKIPS)
         return None
 
-    def _plausible_certificates(self, candidate: Point, earlier: Point) -> Iterator[tuple[End, Search, Evidence]]:
+    def _plausible_certificates(self, candidate: Point, earlier: Point) -> Iterator[tuple[End, Search, Certificate]]:
         form, scales = self.form, self.scales
         if form.constraint_rows.any():
             separation = SeparationSearch(form, scales, candidate)
             for drift in (candidate.y - earlier.y, candidate.y):
-                if evidence := separation.plausible(drift):
-                    yield End.INFEASIBLE, separation, evidence
+                if rough := separation.plausible(drift):
+                    yield End.INFEASIBLE, separation, rough
         if not (form.compact or form.f.curvature.all()):
             descent = DescentSearch(form, scales, candidate)
-            if evidence := descent.plausible(candidate.x - earlier.x):
-                yield End.DESCENT, descent, evidence
+            if rough := descent.plausible(candidate.x - earlier.x):
+                yield End.DESCENT, descent, rough
 
     def conclude(self, result: Result) -> Result:
         """The result of a whole solve, as it is reported."""
@@ -159,7 +159,7 @@ class RewrittenTermination(Termination):
         traits = self._original.workspace.traits
         befores = [traits, *(after for _, after in traits.rewritings)]
         for (rewriting, _), before in reversed(list(zip(traits.rewritings, befores))):
-            point = rewriting.restore(point, self._step_factor / before.scales.weights)
+            point = rewriting.restore(point, self._step_factor / before.scales.penalties)
         return point
 
     def shown(self, candidate: Point) -> Point:

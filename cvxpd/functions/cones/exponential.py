@@ -4,7 +4,7 @@ Its boundary consists of the rays (r, 1, exp(r)) and a flat face. A projection s
 normal there, which is a search for the one number r:
 H. A. Friberg, "Projection onto the exponential cone: a univariate root-finding problem", 2023.
 
-The cone has too few linear automorphisms to give a ray and its normal different penalties. So its scaling G maps it
+The cone has too few linear automorphisms to give a ray and its normal different penalties. So its scaling S maps it
 onto another cone, in three steps:
 
 1. The tilt (x, y, z) -> (x - ty, y, z / exp(t)), an automorphism that takes the ray r = t to r = 0, which is (0, 1, 1).
@@ -31,7 +31,7 @@ from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array, clipped
 from cvxpd.linalg.scaling_maps import MatrixStack, ScalingMap
 
-#: The most that a stage may change the tilt t, and the largest |t|. G has the entry exp(t), so more would reach a
+#: The most that a stage may change the tilt t, and the largest |t|. S has the entry exp(t), so more would reach a
 #: distant ray at the price of the KKT matrix's condition.
 TILT_STEP, MOST_TILT = 2.0, 15.0
 

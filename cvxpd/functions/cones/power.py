@@ -90,7 +90,7 @@ def _power_equation(logit: Array, w: Array, alpha: Array) -> tuple[Array, Array]
 
 
 class PowerScaling(ConeScaling):
-    """G is the tilt (w, z) -> (exp(t) w, z) with alpha't = 0, which maps the cone onto itself and is diagonal.
+    """S is the tilt (w, z) -> (exp(t) w, z) with alpha't = 0, which maps the cone onto itself and is diagonal.
 
     t moves so that the ray in use has a w along sqrt(alpha), where the normal's w is parallel to it. No tilt raises the
     penalty along the normal alone. Drawing u towards y would therefore give a cone that has only just become active far

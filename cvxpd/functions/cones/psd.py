@@ -76,7 +76,7 @@ class PSDCone(Congruent, Cone):
 
 
 class CongruenceScaling(ConeScaling):
-    """G is S -> R'SR, which maps the cone onto itself and changes log det by a constant."""
+    """S is Z -> R'ZR, which maps the cone onto itself and changes log det by a constant."""
 
     map: Congruences
 

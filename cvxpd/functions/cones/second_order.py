@@ -46,7 +46,7 @@ def _projection(length: Array, t: Array) -> tuple[Array, Array]:
 
 
 class SecondOrderScaling(ConeScaling):
-    """G is a positive factor times a boost."""
+    """S is a positive factor times a boost."""
 
     map: Boosts
     factors: Array
@@ -88,7 +88,7 @@ def _boost_step(
 
 @entrywise_up_to(FEW)
 def _faded_boost(factors: Array, log_change: Array, sinh_angle: Array, fade: float) -> tuple[Array, Array]:
-    """The angle and the factor, after fading and limiting G's extreme eigenvalues, factor * exp(±angle)."""
+    """The angle and the factor, after fading and limiting S's extreme eigenvalues, factor * exp(±angle)."""
     log_factor, angle = np.log(factors) + log_change, np.arcsinh(sinh_angle)
     large, small = faded(log_factor, angle, 1.0, fade), faded(log_factor, angle, -1.0, fade)
     return (large - small) / 2, np.exp((large + small) / 2)

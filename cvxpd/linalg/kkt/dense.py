@@ -215,7 +215,7 @@ def mirrored(scaling: Scaling, m: int, n: int) -> Scaling:
 def block_schur(K: BlockMatrix, position: Array, block: ScaledBlock) -> tuple[Schur, float]:
     """A function that makes a scaled block's term of the Schur complement from its map and weights, and its cost.
 
-    The term is the sum over the block's groups of weight * A'G'GA, where G is the group's map. A is diag(scale) times
+    The term is the sum over the block's groups of weight * A'S'SA, where S is the group's map. A is diag(scale) times
     the group's rows of K, or of the identity if the block is on x. Column j of the system is column position[j] of this
     K.
     """

@@ -1,7 +1,8 @@
 """Certificates on a network, of which each rank cleans and checks its own part.
 
-A proof needs a drift of x that meets the couplings, or a drift of y whose multipliers nu are balanced. Making them so
-takes a sweep, which is spent only on drifts that are plausible as they are.
+A ray needs a drift of x that meets the couplings. Infeasibility needs a drift of y whose multipliers nu of the
+couplings are balanced, which is to say normal to the subspace that they define. Making either so takes a sum over the
+whole network, which is spent only on drifts that are plausible as they are.
 """
 
 from dataclasses import replace
@@ -40,8 +41,8 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
     drifts = [drift._replace(vector=drift.vector / size) for drift, size in zip(drifts, sizes) if 0 < size < np.inf]
     if not drifts:
         return None
-    surpluses = network.links.reduce([drift.search.evidence(drift.vector).rough_surplus for drift in drifts])
-    drifts = [drift for drift, surplus in zip(drifts, surpluses) if surplus > 0]
+    margins = network.links.reduce([drift.search.nearest(drift.vector).plausible_margin for drift in drifts])
+    drifts = [drift for drift, margin in zip(drifts, margins) if margin > 0]
     if not drifts:
         return None
     entries = [drift.vector[drift.coupled] for drift in drifts]
@@ -53,19 +54,18 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
     for drift, given, mean, mean_size in zip(drifts, entries, means, means[len(drifts) :]):
         agreed = (network.agreed if drift.end is End.DESCENT else network.balanced)(given, mean)
         drift.vector[drift.coupled] = agreed
-        for evidence in drift.search.cleanings(drift.search.evidence(drift.vector), 1.0, LSQR_STEPS):
-            if evidence.equations.backward_error < CLEAN:
+        for cleaned in drift.search.cleanings(drift.search.nearest(drift.vector), 1.0, LSQR_STEPS):
+            if cleaned.equations.backward_error < CLEAN:
                 break
         # Cleaning may move the coupled entries. That is a residual of the coupling, whose terms are its group's.
-        moved = np.abs(evidence.equations.vector.values[drift.coupled] - agreed) + 1e-15 * mean_size
-        holds = (
-            moved <= COUPLING_TOLERANCE * np.maximum(mean_size, np.abs(agreed))
-        ).all() and evidence.surplus > -np.inf
-        surplus = evidence.surplus - float(moved @ drift.dual_size) / COUPLING_TOLERANCE if holds else 0.0
-        margin, surplus, failed = network.links.reduce([evidence.margin, surplus], [not holds])
-        if surplus > 0 and not failed:
+        moved = np.abs(cleaned.equations.vector.values[drift.coupled] - agreed) + 1e-15 * mean_size
+        couplings_hold = (moved <= COUPLING_TOLERANCE * np.maximum(mean_size, np.abs(agreed))).all()
+        holds = couplings_hold and cleaned.proven_margin > -np.inf
+        proven = cleaned.proven_margin - float(moved @ drift.dual_size) / COUPLING_TOLERANCE if holds else 0.0
+        margin, proven, failed = network.links.reduce([cleaned.margin, proven], [not holds])
+        if proven > 0 and not failed:
             is_ray = drift.end is End.DESCENT
-            return drift.end, replace(candidate, x=evidence.point.x) if is_ray else evidence.normalised(margin)
+            return drift.end, replace(candidate, x=cleaned.point.x) if is_ray else cleaned.normalised(margin)
     return None
 
 

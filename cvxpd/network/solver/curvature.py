@@ -46,7 +46,7 @@ class Curvature:
             self._private = private = np.setdiff1d(np.arange(n), places)
             self._kkt = LocalKKTSolver(_columns(K, private), P and _columns(_columns(P, private).T, private))
         if self._kkt:
-            self._kkt.reweigh(np.concatenate([D[self._private], D[n:]]))
+            self._kkt.set_penalties(np.concatenate([D[self._private], D[n:]]))
         count = directions.shape[1]
         batches = np.array_split(directions, min(D.size * count // BATCH + 1, count), axis=1)
         products = [self._schur_product(D, places, batch) for batch in batches]

@@ -46,10 +46,10 @@ class LocalKKTSolver:
             self.matrix_free[rows] = subsystem.direct is None
         self.factored = all(subsystem.direct for subsystem in self._subsystems)
 
-    def reweigh(self, D: Array) -> None:
+    def set_penalties(self, D: Array) -> None:
         """Factor again for these penalties."""
         for subsystem in self._subsystems:
-            subsystem.reweigh(D[subsystem.where])
+            subsystem.set_penalties(D[subsystem.where])
 
     def project(self, target: Array, start: Array) -> Array:
         """The u for this target. An agent with no factorisation takes one step towards it, from `start`."""
@@ -73,10 +73,10 @@ class _Subsystem:
         if plan and plan.factor_cost < max(SLOW, SLOW_IN_PRODUCTS * (K.cost + (P.cost if P else 0))):
             self.direct = ExactMetric(LinearForm(Separable.zero(n), Separable.zero(m), K, np.zeros(m), self.P), plan)
 
-    def reweigh(self, D: Array) -> None:
+    def set_penalties(self, D: Array) -> None:
         """With no factorisation the step is (D_x + L J)^-1, for J = diag(P + K'D_z K) and L J >= P + K'D_z K."""
         if self.direct:
-            return self.direct.reweigh(D)
+            return self.direct.set_penalties(D)
         K, P = self.K, self.P
         self._D_x, self._D_z = np.split(D, [K.shape[1]])
         J = K.T.row_squares(self._D_z) + (np.abs(P.diagonal()) if P else 0.0) + 1e-12 * self._D_x

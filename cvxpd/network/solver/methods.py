@@ -81,7 +81,7 @@ class _Projecting(RestartedMethod):
         if not self.settings.adaptive:
             rho = Penalties(form, workspace.scales).even()
             rho[unfactored] = 1.0
-            metric.reweigh(rho, [PenaltyMatrix(1.0, np.ones(1)) for _ in network.couplings], point)
+            metric.set_penalties(rho, [PenaltyMatrix(1.0, np.ones(1)) for _ in network.couplings], point)
             yield from self.iterate(metric, point)
         curvature = Curvature(form)
         if (penalties := workspace.learnt) is None:
@@ -91,8 +91,8 @@ class _Projecting(RestartedMethod):
         done = held_until = 0
         for stage, length in enumerate(stage_lengths(self.shortest_stage, self.growth)):
             rho = penalties.local.values.copy()
-            rho[unfactored] = penalties.local.primal_weight * workspace.scales.weights[unfactored]
-            metric.reweigh(rho, penalties.of_couplings, point)
+            rho[unfactored] = penalties.local.primal_weight * workspace.scales.penalties[unfactored]
+            metric.set_penalties(rho, penalties.of_couplings, point)
             states, mu = self.stage(metric, x, dual, 1.0, length)
             for x, dual in islice(states, length):  # noqa: B007
                 yield Step(metric.point, stage, mu)

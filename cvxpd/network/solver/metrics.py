@@ -87,7 +87,7 @@ class ProximalMetric(NetworkMetric):
         super().__init__(network, gossips)
         form, places = self.form, network.places
         if adaptive:  # D is from equilibration, with its geometric mean over the group at the copies.
-            D = network.scales.weights[: form.n].copy()
+            D = network.scales.penalties[: form.n].copy()
             D[places] = np.exp(*network.mean(np.log(D[places])))
             (W,) = network.least(form.f.tie(D)[places])
         else:
@@ -163,7 +163,7 @@ class KKTMetric(NetworkMetric):
         self._u_size = self.form.n + self.form.m
         self._shares = np.flatnonzero(network.shares)
 
-    def reweigh(self, D: Array, W: list[PenaltyMatrix], reference: Point) -> None:
+    def set_penalties(self, D: Array, W: list[PenaltyMatrix], reference: Point) -> None:
         """Take new penalties. Steps are solved for as changes from `reference`, to keep rounding errors small."""
         form, local = self.form, self.network.parts(reference)[0]
         self.primal, self.W = Proximal(form.joint, D), W
@@ -217,7 +217,7 @@ class KKTMetric(NetworkMetric):
         self._diagonal = mu * self.primal.weights
         self._diagonal[self._places] += W
         on_low_rank_rows = np.resize(mu * self.W[0].rho * self.W[0].excess, self._low_rank_rows.shape[0])
-        self._extended_kkt.reweigh(np.append(self._diagonal, on_low_rank_rows))
+        self._extended_kkt.set_penalties(np.append(self._diagonal, on_low_rank_rows))
 
 
 def _low_rank_rows(W: PenaltyMatrix, places: Array, n: int) -> BlockMatrix:

@@ -176,7 +176,7 @@ class NetworkPenalties:
         data, unfactored = network.links.reduce([form.K.entries + (form.P.entries if form.P else 0)], [not factored])
         entries = 0 if unfactored else min(max(MATRIX_SHARE * data, FEWEST_ENTRIES), MOST_ENTRIES)
         # Each W starts as the geometric mean, over the group, of the penalties that equilibration suggests.
-        mean_logs = network.swept(Channel.mean, np.log(network.scales.weights[network.places]))
+        mean_logs = network.swept(Channel.mean, np.log(network.scales.penalties[network.places]))
         self._rules = [
             _choose_rule(coupling, np.exp(mean_log), entries)
             for coupling, (mean_log,) in zip(network.couplings, mean_logs)

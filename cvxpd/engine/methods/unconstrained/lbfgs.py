@@ -66,4 +66,4 @@ def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[
     for done, (evaluation, residual) in enumerate(quasi_newton(oracle, oracle.first, step_size, memory), start=1):
         yield Step(partial(oracle.point, evaluation), due=schedule.due(residual), feedback=schedule.set_residuals)
         if oracle.form.has_barriers and done % REWEIGH == 0:
-            oracle.reweigh(evaluation)
+            oracle.renew_preconditioner(evaluation)

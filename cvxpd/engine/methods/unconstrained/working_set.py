@@ -88,7 +88,7 @@ class Pricing:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace, self.form = workspace, workspace.form
         # A prox with so short a step stays at zero, and finds the subgradient there that is nearest to -K'y.
-        self._steps = 1e-9 / workspace.scales.weights[: self.form.n]
+        self._steps = 1e-9 / workspace.scales.penalties[: self.form.n]
         # Only the variables of these blocks, or of none, are ever held at zero.
         blocks = tuple(block for block in self.form.f.blocks if block.function.sparsifying)
         self._prox = self.form.f.with_blocks(blocks).prox(self._steps)

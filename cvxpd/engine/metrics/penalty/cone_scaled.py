@@ -10,8 +10,11 @@ and the accumulated factors are then raised to the power 0.9. So rho tends to mu
 interior-point method, but only where one of the two stands out from the residual. Large penalties on the active set
 and small ones elsewhere make an ADMM step resemble Newton's step.
 
-A cone scaling that is not diagonal becomes a change of variables t = Tu, in which rho is diagonal again. Smooth
-losses, norms and the primal weight follow the iterates' movement, as in `update.py`.
+A cone's penalty is a matrix S'S, with S = diag(factors) @ map. The *map* is the part that is not diagonal, such as a
+Lorentz boost. It becomes a change of variables t = Tu, in which rho is diagonal again.
+
+Smooth losses and norms have no such complementarity. Their penalties, and the primal weight that multiplies all, are
+set from a stage's *movements*, which are the squared changes of the subgradient and of the point (see `update.py`).
 """
 
 import numpy as np
@@ -33,7 +36,7 @@ from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 KINK_NOISE, CONE_NOISE = 3.0, 10.0
 #: Once one residual is within the first factor of its tolerance, and the other lags by the second, the primal weight
 #: may change only in the direction that lowers the lagging one. Acting earlier would disturb the rule on movements.
-NEARLY, LOPSIDED = 2.0, 10.0
+NEARLY_PASSED, RESIDUAL_RATIO = 2.0, 10.0
 
 
 def cone_scalings(form: LinearForm, with_maps: bool) -> dict[int, ConeScaling]:
@@ -65,7 +68,7 @@ class ConeScaledPenalties(Penalties):
     """The rules of the module's docstring. Without maps, cones that would need one follow their movement."""
 
     #: The factor of a bound can reach 1e6, and that of an equation must not be less.
-    rigid = 1e6
+    equation_factor = 1e6
 
     def __init__(self, form: LinearForm, scales: ScalingFactors, plan: FactorisationPlan, with_maps: bool) -> None:
         self._with_maps = with_maps
@@ -73,24 +76,25 @@ class ConeScaledPenalties(Penalties):
         super().__init__(form, scales, plan.shared)
 
     def adapt(self, point: Point, residual: Array | None = None) -> None:
-        """`residual` is that of ADMM's last step, in the variables t."""
+        """`residual` is that of ADMM's last step, in the variables t. Here y is the whole subgradient, on x too."""
         T, u, y = self.scaling, point.u, point.subgradient
         last, self._last = self._last, (u, y)
         if last is None or residual is None:
             return
         t, scaled_y = T.apply(u), T.dual.apply(y)
         changes = T.apply(u - last[0]), T.dual.apply(y - last[1])
-        dual, primal, all_dual, all_primal = movements(*changes, t, scaled_y, self.values, self._counted)
-        error = ((self.values * residual) @ residual / max(self._count, 1)) ** 0.5 + 1e-300
+        dual_moves, primal_moves, dual_sum, primal_sum = movements(*changes, t, scaled_y, self.values, self._counted)
+        rms_residual = ((self.values * residual) @ residual / max(self._count, 1)) ** 0.5 + 1e-300
+        # The share of a full update that is made. It is one for the first million iterations.
         pace = min(1.0, (UNDAMPED_STAGES / (self._rule.stages + 1)) ** 2)
         if self._cones:
-            self._adapt_cones(t, scaled_y, CONE_NOISE * error, pace)
+            self._adapt_cones(t, scaled_y, CONE_NOISE * rms_residual, pace)
         if self._log_kink_factors.size:
-            self._adapt_kinks(u, y, KINK_NOISE * error, pace)
+            self._adapt_kinks(u, y, KINK_NOISE * rms_residual, pace)
         if self._rule.factors.size:
-            dual, primal = self._pool(dual)[self._where], self._pool(primal)[self._where]
+            dual_moves, primal_moves = self._pool(dual_moves)[self._where], self._pool(primal_moves)[self._where]
         # The equal sums leave the primal weight's whole change to the last argument.
-        self._rule.adapt(dual, primal, 1.0, 1.0, self._change_of_primal_weight(all_dual, all_primal, u, y))
+        self._rule.adapt(dual_moves, primal_moves, 1.0, 1.0, self._change_of_primal_weight(dual_sum, primal_sum, u, y))
         self._update_scaling()
         self._update_values()
 
@@ -104,7 +108,7 @@ class ConeScaledPenalties(Penalties):
         curved = function.covered(lambda block: not (block.function.elementwise and block.function.polyhedral))
         #: Marks the coordinates that have only bounds and kinks.
         self._kinks = self._adaptive & ~curved
-        #: Their penalties are multiplied by the squares of these factors, as a cone's are by G'G.
+        #: Their penalties are multiplied by the squares of these factors, as a cone's are by S'S.
         self._log_kink_factors = np.zeros(self._kinks.size if self._kinks.any() else 0)
         self._moving = self._adaptive & ~self._kinks & ~function.covered(lambda block: block in scaled)
         #: The coordinates whose movement sets the primal weight, as ones and zeros, and how many are adaptive.
@@ -117,9 +121,9 @@ class ConeScaledPenalties(Penalties):
         super().restart()
         self._residuals = 1.0, 1.0
 
-    def loosen(self) -> None:
+    def moderate(self) -> None:
         self._raise_to(0.25)
-        super().loosen()
+        super().moderate()
 
     def narrow(self) -> bool:
         apart = np.abs(self._log_kink_factors).max(initial=0) > 1
@@ -130,7 +134,7 @@ class ConeScaledPenalties(Penalties):
         super()._set_form(form, scales)
         self._form = form
         self._scale = scales.scale
-        self._gram_reuse = self._tall and GramReuse.of(form, self._tall(form.K), scales.weights)
+        self._gram_reuse = self._tall and GramReuse.of(form, self._tall(form.K), scales.penalties)
 
     def _adapt_kinks(self, u: Array, y: Array, noise: float, pace: float) -> None:
         distances, multipliers = self._function.margins(u, y)
@@ -143,7 +147,7 @@ class ConeScaledPenalties(Penalties):
         for number, cone_scaling in self._cones.items():
             cone_scaling.adapt(*_cone_coordinates(function.blocks[number], t, normal, roots), noise, pace)
 
-    def _change_of_primal_weight(self, dual: float, primal: float, u: Array, y: Array) -> float:
+    def _change_of_primal_weight(self, dual_move: float, primal_move: float, u: Array, y: Array) -> float:
         """The update of `update.py`, except in two cases.
 
         The safeguard does not raise a primal weight that is above one. And if only one residual is far from its
@@ -152,16 +156,16 @@ class ConeScaledPenalties(Penalties):
         safeguard = self._safeguard(u, y)
         if self.primal_weight > 1:
             safeguard = min(safeguard, 1.0)
-        change = float(balance(dual, primal, PRIMAL_WEIGHT_STEP)) * safeguard
-        ahead, behind = sorted(self._residuals)
-        if ahead < NEARLY and behind > LOPSIDED * ahead:
+        change = float(balance(dual_move, primal_move, PRIMAL_WEIGHT_STEP)) * safeguard
+        smaller, larger = sorted(self._residuals)
+        if smaller < NEARLY_PASSED and larger > RESIDUAL_RATIO * smaller:
             primal_residual, dual_residual = self._residuals
             wanted = min(max(((primal_residual + 1e-300) / (dual_residual + 1e-300)) ** 0.5, 1 / STEP), STEP)
             return wanted if (change - 1) * (wanted - 1) < 0 else change
         return change
 
     def _raise_to(self, power: float) -> None:
-        """Raise each kink's factor and each cone's G to a power. An update from u = y = 0 does only that to G."""
+        """Raise each kink's factor and each cone's S to a power. An update from u = y = 0 does only that to S."""
         self._log_kink_factors *= power
         for number, cone_scaling in self._cones.items():
             zeros = np.zeros(self._function.blocks[number].index.shape)

@@ -23,18 +23,18 @@ SMALL = 1e-6
 MOST_OFFSET = 1e8
 
 
-def coordinate_scales(data: DataSizes, gentle: bool) -> Array:
+def coordinate_scales(data: DataSizes, by_norms: bool) -> Array:
     form = data.form
-    scale = _equilibrated(data, form.K, gentle)
+    scale = _equilibrated(data, form.K, by_norms)
     if not np.isfinite(scale).all() or scale.min(initial=np.inf) < WEAK * scale.max(initial=0.0):
-        scale = _with_weak_rows_and_columns(data, scale, gentle)
+        scale = _with_weak_rows_and_columns(data, scale, by_norms)
         scale = _with_unlinked_coordinates(data, scale) if np.isnan(scale).any() else scale
     if largest(form.offset) >= HUGE:
         scale = _with_placeholder_offsets(data, scale)
     return form.joint.tie(scale**-2) ** -0.5
 
 
-def _equilibrated(data: DataSizes, K: BlockMatrix, gentle: bool) -> Array:
+def _equilibrated(data: DataSizes, K: BlockMatrix, by_norms: bool) -> Array:
     """NaN for an empty row or column.
 
     Small entries are first taken for noise. They count in full if the other data then fit about as well, as when a
@@ -44,19 +44,19 @@ def _equilibrated(data: DataSizes, K: BlockMatrix, gentle: bool) -> Array:
     if not K.entries:
         return np.full(form.n + form.m, np.nan)
     sizes = np.abs(K.sparse.array.data)
-    if gentle or sizes.min(initial=np.inf) >= SMALL * sizes.max(initial=0.0):
-        return _balanced(form, K, gentle, None)
+    if by_norms or sizes.min(initial=np.inf) >= SMALL * sizes.max(initial=0.0):
+        return _balanced(form, K, by_norms, None)
     shares = significance(K, SMALL)
-    scale = _balanced(form, K, gentle, shares)
+    scale = _balanced(form, K, by_norms, shares)
     if shares.min() > 0.5:
         return scale
-    other = _balanced(form, K, gentle, None)
+    other = _balanced(form, K, by_norms, None)
     return other if _misfit(data, K, shares, other) <= 1.1 * _misfit(data, K, shares, scale) + 1 else scale
 
 
-def _balanced(form: LinearForm, K: BlockMatrix, gentle: bool, shares: Array | None) -> Array:
+def _balanced(form: LinearForm, K: BlockMatrix, by_norms: bool, shares: Array | None) -> Array:
     start = 1 / form.f.tie(np.ones(form.n))
-    squares = np.concatenate(equilibrate(K, form.f.pool, form.h.pool, start, gentle, shares))
+    squares = np.concatenate(equilibrate(K, form.f.pool, form.h.pool, start, by_norms, shares))
     return np.sqrt(np.where(squares > 0, squares, np.nan))
 
 
@@ -68,7 +68,7 @@ def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array) -> flo
     return sum(float(np.sum(np.log(sizes / typical(sizes)) ** 2)) for sizes in kinds if sizes.size)
 
 
-def _with_weak_rows_and_columns(data: DataSizes, scale: Array, gentle: bool) -> Array:
+def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -> Array:
     """Take back the magnification of each weak one, until its other data are typical or none of it is left.
 
     With the typical sizes `primal` and `dual` of the strong ones, and |u| the least of a row's constants:
@@ -87,7 +87,7 @@ def _with_weak_rows_and_columns(data: DataSizes, scale: Array, gentle: bool) -> 
         return scale
     rounding = (strength > 0) & (strength < ROUNDING)
     if rounding.any():
-        scale = _equilibrated(data, K.masked(~rounding[n:], ~rounding[:n]), gentle)
+        scale = _equilibrated(data, K.masked(~rounding[n:], ~rounding[:n]), by_norms)
 
     # NaN stands for no evidence, and fmin and fmax pass over it.
     of_strong = data.equilibrated(np.where(strength == 1, scale, np.nan))

@@ -1,5 +1,9 @@
 """The sizes that a form's data suggest for its solution and multipliers, leaving out data that suggest nothing.
 
+There are three kinds. A *position* is a value that a coordinate is compared with: a bound, a constant of its row, or
+the centre of a term. A *slope* is the size of a cost or of a non-smooth term's subgradient. A *curvature* is a
+diagonal entry of the Hessian.
+
 Users write 1e15 for "no limit" and 1e20 for "never", and rounding leaves 1e-16 where zero is meant. Such numbers
 are told by their size in the user's units together with their distance from the ordinary data.
 """
@@ -46,7 +50,6 @@ class DataSizes:
             if not block.function.is_set:
                 block.write(self.slopes, block.read(self.slopes) + block.typical_slope() * (block.weight > NEGLIGIBLE))
 
-        # The positions that the data single out are bounds, offsets, centres, and the shifts of kinks and sets.
         lower = np.flatnonzero(np.isfinite(function.lower) & (function.lower != 0))
         upper = np.flatnonzero(np.isfinite(function.upper) & (function.upper != 0))
         offsets, centres = form.offset.nonzero()[0], function.centre.nonzero()[0]
@@ -64,9 +67,9 @@ class DataSizes:
     def equilibrated(self, scale: Array, tiny: float = TINY) -> Equilibrated:
         """A coordinate whose scale is NaN is left out, and so are outliers that are `tiny` or may be placeholders."""
         positions = _without_outliers(
-            self.positions / scale[self.coordinates], self.positions, tiny, self._may_be_no_limit
+            self.positions / scale[self.coordinates], self.positions, tiny, self._possibly_slack_positions
         )
-        slopes = _without_outliers(self.slopes * scale, self.slopes, tiny, self._may_be_never)
+        slopes = _without_outliers(self.slopes * scale, self.slopes, tiny, self._possibly_unpaid_slopes)
         return Equilibrated(positions, slopes, np.fmax(self.curvatures * scale**2, 0.0))
 
     def nearest_positions(self) -> Array:
@@ -75,7 +78,7 @@ class DataSizes:
         np.fmin.at(nearest, self.coordinates, np.where(self.positions > 0, self.positions, np.nan))
         return nearest
 
-    def _may_be_no_limit(self) -> Array:
+    def _possibly_slack_positions(self) -> Array:
         """Marks the positions that the solution need not reach: bounds that the origin meets, constants in sets, and
         those in terms that are not huge at the origin, such as pos(x - 1e20).
         """
@@ -88,8 +91,8 @@ class DataSizes:
         marks[self._lower], marks[self._upper] = values[self._lower] < 0, values[self._upper] > 0
         return marks
 
-    def _may_be_never(self) -> Array:
-        """Marks the slopes that may only hold their coordinate at a bound or a kink."""
+    def _possibly_unpaid_slopes(self) -> Array:
+        """Marks the slopes that the solution need not pay, since it can stay at a bound or a kink."""
         function = self.form.joint
         return np.where(function.cost > 0, function.lower > -np.inf, function.upper < np.inf) | function.covered()
 

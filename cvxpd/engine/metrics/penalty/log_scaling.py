@@ -6,9 +6,11 @@ Equilibration looks at K alone, and stops once each round changes little. So it 
 chain of equations, as under compound growth, and leaves parts of a model that hardly touch in unrelated units. Here
 the costs and constants count as one more row and column. With d the logarithms of the changes of scale, it minimises
 
-    sum (log |K_ij| + d_j - d_i)^2  +  sum (log position_k - d_k)^2  +  sum (log slope_k + d_k - d_objective)^2
+    sum (log |K_ij| + d_j - d_i)^2 + sum (log position_k + d_constants - d_k)^2
+                                   + sum (log slope_k + d_k - d_objective)^2
 
-over the equilibrated data. It is a poor first choice, since along a stable recurrence its scales decay to nothing.
+over the equilibrated data, whose positions and slopes are those of `data_sizes.py`. It is a poor first choice, since
+along a stable recurrence its scales decay to nothing.
 """
 
 import numpy as np
@@ -36,17 +38,17 @@ def log_scaling(form: LinearForm, scales: ScalingFactors) -> ScalingFactors | No
     entries = np.abs(K.data) * scales.x[K.col] / scales.z[K.row]
     positions, slopes, _ = data.equilibrated(scales.scale, tiny=ROUNDING)
 
-    # Each equation reads log(value) + d[raising] - d[lowering] = 0. The last two unknowns are the objective's change of
+    # Each equation reads log(value) + d[plus] - d[minus] = 0. The last two unknowns are the objective's change of
     # scale, and that of the constants. One of them could be fixed, since only differences matter.
     objective, constants = np.full(size, size), np.full(positions.size, size + 1)
     values = np.concatenate([entries, positions / scales.primal, slopes / scales.dual])
-    raising = np.concatenate([K.col, constants, np.arange(size)])
-    lowering = np.concatenate([form.n + K.row, data.coordinates, objective])
+    plus = np.concatenate([K.col, constants, np.arange(size)])
+    minus = np.concatenate([form.n + K.row, data.coordinates, objective])
     weights = np.concatenate([np.minimum(entries / ROUNDING, 1.0) ** 2, np.ones(positions.size + size)])
     kept = np.flatnonzero((values > 0) & (weights > 0))
     equations, weights = np.arange(kept.size), weights[kept]
     incidence = sp.csr_array(
-        (np.r_[weights, -weights], (np.r_[equations, equations], np.r_[raising[kept], lowering[kept]])),
+        (np.r_[weights, -weights], (np.r_[equations, equations], np.r_[plus[kept], minus[kept]])),
         (kept.size, size + 2),
     )
     logs = lsqr(incidence, -weights * np.log(values[kept]), atol=1e-8, btol=1e-8, iter_lim=LSQR_STEPS)[0][:size]

@@ -27,10 +27,10 @@ class ScalingFactors:
     primal_weight: float
 
     @classmethod
-    def of(cls, form: LinearForm, scale: Array | None = None, gentle: bool = False) -> "ScalingFactors":
-        """`scale` may come from an earlier form with the same matrices. `gentle` is as in `equilibrate`."""
+    def of(cls, form: LinearForm, scale: Array | None = None, by_norms: bool = False) -> "ScalingFactors":
+        """`scale` may come from an earlier form with the same matrices. `by_norms` is as in `equilibrate`."""
         data = DataSizes(form)
-        scale = coordinate_scales(data, gentle) if scale is None else scale
+        scale = coordinate_scales(data, by_norms) if scale is None else scale
         positions, slopes, curvatures = equilibrated = data.equilibrated(scale)
         primal, dual = equilibrated.typical_sizes()
         primal, root_size = primal or 1.0, max(scale.size, 1) ** 0.5
@@ -47,7 +47,7 @@ class ScalingFactors:
         return self.scale[self.n :]
 
     @cached_property
-    def weights(self) -> Array:
+    def penalties(self) -> Array:
         """The first penalties, rho_i = primal_weight / scale_i^2."""
         return self.primal_weight / self.scale**2
 
@@ -58,12 +58,14 @@ class ScalingFactors:
         """About the sum of the squared terms of each entry of Kv, or of K'v. Only the sparse part's is exact."""
         K, n = K.T if transposed else K, self.n
         squares = K.sparse.row_squares(v * v) if K.sparse.entries else np.zeros(K.shape[0])
-        if K.blocks:  # A block's equilibrated entries are taken to be alike, which saves a pass over them.
-            scaled, outer = (v * self.z, self._squares[:n] ** -1) if transposed else (v / self.x, self._squares[n:])
-            load = self.z.size / n if transposed else 1.0
+        # A block's equilibrated entries are taken to be alike, which saves a pass over them. The squared terms of a row
+        # or column then sum to its squared norm times the mean square of v, both equilibrated.
+        if K.blocks:
+            scaled, unscale = (v * self.z, self._squares[:n] ** -1) if transposed else (v / self.x, self._squares[n:])
+            squared_norm = self.z.size / n if transposed else 1.0
             for rows, columns in (block.where for block in K.blocks):
                 part = scaled[columns]
-                squares[rows] += load * (part @ part) / max(part.size, 1) * outer[rows]
+                squares[rows] += squared_norm * (part @ part) / max(part.size, 1) * unscale[rows]
         return squares
 
     @cached_property

@@ -41,7 +41,7 @@ MEMORY = 0.95
 BAND, SAFEGUARD_STEP = 10.0, 7.0
 #: The factor of an equation, and the reciprocal of a free variable's. More satisfies them in fewer iterations, and
 #: worsens the condition of the KKT matrix.
-RIGID = 1e5
+EQUATION_FACTOR = 1e5
 #: The relative accuracy of an iterate. A change below it is rounding error.
 NOISE = 1e-14
 #: After this many stages, the update of stage k is raised to the power (UNDAMPED_STAGES / k)^2. The changes then have a
@@ -76,12 +76,12 @@ class Balance:
 class Penalties:
     """The penalties of one form. `values` is rho, in the variables of `scaling`.
 
-    Where the best penalty is known, it does not adapt. An equation has the factor `rigid` and a free variable its
+    Where the best penalty is known, it does not adapt. An equation has `equation_factor` and a free variable its
     reciprocal, and the penalty of a plain quadratic is its curvature.
     """
 
     scaling = IDENTITY
-    rigid = RIGID
+    equation_factor = EQUATION_FACTOR
     spread = SPREAD
     highest = RANGE
 
@@ -124,7 +124,9 @@ class Penalties:
 
     def reset(self, primal_weight: float = 1.0) -> None:
         """Start again from the equilibrated penalties, times this primal weight."""
-        self._fixed_factors = np.where(self._adaptive, 1.0, np.where(self._function.plain, 1 / self.rigid, self.rigid))
+        self._fixed_factors = np.where(
+            self._adaptive, 1.0, np.where(self._function.plain, 1 / self.equation_factor, self.equation_factor)
+        )
         self._where = as_slice(np.flatnonzero(self._moving))
         self._rule = Balance(int(self._moving.sum()), spread=self.spread)
         self._rule.primal_weight = primal_weight
@@ -145,7 +147,7 @@ class Penalties:
         self.restart()
         self.inherited = True
 
-    def loosen(self) -> None:
+    def moderate(self) -> None:
         """Move inherited penalties part of the way back, since those fitted to another solution are slow to adapt."""
         self.inherited = False
         self._rule.primal_weight = self.primal_weight**0.5
@@ -166,11 +168,11 @@ class Penalties:
     def even(self) -> Array:
         """Penalties of one in the user's units, as the papers have them, but very large on the equations."""
         fixed = self._function.lower == self._function.upper
-        return self._admissible(np.where(fixed & (np.arange(fixed.size) >= self._n), RIGID**2, 1.0))
+        return self._admissible(np.where(fixed & (np.arange(fixed.size) >= self._n), EQUATION_FACTOR**2, 1.0))
 
     def _set_form(self, form: LinearForm, scales: ScalingFactors) -> None:
         self._function = form.joint
-        self._base = scales.weights
+        self._base = scales.penalties
         self._quadratic = form.joint.plain & (form.joint.curvature > 0)
 
     def _safeguard(self, u: Array, y: Array) -> float:

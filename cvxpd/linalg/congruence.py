@@ -1,4 +1,4 @@
-"""The scaling maps of semidefinite cones: congruences S -> R'SR on packed symmetric matrices.
+"""The scaling maps of semidefinite cones: congruences Z -> R'ZR on packed symmetric matrices.
 
 S'S is then Z -> WZW with W = RR', whose matrix is the symmetric Kronecker product of W with itself. So the Schur
 complement K'S'SK has the entries <A_i, W A_j W>, where A_j is column j of K, unpacked, as in interior-point methods.

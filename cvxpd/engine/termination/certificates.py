@@ -13,6 +13,7 @@ and the margin exceeds what the errors could account for.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,7 +24,7 @@ from cvxpd.engine.termination.asymptotics import SAME_NORMAL, recession, support
 from cvxpd.engine.termination.cleaning import ConeVector, Equations
 from cvxpd.engine.termination.subgradients import PROX_ACCURACY
 from cvxpd.forms import LinearForm, Point
-from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.arrays import Array, Index, largest
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
 
 #: The share of its own terms that an entry of the residual may be.
@@ -92,6 +93,9 @@ class Certificate:
 class Search(ABC):
     """For one kind of certificate, near an iterate."""
 
+    #: Marks the entries of v that a cleaning may change.
+    movable: Array | bool = True
+
     def __init__(self, form: LinearForm, scales: ScalingFactors, near: Point) -> None:
         self.form, self.scales, self.near = form, scales, near
         self.x_size = np.maximum(np.abs(near.x), np.minimum(scales.primal * scales.x, 1.0))
@@ -105,6 +109,13 @@ class Search(ABC):
     @abstractmethod
     def nearest(self, direction: Array, earlier: Certificate | None = None) -> Certificate:
         """The candidate whose v is nearest to a direction of about size one."""
+
+    def holding(self, entries: Index | slice) -> "Search":
+        """The same search, whose cleanings leave these entries of v as they are."""
+        search, movable = copy(self), np.ones(self.scale.size, bool)
+        movable[entries] = False
+        search.movable = movable
+        return search
 
     def size(self, direction: Array) -> float:
         return largest(direction / self.scale)
@@ -166,7 +177,7 @@ class SeparationSearch(Search):
         z, y = support(form.h, start.z, direction, scales.z, distance)
         Ky = form.K.T.apply(y)
         x, g = support(form.f, start.x, -_rounded_off(Ky, form.K.T, y) if earlier else -Ky, scales.x, distance)
-        vectors = ConeVector(y, self.scale, form.h.blocks), ConeVector(g, 1 / scales.x, form.f.blocks)
+        vectors = ConeVector(y, self.scale, form.h.blocks, self.movable), ConeVector(g, 1 / scales.x, form.f.blocks)
         normal, margin_terms = Point(x, z, g, y), np.concatenate([y * form.offset, -y * z, -g * x])
 
         # On a curved boundary the normal is a difference of far points, and has their rounding.
@@ -199,7 +210,8 @@ class DescentSearch(Search):
         dz, slopes_of_h = recession(form.h, wanted[: form.m], scales.z)
         rows_of_P = image.size - form.m
         slack = ConeVector(np.r_[-dz, np.zeros(rows_of_P)], np.r_[scales.z, np.ones(rows_of_P)], form.h.blocks)
-        equations = Equations(self._matrix, ConeVector(dx, scales.x, form.f.blocks), slack, image + slack.values)
+        vector = ConeVector(dx, scales.x, form.f.blocks, self.movable)
+        equations = Equations(self._matrix, vector, slack, image + slack.values)
         y_size = np.maximum(np.abs(near.y), np.minimum(scales.dual / scales.z, 1.0))
         # The iterate runs along the null space of P, so its size says nothing of what P dx costs.
         x_unit = np.minimum(scales.primal * scales.x[:rows_of_P], 1.0)

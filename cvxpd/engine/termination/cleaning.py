@@ -38,6 +38,8 @@ class ConeVector(NamedTuple):
     scale: Array
     #: Those of the function whose normal or recession direction it is.
     blocks: tuple[Block, ...]
+    #: Marks the entries that a cleaning may change.
+    movable: Array | bool = True
 
     @property
     def jordan_blocks(self) -> list[Block]:
@@ -56,14 +58,14 @@ class ConeVector(NamedTuple):
         return sizes * self.scale
 
     def change(self, relative: Array) -> Array:
-        """L_v a. It keeps the zeros of v."""
+        """L_v a. It keeps the zeros of v, and the entries that are not movable."""
         return self.scale * self._product(relative)
 
     def adjoint(self, change: Array) -> Array:
         return self._product(self.scale * change)
 
     def _product(self, other: Array) -> Array:
-        equilibrated, support = self.values / self.scale, self.values != 0
+        equilibrated, support = self.values / self.scale, (self.values != 0) & self.movable
         product, other = equilibrated * other, other * support
         for block in self.jordan_blocks:
             signs = 1.0 if block.scale is None else np.sign(block.scale)
@@ -103,8 +105,9 @@ class Equations:
             return None
         v, sizes = self.vector.values, np.abs(self.vector.values) / self.vector.scale
         shares = v**2 * self.matrix.T.row_squares(np.where(gross, np.maximum(self.terms, 1e-100) ** -2, 0.0))
-        noise = largest(sizes * ((shares > GROSS**2) & (sizes < NOISE * certificate_size)))
-        return np.where(sizes > min(widening * noise, NOISE * certificate_size), v, 0.0) if noise else None
+        small = (sizes < NOISE * certificate_size) & self.vector.movable
+        noise = largest(sizes * (small & (shares > GROSS**2)))
+        return np.where(small & (sizes <= widening * noise), 0.0, v) if noise else None
 
     def corrected(self, lsqr_steps: int) -> tuple[Array, int]:
         """v after the Gauss-Newton step, in which each equation is weighted by its terms, and the steps of LSQR."""

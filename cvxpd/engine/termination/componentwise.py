@@ -61,7 +61,8 @@ def componentwise_error(residual: Residual, eps_abs: float, eps_rel: float) -> f
     """
     size, matrix, vector, other_terms, unit, attainable, _ = residual
     relative, floor = eps_rel + ROUNDING, max(eps_abs, 10 * ROUNDING) * unit
-    least_floor = np.minimum(attainable, floor) + 1e-300
+    # No tolerance shrinks below what is attainable, unless that would hide a datum that is above the noise.
+    least_floor = np.minimum(np.minimum(attainable, DATA_NOISE / SAME_ENTRY * unit), floor) + 1e-300
     failing = np.flatnonzero(size > least_floor + relative * other_terms)
     if not failing.size:
         return 0.0

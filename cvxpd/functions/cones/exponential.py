@@ -102,7 +102,8 @@ class ExponentialScaling(ConeScaling):
         # Both are exp(r) - 1 for the ray in use: one if u is along P(r), and the other if y is along D(r).
         by_point = (u[1] + u[2] / k) / (k * (u[0] + tiny))
         by_normal = y[1] / (k * (tiny - y[2]))
-        r = np.log1p(np.where(is_longer(u, y), by_point, by_normal))
+        with np.errstate(invalid="ignore", divide="ignore"):  # At -1 and below, the ray is the limit r = -inf.
+            r = np.log1p(np.where(is_longer(u, y), by_point, by_normal))
         step = clipped(np.where(np.isnan(r), -np.inf, r), -TILT_STEP, TILT_STEP)
         # A large k is of use only while the ray stays at r = 0, so the tilt fades only in an update with pace > 1.
         self._tilt = clipped(TILT_FADE ** max(pace - 1, 0) * (self._tilt + pace * step), -MOST_TILT, MOST_TILT)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpd.engine.termination.certificates import DescentSearch, Search, SeparationSearch
+from cvxpd.engine.termination.certificates import Certificate, DescentSearch, Search, SeparationSearch
 from cvxpd.engine.termination.verdict import End
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, Index
@@ -52,12 +52,14 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
     ]
     means = network.mean(*entries, *map(np.abs, entries))
     for drift, given, mean, mean_size in zip(drifts, entries, means, means[len(drifts) :]):
-        agreed = (network.agreed if drift.end is End.DESCENT else network.balanced)(given, mean)
+        # A group must be equal or sum to zero. A sum is mended by equal relative changes, which keep zeros and signs.
+        sums_to_zero = network.shares == (drift.end is End.DESCENT)
+        agreed = np.where(sums_to_zero, given - np.abs(given) * (mean / (mean_size + 1e-300)), mean)
         drift.vector[drift.coupled] = agreed
-        for cleaned in drift.search.cleanings(drift.search.nearest(drift.vector), 1.0, LSQR_STEPS):
-            if cleaned.equations.backward_error < CLEAN:
-                break
-        # Cleaning may move the coupled entries. That is a residual of the coupling, whose terms are its group's.
+        cleaned = _cleaned(drift.search.holding(drift.coupled), drift.vector)
+        if cleaned.proven_margin == -np.inf:
+            cleaned = _cleaned(drift.search, drift.vector)
+        # The coupled entries may have moved. That is a residual of the coupling, whose terms are its group's.
         moved = np.abs(cleaned.equations.vector.values[drift.coupled] - agreed) + 1e-15 * mean_size
         couplings_hold = (moved <= COUPLING_TOLERANCE * np.maximum(mean_size, np.abs(agreed))).all()
         holds = couplings_hold and cleaned.proven_margin > -np.inf
@@ -67,6 +69,13 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
             is_ray = drift.end is End.DESCENT
             return drift.end, replace(candidate, x=cleaned.point.x) if is_ray else cleaned.normalised(margin)
     return None
+
+
+def _cleaned(search: Search, vector: Array) -> Certificate:
+    for cleaned in search.cleanings(search.nearest(vector), 1.0, LSQR_STEPS):
+        if cleaned.equations.backward_error < CLEAN:
+            break
+    return cleaned
 
 
 def _drifts(network: NetworkForm, candidate: Point, earlier: Point) -> list[_Drift]:

@@ -84,10 +84,6 @@ class NetworkForm:
     def least(self, *vectors: Array) -> list[Array]:
         return self.spread(self.swept(Channel.least, *vectors))
 
-    def agreed(self, values: Array, mean: Array) -> Array:
-        """The nearest values that meet the couplings."""
-        return np.where(self.shares, values - mean, mean)
-
     def balanced(self, nu: Array, mean: Array) -> Array:
         """The nearest multipliers that the couplings can have."""
         return np.where(self.shares, mean, nu - mean)

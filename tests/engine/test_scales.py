@@ -356,6 +356,13 @@ def test_small_costs_beside_large_ones_keep_their_multipliers():
     assert (x.value[2], rules[1].dual_value) == pytest.approx((1, 1), rel=1e-3)
 
 
+def test_rounding_in_a_giant_part_does_not_excuse_a_tiny_demand():
+    giant, tiny = cp.Variable(4), cp.Variable(4)
+    cost = cp.norm(giant) / 1e8 + 1e8 * cp.norm(tiny)
+    problem = solved(cp.Minimize(cost), cp.sum(giant) >= 2e8, cp.sum(tiny) >= 2e-8, max_iter=1500)
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(2, rel=1e-3)
+
+
 RING = [(agent, (agent + 1) % 5) for agent in range(5)]
 
 

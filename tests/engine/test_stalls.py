@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from cvxpd.engine import workspace
+from cvxpd.engine.termination.schedule import StallDetector
 
 
 def least(cost, *constraints):
@@ -110,3 +111,11 @@ def test_each_of_many_right_sides_finds_its_own_active_set(shape, model):
     problem = model(rng.normal(size=shape) @ X - rng.normal(size=(shape[0], 15)), X)
     expected = problem.solve(solver=cp.CLARABEL)
     assert solved(problem, 80) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("level", "stalled"), [(2.0, True), (8.0, False)])
+def test_a_run_that_has_long_been_nearly_done_hands_over_despite_a_recent_gain(level, stalled):
+    detector = StallDetector(budget=3000, foresees=True)
+    for iteration, error in [(10, 1e4), (200, level), (700, 1.1)]:
+        detector.record(iteration, error)
+    assert detector.has_stalled(750, 1.1) == stalled

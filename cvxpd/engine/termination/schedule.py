@@ -14,6 +14,8 @@ NEAR = 1e3
 NEARLY = 1.5
 #: However slow its progress, it asks after this many iterations, or this share of all so far if that is more.
 LONGEST, SHARE = 15, 0.2
+#: A run that was below this error after a third of its iterations has levelled off, whatever its recent rate says.
+PLATEAU = 5.0
 
 
 class CheckSchedule:
@@ -91,11 +93,16 @@ class StallDetector:
 
     def has_stalled(self, iteration: int, error: float) -> bool:
         if self._foresees:
-            return iteration >= self._budget / 4 and self._iterations_left(iteration) > self._budget
+            if iteration < self._budget / 4:
+                return False
+            return self._trend_at(iteration / 3)[1] < PLATEAU or self._iterations_left(iteration) > self._budget
         return iteration >= self._budget * (1 if error > 30 else 2)
+
+    def _trend_at(self, iteration: float) -> tuple[float, float]:
+        return self._trend[max(0, bisect(self._trend, (iteration, inf)) - 1)]
 
     def _iterations_left(self, iteration: int) -> float:
         """How many more the linear rate over the later half of the run would take to reach an error of 1/2."""
-        then, error = self._trend[max(0, bisect(self._trend, (iteration / 2, inf)) - 1)]
+        then, error = self._trend_at(iteration / 2)
         gain = log(error / self.least_error) if self.least_error < error < inf else 0.0
         return (iteration - then) * log(2 * self.least_error) / gain if gain else inf

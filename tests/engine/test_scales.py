@@ -1,5 +1,7 @@
 """Data whose scale misleads: tiny entries, huge placeholders, growth along chains, and small parts beside large."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import cvxpd
+from cvxpd.engine.metrics.penalty.scales import ScalingFactors
+from cvxpd.engine.settings import Settings
+from cvxpd.engine.termination.residuals import StoppingTest
+from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.separable import Separable
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -77,6 +85,21 @@ def test_the_worst_squared_error_of_a_filter_up_to_the_nyquist_frequency():
     errors = (wave(phases) @ taps - wave(5.7 * frequency) for wave in (np.cos, np.sin))
     objective = cp.Minimize(cp.max(sum(error**2 for error in errors)))
     assert_optimal(solved(objective, max_iter=200), reference(objective))
+
+
+def test_a_free_column_of_rounding_errors_opens_no_ray():
+    rows, x = np.array([[1, 3e-12, 2e-12], [2e-12, 1, 1e-12]]), cp.Variable(3, nonneg=True)
+    assert_optimal(solved(cp.Minimize(-x[0] - x[1]), -rows * [1, 1, -1] @ x >= -1, max_iter=200), -2)
+
+
+def test_cuts_whose_slopes_and_heights_are_all_rounding_errors():
+    draws = np.random.default_rng(1)
+    slopes, absent = draws.uniform(1e3, 1e5, (20, 4)), draws.random((20, 4)) < 0.8
+    slopes = np.where(absent, -1e-11 * draws.normal(size=slopes.shape), slopes)
+    heights = slopes @ draws.uniform(500, 2000, 4) * draws.uniform(0.8, 1.2, 20)
+    built, running = cp.Variable(4, bounds=[0, 3000]), cp.Variable(nonneg=True)
+    cost = cp.Minimize(draws.uniform(1e4, 4e4, 4) @ built + running)
+    assert_optimal(solved(cost, running >= heights - slopes @ built, max_iter=200), 100_500_493)
 
 
 def test_costs_that_tie_but_for_rounding():
@@ -361,6 +384,16 @@ def test_rounding_in_a_giant_part_does_not_excuse_a_tiny_demand():
     cost = cp.norm(giant) / 1e8 + 1e8 * cp.norm(tiny)
     problem = solved(cp.Minimize(cost), cp.sum(giant) >= 2e8, cp.sum(tiny) >= 2e-8, max_iter=1500)
     assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("excess", "passes"), [(0.0, True), (2.0**-7, False)])
+def test_a_point_far_along_the_optimal_ray_is_excused_no_gap(excess, passes):
+    """min x0 - x1 subject to x0 - x1 = 1, at a point whose row is off by far less than its terms of 2^40."""
+    row = BlockMatrix(sp.csr_array([[1.0, -1.0]]))
+    f, h = replace(Separable.zero(2), cost=np.array([1.0, -1.0])), Separable.zero(1)
+    form = LinearForm(f, replace(h, lower=np.ones(1), upper=np.ones(1)), row, np.zeros(1))
+    point = Point(np.array([2.0**40 + 1 + excess, 2.0**40]), np.ones(1), f.cost, -np.ones(1))
+    assert (StoppingTest(form, ScalingFactors.of(form), Settings())(point).error <= 1) == passes
 
 
 RING = [(agent, (agent + 1) % 5) for agent in range(5)]

@@ -56,10 +56,8 @@ class MPITransport(Transport):
 
     def _close(self, error: BaseException | None) -> None:
         local_error = None if isinstance(error, _Abandoned) else error
-        for count in (
-            1,
-            2,
-        ):  # The second closing message reports a Ctrl-C that came while waiting for the slowest rank.
+        # The second closing message reports a Ctrl-C that came while waiting for the slowest rank.
+        for count in (1, 2):
             for rank in range(self.size):
                 self._sending.append(self._comm.isend(self._relayed(local_error), rank, CLOSING))
             while any(len(closing) < count for closing in self._closings):

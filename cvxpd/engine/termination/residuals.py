@@ -43,6 +43,8 @@ SIGNIFICANT = 1e-3
 #: A row without the terms of variables at bounds, and a loss without the rest of the objective, may miss the
 #: tolerances by this factor. Less would cost iterations on models that have no such disparity.
 PART_LENIENCE = 100.0
+#: The gap's allowance for rounding is that of a point of at most this many times the data's typical size.
+FAR = 100.0
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,8 @@ class StoppingTest:
 
     def measure(self, point: Point) -> Residuals:
         """The residuals and the gap, taking the point's subgradients on trust."""
-        form, x, primal_size = self.form, point.x, self._primal_size(point)
+        form, x, point_size = self.form, point.x, self._size_of(point)
+        primal_size = self._primal_size(point_size)
         rows, Ky, Px = form.images(point)
         on_x = form.f.value(x) + (0.0 if form.P is None else float(x @ Px) / 2)
         at_z = at_rows = form.h.value(point.z)
@@ -114,7 +117,9 @@ class StoppingTest:
         objective = on_x + at_rows + float(form.constant)
         primal, dual = self._primal(point, rows, primal_size, at_rows - at_z), self._dual(point, Ky, Px)
 
-        rounding = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + primal.gap_terms + dual.gap_terms)
+        # Terms that are large only because the point has drifted far beyond the data must not excuse a gap.
+        gap_terms = (primal.gap_terms + dual.gap_terms) * min(1.0, _ratio(FAR * self.scales.primal, point_size))
+        rounding = ROUNDING * (abs(on_x) + abs(at_rows) + abs(form.constant) + gap_terms)
         gap, gap_unit = primal.gap + dual.gap, min(GAP_UNIT * primal_size * self.scales.dual, 1.0)
         allowed = (self.eps_abs + 100 * ROUNDING) * gap_unit + self.eps_rel * abs(objective) + rounding
         errors = primal.error, dual.error, _ratio(gap, allowed)
@@ -127,7 +132,7 @@ class StoppingTest:
         if not residuals.error <= 1:
             return residuals
         form, scales, allowed_gap = self.form, self.scales, residuals.allowed_gap
-        u_unit = np.minimum(self._primal_size(point) * scales.scale, 1.0)
+        u_unit = np.minimum(self._primal_size(self._size_of(point)) * scales.scale, 1.0)
         x_unit, z_unit, y_unit = u_unit[: form.n], u_unit[form.n :], np.minimum(scales.dual / scales.z, 1.0)
         rows = form.images(point)[0]
         primal_error = _worst(
@@ -149,11 +154,13 @@ class StoppingTest:
             error = _worst(error, self.audit(point.x))
         return replace(residuals, error=error, primal_error=primal_error, dual_error=dual_error)
 
-    def _primal_size(self, point: Point) -> float:
-        """A typical size of the equilibrated x and z. The data may overstate it, and then the point says more."""
-        scales = self.scales
-        of_point = max(_largest_ratio(point.x, scales.x), _largest_ratio(point.z, scales.z))
-        return min(scales.primal, max(of_point, 1e-6 * scales.primal))
+    def _size_of(self, point: Point) -> float:
+        """The largest entry of the equilibrated x and z."""
+        return max(_largest_ratio(point.x, self.scales.x), _largest_ratio(point.z, self.scales.z))
+
+    def _primal_size(self, point_size: float) -> float:
+        """A typical size of those entries. The data may overstate it, and then the point says more."""
+        return min(self.scales.primal, max(point_size, 1e-6 * self.scales.primal))
 
     def _primal(self, point: Point, rows: Array, primal_size: float, change_of_h: float) -> _Side:
         """Its gap is |y|'|r| on the constraints, and h(Kx + c) - h(z) - y'r on the other rows."""

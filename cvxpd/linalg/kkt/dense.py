@@ -234,8 +234,8 @@ def block_schur(K: BlockMatrix, position: Array, block: ScaledBlock) -> tuple[Sc
         """With shape (side, entries in a group, groups). It is lazy, since planning asks only for the cost."""
         return np.ascontiguousarray((K.array_at(rows) * scale).reshape(*block.index.T.shape, side).T)
 
-    def dense_term(G: ScalingMap, weights: Array) -> Array:
-        root = (G.apply(columns_of_A()) * np.sqrt(weights)).reshape(side, -1)
+    def dense_term(maps: ScalingMap, weights: Array) -> Array:
+        root = (maps.apply(columns_of_A()) * np.sqrt(weights)).reshape(side, -1)
         return root @ root.T
 
     return dense_term, dense_cost

@@ -7,14 +7,15 @@ and for one that holds only rounding errors, such as sin(pi). The same goes for 
 
 import numpy as np
 
-from cvxpd.engine.metrics.penalty.data_sizes import HUGE, DataSizes, typical
+from cvxpd.engine.metrics.penalty.data_sizes import HUGE, TINY, DataSizes, typical
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.equilibration import ROUNDING, equilibrate, significance
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
 #: The strength of a row or column is its norm / min(1, the largest norm). Below WEAK, its other data have a say in its
-#: scale. Below ROUNDING it counts as empty, and they alone set it.
+#: scale. Below ROUNDING it counts as empty, and they alone set it. So does a column with no other data that is no
+#: larger than the rounding errors in the other columns.
 WEAK = 1e-3
 #: An entry below this share of its row and column hardly counts, unless the other data can be scaled to fit it.
 SMALL = 1e-6
@@ -37,8 +38,8 @@ def coordinate_scales(data: DataSizes, by_norms: bool) -> Array:
 def _equilibrated(data: DataSizes, K: BlockMatrix, by_norms: bool) -> Array:
     """NaN for an empty row or column.
 
-    Small entries are first taken for noise. They count in full if the other data then fit about as well, as when a
-    trace pollutant has a variable of its own: e = 1e-10 a'x, e <= 1e-10.
+    Small entries are first taken for noise. They count in full if no ordinary entry then becomes small and the other
+    data fit about as well, as when a trace pollutant has a variable of its own: e = 1e-10 a'x, e <= 1e-10.
     """
     form = data.form
     if not K.entries:
@@ -51,6 +52,8 @@ def _equilibrated(data: DataSizes, K: BlockMatrix, by_norms: bool) -> Array:
     if shares.min() > 0.5:
         return scale
     other = _balanced(form, K, by_norms, None)
+    if (_ordinary_entries(K, shares, other) < SMALL).any():
+        return scale
     return other if _misfit(data, K, shares, other) <= 1.1 * _misfit(data, K, shares, scale) + 1 else scale
 
 
@@ -60,11 +63,15 @@ def _balanced(form: LinearForm, K: BlockMatrix, by_norms: bool, shares: Array | 
     return np.sqrt(np.where(squares > 0, squares, np.nan))
 
 
-def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array) -> float:
-    """The sum of log(size / typical size)^2 over the scaled data, without the sparse entries that have small shares."""
+def _ordinary_entries(K: BlockMatrix, shares: Array, scale: Array) -> Array:
+    """The scaled sizes of the sparse entries that have large shares."""
     entries = K.sparse.array.tocoo()
-    of_entries = np.abs(entries.data) * scale[entries.col] / scale[data.form.n + entries.row] * (shares > 0.5)
-    kinds = (sizes[sizes > 0] for sizes in (of_entries, *data.equilibrated(scale, tiny=0.0)))
+    return (np.abs(entries.data) * scale[entries.col] / scale[K.shape[1] + entries.row])[shares > 0.5]
+
+
+def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array) -> float:
+    """The sum of log(size / typical size)^2 over the ordinary entries and the other data, once scaled."""
+    kinds = (sizes[sizes > 0] for sizes in (_ordinary_entries(K, shares, scale), *data.equilibrated(scale, tiny=0.0)))
     return sum(float(np.sum(np.log(sizes / typical(sizes)) ** 2)) for sizes in kinds if sizes.size)
 
 
@@ -86,6 +93,8 @@ def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -
     if not ((strength > 0) & (strength < 1)).any():
         return scale
     rounding = (strength > 0) & (strength < ROUNDING)
+    no_other_data = (data.slopes == 0) & (data.curvatures == 0) & np.isnan(data.nearest_positions())
+    rounding[:n] |= (no_other_data & (strength > 0) & (strength < TINY) & (norms < 10 * _noise_level(K, norms)))[:n]
     if rounding.any():
         scale = _equilibrated(data, K.masked(~rounding[n:], ~rounding[:n]), by_norms)
 
@@ -99,6 +108,16 @@ def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -
     of_rows = np.minimum(np.fmax(scale, by_position), scale / strength)
     only_position = rounding & (data.slopes == 0) & (data.curvatures == 0) & (by_position * primal > ROUNDING)
     return np.where(only_position, by_position, np.concatenate([of_columns[:n], of_rows[n:]]))
+
+
+def _noise_level(K: BlockMatrix, column_norms: Array) -> float:
+    """The largest entry that is TINY beside its column, if none lies between those and the ordinary ones, or zero.
+
+    Such a gap marks rounding errors. The tails of a kernel have entries of all sizes.
+    """
+    entries = K.sparse.array.tocoo()
+    relative = np.abs(entries.data) / (column_norms[entries.col] + 1e-300)
+    return 0.0 if ((relative >= TINY) & (relative < SMALL)).any() else largest(entries.data[relative < TINY])
 
 
 def _with_unlinked_coordinates(data: DataSizes, scale: Array) -> Array:

@@ -102,6 +102,29 @@ def test_cuts_whose_slopes_and_heights_are_all_rounding_errors():
     assert_optimal(solved(cost, running >= heights - slopes @ built, max_iter=200), 100_500_493)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_trust_region_around_a_plan_with_speeds_that_are_only_noise(seed):
+    """The speeds of 1e-9 are both coefficients and the centres of kinks."""
+    draws, resting = np.random.default_rng(seed), np.abs(np.linspace(-1, 1, 30)) < 0.35
+    planned, spin = np.where(resting, 2e-9 * draws.uniform(-1, 1, 30), 0.1), draws.uniform(-0.5, 0.5, 30)
+    heading = np.r_[0, np.cumsum(spin) / 2]
+    cos, sin = np.cos(heading[:-1]), np.sin(heading[:-1])
+    guess = np.vstack([0.6 * np.pad(np.cumsum(planned * [cos, sin], axis=1), [(0, 0), (1, 0)]), heading])
+    pose, drive, defect = cp.Variable((3, 31)), cp.Variable((2, 30)), cp.Variable((3, 30))
+    turn = pose[2, :-1] - heading[:-1] + (drive[1] - spin) / 4
+    east = cp.multiply(cos, drive[0]) - cp.multiply(planned * sin, turn)
+    north = cp.multiply(sin, drive[0]) + cp.multiply(planned * cos, turn)
+    rules = [
+        cp.diff(pose, axis=1) == cp.vstack([east, north, drive[1]]) / 2 + defect,
+        pose[:, [0, -1]] == guess[:, [0, -1]],
+        drive[0] >= 0,
+        drive[0] <= 0.1,
+        cp.norm(pose - guess, 1) + cp.norm(drive - np.array([planned, spin]), 1) <= 0.05,
+    ]
+    objective = cp.Minimize(1e5 * cp.norm(defect, 1))
+    assert_optimal(solved(objective, *rules, max_iter=300), reference(objective, *rules))
+
+
 def test_costs_that_tie_but_for_rounding():
     noise = 1e-12 * np.random.default_rng(2).standard_normal((4, 4))
     X = cp.Variable((4, 4), PSD=True)

@@ -32,6 +32,7 @@ from cvxpd.engine.termination.componentwise import (
 from cvxpd.engine.termination.subgradients import subgradient_error
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
+from cvxpd.functions.sublevel import Sublevel
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Largest, Marks, Total
 from cvxpd.linalg.arrays import Array, largest, total
@@ -199,6 +200,8 @@ class StoppingTest:
             z_at_bound[self._data_rows :] = False
             kept = x_at_bound | (np.abs(x) > SIGNIFICANT * x_unit)
             constants = np.maximum(np.abs(form.offset), np.abs(z) * z_at_bound)
+            # In |x - 1e-9| <= t the constant only places a kink, and is no demand that has to be met.
+            constants[form.h.covered(lambda block: isinstance(block.function, Sublevel))] = 0.0
             return SignificantTerms(x * kept, constants, z_at_bound, ~form.constraint_rows, DATA_ROUNDING)
 
         size, sides = np.abs(rows - z) * self._tested_rows, np.maximum(np.abs(rows), np.abs(z))

@@ -54,7 +54,11 @@ def _equilibrated(data: DataSizes, K: BlockMatrix, by_norms: bool) -> Array:
     other = _balanced(form, K, by_norms, None)
     if (_ordinary_entries(K, shares, other) < SMALL).any():
         return scale
-    return other if _misfit(data, K, shares, other) <= 1.1 * _misfit(data, K, shares, scale) + 1 else scale
+    # Noise in the constants would fit too, so the ordinary data must also fit by themselves.
+    for least in (0.0, SMALL):
+        if _misfit(data, K, shares, other, least) > 1.1 * _misfit(data, K, shares, scale, least) + 1:
+            return scale
+    return other
 
 
 def _balanced(form: LinearForm, K: BlockMatrix, by_norms: bool, shares: Array | None) -> Array:
@@ -69,9 +73,11 @@ def _ordinary_entries(K: BlockMatrix, shares: Array, scale: Array) -> Array:
     return (np.abs(entries.data) * scale[entries.col] / scale[K.shape[1] + entries.row])[shares > 0.5]
 
 
-def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array) -> float:
-    """The sum of log(size / typical size)^2 over the ordinary entries and the other data, once scaled."""
-    kinds = (sizes[sizes > 0] for sizes in (_ordinary_entries(K, shares, scale), *data.equilibrated(scale, tiny=0.0)))
+def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array, least: float) -> float:
+    """The sum of log(size / typical size)^2 over the ordinary entries, and the other data that are at least `least`."""
+    as_given = data.positions, data.slopes, data.curvatures
+    others = (scaled[given >= least] for scaled, given in zip(data.equilibrated(scale, tiny=0.0), as_given))
+    kinds = (sizes[sizes > 0] for sizes in (_ordinary_entries(K, shares, scale), *others))
     return sum(float(np.sum(np.log(sizes / typical(sizes)) ** 2)) for sizes in kinds if sizes.size)
 
 

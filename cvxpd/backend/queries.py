@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from cvxpd.backend.name import PDHOMOTOPY
 from cvxpd.backend.options import Options
 from cvxpd.engine.report import Progress, Report
 from cvxpd.linalg.arrays import as_array
+from cvxpd.runtime.caching import cached_property
 
 #: The values of the user's variables, by id.
 Values = Mapping[int, Any]

@@ -1,13 +1,12 @@
 """What kind of problem a form is, whatever it would cost to solve."""
 
-from functools import cached_property
-
 from cvxpd.engine.metrics.penalty.cone_scaled import cone_scalings
 from cvxpd.forms import CompositeForm, LinearForm, NotSeparable
 from cvxpd.forms.rewrite.epigraph import liftable
 from cvxpd.forms.smooth_plus_pwl import SmoothPlusPiecewiseLinear
 from cvxpd.functions.norms import Max, NormInf
 from cvxpd.functions.sublevel import Sublevel
+from cvxpd.runtime.caching import cached_property
 
 #: Up to this many non-linear constraints, queues or a search for their multipliers do better than cones.
 FEW_CONSTRAINTS = 50

@@ -4,7 +4,6 @@ Costs are in nanoseconds unless they say otherwise. They are counted from operat
 """
 
 from enum import Enum
-from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -23,6 +22,7 @@ from cvxpd.linalg.kkt.cg import plan_conjugate_gradients
 from cvxpd.linalg.kkt.choose import FACTORISATIONS, SOLVES, FactorisationPlan, least_cost, plan_factorisation
 from cvxpd.linalg.operators.base import CALL_COST, Dense, Kronecker, same
 from cvxpd.linalg.scaling import IDENTITY, Scaling
+from cvxpd.runtime.caching import cached_property
 
 #: A factorisation that costs more matrix-free iterations than this is put off until those have been tried.
 EXPENSIVE = 100

@@ -1,7 +1,5 @@
 """A form with its plans, factorisations, penalties and last answer, from which a later solve is warm-started."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cvxpd.engine.metrics.base import Metric
@@ -16,6 +14,7 @@ from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import same
+from cvxpd.runtime.caching import cached_property
 
 #: A prox with this share of the usual step hardly moves a point of the domain, and still shows its subgradient.
 TINY_STEP = 1e-6

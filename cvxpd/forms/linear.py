@@ -1,7 +1,6 @@
 """The linear form: a separable function of u = (x, z) over X, subject to Au = b."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +9,7 @@ from cvxpd.functions.block import Block
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.runtime.caching import cached_property
 
 #: A weight or step so small that only a function's domain is left of it.
 NEGLIGIBLE = 1e-40

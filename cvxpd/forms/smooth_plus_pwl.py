@@ -1,7 +1,6 @@
 """Smooth plus piecewise linear: minimise a smooth function of x, plus kinks and bounds on its single entries."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from cvxpd.functions.piecewise_linear import PiecewiseLinear, end_slopes, is_kin
 from cvxpd.functions.spectral import NegLogDet
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.runtime.caching import cached_property
 
 
 class SmoothPlusPiecewiseLinear:

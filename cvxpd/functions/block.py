@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from cvxpd.functions.base import Function, group_mean
 from cvxpd.linalg.arrays import Array, Index, as_slice
+from cvxpd.runtime.caching import cached_property
 
 #: The least z / |shift| that is still positive after the shift and the scale have been taken off and put back.
 EDGE = 4 * np.finfo(float).eps

@@ -1,7 +1,6 @@
 """A separable piecewise linear function, with at most one kink and two bounds on each coordinate."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from cvxpd.functions.block import Block
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks, Total
 from cvxpd.linalg.arrays import Array, clipped, total
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, clipped, one_if_alike
 from cvxpd.linalg.operators.base import same
 from cvxpd.linalg.scaling import Scaling
+from cvxpd.runtime.caching import cached_property
 
 Prox = Callable[[Array], Array]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cvxpd.functions.polyhedron import Polyhedron
 from cvxpd.kernels.kernel import loops, ready
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Index
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

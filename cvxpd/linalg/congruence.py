@@ -5,7 +5,6 @@ complement K'S'SK has the entries <A_i, W A_j W>, where A_j is column j of K, un
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +16,7 @@ from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, chunks
 from cvxpd.linalg.packing import pack, pack_into, triangle, unpack, unpack_into
 from cvxpd.linalg.scaling_maps import ScalingMap, Schur
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(eq=False)

@@ -5,13 +5,13 @@ unchanged.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import CALL_COST
 from cvxpd.linalg.scaling_maps import ScalingMap
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ Small dense matrices and Lorentz boosts are here, and the maps of semidefinite c
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import CALL_COST
 from cvxpd.linalg.packing import triangle
+from cvxpd.runtime.caching import cached_property
 
 #: Takes the maps S and a weight for each group, and returns the sum over the groups of weight * K'S'SK, for a fixed K.
 Schur = Callable[[Any, Array], Matrix]

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy.sparse.linalg import splu
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.spectrum import Map, ritz_range
 from cvxpd.linalg.validation import canonical_csr, check_structure
+from cvxpd.runtime.caching import cached_property
 
 #: Up to this many nodes, a dense decomposition is exact and takes no time.
 SMALL_GRAPH = 200

@@ -1,1 +1,1 @@
-"""What a solve asks of its process: BLAS threads, memory and the garbage collector."""
+"""What a solve asks of its process: BLAS threads, memory, the garbage collector, warnings and locks."""

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntFlag, auto
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -22,6 +21,7 @@ from cvxpd.canon.shaping.placement import PlacedTerm
 from cvxpd.functions.base import Function
 from cvxpd.functions.block import Block
 from cvxpd.linalg.arrays import Array
+from cvxpd.runtime.caching import cached_property
 from cvxpd.teaching.rewriting import Rewritten, is_polyhedral
 from cvxpd.teaching.spelling import limits_of, unwrapped
 

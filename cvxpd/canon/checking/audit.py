@@ -3,8 +3,6 @@
 Where new variables stand in for subexpressions, small residuals of the form need not be small errors of the model.
 """
 
-from functools import cached_property
-
 import cvxpy as cp
 import numpy as np
 from cvxpy import Expression
@@ -18,6 +16,7 @@ from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.reading.classes import class_of
 from cvxpd.forms.linear import NEGLIGIBLE
 from cvxpd.linalg.arrays import Array, largest
+from cvxpd.runtime.caching import cached_property
 
 #: The margins, as multiples of the tolerance, by which a point is moved into the domains until it passes. More than
 #: rounding is needed where an atom is infinite on the edge, as x^2 / y is at y = 0 unless x is exactly zero too.

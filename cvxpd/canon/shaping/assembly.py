@@ -4,7 +4,6 @@ The form is: minimise f(x) + x'Px/2 + h(z) subject to z = Kx + c.
 """
 
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from cvxpd.functions.norms import NormInBall
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import same
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.runtime.caching import cached_property
 
 #: The relative distance from the edge of a domain at which a slope is taken, if it is infinite on the edge.
 INSIDE = 1e-12

@@ -5,7 +5,7 @@ shaping makes dozens. So the loops are called directly. They take the type of th
 each index array that is passed in here is checked first.
 """
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,7 @@ from scipy.sparse import _sparsetools as loops  # Private.
 from cvxpd.canon.reading.tape import Triplets
 from cvxpd.linalg.arrays import Array, Matrix, join
 from cvxpd.linalg.validation import check_count, check_indices
+from cvxpd.runtime.caching import cached_property
 
 #: A product goes to SciPy, which adds terms up as it makes them, if they outnumber its right factor's entries by this.
 MANY_TERMS = 4000

@@ -1,7 +1,6 @@
 """A composite form as the virtual-queue recurrences see it, with diagonal weights or with a bound on the Hessian."""
 
 from copy import deepcopy
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,6 +13,7 @@ from cvxpd.forms import CompositeForm, Point
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.kkt.gram import weighted_gram
+from cvxpd.runtime.caching import cached_property
 
 #: Pivoting gives up after this many corrections of its guess, each of which costs a Cholesky factorisation.
 MAX_PIVOTS = 60

@@ -1,7 +1,6 @@
 """The metrics that need only products with K: diagonal, scalar and Chebyshev."""
 
 from copy import deepcopy
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from cvxpd.kernels.types import Total
 from cvxpd.linalg.arrays import Array, total
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, empty
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
+from cvxpd.runtime.caching import cached_property
 
 #: The highest degree of a Chebyshev polynomial. More suits a worse conditioned K, and costs a product pair each.
 MAX_DEGREE = 200

@@ -15,7 +15,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from cvxpd.engine.termination.subgradients import PROX_ACCURACY
 from cvxpd.forms import LinearForm, Point
 from cvxpd.linalg.arrays import Array, Index, largest
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
+from cvxpd.runtime.caching import cached_property
 
 #: The share of its own terms that an entry of the residual may be.
 TOLERANCE = 1e-8

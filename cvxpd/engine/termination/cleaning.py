@@ -7,7 +7,6 @@ second-order or semidefinite cone by the Jordan product, so that to first order 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from cvxpd.functions.cones.second_order import SecondOrderCone
 from cvxpd.linalg.arrays import Array, largest
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.packing import pack, unpack
+from cvxpd.runtime.caching import cached_property
 
 #: An entry is noise if it is below this share of the largest, and yet leaves a residual of GROSS times the terms of an
 #: equation. So is one that a step shrinks below VANISHED of itself.

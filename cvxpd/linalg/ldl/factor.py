@@ -8,7 +8,6 @@ and the size of L, and `LDL` factors and solves. Costs are in nanoseconds, from 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from cvxpd.linalg.ldl.numeric import Supernodal
 from cvxpd.linalg.ldl.ordering import Graph, check_pattern
 from cvxpd.linalg.ldl.symbolic import SIMPLICIAL_COUNT, SymbolicFactor
 from cvxpd.linalg.validation import check_length
+from cvxpd.runtime.caching import cached_property
 
 #: Until the kernels have been compiled, qdldl makes a factor of at most so many operations. A larger one is worth the
 #: wait for the compiler.

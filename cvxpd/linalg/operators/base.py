@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from math import prod
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.compressed import Compressed
 from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.linalg.validation import check_structure
+from cvxpd.runtime.caching import cached_property
 from cvxpd.runtime.threads import LONG_CALL, threads_for
 
 #: Costs are in nanoseconds on a current core. They are counted from operations and never read from

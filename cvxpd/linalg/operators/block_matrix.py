@@ -1,13 +1,13 @@
 """A block matrix: a sparse matrix plus blocks that keep their structure, each on given rows and columns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
 from cvxpd.linalg.operators.base import CALL_COST, Dense, Operator, Product, Sparse, same
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

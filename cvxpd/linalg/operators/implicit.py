@@ -1,12 +1,11 @@
 """A linear map known only by its product and its adjoint. The sizes of its rows come from random probes."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cvxpd.linalg.arrays import Array, Matrix, largest
 from cvxpd.linalg.operators.base import CALL_COST, Operator
 from cvxpd.linalg.spectrum import Map
+from cvxpd.runtime.caching import cached_property
 
 #: The products behind one estimate. Its relative error is sqrt(2 / PROBES).
 PROBES = 16

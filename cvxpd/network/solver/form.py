@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +14,7 @@ from cvxpd.linalg.arrays import Array, join
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.network.comm.channel import Channel
 from cvxpd.network.comm.links import Links
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

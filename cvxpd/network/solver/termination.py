@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from cvxpd.linalg.arrays import Array, join
 from cvxpd.network.comm.channel import Channel
 from cvxpd.network.solver.certificates import find_certificate
 from cvxpd.network.solver.workspace import NetworkWorkspace
+from cvxpd.runtime.caching import cached_property
 
 #: Moves an x into the domains of the user's atoms, and gives the error of the user's model there.
 Settle = Callable[[Array], tuple[Array, float]]

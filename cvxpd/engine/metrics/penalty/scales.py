@@ -4,7 +4,6 @@ They set the first penalties, and may tighten the stopping test. The data themse
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from cvxpd.engine.metrics.penalty.data_sizes import OUTLIER, DataSizes, typical
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

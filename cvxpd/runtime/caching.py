@@ -1,0 +1,32 @@
+"""An attribute that is computed on first use, without a lock.
+
+Python 3.11's `functools.cached_property` holds one lock for each attribute, shared by all instances. Solves in several
+threads would queue for it, and a child that was forked while another thread held it would wait for ever.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["cached_property"]
+
+if TYPE_CHECKING:
+    from functools import cached_property
+else:
+
+    class cached_property:
+        """Stores the value in the instance's `__dict__`, where later reads find it before they reach this descriptor.
+
+        Two threads that share an instance may both compute the value.
+        """
+
+        def __init__(self, compute: Callable[[Any], Any]) -> None:
+            self._compute, self.__doc__ = compute, compute.__doc__
+
+        def __set_name__(self, owner: type, name: str) -> None:
+            self._name = name
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            value = instance.__dict__[self._name] = self._compute(instance)
+            return value

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpd.forms.linear import LinearForm
 from cvxpd.functions.separable import Separable
-from cvxpd.kernels.parallel import in_parts
+from cvxpd.runtime.parallel import in_parts
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import Dense, chunks
 from cvxpd.linalg.operators.block_matrix import MatrixBlock

@@ -9,7 +9,7 @@ from cvxpd.functions.base import Function, Set
 from cvxpd.functions.losses import AbsPower
 from cvxpd.functions.multipliers import MultiplierSearch
 from cvxpd.kernels.kernel import entrywise, loops, ready
-from cvxpd.kernels.parallel import in_parts
+from cvxpd.runtime.parallel import in_parts
 from cvxpd.linalg.arrays import Array
 
 TINY = np.finfo(float).tiny

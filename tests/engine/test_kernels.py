@@ -12,7 +12,7 @@ from benchmarks import field
 from cvxpd.engine.metrics.penalty.update import _squared_sizes
 from cvxpd.engine.termination.residuals import _largest_ratio
 from cvxpd.functions.norms import Norm2
-from cvxpd.kernels import parallel
+from cvxpd.runtime import parallel
 from cvxpd.kernels.__main__ import every_kernel
 from cvxpd.kernels.kernel import Entrywise
 from cvxpd.kernels.types import Marks

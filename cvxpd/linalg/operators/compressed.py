@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.kernels.kernel import all_ready, loops
-from cvxpd.kernels.parallel import LEAST_SHARE, in_parts
+from cvxpd.runtime.parallel import LEAST_SHARE, in_parts
 from cvxpd.kernels.types import Positions
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.validation import check_length

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxpd.kernels.kernel import loops, ready
-from cvxpd.kernels.parallel import in_parts
+from cvxpd.runtime.parallel import in_parts
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.validation import check_indices, check_length

@@ -35,6 +35,8 @@ QUICK_ENTRIES = 200_000
 QUICK_GRAM_ENTRIES, SHORT_ROW = 5000, 8
 #: About how many times as many iterations ADMM takes if active and inactive coordinates must share their penalties.
 SHARING_SLOWDOWN = 200.0
+#: In the order in which they are applied.
+REWRITINGS: tuple[type[Rewriting], ...] = EpigraphForm, ChordalDecomposition, PrimalCones
 #: The traits that hold for every form of one structure.
 STRUCTURAL = (
     "_estimate",
@@ -65,8 +67,10 @@ class Traits(Structure):
         """The plans of `earlier`, which must suit the form, are kept. With the same K and P its scale is too."""
         super().__init__(form)
         self._inherited_scale: dict[str, Array] = {}
+        self._earlier_rewritings: list[tuple[Rewriting, Traits]] = []
         if earlier is not None:
             known = vars(earlier)
+            self._earlier_rewritings = known.get("rewritings", earlier._earlier_rewritings)
             vars(self).update({name: known[name] for name in STRUCTURAL if name in known})
             if form.K is earlier.form.K and form.P is earlier.form.P:
                 self._inherited_scale = {name: known[name].scale for name in ("scales", "cone_scales") if name in known}
@@ -92,10 +96,12 @@ class Traits(Structure):
     def rewritings(self) -> list[tuple[Rewriting, "Traits"]]:
         """The steps to an equivalent form that suits cone scalings better, each with the traits of its result."""
         steps: list[tuple[Rewriting, Traits]] = []
-        before = self
-        for rewrite in (EpigraphForm.of, ChordalDecomposition.of, PrimalCones.of):
-            if rewriting := rewrite(before.form):
-                after = Traits(rewriting.form)
+        before, earlier = self, {type(step[0]): step for step in self._earlier_rewritings}
+        self._earlier_rewritings = []
+        for kind in REWRITINGS:
+            last, traits = earlier.get(kind, (None, None))
+            if rewriting := kind.of(before.form, last):
+                after = Traits(rewriting.form, traits if traits and traits.plans_suit(rewriting.form) else None)
                 if isinstance(rewriting, ChordalDecomposition):
                     scale = rewriting.scale(before.cone_scales.scale)
                     after._inherited_scale = {"scales": scale, "cone_scales": scale}

@@ -56,7 +56,7 @@ class Workspace:
         traits = self.traits.conic
         if self._rewritten is None or self._rewritten.form is not traits.form:
             self._rewritten = Workspace(traits.form, self._rewritten)
-            vars(self._rewritten.traits).update(vars(traits))
+            self._rewritten.traits = traits
         return self._rewritten
 
     def rescaled(self, scales: ScalingFactors) -> "Workspace":

@@ -5,6 +5,7 @@ theorem). Each entry keeps its row of K, in the first clique that has it. Where 
 variable is added to the clique's entry and subtracted from the parent's.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxpd.functions.cones import PSDCone
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.chordal import Clique, clique_tree, completed
+from cvxpd.linalg.operators.base import same
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.packing import pack, triangle, unpack
 
@@ -60,19 +62,44 @@ class ChordalDecomposition:
         first = np.concatenate(firsts)
         child_rows, parent_rows = np.concatenate(in_child), np.concatenate(in_parent)
         self._overlaps = self._sources[child_rows]
-        selection = sp.csr_array(
+        #: Takes each row of the original to the one that holds its data.
+        self._selection = sp.csr_array(
             (np.ones(first.sum()), (np.flatnonzero(first), self._sources[first])), (height, original.m)
         )
         identity = sp.eye_array(height, format="csc")
-        overlap_columns = identity[:, child_rows] - identity[:, parent_rows]
-        position = (selection.T @ np.arange(height)).astype(int)
-        blocks = tuple(replace(block, rows=position[block.rows]) for block in original.K.blocks)
-        K = BlockMatrix(sp.hstack([selection @ original.K.sparse.matrix(), overlap_columns], format="csr"), blocks)
+        self._overlap_columns = identity[:, child_rows] - identity[:, parent_rows]
+        self._cliques = self._cones()
+        self.form = self._decomposed(self._matrix(original.K), self._padded(original.P))
+
+    def _followed(self, original: LinearForm) -> "ChordalDecomposition":
+        """The same decomposition of a form with the same pattern."""
+        new = copy(self)
+        new.original = original
+        K = self.form.K if original.K is self.original.K else self._matrix(original.K)
+        new.form = new._decomposed(K, self.form.P if original.P is self.original.P else self._padded(original.P))
+        return new
+
+    def _has_pattern_of(self, form: LinearForm) -> bool:
+        """Whether `_split` would find in this form what it found in the original."""
+        old = self.original
+        zeros, old_zeros = ((each.offset == 0, each.h.cost == 0) for each in (form, old))
+        return form.has_structure_of(old) and same((*zeros, form.K.row_counts > 0), (*old_zeros, old.K.row_counts > 0))
+
+    def _decomposed(self, K: BlockMatrix, P: BlockMatrix | None) -> LinearForm:
+        original, (height, overlaps) = self.original, self._overlap_columns.shape
         h = original.h.only(self._kept).followed_by(Separable.zero(height - self._kept.size))
-        h = h.with_blocks(h.blocks + self._cones())
-        f = original.f.followed_by(Separable.zero(child_rows.size))
-        P = original.P and original.P.padded(f.size, f.size)
-        self.form = LinearForm(f, h, K, selection @ original.offset, P, original.constant)
+        f, h = original.f.followed_by(Separable.zero(overlaps)), h.with_blocks(h.blocks + self._cliques)
+        return LinearForm(f, h, K, self._selection @ original.offset, P, original.constant)
+
+    def _matrix(self, K: BlockMatrix) -> BlockMatrix:
+        selection = self._selection
+        position = (selection.T @ np.arange(selection.shape[0])).astype(int)
+        blocks = tuple(replace(block, rows=position[block.rows]) for block in K.blocks)
+        return BlockMatrix(sp.hstack([selection @ K.sparse.matrix(), self._overlap_columns], format="csr"), blocks)
+
+    def _padded(self, P: BlockMatrix | None) -> BlockMatrix | None:
+        width = self.original.n + self._overlaps.size
+        return P and P.padded(width, width)
 
     def _cones(self) -> tuple[Block, ...]:
         alike: dict[int, list[Array]] = {}
@@ -82,10 +109,14 @@ class ChordalDecomposition:
         return tuple(Block(PSDCone(side), np.column_stack(rows), np.ones(len(rows))) for side, rows in alike.items())
 
     @classmethod
-    def of(cls, form: LinearForm) -> "ChordalDecomposition | None":
-        cones = [(block.function, block.index.T) for block in form.h.blocks if isinstance(block.function, PSDCone)]
-        found = (_split(form, cone, rows) for cone, matrices in cones if cone.side >= SMALLEST for rows in matrices)
-        return cls(form, splits) if (splits := list(filter(None, found))) else None
+    def of(cls, form: LinearForm, earlier: "ChordalDecomposition | None" = None) -> "ChordalDecomposition | None":
+        if earlier and earlier._has_pattern_of(form):
+            return earlier._followed(form)
+        splits: list[_Split] = []
+        for block in form.h.blocks:
+            if isinstance(cone := block.function, PSDCone) and cone.side >= SMALLEST:
+                splits += filter(None, (_split(form, cone, rows) for rows in block.index.T))
+        return cls(form, splits) if splits else None
 
     def scale(self, original: Array) -> Array:
         """Scaling factors for the new (x, z): a share of a matrix entry has the factor of that entry.

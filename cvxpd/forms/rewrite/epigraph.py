@@ -4,212 +4,204 @@ A cone has a cone scaling, and its projection needs no search for a multiplier. 
 original form stays: x comes first among the variables, and z, plus new variables, first among the rows.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Sequence
+from itertools import filterfalse
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.forms.linear import LinearForm, Point
-from cvxpd.functions.base import Function
+from cvxpd.forms.rewrite.epigraph_rules import EPIGRAPHS, Builder
 from cvxpd.functions.block import Block
-from cvxpd.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
-from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
-from cvxpd.functions.losses import Abs, AbsPower, Exp, Linear, Logistic, Pos, Power, Square
+from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf
 from cvxpd.functions.separable import Separable
 from cvxpd.functions.sublevel import Sublevel
-from cvxpd.linalg.arrays import Array, join
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators.base import Sparse, same
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.runtime.caching import cached_property
 
-
-class _Builder:
-    """Collects new variables, rows and cones. Variables and rows are arrays of their numbers."""
-
-    def __init__(self, form: LinearForm) -> None:
-        self.n, self.m = form.n, form.m
-        self.offsets = [form.offset]
-        #: The new entries of K, as rows, columns and values.
-        self.entries: list[list[Array]] = []
-        self.blocks: list[Block] = []
-        self.costs: list[tuple[Array, Array]] = []
-        #: Variables that are at least zero, rows that are at most zero, and rows that are zero.
-        self.floored: list[Array] = []
-        self.capped: list[Array] = []
-        self.equations: list[Array] = []
-
-    def variables(self, shape: int | tuple[int, ...], nonneg: bool = False) -> Array:
-        new = self.n + np.arange(np.prod(shape)).reshape(shape)
-        self.n += new.size
-        self.floored += [new.ravel()] * nonneg
-        return new
-
-    def constants(self, values: Array) -> Array:
-        self.offsets.append(values.ravel())
-        self.m += values.size
-        return np.arange(self.m - values.size, self.m).reshape(values.shape)
-
-    def add(self, rows: Array, variables: Array, factor: Array | float = 1.0) -> Array:
-        self.entries.append([part.ravel() for part in np.broadcast_arrays(rows, variables, factor)])
-        return rows
-
-    def rows(self, variables: Array, factor: Array | float = 1.0, constant: Array | float = 0.0) -> Array:
-        return self.add(self.constants(np.broadcast_to(constant, variables.shape)), variables, factor)
-
-    def ones(self, like: Array) -> Array:
-        return self.constants(np.ones(like.shape))
-
-    def cone(self, cone: Function, *rows: Array) -> None:
-        index = np.vstack(rows)
-        self.blocks.append(Block(cone, index, np.ones(index.shape[1])))
-
-    def argument(self, block: Block, on_x: bool) -> Array:
-        """Rows that hold a block's argument, for a rule to use once. Blocks on z have neither scale nor shift."""
-        scale, shift = 1.0 if block.scale is None else block.scale, 0.0 if block.shift is None else block.shift
-        return self.rows(block.index, scale, shift) if on_x else block.index
-
-
-def _log_sum_exp(lift: _Builder, function: Function, z: Array, t: Array) -> None:
-    """log(sum(exp(z))) <= t as exp(z - t) <= shares and sum(shares) <= 1."""
-    shares = lift.variables(z.shape)
-    lift.cone(ExponentialCone(), lift.add(z, t, -1.0).ravel(), lift.ones(z.ravel()), lift.rows(shares.ravel()))
-    lift.capped.append(lift.add(lift.constants(-np.ones(t.size)), shares))
-
-
-def _power(lift: _Builder, function: Power | AbsPower, z: Array, t: Array) -> None:
-    def cone(alpha: float, *rows: Array) -> None:
-        lift.cone(PowerCone(np.outer([alpha, 1 - alpha], np.ones(t.size))), *rows)
-
-    p = function.p
-    if p in (0.5, -1):  # A second-order cone has a better scaling, and a projection in closed form.
-        argument = lift.variables(t.size)
-        lift.equations.append(lift.add(z[0], argument, -1.0))
-        if p > 0:
-            lift.cone(SecondOrderCone(), lift.rows(argument, 0.5, 0.5), lift.rows(argument, 0.5, -0.5), lift.rows(t))
-        else:
-            mean, gap = (lift.add(lift.rows(argument, 0.5), t, half) for half in (0.5, -0.5))
-            lift.cone(SecondOrderCone(), mean, gap, lift.ones(t))
-    elif p > 1:
-        cone(1 / p, lift.rows(t), lift.ones(t), z)
-    elif p > 0:
-        cone(p, z, lift.ones(t), lift.rows(t, -1.0))
-    else:
-        cone(1 / (1 - p), lift.rows(t), z, lift.ones(t))
-
-
-def _abs(lift: _Builder, function: Function, z: Array, t: Array) -> None:
-    """|z| <= t as z = t - 2s with 0 <= s <= t."""
-    s = lift.variables(z.shape, nonneg=True)
-    lift.equations.append(lift.add(lift.add(z, t, -1.0), s, 2.0).ravel())
-    lift.capped.append(lift.add(lift.rows(s), t, -1.0).ravel())
-
-
-def _max(lift: _Builder, function: Function, z: Array, t: Array) -> None:
-    lift.capped.append(lift.add(z, t, -1.0).ravel())
-    lift.floored += [t] * isinstance(function, Pos)
-
-
-def _norm_in_ball(lift: _Builder, function: NormInBall, z: Array, t: Array) -> None:
-    lift.cone(SecondOrderCone(), lift.rows(t), z)
-    lift.capped.append(lift.rows(t, 1 / function.radius, -1.0))
-
-
-#: For each function f, the rule that adds f(z) <= t for each group z.
-EPIGRAPHS: dict[type, Callable[..., object]] = {
-    Linear: lambda lift, _, z, t: lift.equations.append(lift.add(z[0], t, -1.0)),
-    Abs: _abs,
-    NormInf: _abs,
-    Pos: _max,
-    Max: _max,
-    Norm2: lambda lift, _, z, t: lift.cone(SecondOrderCone(), lift.rows(t), z),
-    NormInBall: _norm_in_ball,
-    Square: lambda lift, _, z, t: lift.cone(SecondOrderCone(), lift.rows(t, 0.5, 0.5), lift.rows(t, 0.5, -0.5), z),
-    Exp: lambda lift, _, z, t: lift.cone(ExponentialCone(), z, lift.ones(t), lift.rows(t)),
-    NegLog: lambda lift, _, z, t: lift.cone(ExponentialCone(), lift.rows(t, -1.0), lift.ones(t), z),
-    NegEntropy: lambda lift, _, z, t: lift.cone(ExponentialCone(), lift.rows(t, -1.0), z, lift.ones(t)),
-    RelativeEntropy: lambda lift, _, z, t: lift.cone(ExponentialCone(), lift.rows(t, -1.0), z),
-    LogSumExp: _log_sum_exp,
-    Logistic: lambda lift, f, z, t: _log_sum_exp(lift, f, np.vstack([z, lift.constants(np.zeros(t.size))]), t),
-    Power: _power,
-    AbsPower: _power,
-}
+NORMS = Norm2, Ball, NormInBall, Max, NormInf
+#: The cost, curvature, centre, lower bound and upper bound of a free coordinate.
+FREE = np.array([[0.0], [0.0], [0.0], [-np.inf], [np.inf]])
 
 
 def liftable(block: Block) -> bool:
     function = block.function
     if isinstance(function, Sublevel):
         return all(type(member.function) in EPIGRAPHS for member in function.members)
-    return isinstance(function, Norm2 | Ball | NormInBall | Max | NormInf)
+    return isinstance(function, NORMS)
 
 
 class EpigraphForm:
-    def __init__(self, original: LinearForm) -> None:
+    def __init__(self, original: LinearForm, earlier: "EpigraphForm | None" = None) -> None:
+        """`earlier` rewrote a form of the same structure. What the new numbers leave unchanged is shared with it."""
         self.original = original
-        lift = _Builder(original)
-        n, m = original.n, original.m
-        self._lifted = replace(Separable.zero(n + m), blocks=tuple(filter(liftable, original.joint.blocks)))
-        for function, on_x in ((original.f, True), (original.h, False)):
-            for block in filter(liftable, function.blocks):
-                _lift_block(lift, block, on_x)
-        f = _unlifted_part(original.f).followed_by(Separable.zero(lift.n - n))
-        h = _unlifted_part(original.h).followed_by(Separable.zero(lift.m - m))
-        for variables, weight in lift.costs:
-            f.cost[variables] = weight
-        f.lower[join(lift.floored, int)] = h.lower[join(lift.equations, int)] = 0
-        h.upper[join(lift.capped + lift.equations, int)] = 0
-        rows, columns, values = map(np.concatenate, zip(*lift.entries)) if lift.entries else np.zeros((3, 0), int)
-        self._added = sp.csr_array((values, (rows, columns)), (lift.m, lift.n), float)
-        K = original.K.padded(lift.m, lift.n)
-        K = BlockMatrix(K.sparse.array + self._added, K.blocks)
-        P = original.P and original.P.padded(lift.n, lift.n)
-        h = h.with_blocks(h.blocks + _merged(lift.blocks))
-        self.form = LinearForm(f, h, K, np.concatenate(lift.offsets), P, original.constant)
+        self._on_x, self._on_z = [*filter(liftable, original.f.blocks)], [*filter(liftable, original.h.blocks)]
+        blocks = self._on_x + self._on_z
+        if earlier is None or not earlier._lifting.suits(blocks):
+            self._lifting: _Lifting = _Lifting(original, self._on_x, self._on_z)
+            same_f = same_h = same_K = same_P = False
+        else:
+            self._lifting, old, kept = earlier._lifting, earlier.original, earlier.form
+            same_f, same_h = original.f is old.f, original.h is old.h
+            same_K, same_P = original.K is old.K, original.P is old.P
+        lifting = self._lifting
+        f = kept.f if same_f and same_h else lifting.on_variables(original.f, blocks)
+        h = kept.h if same_h else lifting.on_rows(original.h)
+        K = kept.K if same_K else lifting.matrix(original.K)
+        P = kept.P if same_P else original.P and original.P.padded(f.size, f.size)
+        self.form: LinearForm = LinearForm(f, h, K, lifting.offset(original.offset, blocks), P, original.constant)
 
     @classmethod
-    def of(cls, form: LinearForm) -> "EpigraphForm | None":
-        return cls(form) if any(map(liftable, form.joint.blocks)) else None
+    def of(cls, form: LinearForm, earlier: "EpigraphForm | None" = None) -> "EpigraphForm | None":
+        return cls(form, earlier) if any(map(liftable, form.f.blocks + form.h.blocks)) else None
+
+    @cached_property
+    def _lifted(self) -> Separable:
+        """The sum of the lifted functions, on u = (x, z)."""
+        n, m = self.original.n, self.original.m
+        return Separable.zero(n + m).with_blocks((*self._on_x, *(block.moved(n) for block in self._on_z)))
 
     def restore(self, point: Point, steps: Array) -> Point:
         """One prox of each lifted function, with these steps, makes its multiplier a true subgradient again."""
         n, m = self.original.n, self.original.m
-        u = np.concatenate([point.x[:n], point.z[:m] - (self._added @ point.x)[:m]])
-        multipliers = np.concatenate([(self._added.T @ point.y)[:n], point.y[:m]])
-        lifted = self._lifted.covered()
-        v = u + steps * multipliers
-        new = np.where(lifted, self._lifted.prox(steps)(v), u)
-        subgradient = np.concatenate([point.g[:n], point.y[:m]])
-        subgradient[lifted] = ((v - new) / steps + self.original.joint.plain_gradient(new))[lifted]
-        return Point.of(new, subgradient, n)
+        added, lifted = self._lifting.added, self._lifting.covered
+        u = np.concatenate([point.x[:n], point.z[:m] - added.apply(point.x)[:m]])
+        y = point.y[:m]
+        v = u + steps * np.concatenate([added.T.apply(point.y)[:n], y])
+        np.copyto(u, self._lifted.prox(steps)(v), where=lifted)
+        subgradient = np.concatenate([point.g[:n], y])
+        np.copyto(subgradient, (v - u) / steps + self.original.joint.plain_gradient(u), where=lifted)
+        return Point.of(u, subgradient, n)
 
 
-def _unlifted_part(function: Separable) -> Separable:
-    return function.with_blocks(tuple(block for block in function.blocks if not liftable(block)))
+class _Lifting:
+    """The new variables, rows and cones, for all forms that differ only in the numbers that it takes as arguments."""
+
+    def __init__(self, form: LinearForm, on_x: list[Block], on_z: list[Block]) -> None:
+        lift = Builder(form.n, form.m)
+        self._blocks = on_x + on_z
+        self._places = [_lift_block(lift, block, k < len(on_x)) for k, block in enumerate(self._blocks)]
+        #: Marks the coordinates of u = (x, z) that are lifted.
+        self.covered = np.concatenate([form.f.covered(liftable), form.h.covered(liftable)])
+
+        self._floored, self._equations = _joined(lift.floored), _joined(lift.equations)
+        self._capped = _joined(lift.capped + lift.equations)
+        self._offset = np.zeros(lift.m)
+        for rows, value in lift.offsets:
+            self._offset[rows] = value
+        indices = ((cone, np.concatenate(parts, axis=1)) for (cone, _), parts in lift.cones.items())
+        self._cones = tuple(Block(cone, index, np.ones(index.shape[1])) for cone, index in indices)
+
+        self._rows, self._columns, self._values = lift.entries()
+        self._pointers = self._rows.searchsorted(np.arange(lift.m + 1))
+        #: The new entries of K.
+        self.added = Sparse(sp.csr_array((self._values, self._columns, self._pointers), (lift.m, lift.n)))
+
+    def suits(self, blocks: list[Block]) -> bool:
+        """Whether these lifted blocks, of a form with the same structure, give K the same new entries."""
+        return len(blocks) == len(self._blocks) and all(map(_lift_alike, blocks, self._blocks))
+
+    def on_variables(self, f: Separable, blocks: list[Block]) -> Separable:
+        """The new f, in which the weight of a lifted function is the cost of the variable that bounds it."""
+        cost, curvature, centre, lower, upper = _extended(f, self.added.shape[1])
+        lower[self._floored] = 0.0
+        for block, places in zip(blocks, self._places):
+            if places.epigraphs is not None:
+                cost[places.epigraphs] = block.weight
+        return Separable(cost, curvature, centre, lower, upper, tuple(filterfalse(liftable, f.blocks)))
+
+    def on_rows(self, h: Separable) -> Separable:
+        cost, curvature, centre, lower, upper = _extended(h, self.added.shape[0])
+        lower[self._equations] = upper[self._capped] = 0.0
+        return Separable(cost, curvature, centre, lower, upper, (*filterfalse(liftable, h.blocks), *self._cones))
+
+    def offset(self, original: Array, blocks: list[Block]) -> Array:
+        offset = self._offset.copy()
+        offset[: original.size] = original
+        for block, places in zip(blocks, self._places):
+            terms: Sequence[Block] = (block,)
+            if isinstance(block.function, Sublevel):
+                terms, offset[places.totals] = block.function.members, -block.function.bound
+            for term, rows in zip(terms, places.arguments):
+                if term.shift is not None:
+                    offset[rows] = term.shift
+        return offset
+
+    def matrix(self, K: BlockMatrix) -> BlockMatrix:
+        """K, padded, plus the new entries. Those lie in new rows or new columns, and so come last in their rows."""
+        sparse, (height, width) = K.sparse.matrix(), self.added.shape
+        pointers = np.full(height + 1, sparse.nnz)
+        pointers[: K.shape[0] + 1] = sparse.indptr
+        new = pointers[self._rows + 1] + np.arange(self._rows.size)
+        old = np.ones(sparse.nnz + new.size, bool)
+        old[new] = False
+        values, columns = np.empty(old.size), np.empty(old.size, sparse.indices.dtype)
+        values[old], values[new] = sparse.data, self._values
+        columns[old], columns[new] = sparse.indices, self._columns
+        return BlockMatrix(sp.csr_array((values, columns, pointers + self._pointers), (height, width)), K.blocks)
 
 
-def _lift_block(lift: _Builder, block: Block, on_x: bool) -> None:
-    function = block.function
+class _Places(NamedTuple):
+    """Where the numbers of a lifted block go, as far as they are not in K."""
+
+    #: For a block on x, the rows that hold its argument, or those of each member of a sublevel set.
+    arguments: list[Array]
+    #: The variables that bound a function's groups, or the rows that sum up a sublevel set's members.
+    epigraphs: Array | None = None
+    totals: Array | None = None
+
+
+def _lift_block(lift: Builder, block: Block, on_x: bool) -> _Places:
+    function, arguments = block.function, list[Array]()
+
+    def argument(term: Block, index: Array) -> Array:
+        """Rows that hold a term's argument, for a rule to use once. Blocks on z have neither scale nor shift."""
+        if not on_x:
+            return index
+        arguments.append(lift.rows(index, 1.0 if term.scale is None else term.scale))
+        return arguments[-1]
+
+    def epigraphs(term: Block, index: Array) -> Array:
+        t = lift.variables(term.weight.shape)
+        EPIGRAPHS[type(term.function)](lift, term.function, argument(term, index), t)
+        return t
+
     if isinstance(function, Ball):
-        lift.cone(SecondOrderCone(), lift.ones(block.weight), lift.argument(block, on_x))
-    elif isinstance(function, Sublevel):
-        lift.capped.append(totals := lift.constants(-function.bound))
+        lift.cone(SecondOrderCone(), lift.ones(block.weight), argument(block, block.index))
+        return _Places(arguments)
+    if isinstance(function, Sublevel):
+        lift.capped.append(totals := lift.constants(function.bound.shape))
         for member, owner in zip(function.members, function.owners):
-            placed = replace(member, index=block.index[member.index, 0])
-            lift.add(totals[owner], _epigraph(lift, placed, on_x), member.weight)
-    else:
-        lift.costs.append((_epigraph(lift, block, on_x), block.weight))
+            lift.add(totals[owner], epigraphs(member, block.index[member.index, 0]), member.weight)
+        return _Places(arguments, totals=totals)
+    return _Places(arguments, epigraphs(block, block.index))
 
 
-def _epigraph(lift: _Builder, block: Block, on_x: bool) -> Array:
-    """New variables that bound the function in each group."""
-    t = lift.variables(block.weight.size)
-    EPIGRAPHS[type(block.function)](lift, block.function, lift.argument(block, on_x), t)
-    return t
+def _lift_alike(new: Block, old: Block) -> bool:
+    """Compares those numbers behind K's new entries that are no part of a block's structure."""
+    first, second = new.function, old.function
+    if first is second:
+        return True
+    if isinstance(first, Sublevel) and isinstance(second, Sublevel):
+        return same(first.owners, second.owners) and all(
+            a.function == b.function and same((a.index, a.scale, a.weight), (b.index, b.scale, b.weight))
+            for a, b in zip(first.members, second.members)
+        )
+    if isinstance(first, NormInBall) and isinstance(second, NormInBall):
+        return same(first.radius, second.radius)
+    return first == second
 
 
-def _merged(blocks: list[Block]) -> tuple[Block, ...]:
-    """One block for all equal cones of one size."""
-    alike: dict[tuple[Function, int], list[Array]] = {}
-    for block in blocks:
-        alike.setdefault((block.function, len(block.index)), []).append(block.index)
-    indices = ((cone, np.hstack(parts)) for (cone, _), parts in alike.items())
-    return tuple(Block(cone, index, np.ones(index.shape[1])) for cone, index in indices)
+def _extended(function: Separable, size: int) -> Array:
+    """The function's five vectors as the rows of an array, with free coordinates added up to this size."""
+    vectors = FREE.repeat(size, axis=1)
+    vectors[:, : function.size] = function.cost, function.curvature, function.centre, function.lower, function.upper
+    return vectors
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate(parts, axis=None) if parts else np.zeros(0, np.intp)

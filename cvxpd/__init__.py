@@ -70,7 +70,9 @@ def _register() -> None:
             'installed. Run: pip install "cvxpy==1.9.*"'
         )
     from cvxpd.backend.registration import register
+    from cvxpd.runtime.forks import guard_forks
 
+    guard_forks()
     register()
 
 

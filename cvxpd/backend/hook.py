@@ -9,8 +9,7 @@ from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from cvxpd.backend.name import PDHOMOTOPY
-from cvxpd.runtime.collector import no_collections
-from cvxpd.runtime.heap import keeping_freed_memory
+from cvxpd.runtime.holds import keeping_error_state, no_collections
 from cvxpd.runtime.threads import one_thread
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ class PDHomotopy(Solver):
         return not problem.is_mixed_integer()
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
-        with no_collections(), one_thread(), keeping_freed_memory():
+        with keeping_error_state(), no_collections(), one_thread():
             from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
 
             if self._session is None or self._problem is None or self._problem() is not problem:
@@ -69,7 +68,7 @@ class PDHomotopy(Solver):
         from cvxpd.backend.options import parse
 
         session = data["session"]
-        with one_thread(), keeping_freed_memory():
+        with keeping_error_state(), one_thread():
             answer = session.solve(parse(solver_opts), warm_start, verbose)
         if answer.pending is None:
             return answer.solution

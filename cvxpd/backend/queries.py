@@ -1,6 +1,5 @@
 """The many solves of one bisection or diagnosis, which share its limits, its history and its callback."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -59,8 +58,7 @@ class Queries:
 
     @contextmanager
     def borrowing(self) -> Iterator[None]:
-        with borrowed(self.problem) as self._restore, warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.filterwarnings("ignore", "Solution may be inaccurate|Reading from a sparse")
+        with borrowed(self.problem) as self._restore, np.errstate(all="ignore"):
             yield
 
     def pose(self, objective: Any, constraints: list[cp.Constraint]) -> cp.Problem:

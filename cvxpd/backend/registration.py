@@ -17,7 +17,7 @@ from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG, SolvingChain
 from cvxpd.backend.hook import PDHomotopy
 from cvxpd.backend.name import PDHOMOTOPY, is_ours
 from cvxpd.backend.quasiconvex.hook import answer_for_qcp, guard_bisect
-from cvxpd.runtime.collector import no_collections
+from cvxpd.runtime.holds import no_collections
 
 
 class _Listing(PDHomotopy):

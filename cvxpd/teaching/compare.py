@@ -1,6 +1,5 @@
 """One problem given to several solvers, each from a cold start. This is the only place that calls other solvers."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from textwrap import shorten
@@ -18,6 +17,7 @@ from cvxpd.backend.options import parse
 from cvxpd.engine.methods.table import named
 from cvxpd.engine.report import Report
 from cvxpd.engine.settings import Algorithm
+from cvxpd.runtime.holds import ignoring_warnings
 from cvxpd.teaching.page import Grid, Page
 
 Entry = str | Algorithm | tuple[str | Algorithm, Mapping[str, Any]]
@@ -129,7 +129,7 @@ def _brief(value: Any) -> str:
 def _run(original: cp.Problem, label: str, arguments: dict[str, Any]) -> Row:
     if arguments["solver"] not in (installed := cp.installed_solvers()):
         return Row(label, "not installed", error=f"The installed solvers are {', '.join(installed)}.")
-    with warnings.catch_warnings(action="ignore"):  # The row tells what they would.
+    with ignoring_warnings():  # The row tells what they would.
         problem = cp.Problem(original.objective, original.constraints)  # It has caches of its own.
         problem.is_dcp()  # The expressions remember this, which would otherwise favour whichever solver came second.
         with borrowed(problem):

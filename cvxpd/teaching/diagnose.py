@@ -1,6 +1,5 @@
 """Why a model has no solution, in the user's own terms."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
@@ -21,6 +20,7 @@ from cvxpd.backend.quasiconvex.bisection import Search
 from cvxpd.backend.queries import Queries, Stop
 from cvxpd.engine.settings import Settings
 from cvxpd.linalg.arrays import Array
+from cvxpd.runtime.holds import ignoring_warnings, keeping_error_state
 from cvxpd.teaching.compare import GENERAL
 from cvxpd.teaching.conflict_page import conflict_page
 from cvxpd.teaching.outcome_pages import limit_page, optimal_page, runaway_page
@@ -51,7 +51,7 @@ def diagnose(problem: cp.Problem, **options: Any) -> Diagnosis:
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"diagnose takes a cvxpy.Problem, not {type(problem).__name__}.")
-    with warnings.catch_warnings(action="ignore"):  # The page says all that CVXPY's warnings would.
+    with keeping_error_state(), ignoring_warnings():  # The page says all that CVXPY's warnings would.
         problem = cp.Problem(problem.objective, problem.constraints)  # A copy, so that the user's caches stay.
         (parsed, arguments), model = _split(options, problem), _safe_to_evaluate(problem)
         queries = Queries(model, parsed)

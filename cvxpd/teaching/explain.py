@@ -21,6 +21,7 @@ from cvxpd.engine.planning.planner import plan
 from cvxpd.engine.workspace import Workspace
 from cvxpd.network.graph import Graph
 from cvxpd.network.solver.planner import plan_network
+from cvxpd.runtime.holds import keeping_error_state
 from cvxpd.teaching.page import Grid, Page
 from cvxpd.teaching.rewriting import Rewritten
 from cvxpd.teaching.roles import ORDER, STATEMENTS, role_of
@@ -68,7 +69,7 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
     for parameter in problem.parameters():
         if parameter.value is None:
             raise ParameterError(f"The form depends on the data. Give the Parameter {parameter.name()} a value.")
-    with np.errstate(all="ignore"), as_solver_error():
+    with keeping_error_state(), np.errstate(all="ignore"), as_solver_error():
         prepared = Prepared(problem, gp)
         consensus = Consensus.found_in(problem) if uses_graph(settings) and not gp else None
         network = consensus and GraphModel(consensus, settings)

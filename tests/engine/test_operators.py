@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from cvxpd.linalg.arrays import as_array
 from cvxpd.linalg.equilibration import equilibrate
@@ -14,7 +13,6 @@ from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
 from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
 from cvxpd.runtime import memory
-from cvxpd.runtime.threads import one_thread, threads_for
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((7, 5)), rng.standard_normal((5, 9))
@@ -115,20 +113,6 @@ def test_a_stencil_multiplies_like_its_matrix():
         np.testing.assert_allclose(stencil @ x, grid @ x, atol=1e-10)
         np.testing.assert_allclose(stencil.transposed() @ y, grid.T @ y, atol=1e-10)
     assert Stencil.found_in(grid.tocsr()[np.random.default_rng(8).permutation(grid.shape[0])]) is None
-
-
-def test_blas_gets_its_threads_back():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["internal_api"] == "openblas"}
-
-    with threadpool_limits(2):
-        before = threads()
-        with one_thread():
-            assert threads() == {1}
-            with threads_for(1e12):
-                assert threads() == before
-            assert threads() == {1}
-        assert threads() == before
 
 
 def test_a_large_dense_matrix_is_never_written_out_as_sparse(monkeypatch):

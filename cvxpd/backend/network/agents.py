@@ -23,7 +23,6 @@ from cvxpd.engine.report import Report
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
 from cvxpd.network.comm.transport import Transport
-from cvxpd.runtime.heap import keeping_freed_memory
 from cvxpd.runtime.threads import one_thread
 
 WEIGHTS = ("metropolis", "laplacian", "max_degree", "metropolis_squared")
@@ -60,7 +59,7 @@ def solve_network(
     """
     started = perf_counter()
     transport = Transport() if comm is None else MPITransport(comm)
-    with transport, np.errstate(all="ignore"), one_thread(), keeping_freed_memory():
+    with transport, np.errstate(all="ignore"), one_thread():
         with transport.interrupts.allowed():
             parsed = parse(options)
             weights, request = _weights(weights, parsed), Request(agents, shared, coupling)

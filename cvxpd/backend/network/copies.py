@@ -4,7 +4,6 @@ Each agent gets a copy of every shared variable that it keeps, and a share of ev
 of those in the compiled problem's x.
 """
 
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from copy import deepcopy
@@ -25,6 +24,7 @@ from cvxpd.canon.reading.tree import bottom_up
 from cvxpd.linalg.arrays import Array, as_array, join
 from cvxpd.network.comm.channel import Channel
 from cvxpd.network.solver.form import Coupling
+from cvxpd.runtime.holds import ignoring_warnings
 
 UNMATCHED = (
     "The agents' copies of a shared variable were not compiled to the same entries. Write the model with real "
@@ -186,8 +186,8 @@ def _pooled(agents: list[Agent]) -> cp.Problem:
     costs = [agent.cost for agent in agents]
     if not any(agent.copies or agent.shares for agent in agents):  # A form needs a variable.
         costs.append(0 * cp.Variable())
-    with warnings.catch_warnings():  # CVXPY would advise the user to vectorise what only we have put together.
-        warnings.filterwarnings("ignore", ".*too many subexpressions")
+    # CVXPY would advise the user to vectorise what only we have put together.
+    with ignoring_warnings(".*too many subexpressions"):
         constraints = [constraint for agent in agents for constraint in agent.constraints]
         return cp.Problem(cp.Minimize(AddExpression(costs) if len(costs) > 1 else costs[0]), constraints)
 

@@ -1,6 +1,5 @@
 """The wrappers of CVXPY's private functions that send `qcp=True` and `cp.bisect` to this solver."""
 
-import warnings
 from contextlib import suppress
 from functools import wraps
 from inspect import getfile, signature
@@ -10,6 +9,7 @@ import cvxpy as cp
 from cvxpy.reductions.solvers import bisection
 
 from cvxpd.backend.name import is_ours
+from cvxpd.runtime.holds import ignoring_warnings
 
 #: The limit for one query of `cp.bisect`. A level on the very edge of feasibility may never be decided.
 QUERY_ITERATIONS = 3000
@@ -48,8 +48,7 @@ def guard_bisect() -> None:
     def guarded(problem: cp.Problem, solver: Any) -> None:
         if not is_ours(solver):
             return ask(problem, solver)
-        with warnings.catch_warnings(), suppress(cp.SolverError):
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        with ignoring_warnings("Solution may be inaccurate"), suppress(cp.SolverError):
             problem.solve(solver=solver, max_iter=QUERY_ITERATIONS)
         if problem.status in (None, cp.USER_LIMIT):
             problem._status = cp.SOLVER_ERROR

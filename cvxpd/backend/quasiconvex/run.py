@@ -17,13 +17,17 @@ from cvxpd.backend.options import parse
 from cvxpd.backend.quasiconvex.bisection import Bisection, Search
 from cvxpd.backend.queries import Queries, Stop
 from cvxpd.linalg.validation import check_structure
+from cvxpd.runtime.holds import ignoring_warnings, keeping_error_state
+
+#: What CVXPY would say of a query, and not of the user's problem.
+QUERY_WARNINGS = "Solution may be inaccurate|Reading from a sparse"
 
 
 def solve_quasiconvex(problem: cp.Problem, warm_start: bool, verbose: bool, given: dict[str, Any]) -> Any:
     search = _search({field.name: given.pop(field.name, None) for field in fields(Search)})
     queries, verbose = Queries(problem, parse(given)), given.get("solver_verbose", verbose)
     _check_data(problem)
-    with queries.borrowing():
+    with keeping_error_state(), queries.borrowing(), ignoring_warnings(QUERY_WARNINGS):
         if not warm_start:
             queries.load({})
         bisection = Bisection(queries, search, verbose)
@@ -43,7 +47,7 @@ def solve_quasiconvex(problem: cp.Problem, warm_start: bool, verbose: bool, give
             for dual in constraint.dual_variables:
                 dual.save_value(None)
         problem._compilation_time = queries.compile_time  # Private.
-        with np.errstate(all="ignore"):
+        with keeping_error_state(), np.errstate(all="ignore"):
             problem.unpack_results(solution, SolvingChain(reductions=[PDHomotopy()]), [{}])
     finally:
         if queries.pending:

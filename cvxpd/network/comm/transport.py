@@ -1,5 +1,6 @@
 """How the processes of one solve reach each other. Nothing above this file knows whether there are several."""
 
+import os
 import signal
 import threading
 from collections import deque
@@ -19,6 +20,7 @@ class Interrupts:
         self.raised: BaseException | None = None
         self._allowed = False
         self._handler: Any = None
+        self._process = os.getpid()
 
     def hold(self) -> None:
         """A signal that is ignored, or that is not Python's to handle, is left alone."""
@@ -45,6 +47,9 @@ class Interrupts:
             self._allowed = False
 
     def _handle(self, number: int, frame: object) -> None:
+        if os.getpid() != self._process:  # A forked child inherits the handler, and has no solve to release it.
+            self._handler(number, frame)
+            return
         try:
             self._handler(number, frame)
         except BaseException as error:

@@ -46,7 +46,7 @@ class Storage:
     """The base of a class that has pointers. It keeps the arrays behind them for as long as it lives."""
 
     def _keep(self, array: Any) -> Any:
-        if self._held is None:  # type: ignore[has-type]
+        if self._held is None:
             self._held: list[Any] = []
         self._held.append(array)
         return array

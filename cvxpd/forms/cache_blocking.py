@@ -7,10 +7,10 @@ import numpy as np
 
 from cvxpd.forms.linear import LinearForm
 from cvxpd.functions.separable import Separable
-from cvxpd.runtime.parallel import in_parts
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import Dense, chunks
 from cvxpd.linalg.operators.block_matrix import MatrixBlock
+from cvxpd.runtime.parallel import in_parts
 
 #: A matrix with more entries than this has left the cache by the time of its second product.
 UNCACHED = 3_000_000

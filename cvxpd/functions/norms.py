@@ -9,8 +9,8 @@ from cvxpd.functions.base import Function, Set
 from cvxpd.functions.losses import AbsPower
 from cvxpd.functions.multipliers import MultiplierSearch
 from cvxpd.kernels.kernel import entrywise, loops, ready
-from cvxpd.runtime.parallel import in_parts
 from cvxpd.linalg.arrays import Array
+from cvxpd.runtime.parallel import in_parts
 
 TINY = np.finfo(float).tiny
 #: The groups in one cache block. Fewer add overhead, and more would leave the cache between two passes.

@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 import numpy as np
 
 from cvxpd.kernels import store
-from cvxpd.runtime.parallel import LEAST_SHARE, in_parts
 from cvxpd.kernels.types import ELEMENTS, MISFIT, Largest, Marks, Total
+from cvxpd.runtime.parallel import LEAST_SHARE, in_parts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

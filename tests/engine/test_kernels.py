@@ -12,13 +12,13 @@ from benchmarks import field
 from cvxpd.engine.metrics.penalty.update import _squared_sizes
 from cvxpd.engine.termination.residuals import _largest_ratio
 from cvxpd.functions.norms import Norm2
-from cvxpd.runtime import parallel
 from cvxpd.kernels.__main__ import every_kernel
 from cvxpd.kernels.kernel import Entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import along
 from cvxpd.linalg.operators.compressed import Compressed, _gather
 from cvxpd.linalg.operators.stencil import Stencil
+from cvxpd.runtime import parallel
 
 FORMULAS = {kernel.name: kernel for kernel in every_kernel() if isinstance(kernel, Entrywise)}
 SPECIAL = [0.0, 1.0, -1.0, 1e-200, 1e200, np.inf, -np.inf, np.nan]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.kernels.kernel import all_ready, loops
-from cvxpd.runtime.parallel import LEAST_SHARE, in_parts
 from cvxpd.kernels.types import Positions
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.validation import check_length
+from cvxpd.runtime.parallel import LEAST_SHARE, in_parts
 
 #: A longer vector leaves the cache, and is better read or written in order than at random.
 CACHED = 60_000

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from cvxpd.kernels.kernel import loops, ready
-from cvxpd.runtime.parallel import in_parts
 from cvxpd.kernels.types import Integers
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.validation import check_indices, check_length
+from cvxpd.runtime.parallel import in_parts
 
 #: Smaller matrices would not repay the search, and shorter runs would not vectorise.
 LARGE, LONG_RUN = 100_000, 16

@@ -10,53 +10,39 @@ and is then raised to the power FADE. With no noise this would make Su and S^-T 
 an interior-point method does. `noise` is a multiple of ADMM's residual, so sizes below that change nothing.
 """
 
-from abc import ABC, abstractmethod
-from math import log
+import cython
+from cython.cimports.cvxpd.core.c import Size, Vector, Void
+from cython.cimports.cvxpd.core.storage import copied, data, empty
+from cython.cimports.cvxpd.core.vectors import fill
 
-import numpy as np
-
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.linalg.arrays import Array, clipped
+from cvxpd.core.storage import Storage
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.scaling_maps import ScalingMap
 
-#: The largest factor by which one stage may stretch a direction. More is quicker, until ADMM diverges.
-STEP = 4.0
-#: The logarithm of the largest factor in all. More sharpens the active set, and worsens the KKT matrix's condition.
-LOG_SPREAD = log(1e3)
-#: The power to which each stage raises S. Less corrects a wrong active set sooner, and weakens the right one.
-FADE = 0.9
-#: The same for a tilt, which is a map that changes the ray in use and not the ratio of a point to its normal.
-TILT_FADE = 0.97
 
-
-class ConeScaling(ABC):
+class ConeScaling(Storage):
     """S = diag(factors) @ map for each group of a block. The function's `tie` accepts the squares of the factors."""
 
-    factors: Array | float = 1.0
-    #: None stands for the identity.
-    map: ScalingMap | None = None
-    #: Whether S also sets a group's overall penalty. If not, that is left to the scalar rule for the penalties.
-    sets_size = True
+    def __init__(self, size: Size, groups: Size, map: ScalingMap | None, sets_size: cython.bint = True) -> None:
+        self.size, self.groups = size, groups
+        #: None stands for the identity. An update changes the map in place.
+        self.map = map
+        #: Whether S also sets a group's overall penalty. If not, that is left to the scalar rule for the penalties.
+        self.sets_size = sets_size
+        factors = empty(size * groups)
+        self.factors = data(factors, size * groups)
+        fill(self.factors, size * groups, 1.0)
+        #: A view of the factors, with a column for each group.
+        self.diagonal = factors.reshape(groups, size).T
 
-    @abstractmethod
-    def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
+    def update(self, u: Vector, y: Vector, noise: float, pace: float) -> Void:
         """Update S from a point and its normal, both as the present S scales them.
 
         `pace` is the share of a full update to make, on a logarithmic scale. It applies to the fading too.
         """
+        with cython.gil:
+            length, shape = self.size * self.groups, (self.groups, self.size)
+            self.adapt(copied(u, length).reshape(shape).T, copied(y, length).reshape(shape).T, noise, pace)
 
-
-def imbalance(u: Array, y: Array, noise: float) -> Array:
-    """The square of one stage's factor, for a point of size u and a normal of size y."""
-    return clipped((y + noise) / (u + noise), 1 / STEP**2, STEP**2)
-
-
-@entrywise
-def faded(logarithm: Array, step: Array | float, share: float, fade: float) -> Array:
-    """The logarithm of a factor after a share of a step and the fading, within the limit on the spread."""
-    return clipped(fade * (logarithm + share * step), -LOG_SPREAD, LOG_SPREAD)
-
-
-def is_longer(u: Array, y: Array) -> Array:
-    """Marks the groups in which |u| > |y|."""
-    return np.einsum("ij,ij->j", u, u) > np.einsum("ij,ij->j", y, y)
+    def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
+        raise NotImplementedError

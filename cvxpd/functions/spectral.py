@@ -6,8 +6,8 @@ from math import exp
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxpd.functions.array_scaling import LOG_SPREAD
 from cvxpd.functions.base import Function
-from cvxpd.functions.cone_scaling import LOG_SPREAD
 from cvxpd.functions.cones.psd import Congruent, PSDCone
 from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
 from cvxpd.functions.norms import lengths

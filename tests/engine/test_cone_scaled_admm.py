@@ -27,7 +27,7 @@ def random_block(cone, size, first, rng):
     u = cone.prox(v, np.ones(v.shape))
     cone_scaling.adapt(u, v - u, noise=0.1, pace=1.0)
     index = first + np.arange(2 * size).reshape(2, size).T
-    return ScaledBlock(index, rng.lognormal(size=index.shape), cone_scaling.map.simplified())
+    return ScaledBlock(index, rng.lognormal(size=index.shape), cone_scaling.map)
 
 
 @pytest.mark.parametrize("density", [0.03, 0.6])

@@ -31,7 +31,7 @@ def trained(function, size, rng):
     cone_scaling, v = function.cone_scaling(size, GROUPS), rng.standard_normal((size, GROUPS))
     for _ in range(4):
         cone_scaling.adapt(*split(function, v + 0.1 * rng.standard_normal(v.shape)), noise=0.2, pace=1.0)
-    block_map, factors = cone_scaling.map, cone_scaling.factors
+    block_map, factors = cone_scaling.map, cone_scaling.diagonal
     if block_map is None:
         return (lambda u: factors * u), (lambda y: y / factors), function
     return (
@@ -72,8 +72,8 @@ def test_what_stands_out_from_the_noise_is_drawn_towards_it(name):
     cone_scaling, (u, y) = cone.cone_scaling(size, GROUPS), split(cone, rng.standard_normal((size, GROUPS)))
     cone_scaling.adapt(u, y, noise=1e-6, pace=1.0)
     for before, after in (
-        (u, cone_scaling.factors * cone_scaling.map.apply(u)),
-        (y, cone_scaling.map.dual().apply(y) / cone_scaling.factors),
+        (u, cone_scaling.diagonal * cone_scaling.map.apply(u)),
+        (y, cone_scaling.map.dual().apply(y) / cone_scaling.diagonal),
     ):
         assert np.linalg.norm(after) < np.linalg.norm(before) / 3
 

@@ -14,6 +14,7 @@ import cvxpd
 from cvxpd.canon.reading.affine import Affine
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
 from cvxpd.canon.shaping.rows import Rows
+from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.linalg.ldl.etree import eliminate
 from cvxpd.linalg.ldl.factor import LDL, analyse
 from cvxpd.linalg.operators.base import Sparse
@@ -21,7 +22,6 @@ from cvxpd.linalg.operators.compressed import add_gram
 from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.linalg.packing import pack, unpack
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
-from cvxpd.linalg.scaling_maps import Boosts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning", "ignore::RuntimeWarning")
 
@@ -179,7 +179,7 @@ def stencil(first_column):
 
 
 def scaling(index):
-    return Scaling((ScaledBlock(np.array(index), np.ones((2, 1)), Boosts(np.ones(1), np.ones((1, 1)))),))
+    return Scaling((ScaledBlock(np.array(index), np.ones((2, 1)), SecondOrderCone().cone_scaling(2, 1).map),))
 
 
 GUARDS = {

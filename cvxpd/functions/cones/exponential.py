@@ -23,8 +23,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpd.functions.array_scaling import FADE, TILT_FADE, faded, imbalance, is_longer
 from cvxpd.functions.base import Cone, Function
-from cvxpd.functions.cone_scaling import FADE, TILT_FADE, ConeScaling, faded, imbalance, is_longer
+from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_step, from_last_roots
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
@@ -77,7 +78,6 @@ class BoostedExponentialCone(Cone):
         return from_last_roots(_boosted_projection, np.zeros(step.shape[1]), self.boost)
 
 
-@dataclass(eq=False)
 class ExponentialMap(MatrixStack):
     """The 3 x 3 matrices that map exponential cones onto the boosted cones with these k."""
 
@@ -91,10 +91,12 @@ class ExponentialScaling(ConeScaling):
     """
 
     map: ExponentialMap
-    factors: Array
 
     def __init__(self, groups: int) -> None:
         self._tilt, self._log_ray, self._log_normal = np.zeros((3, groups))
+        self._matrices, self._duals = np.zeros((2, groups, 3, 3))
+        super().__init__(3, groups, ExponentialMap(self._matrices, self._duals))
+        self.map.boost = np.ones(groups)
         self._build()
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
@@ -119,8 +121,9 @@ class ExponentialScaling(ConeScaling):
         growth, zero, one = np.exp(t), np.zeros(t.size), np.ones(t.size)
         matrices = [[zero, 1 / k, zero], [one, -t, zero], [-k, k * (t - 1), k / growth]]
         duals = [[k * t, k, k * growth], [one, zero, growth], [zero, zero, growth / k]]
-        self.map = ExponentialMap(np.array(matrices), np.array(duals), k)
-        self.factors = np.exp((self._log_normal + self._log_ray) / 2)
+        self._matrices[:], self._duals[:] = np.moveaxis(np.array([matrices, duals]), -1, 1)
+        self.map.boost[:] = k
+        self.diagonal[:] = np.exp((self._log_normal + self._log_ray) / 2)
 
 
 @entrywise

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from cvxpd.functions.array_scaling import TILT_FADE, is_longer
 from cvxpd.functions.base import Cone
-from cvxpd.functions.cone_scaling import TILT_FADE, ConeScaling, is_longer
+from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.functions.roots import REACH, bracketed_newton, positive_root
 from cvxpd.linalg.arrays import Array
 
@@ -97,12 +98,10 @@ class PowerScaling(ConeScaling):
     too low a penalty, and so its overall penalty is left to the scalar rule.
     """
 
-    sets_size = False
-
     def __init__(self, alpha: Array) -> None:
         self._alpha = alpha
         self._tilt = np.zeros(alpha.shape)
-        self.factors = np.ones((len(alpha) + 1, alpha.shape[1]))
+        super().__init__(len(alpha) + 1, alpha.shape[1], None, sets_size=False)
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
         """The ray in use is read from the point or from its normal, whichever is longer."""
@@ -112,4 +111,4 @@ class PowerScaling(ConeScaling):
         step = offset / np.maximum(2, np.abs(offset).max(axis=0) / TILT_STEP)
         self._tilt = TILT_FADE**pace * (self._tilt - pace * step)
         self._tilt /= np.maximum(1, np.abs(self._tilt).max(axis=0) / MOST_TILT)
-        self.factors = np.exp(np.vstack([self._tilt, np.zeros(self._tilt.shape[1])]))
+        self.diagonal[:] = np.exp(np.vstack([self._tilt, np.zeros(self._tilt.shape[1])]))

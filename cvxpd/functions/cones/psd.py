@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpd.functions.array_scaling import FADE, faded, imbalance
 from cvxpd.functions.base import Cone, Function
-from cvxpd.functions.cone_scaling import FADE, ConeScaling, faded, imbalance
+from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.congruence import Congruences
@@ -81,16 +82,16 @@ class CongruenceScaling(ConeScaling):
     map: Congruences
 
     def __init__(self, side: int, groups: int) -> None:
-        identity = np.tile(np.eye(side), (groups, 1, 1))
-        self.map = Congruences(identity, identity)
+        self._roots, self._duals = np.tile(np.eye(side), (2, groups, 1, 1))
+        super().__init__(side * (side + 1) // 2, groups, Congruences(self._roots, self._duals))
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
         """A point and its normal share their eigenvectors V, so the update is R <- R V diag(sqrt(factors))."""
         values, vectors = np.linalg.eigh(unpack(u + y))
         of_u = np.maximum((vectors * (unpack(u) @ vectors)).sum(axis=1), 0)
         log_factors = pace / 2 * np.log(imbalance(of_u, np.maximum(of_u - values, 0), noise))
-        roots = self.map.roots @ vectors * np.exp(log_factors / 2)[:, None]
+        roots = self._roots @ vectors * np.exp(log_factors / 2)[:, None]
         # Only RR' matters to the metric. Its eigenvalues are faded and limited, and give the new R and R^-T.
         values, vectors = np.linalg.eigh(roots @ roots.mT)
         lengths = np.exp(faded(np.log(np.maximum(values, 1e-30)), 0.0, 0.0, FADE**pace) / 2)[:, None]
-        self.map = Congruences(vectors * lengths, vectors / lengths)
+        self._roots[:], self._duals[:] = vectors * lengths, vectors / lengths

@@ -7,8 +7,9 @@ exp(angle) and divides the second by as much, and so maps the cone onto itself.
 
 import numpy as np
 
+from cvxpd.functions.array_scaling import FADE, faded, imbalance
 from cvxpd.functions.base import Cone
-from cvxpd.functions.cone_scaling import FADE, ConeScaling, faded, imbalance
+from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.functions.norms import TINY, lengths
 from cvxpd.kernels.kernel import entrywise, entrywise_up_to
 from cvxpd.linalg.arrays import Array
@@ -49,22 +50,22 @@ class SecondOrderScaling(ConeScaling):
     """S is a positive factor times a boost."""
 
     map: Boosts
-    factors: Array
 
     def __init__(self, size: int, groups: int) -> None:
-        axis, _ = _directions(np.zeros((size - 1, groups)))
-        self.map = Boosts(np.zeros(groups), axis)
-        self.factors = np.ones(groups)
+        self._angle, self._cosh_m1, self._sinh = np.zeros((3, groups))
+        self._axis = np.zeros((groups, size - 1)).T
+        self._axis[0] = 1
+        super().__init__(size, groups, Boosts(self._cosh_m1, self._sinh, self._axis.T))
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
         """The positive eigenvalues of u + y are those of u, and the negative ones those of y."""
-        v, old = u + y, self.map
+        v = u + y
         x = v[1:]
-        squares, overlap = np.einsum("ij,ij->j", x, x), np.einsum("ij,ij->j", x, old.axis)
-        log_change, of_x, of_axis = _boost_step(v[0], squares, overlap, old.angle, noise, pace)
-        axis, sinh_angle = _directions(of_x * x + of_axis * old.axis)
-        angle, self.factors = _faded_boost(self.factors, log_change, sinh_angle, FADE**pace)
-        self.map = Boosts(angle, axis)
+        squares, overlap = np.einsum("ij,ij->j", x, x), np.einsum("ij,ij->j", x, self._axis)
+        log_change, of_x, of_axis = _boost_step(v[0], squares, overlap, self._angle, noise, pace)
+        axis, sinh_angle = _directions(of_x * x + of_axis * self._axis)
+        self._angle, self.diagonal[:] = _faded_boost(self.diagonal[0].copy(), log_change, sinh_angle, FADE**pace)
+        self._axis[:], self._cosh_m1[:], self._sinh[:] = axis, 2 * np.sinh(self._angle / 2) ** 2, np.sinh(self._angle)
 
 
 @entrywise_up_to(FEW)

@@ -29,7 +29,8 @@ from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, Kronecker
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.operators.compressed import add_gram
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
-from cvxpd.linalg.scaling_maps import ScalingMap, Schur
+from cvxpd.linalg.scaling_maps import ScalingMap
+from cvxpd.linalg.schur_terms import Schur
 from cvxpd.runtime.threads import threads_for
 
 #: A product through SciPy's sparse matrices costs at least so many NumPy calls. A cheaper one is done densely.

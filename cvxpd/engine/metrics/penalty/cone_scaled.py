@@ -23,8 +23,9 @@ from cvxpd.engine.metrics.penalty.gram_reuse import GramReuse
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.metrics.penalty.update import PRIMAL_WEIGHT_STEP, UNDAMPED_STAGES, Penalties, balance, movements
 from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.array_scaling import FADE, STEP, faded, imbalance
 from cvxpd.functions.block import Block
-from cvxpd.functions.cone_scaling import FADE, STEP, ConeScaling, faded, imbalance
+from cvxpd.functions.cone_scaling import ConeScaling
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import Array
@@ -58,9 +59,7 @@ def scaling_of(form: LinearForm, scalings: dict[int, ConeScaling], scale: Array)
     for number, cone_scaling in scalings.items():
         if cone_scaling.map:
             index = form.joint.blocks[number].index
-            scaled.append(
-                ScaledBlock(np.ascontiguousarray(index), 1 / scale.take(index), cone_scaling.map.simplified())
-            )
+            scaled.append(ScaledBlock(index, 1 / scale.take(index), cone_scaling.map))
     return Scaling(tuple(scaled)) if scaled else IDENTITY
 
 
@@ -186,7 +185,7 @@ class ConeScaledPenalties(Penalties):
             block = self._function.blocks[number]
             # Where there is a map, T divides by the scaling factors, so their part of `base` is taken out here.
             unit = block.read(self._scale) ** 2 if cone_scaling.map else 1.0
-            block.write(self.values, block.read(self.values) * unit * cone_scaling.factors**2)
+            block.write(self.values, block.read(self.values) * unit * cone_scaling.diagonal**2)
 
 
 def _cone_coordinates(block: Block, t: Array, normal: Array, roots: Array) -> tuple[Array, Array]:

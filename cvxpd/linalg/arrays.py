@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cvxpd.kernels.helpers import largest as largest
 from cvxpd.kernels.helpers import total as total
 from cvxpd.kernels.kernel import entrywise
+from cvxpd.linalg.entrywise import as_slice as as_slice
 
 Array = NDArray[Any]
 Index = Array | slice
@@ -33,13 +34,6 @@ def along(start: Array, end: Array, share: float) -> Array:
 def one_if_alike(values: Array) -> Array | float:
     """The common value if all entries are equal, since kernels read a number more quickly. Otherwise the array."""
     return values[0] if values.size and values[0] == values[-1] and (values == values[0]).all() else values
-
-
-def as_slice(index: Array) -> Index:
-    """The same positions as a slice if they are consecutive, so that indexing makes no copy."""
-    if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
-        return slice(int(index[0]), int(index[-1]) + 1)
-    return index
 
 
 def join(pieces: list[Array], dtype: type = float) -> Array:

@@ -6,7 +6,6 @@ from unittest.mock import Mock
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from benchmarks import field
 from cvxpd.engine.metrics.penalty.update import _squared_sizes
@@ -16,8 +15,6 @@ from cvxpd.kernels.__main__ import every_kernel
 from cvxpd.kernels.kernel import Entrywise
 from cvxpd.kernels.types import Marks
 from cvxpd.linalg.arrays import along
-from cvxpd.linalg.operators.compressed import Compressed, _gather
-from cvxpd.linalg.operators.stencil import Stencil
 from cvxpd.runtime import parallel
 
 FORMULAS = {kernel.name: kernel for kernel in every_kernel() if isinstance(kernel, Entrywise)}
@@ -74,16 +71,6 @@ def test_a_formula_takes_any_array(name):
 def test_arrays_of_different_lengths_are_refused():
     with pytest.raises(ValueError, match="broadcast"):
         along(a, a[:5], 0.5)
-    with pytest.raises(ValueError, match="12 columns"):
-        Compressed.of(sp.eye_array(12, format="csr")) @ a[:5]
-
-
-def test_loops_convert_what_does_not_fit_and_still_write_to_it():
-    matrix, y = sp.random_array((5, 6), density=0.5, rng=0, format="csr"), np.zeros(10)
-    _gather(matrix.data, matrix.indices.astype(int), matrix.indptr, a[::2], y[::2])
-    np.testing.assert_allclose(y[::2], matrix @ a[::2])
-    with pytest.raises(TypeError, match="one-dimensional"):
-        _gather(matrix.data, matrix.indices, matrix.indptr, a.reshape(6, 2), y)
 
 
 @pytest.mark.parametrize("name", field.BUILDERS)
@@ -112,13 +99,6 @@ def test_long_kernels_give_the_same_in_several_threads(threads, monkeypatch):
     pairs = np.array([u, v])
     ascent = Norm2().ascent_with(np.full((2, n), 2.0), np.ones(n))
     np.testing.assert_allclose(ascent(-pairs, pairs), pairs / np.hypot(u, v).clip(1), atol=1e-15)
-    scattered = sp.csr_array((u, (rng.integers(1000, size=n), np.arange(n))))
-    banded = sp.diags_array([1.0, -2.0, 3.0], offsets=[-5, 0, 700], shape=(n - 100, n), format="csr")
-    for matrix, product in ((scattered, Compressed.of(scattered)), (banded, Stencil.found_in(banded))):
-        np.testing.assert_allclose(product @ v, matrix @ v, atol=1e-10)
-        np.testing.assert_allclose(
-            product.transposed() @ u[: product.shape[0]], matrix.T @ u[: product.shape[0]], atol=1e-10
-        )
 
 
 def test_a_limit_on_threads_is_kept(monkeypatch):

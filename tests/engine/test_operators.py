@@ -10,7 +10,7 @@ from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky, SharedInverse
 from cvxpd.linalg.kkt.sparse import SparseLDL
 from cvxpd.linalg.operators.base import Convolution, Dense, Kronecker, Product, Sparse
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
-from cvxpd.linalg.operators.stencil import Stencil
+from cvxpd.linalg.operators.compressed import StencilMap
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue
 from cvxpd.runtime import memory
 
@@ -108,11 +108,13 @@ def test_a_stencil_multiplies_like_its_matrix():
         [sp.kron(step, sp.eye_array(200)), sp.kron(sp.eye_array(200), step), np.arange(40_000)[None] < 500]
     )
     x, y = (np.random.default_rng(7).standard_normal(size) for size in grid.shape[::-1])
-    for matrix in (grid.tocsr(), grid.tocsc()):
-        stencil = Stencil.found_in(matrix)
-        np.testing.assert_allclose(stencil @ x, grid @ x, atol=1e-10)
-        np.testing.assert_allclose(stencil.transposed() @ y, grid.T @ y, atol=1e-10)
-    assert Stencil.found_in(grid.tocsr()[np.random.default_rng(8).permutation(grid.shape[0])]) is None
+    for matrix, operator in ((grid, Sparse(grid)), (grid.T, Sparse(grid).T)):
+        assert isinstance(operator.products, StencilMap)
+        v = x if matrix is grid else y
+        np.testing.assert_allclose(operator.apply(v), matrix @ v, atol=1e-10)
+        np.testing.assert_allclose(operator.row_squares(v**2), matrix**2 @ v**2, atol=1e-10)
+    shuffled = grid.tocsr()[np.random.default_rng(8).permutation(grid.shape[0])]
+    assert not isinstance(Sparse(shuffled).products, StencilMap)
 
 
 def test_a_large_dense_matrix_is_never_written_out_as_sparse(monkeypatch):

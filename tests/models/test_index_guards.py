@@ -18,8 +18,7 @@ from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.linalg.ldl.etree import eliminate
 from cvxpd.linalg.ldl.factor import LDL, analyse
 from cvxpd.linalg.operators.base import Sparse
-from cvxpd.linalg.operators.compressed import add_gram
-from cvxpd.linalg.operators.stencil import Stencil
+from cvxpd.linalg.operators.compressed import StencilMap, add_gram
 from cvxpd.linalg.packing import pack, unpack
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
 
@@ -175,7 +174,7 @@ def factored():
 
 
 def stencil(first_column):
-    return Stencil((20, 20), np.array([0]), np.array([first_column]), np.array([20]), np.ones(1))
+    return StencilMap((20, 20), np.array([0]), np.array([first_column]), np.array([20]), np.ones(1))
 
 
 def scaling(index):
@@ -201,7 +200,7 @@ GUARDS = {
     "long Gram weights": (lambda: add_gram(np.zeros((5, 5), order="F"), upper_triangle().T, np.ones(99)), "5 entries"),
     "small Gram matrix": (lambda: add_gram(np.zeros((2, 2), order="F"), upper_triangle().T, np.ones(5)), "not fit"),
     "stencil that runs off": (lambda: stencil(1), "outside the range"),
-    "short vector for a stencil": (lambda: stencil(0) @ np.ones(19), "20 entries"),
+    "short vector for a stencil": (lambda: stencil(0).apply(np.ones(19)), "20 columns"),
     "pattern out of range": (lambda: LDL(changed_triangle(put("indices", 1, FAR))), "malformed"),
     "unsorted pattern": (lambda: LDL(changed_triangle(put("indices", slice(1, 3), [1, 0]))), "sorted CSC"),
     "lower triangle": (lambda: eliminate(sp.csc_array(upper_triangle().T)), "upper triangle"),

@@ -4,18 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import reduce
 from math import prod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.kernels.kernel import loops, ready
-from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.operators.compressed import Compressed
-from cvxpd.linalg.operators.stencil import Stencil
+from cvxpd.linalg.arrays import Array, Matrix, as_array
+from cvxpd.linalg.entrywise import same as same
+from cvxpd.linalg.operators.compressed import CompressedMap, Pattern, SparseKroneckerMap, StencilMap
+from cvxpd.linalg.operators.products import DenseMap, KroneckerMap, LinearMap, ProductMap, PythonMap
+from cvxpd.linalg.operators.stencil import find_stencil
 from cvxpd.linalg.validation import check_structure
 from cvxpd.runtime.caching import cached_property
-from cvxpd.runtime.threads import LONG_CALL, threads_for
 
 #: Costs are in nanoseconds on a current core. They are counted from operations and never read from
 #: a clock, so that a solve takes the same path every time.
@@ -26,8 +26,8 @@ LEVEL3_COST = 0.025
 CHUNK = 60_000
 #: A sparse factor multiplies many vectors more quickly as an array, if that has fewer than so many times its entries.
 DENSE_FACTOR = 16
-#: The products behind a bound on the terms of a row, where the entries are not at hand. Fewer understate more rows.
-SIGN_PROBES = 8
+#: A longer vector leaves the cache, and is better read or written in order than at random.
+CACHED = 60_000
 
 
 class Operator(ABC):
@@ -56,12 +56,15 @@ class Operator(ABC):
         """For each row i, the sum over j of K_ij^2 weights_j."""
 
     def term_sizes(self, x: Array, rows: Array) -> Array:
-        """For these rows, a lower bound on |K||x| that is near the 2-norm of the terms K_ij x_j.
+        """For these rows, a lower bound on |K||x| that is near the 2-norm of the terms K_ij x_j."""
+        wanted = np.zeros(self.shape[0], bool)
+        wanted[rows] = True
+        return np.sqrt(self.products.term_squares(x, wanted)[rows])
 
-        |K(sx)| is such a bound for any signs s, and its mean square over random signs is that norm squared.
-        """
-        signs = np.random.default_rng(0).integers(2, size=(SIGN_PROBES, x.size), dtype=np.int8) * 2 - 1
-        return np.sqrt(sum(self.apply(sign * x)[rows] ** 2 for sign in signs) / SIGN_PROBES)
+    @cached_property
+    def products(self) -> LinearMap:
+        """The map as compiled loops call it."""
+        return PythonMap(self)
 
     @abstractmethod
     def matrix(self) -> Matrix:
@@ -72,8 +75,8 @@ class Operator(ABC):
 
     def equals(self, other: "Operator") -> bool:
         """Whether the two are the same kind of map with the same data."""
-        if type(other) is not type(self) or other.shape != self.shape:
-            return False
+        if other is self or type(other) is not type(self) or other.shape != self.shape:
+            return other is self
         return all(same(getattr(self, name), getattr(other, name)) for name in self._data)
 
     @cached_property
@@ -81,7 +84,17 @@ class Operator(ABC):
         return self._transpose()
 
 
-class Dense(Operator):
+class CompiledOperator(Operator):
+    """An operator whose `products` do the work, and need no interpreter."""
+
+    def apply(self, x: Array) -> Array:
+        return self.products.apply(x)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self.products.apply_squares(weights)
+
+
+class Dense(CompiledOperator):
     is_dense = True
     _data = ("array",)
 
@@ -90,25 +103,9 @@ class Dense(Operator):
         self.shape, self.entries = (array.shape[0], array.shape[1]), array.size
         self.cost = CALL_COST + DENSE_COST * array.size
 
-    def apply(self, x: Array) -> Array:
-        if self.cost <= LONG_CALL:
-            return self.array @ x
-        with threads_for(self.cost):
-            return self.array @ x
-
-    def row_squares(self, weights: Array) -> Array:
-        array = self.array
-        if array.flags.forc and array.size and weights.size == array.shape[1] and ready(_add_squares):
-            _add_squares(array.ravel("K"), weights, array.flags.c_contiguous, squares := np.zeros(len(array)))
-            return squares
-        if array.flags.f_contiguous:
-            return sum((weights[part] @ np.square(array.T[part]) for part in chunks(array.T)), np.zeros(len(array)))
-        return np.concatenate([np.square(array[part]) @ weights for part in chunks(array)])
-
-    def term_sizes(self, x: Array, rows: Array) -> Array:
-        if 8 * rows.size < self.shape[0]:
-            return np.sqrt(np.square(self.array[rows]) @ (x * x))
-        return np.sqrt(self.row_squares(x * x)[rows])
+    @cached_property
+    def products(self) -> DenseMap:
+        return DenseMap(self.array, self.cost)
 
     def matrix(self) -> Matrix:
         return self.array
@@ -117,99 +114,130 @@ class Dense(Operator):
         return Dense(self.array.T)
 
 
-@loops()
-def _add_squares(entries: Array, weights: Array, by_rows: int, squares: Array) -> None:
-    if by_rows:
-        for i in range(squares.size):
-            row, total = entries[i * weights.size :], 0.0
-            for j in range(weights.size):
-                total += row[j] * row[j] * weights[j]
-            squares[i] += total
-    else:
-        for j in range(weights.size):
-            column, weight = entries[j * squares.size :], weights[j]
-            for i in range(squares.size):
-                squares[i] += column[i] * column[i] * weight
+class Sparse(CompiledOperator):
+    """`data`, `indices` and `indptr` are its CSR arrays, which must not be changed.
 
+    Indices have 32 bits, and are sorted in each row with none repeated. Arrays that are so already are shared.
+    """
 
-class Sparse(Operator):
-    _data = ("array",)
+    pattern: Pattern
+    data: Array
 
     def __init__(self, array: Matrix) -> None:
-        check_structure(array)  # Neither the kernels nor SciPy's products check an index.
+        if array.format != "csr":
+            check_structure(array)  # SciPy's conversions check no index.
+            array = array.tocsr()
+        pattern = Pattern(array.indices, array.indptr, array.shape)
+        self._hold(pattern, array.data)
+        if not pattern.is_canonical:
+            array = array.copy()
+            array.sum_duplicates()
+            self._hold(Pattern(array.indices, array.indptr, array.shape), array.data)
         self.array = array
-        self.shape, self.entries = array.shape, array.nnz
+
+    @staticmethod
+    def from_csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> "Sparse":
+        """This makes no SciPy matrix, unless the indices must be sorted. Raises ValueError if they are malformed."""
+        sparse = _with_pattern(Pattern(indices, indptr, shape), data)
+        return sparse if sparse.pattern.is_canonical else Sparse(sparse.array)
+
+    def with_data(self, data: Array) -> "Sparse":
+        """The same pattern with other values, which are in the order of `data`."""
+        return _with_pattern(self.pattern, data)
+
+    def _hold(self, pattern: Pattern, data: Array) -> None:
+        self.pattern, self.data = pattern, pattern.checked(data)
+        self.shape, self.entries = (pattern.rows, pattern.columns), pattern.entries
         self.cost = 2 * CALL_COST + SPARSE_COST * (self.entries + max(self.shape))
-        self._products = 0
+
+    @property
+    def indices(self) -> Array:
+        return self.pattern.indices
+
+    @property
+    def indptr(self) -> Array:
+        return self.pattern.indptr
 
     @cached_property
-    def _compressed(self) -> Compressed | None:
-        return Compressed.of(self.array)
+    def array(self) -> Matrix:
+        """As a SciPy matrix."""
+        return sp.csr_array((self.data, self.indices, self.indptr), self.shape)
 
     @cached_property
-    def _stencil(self) -> Stencil | None:
-        return Stencil.found_in(self.array)
-
-    def apply(self, x: Array) -> Array:
-        self._products += 1  # Looking for a stencil costs about ten products, so it waits for as many.
-        return ((self._products > 10 and self._stencil) or self._compressed or self.array) @ x
-
-    @cached_property
-    def _squares(self) -> Matrix:
-        if self._compressed:
-            return self._compressed.squared()
-        return type(self.array)((self.array.data**2, self.array.indices, self.array.indptr), shape=self.shape)
-
-    def row_squares(self, weights: Array) -> Array:
-        return self._squares @ weights
-
-    def term_sizes(self, x: Array, rows: Array) -> Array:
-        return np.sqrt(self.row_squares(x * x)[rows])
+    def products(self) -> CompressedMap | StencilMap:
+        """A very wide matrix is compressed by columns, so that the long vector is used in order."""
+        if stencil := find_stencil(self.pattern, self.data):
+            return stencil
+        if self.shape[1] > CACHED and self.shape[1] > 2 * self.shape[0] and self.entries:
+            return CompressedMap(*self.pattern.transposed(self.data), False)
+        return CompressedMap(self.pattern, self.data, True)
 
     def row_counts(self) -> Array:
-        array = self.array
-        return np.diff(array.indptr) if array.format == "csr" else np.bincount(array.indices, None, self.shape[0])
+        return self.pattern.row_counts()
+
+    def entry_rows(self) -> Array:
+        """The row of each entry of `data`."""
+        return np.arange(self.shape[0]).repeat(self.indptr[1:] - self.indptr[:-1])
+
+    def diagonal(self) -> Array:
+        return self.pattern.diagonal(self.data)
 
     def matrix(self) -> Matrix:
         return self.array.tocsr()
+
+    def has_pattern_of(self, other: "Sparse") -> bool:
+        if self.pattern is other.pattern:
+            return True
+        return self.shape == other.shape and same(self.indptr, other.indptr) and same(self.indices, other.indices)
+
+    def equals(self, other: Operator) -> bool:
+        return isinstance(other, Sparse) and self.has_pattern_of(other) and same(self.data, other.data)
 
     def _transpose(self) -> "Sparse":
         return _SparseTranspose(self)
 
 
+def _with_pattern(pattern: Pattern, data: Array) -> Sparse:
+    sparse = Sparse.__new__(Sparse)
+    sparse._hold(pattern, data)
+    return sparse
+
+
 class _SparseTranspose(Sparse):
-    """The transpose of a `Sparse`. It shares that one's index arrays, and builds a SciPy matrix only if asked."""
+    """The transpose of a `Sparse`. Its products and its `array` share that one's arrays, in CSC form."""
 
     def __init__(self, original: Sparse) -> None:
         self.shape, self.entries, self.cost = original.shape[::-1], original.entries, original.cost
-        self._original, self._products = original, 0
+        self._original = original
+
+    @cached_property
+    def _by_rows(self) -> tuple[Pattern, Array]:
+        return self._original.pattern.transposed(self._original.data)
+
+    @cached_property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        return self._by_rows[0]
+
+    @cached_property
+    def data(self) -> Array:  # type: ignore[override]
+        return self._by_rows[1]
 
     @cached_property
     def array(self) -> Matrix:
         return self._original.array.T
 
     @cached_property
-    def _compressed(self) -> Compressed | None:
-        return self._original._compressed and self._original._compressed.transposed()
-
-    @cached_property
-    def _stencil(self) -> Stencil | None:
-        return self._original._stencil and self._original._stencil.transposed()
-
-    @cached_property
-    def _squares(self) -> Matrix:
-        squares = self._original._squares
-        return squares.transposed() if self._compressed else squares.T
+    def products(self) -> CompressedMap | StencilMap:
+        return self._original.products.transposed()
 
     def row_counts(self) -> Array:
-        array = self._original.array
-        return np.diff(array.indptr) if array.format == "csc" else np.bincount(array.indices, None, self.shape[0])
+        return self._original.pattern.column_counts()
 
     def _transpose(self) -> Sparse:
         return self._original
 
 
-class Kronecker(Operator):
+class Kronecker(CompiledOperator):
     """A matrix applied to every column of an array in C order, or to every row if `to_rows`."""
 
     _data = ("factor", "to_rows")
@@ -217,8 +245,9 @@ class Kronecker(Operator):
     def __init__(self, factor: Matrix, copies: int, to_rows: bool) -> None:
         self.factor, self.copies, self.to_rows = factor, copies, to_rows
         self.shape = (factor.shape[0] * copies, factor.shape[1] * copies)
-        self.entries = copies * (factor.nnz if sp.issparse(factor) else factor.size)
-        self.cost = 2 * CALL_COST + self.entries * (0.5 if sp.issparse(factor) else 0.06) + sum(self.shape)
+        is_dense = isinstance(factor, np.ndarray)
+        self.entries = copies * (factor.size if is_dense else factor.nnz)
+        self.cost = 2 * CALL_COST + self.entries * (0.06 if is_dense else 0.5) + sum(self.shape)
 
     def fold(self, x: Array) -> Array:
         """A view of `x` with one column for each copy of the factor."""
@@ -232,21 +261,12 @@ class Kronecker(Operator):
         columns = self.fold(values)
         columns[:] = columns.mean(axis=1, keepdims=True)
 
-    def apply(self, x: Array) -> Array:
-        if self.to_rows and isinstance(self._quickest, np.ndarray):
-            return (self.fold(x).T @ self._quickest.T).ravel()
-        return self.unfold(self._quickest @ self.fold(x))
-
     @cached_property
-    def _quickest(self) -> Matrix:
-        small = sp.issparse(self.factor) and prod(self.factor.shape) < DENSE_FACTOR * self.factor.nnz
-        return self.factor.toarray() if small else self.factor
-
-    def row_squares(self, weights: Array) -> Array:
-        return self.unfold(self.factor**2 @ self.fold(weights))
-
-    def term_sizes(self, x: Array, rows: Array) -> Array:
-        return np.sqrt(self.row_squares(x * x)[rows])
+    def products(self) -> LinearMap:
+        if isinstance(self.factor, np.ndarray) or prod(self.factor.shape) < DENSE_FACTOR * self.factor.nnz:
+            return KroneckerMap(Dense(as_array(self.factor)).products, self.copies, self.to_rows)
+        factor = Sparse(self.factor)
+        return SparseKroneckerMap(factor.pattern, factor.data, self.copies, self.to_rows)
 
     def matrix(self) -> Matrix:
         factors = sp.csr_array(self.factor), sp.eye_array(self.copies)
@@ -297,7 +317,7 @@ class Convolution(Operator):
         return Convolution(self.kernel, self.length, not self.adjoint)
 
 
-class Product(Operator):
+class Product(CompiledOperator):
     """Factors that are cheaper to apply one after another than to multiply out."""
 
     _data = ("factors",)
@@ -312,12 +332,9 @@ class Product(Operator):
         self.entries = int(self.shape[0] * (self.shape[1] if self.is_dense else min(per_row, self.shape[1])))
         self.cost = sum(factor.cost for factor in factors)
 
-    def apply(self, x: Array) -> Array:
-        return reduce(lambda x, factor: factor.apply(x), reversed(self.factors), x)
-
-    def row_squares(self, weights: Array) -> Array:
-        """An estimate that leaves out the cross terms, which are zero on average for random signs."""
-        return reduce(lambda weights, factor: factor.row_squares(weights), reversed(self.factors), weights)
+    @cached_property
+    def products(self) -> LinearMap:
+        return reduce(ProductMap, (factor.products for factor in self.factors))
 
     def matrix(self) -> Matrix:
         return reduce(lambda right, factor: factor @ right, (factor.matrix() for factor in reversed(self.factors)))
@@ -326,19 +343,8 @@ class Product(Operator):
         return Product(*(factor.T for factor in reversed(self.factors)))
 
 
-def same(first: Any, second: Any) -> bool:
-    """Equality of arrays, sparse matrices, operators and tuples of them."""
-    if first is second or type(first) is not type(second):
-        return first is second
-    if isinstance(first, tuple):
-        return len(first) == len(second) and all(map(same, first, second))
-    if sp.issparse(first):
-        return same(*((matrix.shape, matrix.indptr, matrix.indices, matrix.data) for matrix in (first, second)))
-    return first.equals(second) if isinstance(first, Operator) else np.array_equal(first, second)
-
-
 def as_operator(matrix: Matrix) -> Operator:
-    return Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)
+    return Dense(matrix) if isinstance(matrix, np.ndarray) else Sparse(matrix)
 
 
 def chunks(array: Array, entries: int = CHUNK) -> Iterator[slice]:

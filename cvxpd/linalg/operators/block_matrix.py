@@ -6,13 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice
-from cvxpd.linalg.operators.base import CALL_COST, Dense, Operator, Product, Sparse, same
+from cvxpd.linalg.operators.base import CALL_COST, CompiledOperator, Dense, Operator, Product, Sparse, same
+from cvxpd.linalg.operators.products import BlockMap, LinearMap, PlacedMap
 from cvxpd.runtime.caching import cached_property
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class MatrixBlock:
-    """diag(left) @ operator @ diag(right), placed on distinct rows and distinct columns."""
+    """diag(left) @ operator @ diag(right), placed on distinct rows and distinct columns. It is never changed."""
 
     operator: Operator
     rows: Array
@@ -24,21 +25,16 @@ class MatrixBlock:
     def where(self) -> tuple[Index, Index]:
         return as_slice(self.rows), as_slice(self.columns)
 
+    @cached_property
+    def products(self) -> PlacedMap:
+        return PlacedMap(self.operator.products, self.rows, self.columns, self.left, self.right)
+
     def apply(self, x: Array) -> Array:
-        x = x[self.where[1]]
-        y = self.operator.apply(x if self.right is None else self.right * x)
-        return y if self.left is None else self.left * y
+        """The block's rows of the product with a vector of the whole matrix's width."""
+        return self.products.apply(x[: self.products.columns])
 
     def row_squares(self, weights: Array) -> Array:
-        weights = weights[self.where[1]]
-        squares = self.operator.row_squares(weights if self.right is None else self.right**2 * weights)
-        return squares if self.left is None else self.left**2 * squares
-
-    def term_sizes(self, x: Array, rows: Array) -> Array:
-        """For these rows, which are numbered within the block."""
-        x = x[self.where[1]]
-        sizes = self.operator.term_sizes(x if self.right is None else self.right * x, rows)
-        return sizes if self.left is None else np.abs(self.left[rows]) * sizes
+        return self.products.apply_squares(weights[: self.products.columns])
 
     def matrix(self) -> Matrix:
         matrix = self.operator.matrix()
@@ -52,8 +48,33 @@ class MatrixBlock:
         return sp.csr_array((entries.data, (self.rows[entries.row], self.columns[entries.col])), shape=shape)
 
     def equals(self, other: "MatrixBlock") -> bool:
-        layout, other_layout = ((block.rows, block.columns, block.left, block.right) for block in (self, other))
-        return all(map(same, layout, other_layout)) and self.operator.equals(other.operator)
+        return self is other or (same(self._layout, other._layout) and self.operator.equals(other.operator))
+
+    def has_pattern_of(self, other: "MatrixBlock") -> bool:
+        same_kind = type(self.operator) is type(other.operator)
+        return same_kind and same(self.rows, other.rows) and same(self.columns, other.columns)
+
+    @property
+    def _layout(self) -> tuple[Array | None, ...]:
+        return self.rows, self.columns, self.left, self.right
+
+    def diagonal(self) -> tuple[Array, Array]:
+        """The places on the whole matrix's diagonal that the block covers, and its entries there.
+
+        For a block that is not explicit, the norm of each row stands in for its diagonal entry.
+        """
+        if same(self.rows, self.columns):
+            shared, row = self.rows, np.arange(self.rows.size)
+            column = row
+        else:
+            shared, row, column = np.intersect1d(self.rows, self.columns, assume_unique=True, return_indices=True)
+        if self.operator.is_explicit:
+            entries = self.operator.matrix()[row, column]
+        else:
+            entries = self.operator.row_squares(np.ones(self.columns.size))[row] ** 0.5
+        for scale, at in ((self.left, row), (self.right, column)):
+            entries = entries if scale is None else entries * scale[at]
+        return shared, entries
 
     def transposed(self) -> "MatrixBlock":
         return MatrixBlock(self.operator.T, self.columns, self.rows, self.right, self.left)
@@ -71,39 +92,24 @@ class MatrixBlock:
         return MatrixBlock(part, self.rows, position[self.columns[kept]], self.left, right)
 
 
-class BlockMatrix(Operator):
+class BlockMatrix(CompiledOperator):
     """The sum of a sparse matrix and some blocks, which may overlap it and each other."""
 
     def __init__(self, sparse: Matrix | Sparse, blocks: tuple[MatrixBlock, ...] = ()) -> None:
         self.sparse, self.blocks = sparse if isinstance(sparse, Sparse) else Sparse(sparse), blocks
-        self.shape = sparse.shape
-        self.is_explicit = all(block.operator.is_explicit for block in blocks)
-        self.is_transform = any(block.operator.is_transform for block in blocks)
-        self.entries = self.sparse.entries + sum(block.operator.entries for block in blocks)
-        self.cost = self.sparse.cost + sum(block.operator.cost + CALL_COST for block in blocks)
+        self.shape, self.entries, self.cost = self.sparse.shape, self.sparse.entries, self.sparse.cost
+        for block in blocks:
+            self.is_explicit &= block.operator.is_explicit
+            self.is_transform |= block.operator.is_transform
+            self.entries += block.operator.entries
+            self.cost += block.operator.cost + CALL_COST
 
-    def apply(self, x: Array) -> Array:
-        y = self.sparse.apply(x) if self.sparse.entries else np.zeros(self.shape[0])
-        for block in self.blocks:
-            y[block.where[0]] += block.apply(x)
-        return y
-
-    def row_squares(self, weights: Array) -> Array:
-        """Exact unless blocks overlap."""
-        squares = self.sparse.row_squares(weights) if self.sparse.entries else np.zeros(self.shape[0])
-        for block in self.blocks:
-            squares[block.where[0]] += block.row_squares(weights)
-        return squares
-
-    def term_sizes(self, x: Array, rows: Array) -> Array:
-        squares = self.sparse.row_squares(x * x) if self.sparse.entries else np.zeros(self.shape[0])
-        if self.blocks:
-            wanted = np.zeros(self.shape[0], bool)
-            wanted[rows] = True
-            for block in self.blocks:
-                if (in_block := np.flatnonzero(wanted[block.where[0]])).size:
-                    squares[block.rows[in_block]] += block.term_sizes(x, in_block) ** 2
-        return np.sqrt(squares[rows])
+    @cached_property
+    def products(self) -> LinearMap:
+        """Its `row_squares` are exact unless blocks overlap."""
+        if not self.blocks:
+            return self.sparse.products
+        return BlockMap(self.sparse.products, tuple([block.products for block in self.blocks]))
 
     def matrix(self) -> Matrix:
         return sum((block.spread(self.shape) for block in self.blocks), self.sparse.matrix())
@@ -113,19 +119,17 @@ class BlockMatrix(Operator):
         return self._transpose()
 
     def _transpose(self) -> "BlockMatrix":
-        return BlockMatrix(self.sparse._transpose(), tuple(block.transposed() for block in self.blocks))
+        return BlockMatrix(self.sparse._transpose(), tuple(map(MatrixBlock.transposed, self.blocks)))
 
     def equals(self, other: Operator) -> bool:
-        if not isinstance(other, BlockMatrix) or len(other.blocks) != len(self.blocks):
-            return False
+        if other is self or not isinstance(other, BlockMatrix) or len(other.blocks) != len(self.blocks):
+            return other is self
         return self.sparse.equals(other.sparse) and all(map(MatrixBlock.equals, self.blocks, other.blocks))
 
     def has_pattern_of(self, other: "BlockMatrix") -> bool:
-        def pattern(matrix: BlockMatrix) -> tuple:
-            blocks = tuple((type(block.operator).__name__, block.rows, block.columns) for block in matrix.blocks)
-            return matrix.shape, matrix.sparse.array.indptr, matrix.sparse.array.indices, blocks
-
-        return same(pattern(self), pattern(other))
+        if len(other.blocks) != len(self.blocks) or not self.sparse.has_pattern_of(other.sparse):
+            return False
+        return all(map(MatrixBlock.has_pattern_of, self.blocks, other.blocks))
 
     @cached_property
     def dense_rows(self) -> Array:
@@ -133,12 +137,12 @@ class BlockMatrix(Operator):
         touched = self.row_counts > max(self.shape[1] / 6, 16)
         for block in self.blocks:
             touched[block.where[0]] |= block.operator.is_dense
-        return np.flatnonzero(touched)
+        return touched.nonzero()[0]
 
     @cached_property
     def row_counts(self) -> Array:
         """The entries in each row, with a block's spread evenly over its rows."""
-        counts = self.sparse.row_counts().astype(float)
+        counts = self.sparse.row_counts()
         for block in self.blocks:
             counts[block.where[0]] += block.operator.entries / block.rows.size
         return counts
@@ -173,9 +177,9 @@ class BlockMatrix(Operator):
 
     def padded(self, height: int, width: int) -> "BlockMatrix":
         """With empty rows and columns added, up to this shape."""
-        sparse = sp.csr_array(self.sparse.array, copy=True)
-        sparse.resize((height, width))
-        return BlockMatrix(sparse, self.blocks)
+        sparse = self.sparse
+        indptr = np.concatenate([sparse.indptr, sparse.indptr[-1:].repeat(height - self.shape[0])])
+        return BlockMatrix(Sparse.from_csr(sparse.data, sparse.indices, indptr, (height, width)), self.blocks)
 
     def masked(self, rows: Array, columns: Array) -> "BlockMatrix":
         """With zeros outside the marked rows and columns. The blocks' data are shared."""
@@ -202,7 +206,7 @@ class BlockMatrix(Operator):
         wanted = np.zeros(self.shape[0], bool)
         wanted[index] = True
         blocks = tuple(block for block in self.blocks if wanted[block.rows].any())
-        return BlockMatrix(self.sparse.array, blocks).matrix()[index]
+        return BlockMatrix(self.sparse, blocks).matrix()[index]
 
     def array_at(self, index: Array) -> Array:
         """These rows as an array."""
@@ -221,7 +225,7 @@ class BlockMatrix(Operator):
         dense = [block for block in self.blocks if block.operator.is_dense]
         rest = None
         if self.sparse.entries or len(dense) < len(self.blocks):
-            rest = BlockMatrix(self.sparse.array, tuple(block for block in self.blocks if block not in dense)).matrix()
+            rest = BlockMatrix(self.sparse, tuple(block for block in self.blocks if block not in dense)).matrix()
         mixed = rest is not None and np.diff(rest.indptr)[rows].any()
         if len(dense) == 1 and not mixed:
             (block,) = dense
@@ -252,24 +256,18 @@ class BlockMatrix(Operator):
         return array
 
     def diagonal(self) -> Array:
-        """For a block that is not explicit, the norm of each row stands in for its diagonal entry."""
-        diagonal = self.sparse.array.diagonal()
-        for block in self.blocks:
-            shared, row, column = np.intersect1d(block.rows, block.columns, assume_unique=True, return_indices=True)
-            operator = block.operator
-            entries = (
-                operator.matrix()[row, column]
-                if operator.is_explicit
-                else operator.row_squares(np.ones(operator.shape[1]))[row] ** 0.5
-            )
-            for scale, at in ((block.left, row), (block.right, column)):
-                entries = entries if scale is None else entries * scale[at]
-            diagonal[shared] += entries
+        return self._diagonal.copy()
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        diagonal = self.sparse.diagonal()
+        for places, entries in map(MatrixBlock.diagonal, self.blocks):
+            diagonal[places] += entries
         return diagonal
 
 
-def empty(rows: int, columns: int) -> Matrix:
-    return sp.csr_array((np.zeros(0), np.zeros(0, np.int32), np.zeros(rows + 1, np.int32)), (rows, columns))
+def empty(rows: int, columns: int) -> Sparse:
+    return Sparse.from_csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(rows + 1, np.int32), (rows, columns))
 
 
 def _crossing(rows: Array, columns: Array) -> tuple[Index, ...]:

@@ -1,7 +1,7 @@
 """The composite form: minimise f(x) + f~(x) over X, subject to g(x) + g~(x) <= 0, with f and g smooth."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -160,7 +160,7 @@ class CompositeForm:
                     taken |= f.boxed | (f.curvature > 0)
                 if taken[new.index].any() or np.unique(new.index).size < new.index.size:
                     break
-                self._hosts.append(replace(new, weight=np.full(firsts.size, NEGLIGIBLE)))
+                self._hosts.append(new.replace(weight=np.full(firsts.size, NEGLIGIBLE)))
             groups = self._hosts[host].matching_groups(on_x, f.size)
             hosted = waiting & (groups >= 0)
             if hosted.any():
@@ -180,7 +180,7 @@ def _as_constraints(block: Block) -> tuple[list[tuple[Block, Array]], Array]:
         squares = Block(Square(), block.index.reshape(1, -1), np.ones(size * groups))
         return [(squares, np.tile(np.arange(groups), size))], np.ones(groups)
     if isinstance(function, Sublevel):
-        members = [replace(member, index=block.index[member.index, 0]) for member in function.members]
+        members = [member.replace(index=block.index[member.index, 0]) for member in function.members]
         return list(zip(members, function.owners)), function.bound
     fault = "is a cone" if function.is_set else "is not smooth"
     raise NotSeparable(f"{function.name} {fault}, and its argument is not a plain variable of its own", block.index)

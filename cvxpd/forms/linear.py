@@ -1,6 +1,6 @@
 """The linear form: a separable function of u = (x, z) over X, subject to Au = b."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -173,15 +173,15 @@ class LinearForm:
         P = self.P
         if P is not None:
             P = BlockMatrix(sp.block_diag([P.sparse.array, sp.csr_array((self.m, self.m))], format="csr"), P.blocks)
-        equations = replace(Separable.zero(self.m), lower=-self.offset, upper=-self.offset)
+        equations = Separable.zero(self.m).replace(lower=-self.offset, upper=-self.offset)
         return LinearForm(self.joint, equations, K, np.zeros(self.m), P, self.constant)
 
 
 def _domain(function: Separable) -> Separable:
     """The indicator of the function's domain, up to terms with negligible weights."""
     blocks = tuple(
-        block if block.function.is_set else replace(block, weight=np.full_like(block.weight, NEGLIGIBLE))
+        block if block.function.is_set else block.replace(weight=np.full_like(block.weight, NEGLIGIBLE))
         for block in function.blocks
         if not block.function.finite
     )
-    return replace(Separable.zero(function.size), lower=function.lower, upper=function.upper, blocks=blocks)
+    return Separable.zero(function.size).replace(lower=function.lower, upper=function.upper, blocks=blocks)

@@ -126,5 +126,5 @@ def _is_implied(block: Block, linear: LinearForm) -> bool:
         return False
     if (on_x := linear.on_variables(block)) is None:
         return False
-    twin = replace(on_x, function=NegLogDet(block.function.side))
+    twin = on_x.replace(function=NegLogDet(block.function.side))
     return any((term.matching_groups(twin, linear.n) >= 0).all() for term in linear.f.blocks)

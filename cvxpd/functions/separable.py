@@ -1,93 +1,155 @@
-"""A sum of functions over disjoint blocks of one vector, whose prox is taken block by block."""
+"""A sum of functions over disjoint blocks of one vector, and its prox, which is taken block by block."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
+import cython
 import numpy as np
+from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, Void, clip, count, item, larger, smaller
+from cython.cimports.cvxpd.core.storage import as_doubles, data, empty, mark_data, zeros
+from cython.cimports.cvxpd.core.vectors import copy, dot, fill
+from cython.cimports.cvxpd.functions.block import BlockProx
+from cython.cimports.cvxpd.functions.separable import (
+    BOXED,
+    COUPLED,
+    COVERED,
+    FIXED,
+    IN_SET,
+    LOSS,
+    NOT_KINK,
+    RESTRICTED,
+    Entries,
+    plain_gradient_at,
+)
+from cython.cimports.libc.math import INFINITY, fabs
 
+from cvxpd.core.storage import Storage
+from cvxpd.functions.base import Function
 from cvxpd.functions.block import Block
-from cvxpd.functions.piecewise_linear import PiecewiseLinear
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.linalg.arrays import Array, clipped, one_if_alike
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.base import same
-from cvxpd.linalg.scaling import Scaling
 from cvxpd.runtime.caching import cached_property
+from cvxpd.runtime.parallel import in_parts
 
-Prox = Callable[[Array], Array]
+FIELDS = "cost", "curvature", "centre", "lower", "upper", "blocks"
+#: A long vector is worked on in strips of so many entries, which stay in the cache from one loop to the next.
+STRIP = cython.declare(Size, 512)
+_CONSTANTS = cython.declare(object, np.repeat([0.0, 1.0, -np.inf, np.inf], STRIP))
+ZEROS = cython.declare(Vector, data(_CONSTANTS, 4 * STRIP))
+ONES = cython.declare(Vector, ZEROS + STRIP)
+NO_LOWER = cython.declare(Vector, ZEROS + 2 * STRIP)
+NO_UPPER = cython.declare(Vector, ZEROS + 3 * STRIP)
 
 
-@dataclass(frozen=True, eq=False)
-class Separable:
+class Separable(Storage):
     """cost'u + sum(curvature * (u - centre)^2) / 2 + the blocks, over lower <= u <= upper.
 
-    Bounds meet only elementwise blocks, where clipping the prox is exact.
+    Bounds meet only elementwise blocks, where clipping the prox is exact. The arrays must not change once it is in use.
     """
 
-    cost: Array
-    curvature: Array
-    centre: Array
-    lower: Array
-    upper: Array
-    blocks: tuple[Block, ...] = ()
+    def __init__(
+        self, cost: Array, curvature: Array, centre: Array, lower: Array, upper: Array, blocks: tuple[Block, ...] = ()
+    ) -> None:
+        self.cost, self.curvature, self.centre, self.lower, self.upper = cost, curvature, centre, lower, upper
+        self.blocks, self.size = blocks, len(cost)
 
     @classmethod
-    def zero(cls, size: int) -> "Separable":
-        return cls(np.zeros(size), np.zeros(size), np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf))
+    def zero(cls, size: Size) -> Separable:
+        lower, upper = empty(size), empty(size)
+        fill(data(lower, size), size, -INFINITY)
+        fill(data(upper, size), size, INFINITY)
+        return Separable(zeros(size), zeros(size), zeros(size), lower, upper)
 
-    @property
-    def size(self) -> int:
-        return self.cost.size
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Separable, (self.cost, self.curvature, self.centre, self.lower, self.upper, self.blocks)
 
-    @property
-    def _arrays(self) -> tuple[Array, Array, Array, Array, Array]:
-        return self.cost, self.curvature, self.centre, self.lower, self.upper
+    def replace(self, **changes: Any) -> Separable:
+        return Separable(**(dict(zip(FIELDS, self.__reduce__()[1])) | changes))
 
-    def followed_by(self, other: "Separable") -> "Separable":
+    def with_blocks(self, blocks: tuple[Block, ...]) -> Separable:
+        return Separable(self.cost, self.curvature, self.centre, self.lower, self.upper, blocks)
+
+    def followed_by(self, other: Separable) -> Separable:
         """The sum of the two, on the concatenation of their vectors."""
-        cost, curvature, centre, lower, upper = map(np.concatenate, zip(self._arrays, other._arrays))
-        blocks = self.blocks + tuple(block.moved(self.size) for block in other.blocks)
-        return Separable(cost, curvature, centre, lower, upper, blocks)
+        return Separable(
+            _joined(self.cost, other.cost),
+            _joined(self.curvature, other.curvature),
+            _joined(self.centre, other.centre),
+            _joined(self.lower, other.lower),
+            _joined(self.upper, other.upper),
+            (*self.blocks, *[block.moved(self.size) for block in other.blocks]),
+        )
 
-    def with_blocks(self, blocks: tuple[Block, ...]) -> "Separable":
-        return Separable(*self._arrays, blocks)
-
-    def only(self, kept: Array) -> "Separable":
+    def only(self, kept: Array) -> Separable:
         """The part on these coordinates, which must hold whole groups."""
         position = np.full(self.size, -1)
         position[kept] = np.arange(kept.size)
         blocks = [block.only(position[block.index[0]] >= 0) for block in self.blocks]
-        moved = tuple(replace(block, index=position[block.index]) for block in blocks if block.index.size)
-        cost, curvature, centre, lower, upper = (array[kept] for array in self._arrays)
-        return Separable(cost, curvature, centre, lower, upper, moved)
+        return _part(self, kept, [block.replace(index=position[block.index]) for block in blocks])
 
-    def between(self, span: slice) -> "Separable":
+    def between(self, span: slice) -> Separable:
         """`only` for a run of coordinates, in a time proportional to its length. Blocks must be elementwise runs."""
-        firsts = (block.index[0, 0] for block in self.blocks)
-        parts = (slice(max(span.start - first, 0), max(span.stop - first, 0)) for first in firsts)
-        blocks = (block.only(part).moved(-span.start) for block, part in zip(self.blocks, parts))
-        cost, curvature, centre, lower, upper = (array[span] for array in self._arrays)
-        return Separable(cost, curvature, centre, lower, upper, tuple(block for block in blocks if block.index.size))
+        blocks = []
+        for block in self.blocks:
+            first = block.index[0, 0]
+            blocks.append(block.only(slice(max(span.start - first, 0), max(span.stop - first, 0))).moved(-span.start))
+        return _part(self, span, blocks)
 
-    @cached_property
+    @property
     def curved(self) -> bool:
-        return bool(self.curvature.any())
+        self.prepare()
+        return self.is_curved
 
     @cached_property
     def boxed(self) -> Array:
         """Marks the coordinates with a finite bound."""
-        return (self.lower > -np.inf) | (self.upper < np.inf)
+        return _marks(self, BOXED, True)
 
-    def covered(self, which: Callable[[Block], bool] = lambda block: True) -> Array:
-        """Marks the coordinates of the chosen blocks."""
-        marks = np.zeros(self.size, bool)
-        for block in filter(which, self.blocks):
-            marks[block.where] = True
-        return marks
+    @cached_property
+    def fixed(self) -> Array:
+        """Marks the coordinates with equal bounds."""
+        return _marks(self, FIXED, True)
+
+    @cached_property
+    def constrained(self) -> Array:
+        """Marks the coordinates on which the function can be infinite."""
+        return _marks(self, BOXED | RESTRICTED, True)
 
     @cached_property
     def plain(self) -> Array:
         """Marks the coordinates on which the function is linear or quadratic."""
-        return ~(self.boxed | self.covered())
+        return _marks(self, BOXED | COVERED, False)
+
+    @property
+    def has_bounds(self) -> bool:
+        self.prepare()
+        return self.any_kind & BOXED != 0
+
+    @property
+    def has_fixed(self) -> bool:
+        self.prepare()
+        return self.any_kind & FIXED != 0
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether it is zero on its domain."""
+        self.prepare()
+        return not (self.has_cost or self.is_curved or [block for block in self.blocks if not block.function.is_set])
+
+    def covered(self, which: Callable[[Block], bool] | None = None) -> Array:
+        """Marks the coordinates of the chosen blocks, or of all."""
+        marks = np.zeros(self.size, bool)
+        block: Block
+        for block in self.blocks:
+            if which is None or which(block):
+                block.prepare(self.size)
+                entries = mark_data(marks, self.size)
+                for k in range(block.entries):
+                    entries[block.places[k]] = True
+        return marks
 
     @cached_property
     def favours_zero(self) -> Array:
@@ -104,38 +166,167 @@ class Separable:
             held[block.where] |= (left < right).ravel()
         return held
 
+    def has_structure_of(self, other: Separable) -> bool:
+        """Whether steps that suit one suit the other."""
+        if self.size != other.size or len(self.blocks) != len(other.blocks):
+            return False
+        self.prepare()
+        other.prepare()
+        for i in range(self.size):
+            if self.kinds[i] != other.kinds[i] or (self.curvatures[i] > 0) != (other.curvatures[i] > 0):
+                return False
+        for block, counterpart in zip(self.blocks, other.blocks):
+            if block is not counterpart and not same(block.structure, counterpart.structure):
+                return False
+        return True
+
+    def value(self, u: Array) -> float:
+        """Bounds and sets are taken to hold."""
+        self.prepare()
+        given = as_doubles(u)
+        entries = data(given, self.size)
+        with cython.nogil:
+            value = self.total(entries)
+        return value
+
+    def value_and_gradient(self, u: Array, with_value: bool = True) -> tuple[float, Array]:
+        """For blocks that are all smooth or barriers. The bounds are left out."""
+        self.prepare()
+        given, gradient = as_doubles(u), empty(self.size)
+        entries, out = data(given, self.size), data(gradient, self.size)
+        with cython.nogil:
+            value = self.smooth_gradient(entries, out, with_value)
+        return value, gradient
+
+    def plain_gradient(self, u: Array) -> Array:
+        """The gradient of the linear and quadratic parts."""
+        self.prepare()
+        given, gradient = as_doubles(u), empty(self.size)
+        entries, out = data(given, self.size), data(gradient, self.size)
+        for i in range(self.size):
+            out[i] = plain_gradient_at(self, entries, i)
+        return gradient
+
     def margins(self, u: Array, subgradient: Array) -> tuple[Array, Array]:
+        self.prepare()
+        size, point, slopes = self.size, as_doubles(u), as_doubles(subgradient)
+        distances, multipliers = empty(size), empty(size)
+        self.margins_into(data(point, size), data(slopes, size), data(distances, size), data(multipliers, size))
+        return distances, multipliers
+
+    def prox(self, step: Array) -> Prox:
+        """The prox for these steps, with all that depends on the steps alone worked out once."""
+        prox, steps = Prox(self), as_doubles(step)
+        prox.set_steps(data(steps, self.size))
+        return prox
+
+    def descent(self, step: Array, rate: Array | float) -> GradientStep:
+        """The proximal gradient step: (u, gradient) -> the prox at u - rate * gradient."""
+        return GradientStep(self.prox(step), -rate, False)
+
+    def ascent(self, step: Array) -> Callable[[Array, Array], Array] | None:
+        """(y, u) -> the subgradient that the prox at u + step * y finds, or None if that takes more than one pass."""
+        if not self.blocks:
+            ascend = GradientStep(self.prox(step), step, True)
+            return lambda y, u: ascend(u, y)
+        block = self.blocks[0]
+        bare = not (self.has_bounds or self.has_cost or self.is_curved) and block.scale is None and block.shift is None
+        if not (bare and block.fills(self.size)):
+            return None
+        block_ascent = block.function.ascent_with(1 / block.read(step), block.weight)
+        return block_ascent and (lambda y, u: block_ascent(block.read(y), block.read(u)).ravel(block.order))
+
+    def pool(self, sizes: Array) -> Array:
+        """Average these statistics, in place, over coordinates whose steps must move together."""
+        if self.blocks:
+            self.prepare()
+            self.pool_in_place(data(sizes, self.size))
+        return sizes
+
+    def tie(self, weights: Array) -> Array:
+        """Change these penalties, in place, to nearby ones whose reciprocals `prox` accepts."""
+        if self.blocks:
+            self.prepare()
+            self.tie_in_place(data(weights, self.size))
+        return weights
+
+    def prepare(self) -> Void:
+        """Make the C attributes and methods usable, here and in the blocks."""
+        if self.kinds:
+            return 0
+        size = self.size
+        self.costs, self.curvatures = self.hold(self.cost, size), self.hold(self.curvature, size)
+        self.centres = self.hold(self.centre, size)
+        self.lowers, self.uppers = self.hold(self.lower, size), self.hold(self.upper, size)
+        kinds = self.new_marks(size)
+        self.any_kind = 0
+        self.is_curved = self.has_cost = self.bounds_meet_blocks = False
+        for i in range(size):
+            lower, upper = self.lowers[i], self.uppers[i]
+            kinds[i] = BOXED * (lower > -INFINITY or upper < INFINITY) | FIXED * (lower == upper)
+            self.any_kind |= kinds[i]
+            self.is_curved |= self.curvatures[i] != 0
+            self.has_cost |= self.costs[i] != 0
+        self.end_slopes = self.new_vector(2 * len(self.blocks))
+        for number in range(len(self.blocks)):
+            block: Block = self.blocks[number]
+            block.prepare(size)
+            kind = _kind_of(block)
+            self.any_kind |= kind
+            for k in range(block.entries):
+                self.bounds_meet_blocks |= kinds[block.places[k]] & BOXED
+                kinds[block.places[k]] |= kind
+            if not kind & NOT_KINK:
+                self.end_slopes[2 * number], self.end_slopes[2 * number + 1] = _end_slopes(block.function)
+        self.kinds: Any = kinds
+
+    def total(self, u: Vector) -> float:
+        value = _plain_value(self, u)
+        for k in range(count(self.blocks)):
+            if not cython.cast(Block, item(self.blocks, k)).is_set:
+                value += cython.cast(Block, item(self.blocks, k)).total(u)
+        return value
+
+    def smooth_gradient(self, u: Vector, gradient: Vector, with_value: bool) -> float:
+        """Set the gradient. Returns the value if asked, which can double the cost, and else zero."""
+        for i in range(self.size):
+            gradient[i] = plain_gradient_at(self, u, i)
+        value = _plain_value(self, u) if with_value else 0.0
+        for k in range(count(self.blocks)):
+            value += cython.cast(Block, item(self.blocks, k)).add_gradient(u, 1.0, gradient, with_value)
+        return value
+
+    def margins_into(self, u: Vector, subgradient: Vector, distances: Vector, multipliers: Vector) -> None:
         """Each coordinate's distance from a bound or kink, and its subgradient's from the subdifferential's ends.
 
         These are the two sides of complementarity: at a bound, the second is its multiplier. They
         are valid for the coordinates of no block, or of an elementwise polyhedral one.
         """
-        return _margins(u, subgradient - self.plain_gradient(u), *self._bounds, *self._kinks)
+        for i in range(self.size):
+            _margin(self, i, u, subgradient, INFINITY, 0.0, 0.0, distances, multipliers)
+        for k in range(count(self.blocks)):
+            slopes = self.end_slopes + 2 * k
+            _kink_margins(
+                self, cython.cast(Block, item(self.blocks, k)), slopes, u, subgradient, distances, multipliers
+            )
+
+    def pool_in_place(self, sizes: Vector) -> Void:
+        for k in range(count(self.blocks)):
+            cython.cast(Block, item(self.blocks, k)).pool_in_place(sizes)
+
+    def tie_in_place(self, weights: Vector) -> Void:
+        for k in range(count(self.blocks)):
+            cython.cast(Block, item(self.blocks, k)).tie_in_place(weights)
 
     @cached_property
-    def _kinks(self) -> tuple[Array | float, Array | float, Array | float]:
-        """The position of each coordinate's kink, and the slopes to its left and right."""
-        blocks = [block for block in self.blocks if block.function.elementwise and block.function.polyhedral]
-        if not blocks:
-            return np.inf, 0.0, 0.0
-        kinks = PiecewiseLinear.of(blocks, self.lower, self.upper)
-        assert kinks is not None  # The blocks are disjoint.
-        return np.where(self.covered(lambda block: block in blocks), kinks.position, np.inf), kinks.left, kinks.right
-
-    @cached_property
-    def centred(self) -> tuple["Separable", Array, Array]:
-        """u -> f(u + origin) - cost'u, the `origin` of the fixed coordinates, and the `cost` of the plain ones.
-
-        ADMM's state is u + subgradient / rho. On these coordinates rho is extreme, and the known term would round the
-        unknown one away.
-        """
-        fixed = (self.lower == self.upper) & ~self.covered()
-        origin = np.where(fixed, self.lower, 0.0)
+    def centred(self) -> tuple[Separable, Array, Array]:
+        """u -> f(u + origin) - cost'u, the `origin` of the fixed coordinates, and the `cost` of the plain ones."""
+        origin = np.where(self.fixed & ~self.covered(), self.lower, 0.0)
         cost = np.where(self.plain, self.cost, 0.0)
-        centre, lower, upper = (position - origin for position in (self.centre, self.lower, self.upper))
+        centre, lower, upper = self.centre - origin, self.lower - origin, self.upper - origin
         return Separable(self.cost - cost, self.curvature, centre, lower, upper, self.blocks), origin, cost
 
-    def scaled(self, scaling: Scaling) -> "Separable":
+    def scaled(self, scaling: Any) -> Separable:
         """The same function of t = Tu, up to a constant. T must come from the cone scalings of its blocks."""
         if not scaling.blocks:
             return self
@@ -147,158 +338,271 @@ class Separable:
                 if shift is not None:
                     scale = scaled_block.scale if block.scale is None else scaled_block.scale / block.scale
                     shift = scaled_block.map.apply(shift * scale)
-                block = block.unscaled(block.function.under(scaled_block.map), shift)
+                block = block.replace(function=block.function.under(scaled_block.map), scale=None, shift=shift)
             blocks.append(block)
-        cost = scaling.dual.apply(self.cost) if self._has_cost_on_blocks else self.cost
-        new = Separable(cost, *self._arrays[1:], tuple(blocks))
-        vars(new).update({name: getattr(self, name) for name in ("curved", "boxed", "_bounds", "_bounds_meet_blocks")})
-        return new
-
-    @cached_property
-    def _has_cost_on_blocks(self) -> bool:
-        return bool(self.cost[self.covered()].any())
-
-    def has_structure_of(self, other: "Separable") -> bool:
-        """Whether steps that suit one suit the other."""
-        return same(self._structure, other._structure)
-
-    @property
-    def _structure(self) -> tuple[object, ...]:
-        return self.curvature > 0, self.boxed, self.lower == self.upper, *(block.structure for block in self.blocks)
-
-    def value(self, u: Array) -> float:
-        """Bounds and sets are taken to hold."""
-        total = self.cost @ u + sum(block.values(u).sum() for block in self.blocks if not block.function.is_set)
-        return float(total + self.curvature @ (u - self.centre) ** 2 / 2 if self.curved else total)
-
-    def plain_gradient(self, u: Array) -> Array:
-        """The gradient of the linear and quadratic parts."""
-        return self.cost + self.curvature * (u - self.centre) if self.curved else self.cost
-
-    def prox(self, step: Array) -> Prox:
-        """The prox for these steps, with all that depends on the steps alone worked out once."""
-        drift, shrink, lower, upper = self._plain_parts(step)
-        if not self.blocks:
-            return lambda v: _plain_prox(v, drift, shrink, lower, upper)
-        blocks = [(block, block.prox(step * shrink if self.curved else step)) for block in self.blocks]
-        if self._is_one_block:
-            ((block, block_prox),) = blocks
-            return lambda v: block_prox(v).ravel(block.order)
-        early = (-np.inf, np.inf) if self._bounds_meet_blocks else (lower, upper)
-
-        def prox(v: Array) -> Array:
-            u = _plain_prox(v, drift, shrink, *early)
-            for block, block_prox in blocks:
-                block.write(u, block_prox(u))
-            return _plain_prox(u, 0.0, 1.0, lower, upper) if self._bounds_meet_blocks else u
-
-        return prox
-
-    def descent(self, step: Array, rate: Array | float) -> Callable[[Array, Array], Array]:
-        """The proximal gradient step: (u, gradient) -> the prox at u - rate * gradient."""
-        if self.blocks:
-            prox = self.prox(step)
-            return lambda u, gradient: prox(stepped(u, rate, gradient))
-        parts = self._plain_parts(step)
-        return lambda u, gradient: _plain_descent(u, rate, gradient, *parts)
-
-    def ascent(self, step: Array) -> Callable[[Array, Array], Array] | None:
-        """(y, u) -> the subgradient that the prox at u + step * y finds, or None if that takes more than one pass."""
-        if not self.blocks:
-            parts = self._plain_parts(step)
-            return lambda y, u: _plain_ascent(y, u, step, *parts)
-        block = self.blocks[0]
-        if not (self._is_one_block and block.scale is None and block.shift is None):
-            return None
-        block_ascent = block.function.ascent_with(1 / block.read(step), block.weight)
-        return block_ascent and (lambda y, u: block_ascent(block.read(y), block.read(u)).ravel(block.order))
-
-    def _plain_parts(self, step: Array) -> tuple[Array | float, Array | float, Array | float, Array | float]:
-        """With no blocks, the prox of v is clip((v + drift) * shrink, lower, upper). This gives those four."""
-        drift = 0.0 if self._minus_gradient_at_zero is None else step * self._minus_gradient_at_zero
-        return drift, one_if_alike(1 / (1 + step * self.curvature)) if self.curved else 1.0, *self._bounds
-
-    @cached_property
-    def _is_one_block(self) -> bool:
-        bare = self._minus_gradient_at_zero is None and not self.curved and not self.boxed.any()
-        return bare and self.blocks[0].fills(self.size)
-
-    @cached_property
-    def _minus_gradient_at_zero(self) -> Array | None:
-        negated = self.curvature * self.centre - self.cost if self.curved else -self.cost
-        return negated if negated.any() else None
-
-    @cached_property
-    def _bounds(self) -> tuple[Array | float, Array | float]:
-        return one_if_alike(self.lower), one_if_alike(self.upper)
-
-    @cached_property
-    def _bounds_meet_blocks(self) -> bool:
-        return bool((self.boxed & self.covered()).any())
-
-    def pool(self, sizes: Array) -> Array:
-        """Average these statistics, in place, over coordinates whose steps must move together."""
-        for block in self.blocks:
-            block.pool(sizes)
-        return sizes
-
-    def tie(self, weights: Array) -> Array:
-        """Change these penalties, in place, to nearby ones whose reciprocals `prox` accepts."""
-        for block in self.blocks:
-            block.tie(weights)
-        return weights
+        return self.replace(cost=scaling.dual.apply(self.cost), blocks=tuple(blocks))
 
 
-@entrywise
-def _plain_prox(
-    v: Array, drift: Array | float, shrink: Array | float, lower: Array | float, upper: Array | float
-) -> Array:
-    return clipped((v + drift) * shrink, lower, upper)
+class Prox(Storage):
+    """A function's prox, with its own steps and warm starts.
+
+    With no blocks, the prox of v is clip((v + drift) * shrink, lower, upper). A block's prox comes before the clip.
+    """
+
+    def __init__(self, function: Separable) -> None:
+        function.prepare()
+        self.function, self.size = function, function.size
+        self.blocks = tuple([BlockProx(block, self.size) for block in function.blocks])
+        self.lower, self.upper = _entries(function.lowers, self.size), _entries(function.uppers, self.size)
+        self.drift, self.shrink = Entries(ZEROS, 0), Entries(ONES, 0)
+        self.drifts = self.new_vector(self.size * (function.has_cost or function.is_curved))
+        self.shrinks = self.new_vector(self.size * function.is_curved)
+        self.block_steps = self.new_vector(self.size * (function.is_curved and len(self.blocks) > 0))
+
+    def __call__(self, v: Array) -> Array:
+        given, u = as_doubles(v), empty(self.size)
+        entries, out = data(given, self.size), data(u, self.size)
+        with cython.nogil:
+            self.apply(entries, out)
+        return u
+
+    def set_steps(self, step: Vector) -> Void:
+        size, costs, curvatures = self.size, self.function.costs, self.function.curvatures
+        if self.function.is_curved:
+            for i in range(size):
+                self.drifts[i] = step[i] * (curvatures[i] * self.function.centres[i] - costs[i])
+                self.shrinks[i] = 1 / (1 + step[i] * curvatures[i])
+            self.drift, self.shrink = _entries(self.drifts, size), _entries(self.shrinks, size)
+            for i in range(size if count(self.blocks) else 0):
+                self.block_steps[i] = step[i] * self.shrinks[i]
+            step = self.block_steps
+        elif self.function.has_cost:
+            for i in range(size):
+                self.drifts[i] = -step[i] * costs[i]
+            self.drift = _entries(self.drifts, size)
+        for k in range(count(self.blocks)):
+            inner = cython.cast(BlockProx, item(self.blocks, k)).steps
+            cython.cast(BlockProx, item(self.blocks, k)).block.inner_steps_into(step, inner)
+
+    def apply(self, v: Vector, u: Vector) -> Void:
+        """u = the prox of v. They may be the same vector."""
+        size, clips_last = self.size, self.function.bounds_meet_blocks
+        for start in range(0, size, 512):
+            self.plain_part(v + start, u + start, start, min(STRIP, size - start), not clips_last)
+        for k in range(count(self.blocks)):
+            cython.cast(BlockProx, item(self.blocks, k)).apply(u)
+        for i in range(size if clips_last else 0):
+            u[i] = clip(u[i], self.function.lowers[i], self.function.uppers[i])
+
+    def plain_part(self, v: Vector, u: Vector, start: Size, length: Size, bounded: bool) -> None:
+        """For one strip, at which v and u begin."""
+        lower = _at(self.lower, start) if bounded else NO_LOWER
+        upper = _at(self.upper, start) if bounded else NO_UPPER
+        _shifted_shrunk_clipped(v, _at(self.drift, start), _at(self.shrink, start), lower, upper, u, length)
 
 
-@entrywise
-def stepped(u: Array, rate: Array | float, gradient: Array) -> Array:
-    return u - rate * gradient
+@cython.final
+@cython.cclass
+class GradientStep(Storage):
+    """(u, direction) -> p = prox(v) with v = u + rate * direction, or if `dual` -> (v - p) / rate.
+
+    Without blocks it is one pass through memory, which threads share.
+    """
+
+    prox: Prox
+    rate: Entries
+    dual: bool
+
+    def __init__(self, prox: Prox, rate: Any, dual: bool) -> None:
+        self.prox, self.dual = prox, dual
+        if np.ndim(rate):
+            self.rate = _entries(self.hold(rate, prox.size), prox.size)
+        else:
+            self.rate = Entries(self.new_vector(STRIP), 0)
+            fill(self.rate.data, STRIP, rate)
+
+    def __call__(self, u: Array, direction: Array) -> Array:
+        size: Size = self.prox.size
+        result = empty(size)
+        in_parts(partial(self._part, as_doubles(u), as_doubles(direction), result), size, size)
+        if self.prox.blocks:
+            out = data(result, size)
+            with cython.nogil:
+                self.prox.apply(out, out)
+        return result
+
+    def subgradient(self, u: Array, direction: Array, p: Array, penalty: Array) -> Array:
+        """penalty * (v - p), with v rounded as it was for the prox, so that an entry which did not move gets zero."""
+        size: Size = self.prox.size
+        u, direction, p, penalty, result = (
+            as_doubles(u),
+            as_doubles(direction),
+            as_doubles(p),
+            as_doubles(penalty),
+            empty(size),
+        )
+        of_u, of_direction, of_p, out = data(u, size), data(direction, size), data(p, size), data(result, size)
+        weights = data(penalty, size)
+        with cython.nogil:
+            for start in range(0, size, 512):
+                length = min(STRIP, size - start)
+                _moved(of_u + start, _at(self.rate, start), of_direction + start, out + start, length)
+                for i in range(start, start + length):
+                    out[i] = weights[i] * (out[i] - of_p[i])
+        return result
+
+    def _part(self, u: Array, direction: Array, result: Array, first: Size, stop: Size) -> None:
+        size, v = self.prox.size, cython.declare(cython.double[512])
+        of_u, of_direction, out = data(u, size), data(direction, size), data(result, size)
+        with cython.nogil:
+            for start in range(first, stop, 512):
+                length, rate = min(STRIP, stop - start), _at(self.rate, start)
+                if count(self.prox.blocks):
+                    _moved(of_u + start, rate, of_direction + start, out + start, length)
+                    continue
+                _moved(of_u + start, rate, of_direction + start, v, length)
+                self.prox.plain_part(v, out + start, start, length, True)
+                if self.dual:
+                    _subgradient(v, rate, out + start, length)
 
 
-@entrywise
-def _plain_descent(
-    u: Array,
-    rate: Array | float,
-    gradient: Array,
-    drift: Array | float,
-    shrink: Array | float,
-    lower: Array | float,
-    upper: Array | float,
-) -> Array:
-    return _plain_prox(stepped(u, rate, gradient), drift, shrink, lower, upper)
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _shifted_shrunk_clipped(
+    v: Vector, drift: Vector, shrink: Vector, lower: Vector, upper: Vector, u: Vector, size: Size
+) -> Vectorised:
+    for i in range(size):
+        u[i] = clip((v[i] + drift[i]) * shrink[i], lower[i], upper[i])
 
 
-@entrywise
-def _plain_ascent(
-    y: Array,
-    u: Array,
-    step: Array,
-    drift: Array | float,
-    shrink: Array | float,
-    lower: Array | float,
-    upper: Array | float,
-) -> Array:
-    v = u + step * y
-    return (v - _plain_prox(v, drift, shrink, lower, upper)) / step
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _moved(u: Vector, rate: Vector, direction: Vector, v: Vector, size: Size) -> cython.void:
+    """It is not `Vectorised`, since a fused multiply-add here and not elsewhere would blur a subgradient of zero."""
+    for i in range(size):
+        v[i] = u[i] + rate[i] * direction[i]
 
 
-@entrywise
-def _margins(
-    u: Array,
-    subgradient: Array,
-    lower: Array | float,
-    upper: Array | float,
-    kink: Array | float,
-    left: Array | float,
-    right: Array | float,
-) -> tuple[Array, Array]:
-    above_least = np.where(u == lower, np.inf, subgradient - np.where(u > kink, right, left))
-    below_most = np.where(u == upper, np.inf, np.where(u < kink, left, right) - subgradient)
-    distance = np.minimum(np.minimum(u - lower, upper - u), np.abs(u - kink))
-    return distance, np.maximum(np.minimum(above_least, below_most), 0.0)
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _subgradient(v: Vector, step: Vector, prox: Vector, size: Size) -> Vectorised:
+    for i in range(size):
+        prox[i] = (v[i] - prox[i]) / step[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _entries(values: Vector, size: Size) -> Entries:
+    i: Size = 0
+    while size > STRIP and i < size and values[i] == values[0]:
+        i += 1
+    return Entries(values, 0 if i == size else 1)
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _at(entries: Entries, start: Size) -> Vector:
+    return entries.data + start * entries.stride
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _plain_value(function: Separable, u: Vector) -> float:
+    squares = 0.0
+    for i in range(function.size if function.is_curved else 0):
+        squares += function.curvatures[i] * ((u[i] - function.centres[i]) * (u[i] - function.centres[i]))
+    return dot(function.costs, u, function.size) + squares / 2
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _kink_margins(
+    function: Separable,
+    block: Block,
+    slopes: Vector,
+    u: Vector,
+    subgradient: Vector,
+    distances: Vector,
+    multipliers: Vector,
+) -> cython.void:
+    for k in range(block.entries if block.elementwise and block.polyhedral else 0):
+        scale = block.scales[k] if block.scales else 1.0
+        kink = -block.shifts[k] / scale if block.shifts else 0.0
+        first, second = slopes[0] * (block.weights[k] * scale), slopes[1] * (block.weights[k] * scale)
+        left, right = min(first, second), max(first, second)
+        _margin(function, block.places[k], u, subgradient, kink, left, right, distances, multipliers)
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+@cython.exceptval(check=False)
+def _margin(
+    function: Separable,
+    i: Size,
+    u: Vector,
+    subgradient: Vector,
+    kink: float,
+    left: float,
+    right: float,
+    distances: Vector,
+    multipliers: Vector,
+) -> cython.void:
+    lower, upper, slope = function.lowers[i], function.uppers[i], subgradient[i] - plain_gradient_at(function, u, i)
+    above_least = INFINITY if u[i] == lower else slope - (right if u[i] > kink else left)
+    below_most = INFINITY if u[i] == upper else (left if u[i] < kink else right) - slope
+    distances[i] = smaller(smaller(u[i] - lower, upper - u[i]), fabs(u[i] - kink))
+    multipliers[i] = larger(smaller(above_least, below_most), 0.0)
+
+
+@cython.cfunc
+def _kind_of(block: Block) -> cython.uchar:
+    return (
+        COVERED
+        | IN_SET * block.is_set
+        | RESTRICTED * (not block.finite)
+        | NOT_KINK * (not (block.elementwise and block.polyhedral))
+        | COUPLED * (not (block.elementwise or block.smooth))
+        | LOSS * (block.finite and not block.smooth)
+    )
+
+
+@cache
+def _end_slopes(function: Function) -> tuple[float, float]:
+    left, right = function.slopes(np.zeros((1, 1)))
+    return left.item(), right.item()
+
+
+@cython.cfunc
+def _marks(function: Separable, bits: cython.uchar, present: bool) -> Any:
+    """Marks the coordinates that have one of these bits, or else those that have none."""
+    function.prepare()
+    marks = np.empty(function.size, bool)
+    entries = mark_data(marks, function.size)
+    for i in range(function.size):
+        entries[i] = (function.kinds[i] & bits != 0) == present
+    return marks
+
+
+@cython.cfunc
+def _joined(first: Any, second: Any) -> Any:
+    first, second = as_doubles(first), as_doubles(second)
+    n, m = len(first), len(second)
+    joined = empty(n + m)
+    copy(data(first, n), data(joined, n + m), n)
+    copy(data(second, m), data(joined, n + m) + n, m)
+    return joined
+
+
+@cython.cfunc
+def _part(function: Separable, where: Any, blocks: list[Block]) -> Separable:
+    cost, curvature, centre, lower, upper = [array[where] for array in function.__reduce__()[1][:5]]
+    return Separable(cost, curvature, centre, lower, upper, tuple([block for block in blocks if block.entries]))

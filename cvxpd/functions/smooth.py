@@ -7,25 +7,12 @@ from cvxpd.linalg.arrays import Array
 
 
 def value_and_gradient(function: Separable, u: Array) -> tuple[float, Array]:
-    value, gradient = function.cost @ u, function.cost.copy()
-    if function.curved:
-        offset = u - function.centre
-        of_quadratic = function.curvature * offset
-        value += of_quadratic @ offset / 2
-        gradient += of_quadratic
-    for block in function.blocks:
-        values, gradients = block.function.value_and_gradient(block.argument(u))
-        value += block.weight @ values
-        gradient[block.where] += block.pull_back(gradients).ravel(block.order)
-    return float(value), gradient
+    return function.value_and_gradient(u)
 
 
 def gradient_alone(function: Separable, u: Array) -> tuple[float, Array]:
     """`value_and_gradient` with zero for the value, which would double the cost."""
-    gradient = np.array(function.plain_gradient(u))
-    for block in function.blocks:
-        gradient[block.where] += block.gradient(u).ravel(block.order)
-    return 0.0, gradient
+    return function.value_and_gradient(u, with_value=False)
 
 
 def curvature(function: Separable, u: Array) -> Array:

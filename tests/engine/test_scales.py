@@ -1,7 +1,5 @@
 """Data whose scale misleads: tiny entries, huge placeholders, growth along chains, and small parts beside large."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -413,8 +411,8 @@ def test_rounding_in_a_giant_part_does_not_excuse_a_tiny_demand():
 def test_a_point_far_along_the_optimal_ray_is_excused_no_gap(excess, passes):
     """min x0 - x1 subject to x0 - x1 = 1, at a point whose row is off by far less than its terms of 2^40."""
     row = BlockMatrix(sp.csr_array([[1.0, -1.0]]))
-    f, h = replace(Separable.zero(2), cost=np.array([1.0, -1.0])), Separable.zero(1)
-    form = LinearForm(f, replace(h, lower=np.ones(1), upper=np.ones(1)), row, np.zeros(1))
+    f, h = Separable.zero(2).replace(cost=np.array([1.0, -1.0])), Separable.zero(1)
+    form = LinearForm(f, h.replace(lower=np.ones(1), upper=np.ones(1)), row, np.zeros(1))
     point = Point(np.array([2.0**40 + 1 + excess, 2.0**40]), np.ones(1), f.cost, -np.ones(1))
     assert (StoppingTest(form, ScalingFactors.of(form), Settings())(point).error <= 1) == passes
 

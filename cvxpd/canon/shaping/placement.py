@@ -4,7 +4,6 @@ A term sits on x if each entry of its argument is one variable, and no earlier t
 other term h(Kx + c) is split: it moves to new coordinates z, tied to x by z = Kx + c.
 """
 
-from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -172,10 +171,10 @@ class Placement:
         placed_block = self._as_block(term.only(on_x)) if not granted.all() else block
         if not (granted.all() or term.function.is_set):  # Repeats of a group add their weight to it.
             match = placed_block.matching_groups(block, self.n)
-            placed_block = replace(placed_block, weight=np.bincount(match[match >= 0], block.weight[match >= 0]))
+            placed_block = placed_block.replace(weight=np.bincount(match[match >= 0], block.weight[match >= 0]))
             on_x[candidates[match >= 0]] = True
         if placed_block.function.tied and self._curvature[placed_block.index].any():
-            placed_block = replace(placed_block, uniform=True)
+            placed_block = placed_block.replace(uniform=True)
         self._taken[placed_block.index] = True
         self._on_x.append(placed_block)
         self.placed.append(PlacedTerm(term.only(on_x), placed_block, True))
@@ -215,7 +214,7 @@ class Placement:
                 merged = np.flatnonzero(match >= 0)[np.unique(match[match >= 0], return_index=True)[1]]
                 if merged.size == norms.weight.size:
                     radius = 1 / gain[0, round_ones[merged]]
-                    self._on_x[number] = replace(norms, function=NormInBall(radius))
+                    self._on_x[number] = norms.replace(function=NormInBall(radius))
                     self.placed.append(PlacedTerm(candidates.only(merged), self._on_x[number], True))
                     return balls.only(~np.isin(np.arange(single.size), round_ones[merged]))
         return balls
@@ -244,7 +243,7 @@ class Placement:
         index = join([block.index.ravel() for block in blocks])
         starts = accumulate((block.index.size for block in blocks), initial=0)
         members = tuple(
-            replace(block, index=np.arange(start, start + block.index.size).reshape(block.index.shape))
+            block.replace(index=np.arange(start, start + block.index.size).reshape(block.index.shape))
             for block, start in zip(blocks, starts)
         )
         owners = tuple(np.searchsorted(sources, term.source) for term in terms)

@@ -11,8 +11,7 @@ import numpy as np
 from cvxpd.algorithms.saddle import Saddle
 from cvxpd.engine.metrics.penalty.update import PRIMAL_WEIGHT_STEP, RANGE
 from cvxpd.forms import LinearForm, Point
-from cvxpd.functions.separable import Separable, stepped
-from cvxpd.kernels.kernel import entrywise
+from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array, one_if_alike
 
 
@@ -28,16 +27,14 @@ class Proximal:
         """The minimiser of function(u) + sign * gradient'u + mu/2 |u - centre|^2. It keeps its arguments uncopied."""
         if mu != self._mu:
             self._mu = mu
-            penalty = mu * self.weights
-            self._penalty = one_if_alike(penalty)
-            self._rate = self._sign / self._penalty
-            self._descent = self.function.descent(1 / penalty, self._rate)
-        self._last = centre, self._rate, gradient
+            self._penalty = mu * self.weights
+            self._descent = self.function.descent(1 / self._penalty, self._sign / one_if_alike(self._penalty))
+        self._last = centre, gradient
         self.u = self._descent(centre, gradient)
         return self.u
 
     def subgradient(self) -> Array:
-        return _subgradient(*self._last, self.u, self._penalty)
+        return self._descent.subgradient(*self._last, self.u, self._penalty)
 
 
 class DualProximal:
@@ -65,11 +62,6 @@ class DualProximal:
         if self._ascent:  # The conjugate's prox found no minimiser.
             self._proximal(*self._last)
         return self._proximal.u, self._proximal.subgradient()
-
-
-@entrywise
-def _subgradient(centre: Array, rate: Array | float, gradient: Array, u: Array, penalty: Array | float) -> Array:
-    return penalty * (stepped(centre, rate, gradient) - u)
 
 
 class Metric(Saddle):

@@ -4,8 +4,6 @@ Bounds, costs and quadratics are treated exactly. For the other terms both are l
 step it projects onto the domain, and from very far away it sees only the recession cone and the slopes on it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from cvxpd.forms.linear import NEGLIGIBLE
@@ -40,11 +38,11 @@ def support(function: Separable, start: Array, direction: Array, scale: Array, d
     reached = (direction != 0) & (np.abs(bound - start) <= distance * scale)
     point, normal = np.where(reached, bound, start), direction * reached
     blocks = tuple(
-        replace(block, function=block.function.domain) for block in function.blocks if not block.function.finite
+        block.replace(function=block.function.domain) for block in function.blocks if not block.function.finite
     )
     if not blocks:
         return point, normal
-    domain = replace(Separable.zero(function.size), lower=function.lower, upper=function.upper, blocks=blocks)
+    domain = Separable.zero(function.size).replace(lower=function.lower, upper=function.upper, blocks=blocks)
     in_blocks = domain.covered()
     support_point, of_blocks = _support_by_projection(domain, start, direction, scale, distance)
     return np.where(in_blocks, support_point, point), np.where(in_blocks, of_blocks, normal)

@@ -97,7 +97,7 @@ class NetworkForm:
     def pinned(self, agreed: Array) -> LinearForm:
         """The local form with each place held at a value. Its optimum is the network's if the nu are balanced."""
         local = self.local
-        h = local.h.followed_by(replace(Separable.zero(agreed.size), lower=agreed, upper=agreed))
+        h = local.h.followed_by(Separable.zero(agreed.size).replace(lower=agreed, upper=agreed))
         return replace(local, h=h, K=self._with_places, offset=np.concatenate([local.offset, np.zeros(agreed.size)]))
 
     @cached_property

@@ -61,7 +61,10 @@ def __dir__() -> list[str]:
 
 
 def _register() -> None:
-    """The version is checked first, since in another series even an import from CVXPY's insides may fail."""
+    """The checks come first: without a build, or with another series of CVXPY, even the imports below may fail."""
+    from cvxpd.runtime import build_record
+
+    build_record.check()
     import cvxpy
 
     if cvxpy.__version__.split(".")[:2] != ["1", "9"]:

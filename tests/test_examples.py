@@ -1,6 +1,5 @@
 """The quickstart, the gallery at its small size, and the notebook. Each must show what it says it shows."""
 
-import os
 import re
 import runpy
 import sys
@@ -61,7 +60,6 @@ def test_the_gallery(name, run, tmp_path):
 
 
 def test_the_notebook(tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)

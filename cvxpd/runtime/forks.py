@@ -1,7 +1,7 @@
 """Making a fork wait for the imports of other threads.
 
 A solve imports most of its code on first use. Python holds a lock for each module that is being imported, and a forked
-child would wait for ever for one that was held by another thread of its parent.
+child would wait for ever for one that was held by another thread of its parent. forks.h does the like for BLAS.
 """
 
 import importlib

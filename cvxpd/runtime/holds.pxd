@@ -1,3 +1,6 @@
+cdef extern from "cvxpd/runtime/forks.h":
+    void make_forks_wait_for "cvxpd_make_forks_wait_for"(list threads)
+
 ctypedef int (*GetThreads)() noexcept
 ctypedef void (*SetThreads)(int count) noexcept
 
@@ -8,6 +11,7 @@ cdef class ThreadPool:
 
 cdef class BlasHold:
     cdef tuple pools
+    cdef object thread
     cdef int solves, long_calls, forks
 
 cdef class no_collections:

@@ -13,10 +13,13 @@ from typing import Any
 
 import cython
 import numpy as np
-from cython.cimports.cvxpd.runtime.holds import GetThreads, SetThreads
+import scipy.linalg  # noqa: F401  It loads OpenBLAS, as `make_forks_wait_for` needs.
+from cython.cimports.cvxpd.runtime.holds import GetThreads, SetThreads, make_forks_wait_for
 
 _solves = cython.declare(cython.int, 0)
 _long_calls = cython.declare(cython.int, 0)
+#: The system's id of the thread of each solve and each long call.
+_threads = cython.declare(list, [])
 #: The pools that are held to one thread now.
 _held_pools = cython.declare(tuple, ())
 _collector_paused = cython.declare(cython.bint, False)
@@ -39,12 +42,14 @@ class BlasHold:
         self.pools, self.solves, self.long_calls = pools, solves, long_calls
 
     def __enter__(self) -> None:
-        self.forks = _forks
+        self.thread, self.forks = threading.get_native_id(), _forks
+        _threads.append(self.thread)
         _count(self.pools, self.solves, self.long_calls)
 
     def __exit__(self, *_: object) -> None:
         if self.forks == _forks:
             _count(self.pools, -self.solves, -self.long_calls)
+            _threads.remove(self.thread)
 
 
 @cython.cfunc
@@ -138,6 +143,7 @@ def _release_in_child() -> None:
     """The threads that would end the holds do not exist in a forked child."""
     global _forks, _collector_paused
     _forks += 1
+    _threads.clear()
     _count((), -_solves, -_long_calls)
     if _collector_paused:
         _collector_paused = False
@@ -147,5 +153,6 @@ def _release_in_child() -> None:
             _discard(entry, warnings.filters)
 
 
+make_forks_wait_for(_threads)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_release_in_child)

@@ -22,6 +22,7 @@ from cvxpd.engine.workspace import Workspace
 from cvxpd.network.graph import Graph
 from cvxpd.network.solver.planner import plan_network
 from cvxpd.runtime.holds import keeping_error_state
+from cvxpd.runtime.threads import one_thread
 from cvxpd.teaching.page import Grid, Page
 from cvxpd.teaching.rewriting import Rewritten
 from cvxpd.teaching.roles import ORDER, STATEMENTS, role_of
@@ -69,7 +70,7 @@ def explain(problem: cp.Problem, *, gp: bool = False, **options: Any) -> Explana
     for parameter in problem.parameters():
         if parameter.value is None:
             raise ParameterError(f"The form depends on the data. Give the Parameter {parameter.name()} a value.")
-    with keeping_error_state(), np.errstate(all="ignore"), as_solver_error():
+    with keeping_error_state(), one_thread(), np.errstate(all="ignore"), as_solver_error():
         prepared = Prepared(problem, gp)
         consensus = Consensus.found_in(problem) if uses_graph(settings) and not gp else None
         network = consensus and GraphModel(consensus, settings)

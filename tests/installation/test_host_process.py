@@ -11,7 +11,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import count
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -112,8 +111,7 @@ def holds_in_a_child(condition):
 
 
 def last_line(script):
-    top = Path(cvxpd.__file__).parents[1]
-    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=top, capture_output=True, text=True, timeout=600)
+    done = subprocess.run([sys.executable, "-B", "-c", script], capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     return done.stdout.splitlines()[-1]
 
@@ -217,6 +215,37 @@ def test_a_child_that_is_forked_during_a_call_has_the_usual_settings_and_can_sol
     with running_in_a_thread(call):
         assert holds_in_a_child(lambda: settings() == before and call(None) is None and settings() == before)
     assert settings() == before
+
+
+@forks
+def test_a_fork_waits_until_a_solve_in_another_thread_has_left_blas():
+    """OpenBLAS deadlocks a process that forks during a call on several threads, so this one is a process of its own."""
+    script = f"""
+import os, signal, threading
+import numpy as np, cvxpd
+from threadpoolctl import threadpool_limits
+from cvxpd.runtime.threads import one_thread, threads_for
+
+def multiply():
+    with one_thread(), threads_for(1e12):
+        while not done.is_set():
+            started.set()
+            matrix @ matrix
+
+signal.alarm({PATIENCE})
+threadpool_limits(2)
+matrix, started, done = np.ones((500, 500)), threading.Event(), threading.Event()
+threading.Thread(target=multiply).start()
+for _ in range(5):
+    started.clear()
+    started.wait()
+    if not (child := os.fork()):
+        os._exit(0)
+    os.waitpid(child, 0)
+done.set()
+print("finished")
+"""
+    assert last_line(script) == "finished"
 
 
 @forks

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec: pip inst
 
 def mpiexec(ranks, script, *arguments):
     """A job that hangs is ended by mpiexec, and then has not written its results."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPIEXEC_TIMEOUT": "300", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"MPIEXEC_TIMEOUT": "300", "OPENBLAS_NUM_THREADS": "1"}
     command = [MPIEXEC, "-n", str(ranks), sys.executable, script, *arguments]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
 

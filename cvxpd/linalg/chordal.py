@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.linalg.arrays import Array, Matrix
-from cvxpd.linalg.ldl.etree import eliminate, inverse
+from cvxpd.linalg.ldl.ordering import eliminate
 
 
 class Clique(NamedTuple):
@@ -28,8 +28,8 @@ def clique_tree(upper: Matrix, cost: Callable[[int], float], largest: int) -> li
     side = upper.shape[0]
     if elimination.counts.max() >= largest:
         return None
-    graph = elimination.graph
-    linked = np.split(inverse(elimination.order)[graph.neighbours], graph.pointers[1:-1])
+    neighbours, pointers = elimination.graph.lists
+    linked = np.split(np.argsort(elimination.order)[neighbours], pointers[1:-1])
     members = [{later for later in linked[node].tolist() if later >= j} for j, node in enumerate(elimination.order)]
     members.append(set())
     parents = elimination.parent.tolist()

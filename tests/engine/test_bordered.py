@@ -6,9 +6,10 @@ import pytest
 import scipy.sparse as sp
 
 from cvxpd.functions.cones import SecondOrderCone
+from cvxpd.linalg.kkt import choose
 from cvxpd.linalg.kkt.bordered import BorderedLDL, without_border
 from cvxpd.linalg.kkt.sparse import Pattern
-from cvxpd.linalg.ldl.factor import analyse
+from cvxpd.linalg.ldl.analysis import analyse
 from cvxpd.linalg.operators.base import Dense
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
@@ -31,7 +32,7 @@ def test_it_solves_the_scaled_system(size):
     )
     layout = cones(size, n + 2, rng) if size else IDENTITY
     pattern = Pattern(without_border(K), None, layout)
-    system = BorderedLDL(K, None, layout, (pattern, analyse(pattern.upper, thorough=True)))
+    system = BorderedLDL(K, None, layout, (pattern, analyse(pattern.graph, thorough=True)))
     for _ in range(2):  # The second time refactors.
         scaling, weights = cones(size, n + 2, rng) if size else IDENTITY, rng.lognormal(size=n + m)
         for block in scaling.blocks:
@@ -49,8 +50,8 @@ def insensitive(data, w):
 
 
 def test_it_is_chosen_and_follows_new_data(monkeypatch):
-    rng, built, original = np.random.default_rng(0), [], BorderedLDL.__init__
-    monkeypatch.setattr(BorderedLDL, "__init__", lambda *given, **named: built.append(1) or original(*given, **named))
+    rng, built = np.random.default_rng(0), []
+    monkeypatch.setattr(choose, "BorderedLDL", lambda *given, **named: built.append(1) or BorderedLDL(*given, **named))
     data, w = cp.Parameter((600, 40)), cp.Variable(40)
     problem = insensitive(data, w)
     for count in (1, 2):

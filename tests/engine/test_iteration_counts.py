@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import field
-from cvxpd.linalg.kkt import gram
+from cvxpd.linalg.kkt import dense, gram
 
 
 def inventory(rng):
@@ -98,11 +98,11 @@ def test_it_takes_few_iterations(build, most, seed):
 
 @pytest.mark.parametrize("build", [least_deviations, wide_program, with_slacks])
 def test_most_of_a_tall_gram_matrix_is_made_once(build, monkeypatch):
-    rows, accumulate = [], gram._accumulate
-    monkeypatch.setattr(gram, "_accumulate", lambda *given: rows.append(given[2].size) or accumulate(*given))
+    made = []
+    monkeypatch.setattr(dense, "Gram", lambda *given: made.append(gram.Gram(*given)) or made[-1])
     count = iterations(build(np.random.default_rng(0)))
     assert count <= 80
-    assert sum(rows) <= 0.6 * 2000 * count / 5
+    assert 2000 <= sum(product.rows_added for product in made) <= 0.6 * 2000 * count / 5
 
 
 @pytest.mark.parametrize("hidden", [0, 40])

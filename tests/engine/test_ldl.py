@@ -5,10 +5,15 @@ import pytest
 import qdldl
 import scipy.sparse as sp
 
-from cvxpd.linalg.ldl import envelope, etree, factor, numeric, ordering, symbolic
-from cvxpd.linalg.ldl.etree import eliminate
-from cvxpd.linalg.ldl.factor import LDL, analyse
-from cvxpd.linalg.ldl.ordering import Graph
+from cvxpd.linalg.ldl import analysis as analysing
+from cvxpd.linalg.ldl import envelope, numeric, ordering, symbolic
+from cvxpd.linalg.ldl.analysis import analyse
+from cvxpd.linalg.ldl.graph import Graph
+from cvxpd.linalg.ldl.ordering import eliminate
+
+
+def ldl_of(upper):
+    return numeric.LDL(symbolic.SymbolicFactor(eliminate(upper)))
 
 
 def kkt_pattern(K, H=None):
@@ -46,16 +51,10 @@ PATTERNS = {
 }
 
 
-@pytest.fixture(params=["qdldl", "supernodal"])
-def method(request):
-    if request.param == "qdldl":
-        request.getfixturevalue("uncompiled")
-
-
 @pytest.mark.parametrize("name", PATTERNS)
-def test_refactoring_solves_each_system_and_leaves_the_arguments_alone(name, method):
+def test_refactoring_solves_each_system_and_leaves_the_arguments_alone(name):
     upper, rng = PATTERNS[name], np.random.default_rng(1)
-    factors, original, diagonal = LDL(upper), upper.data.copy(), upper.indptr[1:] - 1
+    factors, original, diagonal = ldl_of(upper), upper.data.copy(), upper.indptr[1:] - 1
     for spread in (0, 4):
         matrix, b = upper.copy(), rng.standard_normal(upper.shape[0])
         matrix.data[diagonal] += np.sign(upper.diagonal()) * 10 ** rng.uniform(-spread, spread, b.size)
@@ -64,10 +63,10 @@ def test_refactoring_solves_each_system_and_leaves_the_arguments_alone(name, met
     np.testing.assert_array_equal(upper.data, original)
 
 
-def test_diagonals_may_span_twenty_orders_of_magnitude(method):
+def test_diagonals_may_span_twenty_orders_of_magnitude():
     upper, rng = random_links(200, 900, 5), np.random.default_rng(2)
     upper.data[upper.indptr[1:] - 1] *= 10 ** rng.uniform(-10, 10, upper.shape[0])
-    matrix, factors = symmetric(upper), LDL(upper)
+    matrix, factors = symmetric(upper), ldl_of(upper)
     b = rng.standard_normal(upper.shape[0])
     factors.factor(upper.data)
     x = factors.solve(b)
@@ -75,8 +74,8 @@ def test_diagonals_may_span_twenty_orders_of_magnitude(method):
 
 
 @pytest.mark.parametrize("bad", [[1.0, 1.0, 1.0], [1.0, np.nan, -1.0]])
-def test_a_failed_factorisation_raises_and_the_next_one_recovers(bad, method):
-    factors = LDL(sp.csc_array(np.triu(np.ones((2, 2)))))
+def test_a_failed_factorisation_raises_and_the_next_one_recovers(bad):
+    factors = ldl_of(sp.csc_array(np.triu(np.ones((2, 2)))))
     for _ in range(2):
         with pytest.raises(np.linalg.LinAlgError):
             factors.factor(np.array(bad))
@@ -85,8 +84,7 @@ def test_a_failed_factorisation_raises_and_the_next_one_recovers(bad, method):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_counts_and_narrow_supernodes_agree_with_dense_algebra(seed, monkeypatch, uncompiled):
-    """The kernels run as Python here, so an index out of bounds raises."""
+def test_counts_and_narrow_supernodes_agree_with_dense_algebra(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     for name, top in {"MAX_WIDTH": 9, "SIMPLICIAL_COUNT": 6, "FREE_ZEROS": 5}.items():
         monkeypatch.setattr(symbolic, name, int(rng.integers(1, top)))
@@ -99,18 +97,25 @@ def test_counts_and_narrow_supernodes_agree_with_dense_algebra(seed, monkeypatch
     for j in range(len(filled)):
         filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
     np.testing.assert_array_equal(found.counts, np.tril(filled, -1).sum(axis=0))
-    factors, b = numeric.Supernodal(symbolic.SymbolicFactor.of(found)), rng.standard_normal(len(matrix))
+    factors, b = numeric.LDL(symbolic.SymbolicFactor(found)), rng.standard_normal(len(matrix))
     factors.factor(upper.data)
     np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
 
 
 @pytest.mark.parametrize("upper", [grid(10), grid(40), grid(120), random_links(900, 12_000, 3.6)])
-def test_the_fill_is_about_that_of_minimum_degree_alone(upper):
+def test_the_fill_is_about_that_of_approximate_minimum_degree_alone(upper):
     assert analyse(upper, thorough=True).fill <= 1.1 * qdldl.Solver(upper, upper=True).factors()[0].nnz
 
 
+@pytest.mark.parametrize("upper", [grid(14), random_links(150, 200, 4), blocks(3, 40, 30), random_links(50, 30, 50)])
+def test_a_small_graph_is_ordered_as_well_without_qdldl(upper, monkeypatch):
+    fill = qdldl.Solver(upper, upper=True).factors()[0].nnz
+    monkeypatch.setattr(qdldl, "Solver", None)
+    assert eliminate(upper).fill <= 1.1 * fill
+
+
 def test_a_wide_band_needs_no_search_for_an_order(monkeypatch):
-    monkeypatch.setattr(etree, "fill_reducing_order", None)
+    monkeypatch.setattr(ordering, "fill_reducing_order", None)
     upper = kkt_pattern(sp.diags_array(np.ones(61), offsets=range(-60, 1), shape=(2060, 2000)))
     assert analyse(upper, thorough=True).fill < 2 * upper.nnz
 
@@ -126,16 +131,16 @@ def test_an_analysis_spares_the_ordering_and_serves_two_factorisations(upper, mo
     analysis, b = analyse(upper, thorough=True), np.ones(upper.shape[0])
     with monkeypatch.context() as patch:
         patch.setattr(qdldl, "Solver", None)
-        first = LDL(upper, analysis)
+        first = numeric.LDL(analysis.symbolic_factor)
         first.factor(upper.data)
-    second = LDL(upper, analysis)
+    second = numeric.LDL(analysis.symbolic_factor)
     second.factor(2 * upper.data)
     np.testing.assert_allclose(first.solve(b), 2 * second.solve(b), atol=1e-10)
 
 
 def test_a_graph_without_separators_is_never_ordered(monkeypatch):
     monkeypatch.setattr(envelope, "CLUSTERS", 1000)
-    monkeypatch.setattr(factor, "MANY_ENTRIES", 0)
+    monkeypatch.setattr(analysing, "MANY_ENTRIES", 0)
     assert analyse(grid(120), thorough=True).elimination is not None
     tangled = random_links(10_000, 10_000, 5)
     analysis = analyse(tangled, thorough=True)
@@ -160,7 +165,7 @@ def test_a_chain_is_eliminated_from_both_ends_without_fill():
 def test_a_few_dense_rows_are_kept_from_the_search_and_go_last(monkeypatch):
     block_diagonal = sp.kron(sp.eye_array(300), np.ones((8, 8)))
     upper = kkt_pattern(sp.hstack([block_diagonal, sp.vstack([sp.eye_array(8)] * 300)]))
-    searched = Mock(wraps=ordering._minimum_degree)
-    monkeypatch.setattr(ordering, "_minimum_degree", searched)
+    searched = Mock(wraps=ordering._approximate_minimum_degree)
+    monkeypatch.setattr(ordering, "_approximate_minimum_degree", searched)
     assert sorted(eliminate(upper).order[-8:]) == list(range(2400, 2408))
-    assert np.diff(searched.call_args.args[1]).max() < 20
+    assert np.diff(searched.call_args.args[0].lists[1]).max() < 20

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import cvxpd
 from cvxpd.engine import traits
 from cvxpd.linalg.kkt import choose
+from cvxpd.linalg.kkt.base import KKTSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 rng = np.random.default_rng(0)
@@ -146,14 +148,22 @@ def regression():
 @pytest.mark.parametrize(("failures", "metric"), [(2, "exact"), (1000, "diagonal")])
 def test_a_failed_factorisation_is_recovered_from(failures, metric, monkeypatch):
     left = iter(range(failures))
-    for system in (choose.Cholesky, choose.SparseLDL):
 
-        def factor(self, *weights, usual=system.factor):
+    class Failing(KKTSolver):
+        def __init__(self, usual, K, P, **named):
+            super().__init__(K.shape)
+            self.usual = usual(K, P, **named)
+
+        def factor(self, *weights):
             if next(left, None) is not None:
                 raise np.linalg.LinAlgError
-            usual(self, *weights)
+            self.usual.factor(*weights)
 
-        monkeypatch.setattr(system, "factor", factor)
+        def solve(self, right):
+            return self.usual.solve(right)
+
+    for name in ("Cholesky", "SparseLDL"):
+        monkeypatch.setattr(choose, name, partial(Failing, getattr(choose, name)))
     objective, best = regression()
     problem = solved(objective, warm_start=False, max_iter=20_000)
     assert (problem.status, problem.solver_stats.extra_stats.metric) == (cp.OPTIMAL, metric)

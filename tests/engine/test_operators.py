@@ -88,9 +88,8 @@ def test_a_kronecker_product_needs_one_small_inverse(name):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_gram_matrix_redoes_only_the_rows_whose_weights_have_not_changed_alike(order, monkeypatch):
-    rng, rows, accumulate = np.random.default_rng(6), [], gram._accumulate
-    monkeypatch.setattr(gram, "_accumulate", lambda *given: rows.append(given[2].size) or accumulate(*given))
+def test_a_gram_matrix_redoes_only_the_rows_whose_weights_have_not_changed_alike(order):
+    rng = np.random.default_rng(6)
     array, usual = np.asarray(rng.standard_normal((1000, 40)), order=order), rng.lognormal(size=1000)
     product = gram.Gram(array)
     for stage in range(20):
@@ -99,7 +98,7 @@ def test_a_gram_matrix_redoes_only_the_rows_whose_weights_have_not_changed_alike
         product.add_to(matrix, weights)
         expected = np.tril(array.T @ (weights[:, None] * array))
         np.testing.assert_allclose(matrix, expected, atol=1e-10 * np.abs(expected).max())
-    assert sum(rows) < 5000
+    assert product.rows_added < 5000
 
 
 def test_a_stencil_multiplies_like_its_matrix():

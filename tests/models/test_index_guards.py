@@ -15,8 +15,9 @@ from cvxpd.canon.reading.affine import Affine
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.functions.cones import SecondOrderCone
-from cvxpd.linalg.ldl.etree import eliminate
-from cvxpd.linalg.ldl.factor import LDL, analyse
+from cvxpd.linalg.ldl.analysis import analyse
+from cvxpd.linalg.ldl.numeric import LDL
+from cvxpd.linalg.ldl.ordering import eliminate
 from cvxpd.linalg.operators.base import Sparse
 from cvxpd.linalg.operators.compressed import StencilMap, add_gram
 from cvxpd.linalg.packing import pack, unpack
@@ -169,7 +170,7 @@ def changed_triangle(damage):
 
 
 def factored():
-    (ldl := LDL(upper_triangle())).factor(upper_triangle().data)
+    (ldl := LDL(analyse(upper_triangle(), False).symbolic_factor)).factor(upper_triangle().data)
     return ldl
 
 
@@ -201,13 +202,13 @@ GUARDS = {
     "small Gram matrix": (lambda: add_gram(np.zeros((2, 2), order="F"), upper_triangle().T, np.ones(5)), "not fit"),
     "stencil that runs off": (lambda: stencil(1), "outside the range"),
     "short vector for a stencil": (lambda: stencil(0).apply(np.ones(19)), "20 columns"),
-    "pattern out of range": (lambda: LDL(changed_triangle(put("indices", 1, FAR))), "malformed"),
-    "unsorted pattern": (lambda: LDL(changed_triangle(put("indices", slice(1, 3), [1, 0]))), "sorted CSC"),
+    "pattern out of range": (lambda: eliminate(changed_triangle(put("indices", 1, FAR))), "malformed"),
+    "unsorted pattern": (lambda: eliminate(changed_triangle(put("indices", slice(1, 3), [1, 0]))), "sorted CSC"),
     "lower triangle": (lambda: eliminate(sp.csc_array(upper_triangle().T)), "upper triangle"),
     "no diagonal": (lambda: eliminate(sp.csc_array(np.eye(5, k=1))), "its diagonal"),
     "one entry a column": (lambda: analyse(sp.csc_array(np.eye(5)[::-1]), False), "its diagonal"),
-    "another analysis": (lambda: LDL(upper_triangle(9), analyse(upper_triangle(), False)), "another pattern"),
-    "long data for LDL": (lambda: LDL(upper_triangle()).factor(np.ones(10)), "9 entries"),
+    "no permutation": (lambda: eliminate(upper_triangle(), np.zeros(5, int)), "each node once"),
+    "long data for LDL": (lambda: factored().factor(np.ones(10)), "9 entries"),
     "short right side": (lambda: factored().solve(np.ones(4)), "5 entries"),
     "packing an oblong": (lambda: pack(np.ones((1, 5, 2))), "not square"),
     "unpacking no triangle": (lambda: unpack(np.ones((8, 1))), "upper triangle"),

@@ -13,7 +13,7 @@ from cvxpy.atoms.quad_form import decomp_quad
 
 from cvxpd.linalg.arrays import Array, Matrix, copy_lower
 from cvxpd.linalg.kkt.dense import factor_in_place
-from cvxpd.linalg.ldl.factor import analyse
+from cvxpd.linalg.ldl.analysis import analyse
 from cvxpd.linalg.spectrum import ritz_range
 
 #: A matrix passes if it is semidefinite with each diagonal entry d raised by ROUNDING sqrt(side) d + FLOOR max(d).

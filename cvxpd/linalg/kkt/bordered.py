@@ -5,16 +5,24 @@ the bordered matrix [[S, B], [B', H]], where S is sparse and has a simplicial fa
 only the small Schur complement H - B'S^-1 B = H - (L^-1 B)' D^-1 (L^-1 B).
 """
 
+from __future__ import annotations
+
+import cython
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from cython.cimports.cvxpd.core.c import Size, Vector, Void
+from cython.cimports.cvxpd.core.storage import copied
+from cython.cimports.cvxpd.core.vectors import clear, copy, largest
+from cython.cimports.cvxpd.linalg.ldl.graph import new_positions
+from cython.cimports.libc.math import isfinite
+from cython.cimports.scipy.linalg.cython_lapack import dgetrf, dgetrs
 
-from cvxpd.linalg.arrays import Array, as_slice
-from cvxpd.linalg.kkt.gram import signed_gram
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.kkt.gram import Gram
 from cvxpd.linalg.kkt.sparse import Pattern, SparseLDL
-from cvxpd.linalg.ldl.factor import Analysis
+from cvxpd.linalg.ldl.analysis import Analysis
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
-from cvxpd.linalg.scaling import IDENTITY, Scaling
+from cvxpd.linalg.scaling import Scaling
 
 
 def border_of(K: BlockMatrix) -> Array:
@@ -40,25 +48,84 @@ class BorderedLDL(SparseLDL):
     """
 
     def __init__(self, K: BlockMatrix, P: None, layout: Scaling, known: tuple[Pattern, Analysis]) -> None:
-        super().__init__(without_border(K), None, layout, known)
+        SparseLDL.__init__(self, without_border(K), None, layout, known)
+        if self.ldl.symbolic.simplicial < self.side:
+            raise ValueError("The factor beside a border must be simplicial.")
         columns = np.flatnonzero(border_of(K))
-        self._border, self._B = as_slice(columns), K.columns(columns)
-        self._rows = slice(self._n, self._size)
-        touched = np.flatnonzero(self._B.row_counts)
-        #: The rows of B that have entries, and their numbers in the system.
-        self._border_rows, self._nodes = self._B.array_at(touched), self._n + touched
+        B = K.columns(columns)
+        self.B = B
+        self.width = columns.size
+        self.border = self.hold_indices(columns, self.width, self.n)
+        #: The rows of B that have entries, and the columns of L that they belong to.
+        touched = np.flatnonzero(B.row_counts)
+        self.height = touched.size
+        self.border_rows = self.hold(B.array_at(touched), self.height * self.width)
+        column_of = np.empty(self.side, np.intp)
+        for j in range(self.side):
+            column_of[self.ldl.symbolic.order[j]] = j
+        self.places = self.hold_indices(column_of[self.n + touched], self.height, self.side)
+        #: L^-1 B. Rows that are structurally zero are never set.
+        forward = np.empty((self.side, self.width))
+        self.forward, self.is_set = self.hold(forward, forward.size), self.new_marks(self.side)
+        self.gram = Gram(forward, updates=False)
+        self.schur, self.swaps = self.new_vector(columns.size**2), new_positions(self, self.width)
+        self.inner, self.x = self.new_vector(self.side), self.new_vector(self.width)
 
-    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
-        super().factor(h, e, scaling)
-        forward, pivots = self._ldl.forward_solve(self._border_rows, self._nodes)
-        *self._schur_lu, failure = lapack.dgetrf(np.diag(h[self._border]) - signed_gram(forward, 1 / pivots))
-        if failure or not np.isfinite(self._schur_lu[0]).all():
-            raise np.linalg.LinAlgError("a pivot is zero or not finite")
+    def refactor(self, h: Vector, e: Vector, scaling: Scaling) -> bool:
+        if not SparseLDL.refactor(self, h, e, scaling):
+            return False
+        width, schur, weights = self.width, self.schur, self.inner
+        for j in range(self.side):
+            self.is_set[j] = False
+        for k in range(self.height):
+            copy(self.border_rows + k * width, self.forward + self.places[k] * width, width)
+            self.is_set[self.places[k]] = True
+        self.ldl.forward_many(self.forward, width, self.is_set)
+        for j in range(self.side):
+            weights[j] = -1 / self.ldl.pivots[j] if self.is_set[j] else 0.0
+        clear(schur, width * width)
+        self.gram.add_into(schur, width, weights)
+        for j in range(width):
+            schur[j * (width + 1)] += h[self.border[j]]
+            for i in range(j):
+                schur[j * width + i] = schur[i * width + j]
+        return _factor_by_lu(schur, width, self.swaps)
 
-    def _solve_unscaled(self, right: Array) -> Array:
-        reduced_right = right[self._border] - self._B.T.apply(self._ldl.solve(right)[self._rows])
-        x = lapack.dgetrs(*self._schur_lu, reduced_right)[0]
-        right[self._rows] -= self._B.apply(x)
-        solution = self._ldl.solve(right)
-        solution[self._border] = x
-        return solution
+    def solve_unscaled(self, right: Vector) -> Void:
+        inner, x = self.inner, self.x
+        copy(right, inner, self.side)
+        self.ldl.solve_in_place(inner)
+        with cython.gil:
+            copy(self.hold(self.B.T.apply(copied(inner + self.n, self.m)), self.width), x, self.width)
+            self._held.pop()
+        for k in range(self.width):
+            x[k] = right[self.border[k]] - x[k]
+        _solve_by_lu(self.schur, self.width, self.swaps, x)
+        with cython.gil:
+            copy(self.hold(self.B.apply(copied(x, self.width)), self.m), inner, self.m)
+            self._held.pop()
+        for i in range(self.m):
+            right[self.n + i] -= inner[i]
+        self.ldl.solve_in_place(right)
+        for k in range(self.width):
+            right[self.border[k]] = x[k]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _factor_by_lu(matrix: Vector, side: cython.int, swaps: cython.p_int) -> bool:
+    """False if a pivot is zero, or an entry is not finite."""
+    failure: cython.int = 0
+    dgetrf(cython.address(side), cython.address(side), matrix, cython.address(side), swaps, cython.address(failure))
+    return not failure and isfinite(largest(matrix, cython.cast(Size, side) * side))
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _solve_by_lu(factors: Vector, side: cython.int, swaps: cython.p_int, b: Vector) -> cython.void:
+    one: cython.int = 1
+    failure: cython.int = 0
+    step = cython.address(side)
+    dgetrs("N", cython.address(side), cython.address(one), factors, step, swaps, b, step, cython.address(failure))

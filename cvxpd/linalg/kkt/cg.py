@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.kkt.base import KKTSolver
 from cvxpd.linalg.kkt.choose import FactorisationPlan
 from cvxpd.linalg.operators.base import CALL_COST
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
@@ -28,7 +29,7 @@ def plan_conjugate_gradients(K: BlockMatrix, P: BlockMatrix | None, has_equation
     return FactorisationPlan(partial(ConjugateGradients, by_rows=by_rows), PROBES * K.cost, steps * step)
 
 
-class ConjugateGradients:
+class ConjugateGradients(KKTSolver):
     """CG on P + H + K'E^-1 K, or `by_rows` on E + K H^-1 K', with a Jacobi preconditioner and a warm start.
 
     Both are D + A W A', plus any P, for diagonal D and W. If A has orthogonal rows and W is a multiple of the identity,
@@ -36,6 +37,7 @@ class ConjugateGradients:
     """
 
     def __init__(self, K: BlockMatrix, P: BlockMatrix | None, by_rows: bool) -> None:
+        super().__init__(K.shape)
         self._K, self._P, self._by_rows = K, P, by_rows
 
     def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:

@@ -1,24 +1,18 @@
-"""ADMM's KKT system, and the cost model that chooses a direct solver for it. Costs are in nanoseconds.
-
-    (P + diag(h)) x + K'y = p
-              K x - e * y = q         with h and e positive
-
-Under a scaling T of (x, z), K and P are those of the scaled variables: T_z K T_x^-1, and T_x^-T P T_x^-1.
-"""
+"""The cost model that chooses a direct solver for ADMM's KKT system. Costs are in nanoseconds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.kkt.base import KKTSolver
 from cvxpd.linalg.kkt.bordered import BorderedLDL, border_of, without_border
 from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky, SharedInverse, block_schur, coupled_columns, mirrored
-from cvxpd.linalg.kkt.gram import TallRows
 from cvxpd.linalg.kkt.sparse import Pattern, SparseLDL
-from cvxpd.linalg.ldl.factor import FACTORISATIONS, SOLVES, Analysis, analyse
+from cvxpd.linalg.kkt.tall_rows import TallRows
+from cvxpd.linalg.ldl.analysis import FACTORISATIONS, SOLVES, Analysis, analyse
 from cvxpd.linalg.operators.base import CALL_COST, DENSE_COST, LEVEL3_COST, Kronecker
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.scaling import IDENTITY, Scaling
@@ -37,16 +31,7 @@ BORDER_DENSITY, NARROW = 0.15, 24
 THIN_BLOCK = 5
 
 
-class KKTSolver(Protocol):
-    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
-        """Prepare for these diagonals, and a scaling laid out as the first was. Raises LinAlgError if that fails."""
-
-    def solve(self, right: Array) -> Array:
-        """(x, y) for (p, q), each pair as one vector. It may overwrite its argument."""
-
-
-@dataclass(frozen=True)
-class FactorisationPlan:
+class FactorisationPlan(NamedTuple):
     """A way to solve the system, for any K and P of one pattern, and what it would cost."""
 
     build: Callable[[BlockMatrix, Any], KKTSolver]
@@ -79,26 +64,19 @@ def plan_factorisation(
     if not (K.is_explicit and (P is None or P.is_explicit)):
         return None
     least = _sparse_bound(K, P, layout)
-    best = _shared_plan(K, sharing_slowdown) if P is None and not layout.blocks else None
-    sides = [False] if P is not None else [True, False] if K.shape[0] < K.shape[1] else [False, True]
-    for by_rows in sides:  # The likelier winner goes first, and spares the other a closer look.
-        best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
-    if P is None and K.blocks:
-        best = min(best, _bordered_plan(K, layout, _cost(best)), key=_cost)
-    sparse: FactorisationPlan | None
-    sparse = FactorisationPlan(partial(SparseLDL, layout=layout), least.factor_cost, least.solve_cost)
     # The bound is far below the truth where a scaling has large blocks, and their pattern is slow to make.
-    at_best = (3 if layout.blocks else 1) * _cost(sparse) + ORDERING_COST * least.fill
-    if at_best < _cost(best) and affordable(12 * least.fill):
-        if thorough or sum(block.operator.entries for matrix in (K, P) if matrix for block in matrix.blocks) < 1e6:
-            found = analyse((pattern := Pattern(K, P, layout)).upper, thorough)
-            build = partial(SparseLDL, layout=layout, known=(pattern, found))
-            fits = affordable(3 * found.fill)
-            sparse = FactorisationPlan(build, found.factor_cost, found.solve_cost) if fits else None
-        best = min(best, sparse, key=_cost)
+    sparse_at_best = (3 if layout.blocks else 1) * least.typical_cost + ORDERING_COST * least.fill
+    # Where no other plan can match that, as on most small models, the sparse one goes first and may spare them a look.
+    others_at_best = 0.0 if K.blocks else _least_cholesky_cost(K)
+    sparse_first = sparse_at_best < others_at_best
+    best = _sparse_plan(K, P, layout, least, thorough) if sparse_first else None
+    if _cost(best) >= others_at_best:
+        best = min(_dense_plan(K, P, layout, sharing_slowdown), best, key=_cost)
+    if not sparse_first and sparse_at_best < _cost(best):
+        best = min(best, _sparse_plan(K, P, layout, least, thorough), key=_cost)
     if best is None or not layout.blocks:
         return best
-    return replace(best, solve_cost=best.solve_cost + 2 * layout.cost)
+    return best._replace(solve_cost=best.solve_cost + 2 * layout.cost)
 
 
 def least_cost(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> float:
@@ -126,6 +104,38 @@ def _sparse_bound(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> Ana
     ]
     entries = K.entries + (P.entries // 2 if P else 0) + sum(count for count, _ in scaled)
     return Analysis(sum(K.shape), entries, 4.0 * entries + sum(count * side for count, side in blocks + scaled))
+
+
+def _sparse_plan(
+    K: BlockMatrix, P: BlockMatrix | None, layout: Scaling, least: Analysis, thorough: bool
+) -> FactorisationPlan | None:
+    """None if the factor does not fit in memory. Unless `thorough`, large blocks are costed by the `least` factor."""
+    if not affordable(12 * least.fill):
+        return None
+    found, known = least, None
+    if thorough or sum(block.operator.entries for matrix in (K, P) if matrix for block in matrix.blocks) < 1e6:
+        found = analyse((pattern := Pattern(K, P, layout)).graph, thorough)
+        known = (pattern, found) if found.elimination else None
+    build = partial(SparseLDL, layout=layout, known=known)
+    return FactorisationPlan(build, found.factor_cost, found.solve_cost) if affordable(3 * found.fill) else None
+
+
+def _dense_plan(
+    K: BlockMatrix, P: BlockMatrix | None, layout: Scaling, sharing_slowdown: Callable[[Kronecker], float]
+) -> FactorisationPlan | None:
+    """The cheapest of the plans that factor a dense Schur complement."""
+    best = _shared_plan(K, sharing_slowdown) if P is None and not layout.blocks else None
+    sides = [False] if P is not None else [True, False] if K.shape[0] < K.shape[1] else [False, True]
+    for by_rows in sides:  # The likelier winner goes first, and spares the other a closer look.
+        best = min(best, _cholesky_plan(K, P, layout, by_rows, _cost(best)), key=_cost)
+    if P is None and K.blocks:
+        best = min(best, _bordered_plan(K, layout, _cost(best)), key=_cost)
+    return best
+
+
+def _least_cholesky_cost(K: BlockMatrix) -> float:
+    """The part of the typical cost of a `_cholesky_plan` that does not depend on its Schur complement."""
+    return FACTORISATIONS * 20 * CALL_COST + SOLVES * (2 * K.cost + 5 * CALL_COST)
 
 
 def _cholesky_plan(
@@ -170,7 +180,7 @@ def _bordered_plan(K: BlockMatrix, layout: Scaling, rival: float) -> Factorisati
     thick = any(block.map.entries > THIN_BLOCK * len(block.index) for block in layout.blocks)
     if thick or layout.covers(side)[: border.size][border].any() or not affordable(2 * side * width):
         return None
-    found = analyse((pattern := Pattern(without_border(K), None, layout)).upper, thorough=False)
+    found = analyse((pattern := Pattern(without_border(K), None, layout)).graph, thorough=False)
     if not found.is_simplicial:
         return None
     build = partial(BorderedLDL, layout=layout, known=(pattern, found))

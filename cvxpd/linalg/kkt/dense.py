@@ -24,6 +24,7 @@ from scipy.linalg import blas, lapack
 
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, Index, Matrix, as_array, as_slice, copy_lower
+from cvxpd.linalg.kkt.base import KKTSolver
 from cvxpd.linalg.kkt.gram import Gram
 from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, Kronecker
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
@@ -39,7 +40,7 @@ SPARSE_CALLS = 50
 LAPACK_BLOCK = 128
 
 
-class Cholesky:
+class Cholesky(KKTSolver):
     """Dense Cholesky factorisation of P + H + K'E^-1 K.
 
     Slack columns S, which have at most one entry in K and none in P, are eliminated first. That replaces E by the
@@ -47,6 +48,7 @@ class Cholesky:
     """
 
     def __init__(self, K: BlockMatrix, P: BlockMatrix | None, layout: Scaling = IDENTITY) -> None:
+        super().__init__(K.shape, layout)
         self._n = K.shape[1]
         is_coupled = coupled_columns(K, P, layout)
         coupled, slack = np.flatnonzero(is_coupled), np.flatnonzero(~is_coupled)
@@ -147,7 +149,7 @@ class Cholesky:
         return b
 
 
-class RowCholesky:
+class RowCholesky(KKTSolver):
     """Dense Cholesky factorisation of E + K H^-1 K', which is the smaller if K is wide. There must be no P.
 
     The system is then the same with (K, h, e, x, y, p, q) replaced by (K', e, h, y, -x, -q, p), which `Cholesky`
@@ -155,6 +157,7 @@ class RowCholesky:
     """
 
     def __init__(self, K: BlockMatrix, P: None = None, layout: Scaling = IDENTITY) -> None:
+        super().__init__(K.shape, layout)
         self._shape = K.shape
         self._transposed = Cholesky(K.T, None, mirrored(layout, *K.shape))
 
@@ -168,7 +171,7 @@ class RowCholesky:
         return right
 
 
-class SharedInverse:
+class SharedInverse(KKTSolver):
     """For K = I kron F or F kron I, where all copies of F have the same h and e. There must be no P and no scaling.
 
     The Schur complement is then as many copies of H + F'E^-1 F. That is inverted, so that a solve is a matrix product.
@@ -176,6 +179,7 @@ class SharedInverse:
     """
 
     def __init__(self, K: BlockMatrix, P: None = None) -> None:
+        super().__init__(K.shape)
         operator = K.blocks[0].operator
         assert isinstance(operator, Kronecker)
         self._K, self._F = operator, as_array(operator.factor)

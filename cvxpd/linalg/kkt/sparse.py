@@ -4,49 +4,178 @@ Under a cone scaling T, P and K keep their entries. The unknowns become T_x^-1 x
 T_x' H T_x and E by T_z^-1 E T_z^-T. Only the diagonal blocks then change from one factorisation to the next.
 """
 
+from __future__ import annotations
+
+from typing import Any
+
+import cython
 import numpy as np
-import scipy.sparse as sp
+from cython.cimports.cvxpd.core.c import Indices, Size, Vector, Void, count, item
+from cython.cimports.cvxpd.core.storage import data, zeros
+from cython.cimports.cvxpd.core.vectors import clear, copy
+from cython.cimports.cvxpd.linalg.ldl.graph import Positions, graph_of_triangle, new_positions, position_data
+from cython.cimports.cvxpd.linalg.scaling_maps import ADJOINT, APPLY, INVERSE, INVERSE_ADJOINT, Mode
+from cython.cimports.libc.string import memcmp
 
-from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.ldl.factor import LDL, Analysis
+from cvxpd.core.storage import Storage
+from cvxpd.linalg.arrays import Matrix
+from cvxpd.linalg.kkt.base import KKTSolver
+from cvxpd.linalg.ldl.analysis import Analysis, analyse
+from cvxpd.linalg.ldl.graph import Graph
+from cvxpd.linalg.ldl.numeric import LDL
+from cvxpd.linalg.ldl.ordering import eliminate
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
-from cvxpd.linalg.scaling import IDENTITY, Scaling
+from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
+from cvxpd.linalg.validation import check_count
 
 
-class Pattern:
-    """The upper triangle of [[P, K'], [K, 0]], with room for the diagonal and for the blocks of a scaling."""
+class Rows(Storage):
+    """The arrays of a well-formed matrix in CSR form. None stands for a matrix without rows."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        if matrix is not None:
+            self.height, self.entries = matrix.shape[0], matrix.indices.size
+            check_count(self.entries, "entries in a sparse matrix")
+            self.data = self.hold(matrix.data, self.entries)
+            self.indices = position_data(self._keep(np.ascontiguousarray(matrix.indices, np.int32)), self.entries)
+            self.indptr = position_data(self._keep(np.ascontiguousarray(matrix.indptr, np.int32)), self.height + 1)
+            self.entries = self.indptr[self.height]
+
+    def has_pattern_of(self, other: Rows) -> bool:
+        if self.height != other.height or self.entries != other.entries:
+            return False
+        return not self.entries or not (
+            memcmp(self.indptr, other.indptr, self.height * cython.sizeof(cython.int))
+            or memcmp(self.indices, other.indices, self.entries * cython.sizeof(cython.int))
+        )
+
+
+@cython.cfunc
+def _rows_of(matrix: Any) -> Rows:
+    return Rows(None if matrix is None else matrix.matrix())
+
+
+class Pattern(Storage):
+    """The upper triangle of [[P, K'], [K, 0]], with room for the diagonal and for the blocks of a scaling.
+
+    Its entries are listed as the diagonal, the scaled blocks' patterns, K and P, of which the first two are `varying`.
+    `places` holds the index of each in the triangle's sorted CSC form.
+    """
 
     def __init__(self, K: BlockMatrix, P: BlockMatrix | None, layout: Scaling = IDENTITY) -> None:
-        m, n = K.shape
-        side = n + m
-        entries, diagonal = K.matrix().tocoo(), np.arange(side, dtype=np.int32)
-        pieces = [(entries.col, entries.row + n, entries.data), (diagonal, diagonal, np.zeros(side))]
-        if P is not None:
-            entries = P.matrix().tocoo()
-            upper = entries.row <= entries.col
-            pieces.append((entries.row[upper], entries.col[upper], entries.data[upper]))
-        block_entries = []
+        self.K, self.P, self.layout, self.n = K, P, layout, K.shape[1]
+        self.K_rows, self.P_rows = K_rows, P_rows = _rows_of(K), _rows_of(P)
+        side = size = self.n + K_rows.height
+        if layout.least_length > size or (P is not None and P.shape != (self.n, self.n)):
+            raise ValueError("P or the scaling does not fit the shape of K.")
+        block: ScaledBlock
+        self.varying, self.largest_block = size, 0
         for block in layout.blocks:
-            i, j, auxiliary = block.map.pattern()
-            groups = block.index.shape[1]
-            # Auxiliary nodes are new rows and columns at the end of the matrix.
-            nodes = np.vstack([block.index, side + np.arange(auxiliary * groups).reshape(-1, groups)], dtype=np.int32)
-            side += auxiliary * groups
-            rows, columns = np.minimum(nodes[i], nodes[j]), np.maximum(nodes[i], nodes[j])
-            block_entries.append((rows, columns))
-            pieces.append((rows.ravel(), columns.ravel(), np.zeros(rows.size)))
-        *coordinates, values = zip(*pieces)
-        rows, columns = (np.concatenate(indices, dtype=np.int32) for indices in coordinates)
-        self.K, self.P = K, P
-        self.upper = sp.csc_matrix((np.concatenate(values), (rows, columns)), (side, side))
-        #: For each scaled block, the index in `upper.data` of each entry of its pattern.
-        self.places: list[Array] = []
-        if block_entries:
-            keys = np.repeat(side * np.arange(side), np.diff(self.upper.indptr)) + self.upper.indices
-            self.places = [np.searchsorted(keys, side * j.astype(np.int64) + i) for i, j in block_entries]
+            self.varying += block.map.entries * block.map.groups
+            self.largest_block = max(self.largest_block, block.map.entries * block.map.groups)
+        listed = self.varying + K_rows.entries + P_rows.entries
+        check_count(listed, "entries in a sparse matrix")
+
+        scratch = Storage()
+        rows, columns = new_positions(scratch, listed), new_positions(self, listed)
+        self.is_scaled = self.new_marks(size)
+        for node in range(size):
+            rows[node] = columns[node] = node
+        done = size
+        for block in layout.blocks:
+            side = _list_block(block, side, rows + done, columns + done)
+            done += block.map.entries * block.map.groups
+            for k in range(block.map.size * block.map.groups):
+                self.is_scaled[block.places[k]] = True
+        for i in range(K_rows.height):
+            for k in range(K_rows.indptr[i], K_rows.indptr[i + 1]):
+                rows[done + k], columns[done + k] = K_rows.indices[k], self.n + i
+        done += K_rows.entries
+        for i in range(P_rows.height):
+            for k in range(P_rows.indptr[i], P_rows.indptr[i + 1]):
+                rows[done + k], columns[done + k] = i, max(i, P_rows.indices[k])  # The lower triangle adds no place.
+        self.graph, self.places = _sort_entries(rows, columns, listed, side), columns
+        self.values = self._values(K_rows, P_rows)
+
+    def values_for(self, K: Any, P: Any) -> Any:
+        """The values of the triangle for these matrices, or None if they have another pattern."""
+        if K is self.K and P is self.P:
+            return self.values
+        K_rows, P_rows = _rows_of(K), _rows_of(P)
+        if K.shape[1] == self.n and K_rows.has_pattern_of(self.K_rows) and P_rows.has_pattern_of(self.P_rows):
+            return self._values(K_rows, P_rows)
+        return None
+
+    def _values(self, K: Rows, P: Rows) -> Any:
+        size: Size = self.graph.triangle_size
+        array = zeros(size)
+        values, K_places = data(array, size), self.places + self.varying
+        for k in range(K.entries):
+            values[K_places[k]] += K.data[k]
+        for i in range(P.height):
+            for k in range(P.indptr[i], P.indptr[i + 1]):
+                if i <= P.indices[k]:
+                    values[K_places[K.entries + k]] += P.data[k]
+        return array
 
 
-class SparseLDL:
+@cython.cfunc
+def _list_block(block: ScaledBlock, side: Size, rows: Positions, columns: Positions) -> Size:
+    """Lists a block's entries, group by group. Returns the matrix's side with the block's auxiliary nodes added."""
+    size, groups, entries, scratch = block.map.size, block.map.groups, block.map.entries, Storage()
+    pattern = block.map.pattern()
+    auxiliary: Size = pattern.auxiliary
+    first = scratch.hold_indices(pattern.rows, entries, size + auxiliary)
+    second = scratch.hold_indices(pattern.cols, entries, size + auxiliary)
+    nodes = scratch.new_indices(size + auxiliary)
+    for group in range(groups):
+        for i in range(size + auxiliary):
+            nodes[i] = block.places[group * size + i] if i < size else side + (i - size) * groups + group
+        for k in range(entries):
+            rows[group * entries + k] = min(nodes[first[k]], nodes[second[k]])
+            columns[group * entries + k] = max(nodes[first[k]], nodes[second[k]])
+    return side + auxiliary * groups
+
+
+@cython.cfunc
+def _sort_entries(rows: Positions, columns: Positions, listed: Size, side: Size) -> Graph:
+    """The graph of these entries of an upper triangle. Each one's column is replaced by its index in the CSC form.
+
+    They are put in the order of their rows, and then dealt out to their columns. Repeated entries share an index.
+    """
+    scratch = Storage()
+    by_row, row_ends = new_positions(scratch, listed), scratch.new_indices(side + 1)
+    starts: Indices = scratch.new_indices(side + 2)
+    last_row = new_positions(scratch, side)  # The latest row that a column has been given.
+    with cython.nogil:
+        for k in range(listed):
+            row_ends[rows[k] + 1] += 1
+        for node in range(side):
+            row_ends[node + 1] += row_ends[node]
+            last_row[node] = -1
+        for k in range(listed):
+            by_row[row_ends[rows[k]]] = k
+            row_ends[rows[k]] += 1
+
+        for row in range(side):
+            for k in range(row_ends[row - 1] if row else 0, row_ends[row]):
+                column = columns[by_row[k]]
+                starts[column + 2] += last_row[column] != row
+                last_row[column] = row
+        for node in range(side):  # starts[j + 1] is now the start of column j, and moves to its end as rows are added.
+            starts[node + 2] += starts[node + 1]
+            last_row[node] = -1
+        for row in range(side):
+            for k in range(row_ends[row - 1] if row else 0, row_ends[row]):
+                column = columns[by_row[k]]
+                if last_row[column] != row:
+                    rows[starts[column + 1]] = last_row[column] = row
+                    starts[column + 1] += 1
+                columns[by_row[k]] = starts[column + 1] - 1
+    return graph_of_triangle(rows, starts, side)
+
+
+class SparseLDL(KKTSolver):
     """LDL' of the whole system, which is quasi-definite and so needs no pivoting."""
 
     def __init__(
@@ -56,38 +185,68 @@ class SparseLDL:
         layout: Scaling = IDENTITY,
         known: tuple[Pattern, Analysis] | None = None,
     ) -> None:
-        """The ordering of a `known` matrix is used again if this one has its pattern."""
-        pattern, analysis = known or (Pattern(K, P, layout), None)
-        if pattern.K is not K or pattern.P is not P:
-            before, pattern = pattern.upper, Pattern(K, P, layout)
-            alike = np.array_equal(before.indptr, pattern.upper.indptr)
-            analysis = analysis if alike and np.array_equal(before.indices, pattern.upper.indices) else None
-        self._n, self._size, self._pattern = K.shape[1], sum(K.shape), pattern
-        self._ldl = LDL(pattern.upper, analysis)
-        self._data = pattern.upper.data.copy()
-        #: The index of each diagonal entry in the data, where it ends its column, and what P has there.
-        self._diagonal = pattern.upper.indptr[1 : self._size + 1] - np.intp(1)
-        self._on_diagonal = pattern.upper.data[self._diagonal]
-        #: The right side for the auxiliary nodes.
-        self._padding = np.zeros(pattern.upper.shape[0] - self._size)
+        """A `known` pattern for this layout and its analysis are used again if K and P have that pattern."""
+        KKTSolver.__init__(self, K.shape, layout)
+        values = None
+        if known is not None:
+            self.pattern, analysis = known
+            self.follow(self.pattern.layout)
+            values = self.pattern.values_for(K, P)
+        if values is None:
+            self.pattern = Pattern(K, P, layout)
+            values, analysis = self.pattern.values, analyse(self.pattern.graph, thorough=False)
+        if analysis.elimination is None:
+            analysis = Analysis.of(eliminate(self.pattern.graph))
+        if analysis.elimination.graph is not self.pattern.graph:  # type: ignore[union-attr]
+            raise ValueError("The analysis is that of another pattern.")
+        self.ldl, self.side = LDL(analysis.symbolic_factor), self.pattern.graph.side
+        #: The entries of P and K in the triangle.
+        self.constant = self.hold(values, self.ldl.symbolic.entries)
+        self.work, self.block_values = self.new_vector(self.side), self.new_vector(self.pattern.largest_block)
 
-    def factor(self, h: Array, e: Array, scaling: Scaling = IDENTITY) -> None:
-        base, diagonal = self._pattern.upper.data, np.concatenate([h, -e])
-        # T on the blocks of x, and T^-T on those of the rows.
-        pairs = zip(scaling.blocks, scaling.dual.blocks)
-        self._scaling = Scaling(tuple(primal if primal.start < self._n else dual for primal, dual in pairs))
-        data = self._data
-        data[self._diagonal] = self._on_diagonal + diagonal
-        for block, places in zip(self._scaling.blocks, self._pattern.places):
-            data[places] = base.take(places) + block.gram() * diagonal.take(block.index[0])
-        self._ldl.factor(data)
+    def refactor(self, h: Vector, e: Vector, scaling: Scaling) -> bool:
+        self.follow(scaling)
+        diagonal, size = self.work, self.n + self.m
+        copy(h, diagonal, self.n)
+        for i in range(self.m):
+            diagonal[self.n + i] = -e[i]
+        self.ldl.load(self.constant)
+        places = self.pattern.places + size
+        for k in range(count(scaling.blocks)):
+            places += self._add_block(cython.cast(ScaledBlock, item(scaling.blocks, k)), places)
+        for i in range(size):
+            if self.pattern.is_scaled[i]:
+                diagonal[i] = 0.0
+        self.ldl.add(self.pattern.places, diagonal, size)
+        return self.ldl.decompose()
 
-    def solve(self, right: Array) -> Array:
-        right = np.concatenate([right, self._padding]) if self._padding.size else right
-        self._scaling.adjoint_in_place(right)
-        solution = self._solve_unscaled(right)
-        self._scaling.apply_in_place(solution)
-        return solution[: self._size]
+    def _add_block(self, block: ScaledBlock, places: Positions) -> Size:
+        """Adds T'HT on x, or -T^-1 E T^-T on the rows, and returns its number of entries. `work` holds (h, -e)."""
+        values, entries = self.block_values, block.map.entries
+        block.gram_into(values, block.start >= self.n)
+        for group in range(block.map.groups):
+            weight = self.work[block.places[group * block.map.size]]
+            for k in range(group * entries, (group + 1) * entries):
+                values[k] *= weight
+        self.ldl.add(places, values, entries * block.map.groups)
+        return entries * block.map.groups
 
-    def _solve_unscaled(self, right: Array) -> Array:
-        return self._ldl.solve(right)
+    def solve_in_place(self, right: Vector) -> Void:
+        size = self.n + self.m
+        self._transform(right, ADJOINT, INVERSE)
+        if self.side == size:
+            self.solve_unscaled(right)
+        else:  # The right side of the auxiliary nodes is zero.
+            copy(right, self.work, size)
+            clear(self.work + size, self.side - size)
+            self.solve_unscaled(self.work)
+            copy(self.work, right, size)
+        self._transform(right, APPLY, INVERSE_ADJOINT)
+
+    def solve_unscaled(self, right: Vector) -> Void:
+        self.ldl.solve_in_place(right)
+
+    def _transform(self, u: Vector, on_x: Mode, on_rows: Mode) -> Void:
+        for k in range(count(self.scaling.blocks)):
+            is_on_x: bool = cython.cast(ScaledBlock, item(self.scaling.blocks, k)).start < self.n
+            cython.cast(ScaledBlock, item(self.scaling.blocks, k)).transform(u, on_x if is_on_x else on_rows)

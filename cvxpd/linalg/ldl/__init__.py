@@ -1,5 +1,6 @@
-"""Sparse LDL' of a quasi-definite matrix, without pivoting. `factor.py` is the way in.
+"""Sparse LDL' of a quasi-definite matrix, without pivoting.
 
-The phases are the usual ones: `ordering` (with `envelope` as a cheap alternative), the elimination tree and column
-counts in `etree`, the supernodes and their row indices in `symbolic`, and the values and the solves in `numeric`.
+The phases are the usual ones: an `ordering` of the pattern's `graph` (with `envelope` as a cheap alternative), the
+elimination tree and the supernodes in `symbolic`, and the values and the solves in `numeric`. `analysis` chooses the
+order and estimates the cost.
 """

@@ -7,378 +7,347 @@ The simplicial columns are right-looking: each subtracts its outer product from 
 entries are then kept as triplets, which the solves run through without a branch. The supernodes are left-looking, as
 in Ng and Peyton's method: each gathers the updates of its descendants by matrix products, and is then factored densely.
 
-Kernels take only vectors. So a dense matrix is a slice that starts at its first entry, with a `height` or a `step`
-from one column to the next, as in BLAS. Indices are cast to unsigned to spare the compiled code a test for negative
-ones.
+A dense matrix is a pointer to its first entry, with a `height` or a `step` from one column to the next, as in BLAS.
 """
 
+import cython
 import numpy as np
+from cython.cimports.cpython.exc import PyErr_CheckSignals
+from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Vectorised, Void
+from cython.cimports.cvxpd.core.storage import as_doubles, copied, data
+from cython.cimports.cvxpd.core.vectors import add_multiple, clear
+from cython.cimports.cvxpd.linalg.ldl.blas import subtract_product
+from cython.cimports.cvxpd.linalg.ldl.graph import Positions, new_positions
+from cython.cimports.libc.math import isfinite
 
-from cvxpd.kernels.helpers import subtract_product
-from cvxpd.kernels.kernel import loops
-from cvxpd.kernels.types import Integers, Marks, Positions
+from cvxpd.core.storage import Storage
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.ldl.etree import inverse
-from cvxpd.linalg.ldl.symbolic import MAX_WIDTH, SymbolicFactor
+from cvxpd.linalg.ldl.symbolic import SymbolicFactor
 
 #: The number of multiplications from which a call to BLAS is quicker than plain loops.
 LARGE_PRODUCT = 600
 #: A supernode is factored in blocks of this many columns. Wider ones make fewer BLAS calls, but leave more to loops.
 BLOCK_WIDTH = 8
 #: From this length, a run of consecutive rows is quicker to add to as a vector than through its indices.
-LONG_RUN = 8
+LONG_RUN = cython.declare(Size, 8)
+#: A factorisation looks for Ctrl-C after about so many multiplications, which take a tenth of a second or two.
+UNINTERRUPTED = cython.declare(cython.double, 3e9)
 
 
-class Supernodal:
-    """The storage for the factors of one pattern. Its arguments' lengths are checked by `LDL`."""
+class LDL(Storage):
+    """Factors matrices of one pattern, and solves with the latest. A pivot may have either sign."""
 
     def __init__(self, symbolic: SymbolicFactor) -> None:
-        self._symbolic = symbolic
-        supernodes, simplicial, side = symbolic.supernodes, symbolic.simplicial, symbolic.order.size
-        heights, widths = np.diff(supernodes.pointers), np.diff(supernodes.starts)
-        self._values = np.empty(supernodes.offsets[-1])
-        self._pivots = np.empty(side)
-        self._x = np.empty(side)
-        self._buffer = np.empty((int(heights.max()) + MAX_WIDTH) * int(widths.max()) + MAX_WIDTH**2)
-
-        below_diagonal = np.ones(supernodes.pointers[simplicial], bool)
-        below_diagonal[supernodes.pointers[:simplicial]] = False
-        rows = supernodes.rows[: below_diagonal.size][below_diagonal]
-        columns = np.repeat(np.arange(simplicial, dtype=np.uint32), heights[:simplicial] - 1)
-        self._entries = np.empty(columns.size)
+        self.symbolic = symbolic
+        self.large_product, self.block_width = LARGE_PRODUCT, BLOCK_WIDTH
+        side, supernodes = symbolic.side, symbolic.supernodes
+        self.values, self.pivots = self.new_vector(symbolic.offsets[supernodes]), self.new_vector(side)
         #: The simplicial columns of L, below the diagonal.
-        self._triplets = self._entries, rows, columns
+        self.triplet_values = self.new_vector(symbolic.triplets)
+        self.x = self.new_vector(side)
+        self.buffer = self.new_vector((symbolic.highest + symbolic.widest) * symbolic.widest)
+        self.list_head, self.list_next = new_positions(self, supernodes), new_positions(self, supernodes)
+        self.rows_done = new_positions(self, supernodes)
+        self.local_row, self.relative = new_positions(self, side), new_positions(self, symbolic.highest)
 
-    def factor(self, data: Array) -> Array:
-        """Returns the pivots. After one that is zero, the factor is of no use."""
-        _, supernodes, simplicial, entry_targets, update_targets = self._symbolic
-        values, pivots = self._values, self._pivots
-        _factor_simplicial(
-            values, data, entry_targets, supernodes.pointers, update_targets, simplicial, pivots, self._entries
-        )
-        list_head, list_next, rows_done = np.full((3, supernodes.starts.size), -1)
-        local_row, relative = np.empty((2, pivots.size), np.uint32)
-        lists = list_head, list_next, rows_done
-        _factor_supernodes(values, pivots, *supernodes, simplicial, *lists, local_row, relative, self._buffer)
-        return pivots
+    def factor(self, values: Array) -> None:
+        """Takes the values of the upper triangle. Raises LinAlgError if a pivot is zero or not finite."""
+        values = as_doubles(values)
+        self.load(data(values, self.symbolic.entries))
+        if not self.decompose():
+            raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, b: Array) -> Array:
-        order, (starts, pointers, offsets, rows, _), simplicial, _, _ = self._symbolic
-        factor = self._values, self._pivots, starts, pointers, offsets, rows, simplicial, *self._triplets
-        solution = np.empty(b.size)
-        _solve(*factor, order, b, solution, self._x, self._buffer)
+        b = as_doubles(b)
+        solution = copied(data(b, self.symbolic.side), self.symbolic.side)
+        self.solve_in_place(data(solution, self.symbolic.side))
         return solution
 
-    def forward_solve(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
-        """L^-1 B and the pivots, where B is zero but for these rows, at these nodes. All columns must be simplicial.
+    def load(self, data: Vector) -> None:
+        """Starts a new matrix, with these values in its upper triangle."""
+        clear(self.values, self.symbolic.offsets[self.symbolic.supernodes])
+        for entry in range(self.symbolic.entries):
+            self.values[self.symbolic.entry_targets[entry]] = data[entry]
 
-        Rows of L^-1 B that are structurally zero are left unset, and get an infinite pivot.
+    def add(self, entries: Positions, data: Vector, count: Size) -> None:
+        """Adds to some entries of the matrix that has been loaded."""
+        for k in range(count):
+            self.values[self.symbolic.entry_targets[entries[k]]] += data[k]
+
+    def decompose(self) -> bool:
+        """Factors the matrix that has been loaded. False if a pivot is zero or not finite."""
+        _factor_simplicial(self.symbolic, self.values, self.pivots, self.triplet_values)
+        self._factor_supernodes()
+        for j in range(self.symbolic.side):  # noqa: SIM110
+            if self.pivots[j] == 0 or not isfinite(self.pivots[j]):
+                return False
+        return True
+
+    def _factor_supernodes(self) -> Void:
+        """The left-looking loop: apply each descendant's update to a supernode, and then factor it.
+
+        A factored supernode is in the linked list of the next supernode that it updates, and its first `rows_done` rows
+        have had their turn. `local_row` maps a row of L to its place in the target.
         """
-        side, width = self._pivots.size, rows.shape[1]
-        solution, is_set = np.empty((side, width)), np.zeros(side, bool)
-        places = inverse(self._symbolic.order)[nodes]
-        solution[places] = rows
-        is_set[places] = True
-        _forward_many(*self._triplets, width, solution.ravel(), is_set)
-        return solution, np.where(is_set, self._pivots, np.inf)
+        starts, pointers = self.symbolic.starts, self.symbolic.pointers
+        for target in range(self.symbolic.simplicial, self.symbolic.supernodes):
+            self.list_head[target] = -1
+        work = 0.0
+        for target in range(self.symbolic.simplicial, self.symbolic.supernodes):
+            width, height = starts[target + 1] - starts[target], pointers[target + 1] - pointers[target]
+            for i in range(height):
+                self.local_row[self.symbolic.rows[pointers[target] + i]] = i
+            source = self.list_head[target]
+            while source >= 0:
+                next_source = self.list_next[source]
+                work += self._update(target, source)
+                source = next_source
+            self._factor_dense(self.values + self.symbolic.offsets[target], height, width, self.pivots + starts[target])
+            self._pass_on(target, width)
+            if work > UNINTERRUPTED:
+                work = 0.0
+                check_signals()
+
+    def _pass_on(self, source: Size, rows_done: Size) -> None:
+        """Puts a supernode at the front of the list of the one that holds its next row, if it has any."""
+        place = self.symbolic.pointers[source] + rows_done
+        if place < self.symbolic.pointers[source + 1]:
+            target = self.symbolic.supernode_of[self.symbolic.rows[place]]
+            self.rows_done[source], self.list_next[source] = rows_done, self.list_head[target]
+            self.list_head[target] = source
+
+    def _update(self, target: Size, source: Size) -> Size:
+        """Subtracts S D S[:count]' from the target, passes the source on, and returns the number of multiplications.
+
+        S is the source from its next row down, and `count` of those rows are columns of the target. Row i of S belongs
+        to the target's row or column `relative[i]`.
+        """
+        starts, pointers, relative = self.symbolic.starts, self.symbolic.pointers, self.relative
+        target_height: Size = pointers[target + 1] - pointers[target]
+        height: Size = pointers[source + 1] - pointers[source]
+        width: Size = starts[source + 1] - starts[source]
+        first = self.rows_done[source]
+        rows, length = self.symbolic.rows + pointers[source] + first, height - first
+        count: Size = 0
+        while count < length and rows[count] < starts[target + 1]:
+            count += 1
+        for i in range(length):
+            relative[i] = self.local_row[rows[i]]
+        run = length - 1  # From here on the relative indices are consecutive, as those of a dense border are.
+        while run > 0 and relative[run - 1] + 1 == relative[run]:
+            run -= 1
+
+        T, S = self.values + self.symbolic.offsets[target], self.values + self.symbolic.offsets[source] + first
+        scaled, product = self.buffer, self.buffer + count * width
+        _times_pivots(S, height, count, width, self.pivots + starts[source], scaled)
+        if width == 1:
+            for j in range(count):
+                _scatter_add(T + relative[j] * target_height, relative, j, run, length, -scaled[j], S)
+        elif not run:  # The update is one block of the target, and needs no scatter.
+            corner = T + relative[0] * (target_height + 1)
+            self._subtract(corner, target_height, 1.0, S, height, scaled, length, count, width)
+        else:
+            self._subtract(product, length, 0.0, S, height, scaled, length, count, width)
+            for j in range(count):
+                _scatter_add(T + relative[j] * target_height, relative, j, run, length, 1.0, product + j * length)
+        self._pass_on(source, first + count)
+        return length * count * width
+
+    def _factor_dense(self, supernode: Vector, height: Size, width: Size, pivots: Vector) -> None:
+        """Blocked left-looking LDL' of a supernode that has had all its updates, with the rows below its top block."""
+        first: Size = 0
+        while first < width:
+            count = min(self.block_width, width - first)
+            left, corner = supernode + first, supernode + first * (height + 1)
+            if first:
+                _times_pivots(left, height, count, first, pivots, self.buffer)
+                self._subtract(corner, height, 1.0, left, height, self.buffer, height - first, count, first)
+            _factor_block(corner, height, height - first, count, pivots + first)
+            first += count
+
+    def _subtract(
+        self, c: Vector, c_step: Size, beta: float, a: Vector, a_step: Size, b: Vector, m: Size, n: Size, k: Size
+    ) -> None:
+        """C <- beta C - A B', where beta is 0 or 1, A is m by k, and B is n by k and packed."""
+        if m * n * k > self.large_product:
+            subtract_product(c, c_step, beta, a, a_step, b, n, m, n, k)
+        else:
+            _subtract_by_loops(c, c_step, beta, a, a_step, b, m, n, k)
+
+    def solve_in_place(self, b: Vector) -> None:
+        """Permutes b, solves with L, D and L' in turn, and permutes back."""
+        x, order = self.x, self.symbolic.order
+        for j in range(self.symbolic.side):
+            x[j] = b[order[j]]
+        _forward(self.symbolic, self.values, self.triplet_values, x, self.buffer)
+        _backward(self.symbolic, self.values, self.triplet_values, self.pivots, x, self.buffer)
+        for j in range(self.symbolic.side):
+            b[order[j]] = x[j]
+
+    def forward_many(self, matrix: Vector, width: Size, is_set: Marks) -> None:
+        """Forward substitution by the simplicial columns on a matrix in C order, whose unset rows count as zero."""
+        for k in range(self.symbolic.triplets):
+            row, column = self.symbolic.triplet_rows[k], self.symbolic.triplet_columns[k]
+            if is_set[column]:
+                if not is_set[row]:
+                    clear(matrix + row * width, width)
+                    is_set[row] = True
+                add_multiple(-self.triplet_values[k], matrix + column * width, matrix + row * width, width)
 
 
-@loops()
-def _factor_simplicial(
-    values: Array,
-    data: Array,
-    entry_targets: Integers,
-    pointers: Positions,
-    update_targets: Positions,
-    simplicial: int,
-    pivots: Array,
-    entries: Array,
-) -> None:
-    """Scatter the matrix into `values`, and eliminate the simplicial columns, whose part of L goes to `entries`.
+def check_signals() -> Void:
+    """Raises what a signal's handler raises, such as KeyboardInterrupt."""
+    with cython.gil:
+        PyErr_CheckSignals()
 
-    These columns come first and have width one, so that `pointers` indexes their values as well as their rows.
-    """
-    for place in range(values.size):
-        values[place] = 0.0
-    for entry in range(data.size):
-        values[np.uint64(entry_targets[entry])] = data[entry]
-    update, stored = np.uint64(0), np.uint64(0)
-    for column in range(simplicial):
-        pivots[column] = values[pointers[column]]
-        reciprocal = 1 / pivots[column]
-        end = pointers[column + 1]
-        for j in range(pointers[column] + 1, end):
-            entries[stored] = multiplier = values[j] * reciprocal
-            stored += np.uint64(1)
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _factor_simplicial(symbolic: SymbolicFactor, values: Vector, pivots: Vector, triplet_values: Vector) -> cython.void:
+    """These columns come first and have width one, so that `pointers` indexes their values as well as their rows."""
+    targets = symbolic.update_targets
+    for column in range(symbolic.simplicial):
+        start: Size = symbolic.pointers[column]
+        end: Size = symbolic.pointers[column + 1]
+        pivots[column] = values[start]
+        reciprocal = 1 / values[start]
+        for j in range(start + 1, end):
+            multiplier = values[j] * reciprocal
+            triplet_values[j - column - 1] = multiplier
             for i in range(j, end):
-                values[update_targets[update]] -= multiplier * values[i]
-                update += np.uint64(1)
+                values[targets[0]] -= multiplier * values[i]
+                targets += 1
 
 
-@loops()
-def _factor_supernodes(
-    values: Array,
-    pivots: Array,
-    starts: Positions,
-    pointers: Positions,
-    offsets: Integers,
-    rows: Positions,
-    supernode_of: Positions,
-    simplicial: int,
-    list_head: Integers,
-    list_next: Integers,
-    rows_done: Integers,
-    local_row: Positions,
-    relative: Positions,
-    buffer: Array,
-) -> None:
-    """The left-looking loop: apply each descendant's update to a supernode, and then factor it.
-
-    A factored supernode is in the linked list of the next supernode that it updates, and its first `rows_done` rows
-    have had their turn. `local_row` maps a row of L to its place in the target, and `relative` does so for the source's
-    rows.
-    """
-    for target in range(simplicial, starts.size - 1):
-        start, stop = np.int64(starts[target]), np.int64(starts[target + 1])
-        target_rows = rows[pointers[target] : pointers[target + 1]]
-        target_values = values[offsets[target] :]
-        for i in range(target_rows.size):
-            local_row[target_rows[i]] = i
-
-        source = list_head[target]
-        while source >= 0:
-            next_source = list_next[source]
-            first = rows_done[source]
-            source_rows = rows[pointers[source] + first : pointers[source + 1]]
-            count = 0  # How many of these rows are columns of the target.
-            while count < source_rows.size and source_rows[count] < stop:
-                count += 1
-            for i in range(source_rows.size):
-                relative[i] = local_row[source_rows[i]]
-            _update(
-                target_values,
-                target_rows.size,
-                relative[: source_rows.size],
-                count,
-                values[offsets[source] + first :],
-                first + source_rows.size,
-                pivots[starts[source] : starts[source + 1]],
-                buffer,
-            )
-            if count < source_rows.size:
-                rows_done[source] = first + count
-                _push(list_head, list_next, supernode_of[source_rows[count]], source)
-            source = next_source
-
-        _factor_dense(target_values, target_rows.size, pivots[start:stop], buffer)
-        if stop - start < target_rows.size:
-            rows_done[target] = stop - start
-            _push(list_head, list_next, supernode_of[target_rows[stop - start]], target)
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _factor_block(corner: Vector, step: Size, height: Size, width: Size, pivots: Vector) -> Vectorised:
+    """Left-looking LDL' of a few columns, one at a time."""
+    for j in range(width):
+        column = corner + j * step
+        for k in range(j):
+            earlier = corner + k * step
+            factor = earlier[j] * pivots[k]
+            for i in range(j, height):
+                column[i] -= factor * earlier[i]
+        pivots[j] = column[j]
+        reciprocal = 1 / column[j]
+        for i in range(j, height):
+            column[i] *= reciprocal
 
 
-def _push(list_head: Integers, list_next: Integers, target: int, source: int) -> None:
-    """Put the source at the front of the target's list."""
-    list_next[source] = list_head[target]
-    list_head[target] = source
-
-
-def _update(
-    target: Array,
-    target_height: int,
-    relative: Positions,
-    count: int,
-    source: Array,
-    source_height: int,
-    pivots: Array,
-    buffer: Array,
-) -> None:
-    """Subtract S D S[:count]' from the target. Row i of the source S belongs to its row or column `relative[i]`."""
-    length, width = relative.size, pivots.size
-    run = length - 1  # From here on the relative indices are consecutive, as those of a dense border are.
-    while run > 0 and relative[run - 1] + 1 == relative[run]:
-        run -= 1
-    if width == 1:
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _times_pivots(matrix: Vector, step: Size, count: Size, width: Size, pivots: Vector, scaled: Vector) -> Vectorised:
+    """The first `count` rows of matrix @ diag(pivots), packed."""
+    for k in range(width):
+        pivot = pivots[k]
         for j in range(count):
-            _scatter_add(target[relative[j] * target_height :], relative, j, run, -source[j] * pivots[0], source)
-        return
-    scaled = _times_pivots(source, source_height, count, pivots, buffer)
-    if not run:  # The update is one block of the target, and needs no scatter.
-        corner = target[relative[0] * (target_height + 1) :]
-        _subtract(corner, target_height, 1.0, source, source_height, scaled, length, count, width)
-        return
-    product = buffer[count * width :]
-    _subtract(product, length, 0.0, source, source_height, scaled, length, count, width)
-    for j in range(count):
-        _scatter_add(target[relative[j] * target_height :], relative, j, run, 1.0, product[j * length :])
+            scaled[k * count + j] = matrix[k * step + j] * pivot
 
 
-def _scatter_add(y: Array, places: Positions, first: int, run: int, factor: float, x: Array) -> None:
-    """y[places[i]] += factor * x[i] for i >= first. The places from `run` on are consecutive."""
-    run = max(run, first) if places.size - max(run, first) >= LONG_RUN else places.size
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _scatter_add(
+    y: Vector, places: Positions, first: Size, run: Size, length: Size, factor: float, x: Vector
+) -> Vectorised:
+    """y[places[i]] += factor * x[i] for first <= i < length. The places from `run` on are consecutive."""
+    run = max(run, first) if length - max(run, first) >= LONG_RUN else length
     for i in range(first, run):
-        y[places[np.uint64(i)]] += factor * x[np.uint64(i)]
-    if run < places.size:
-        _axpy(y[places[run] : places[run] + places.size - run], factor, x[run:])
+        y[places[i]] += factor * x[i]
+    if run < length:
+        shift = places[run] - run
+        for i in range(run, length):
+            y[shift + i] += factor * x[i]
 
 
-def _factor_dense(supernode: Array, height: int, pivots: Array, buffer: Array) -> None:
-    """Blocked left-looking LDL' of a supernode that has had all its updates, with the rows below its diagonal block."""
-    for block in range((pivots.size + BLOCK_WIDTH - 1) // BLOCK_WIDTH):
-        first, stop = BLOCK_WIDTH * block, min(BLOCK_WIDTH * (block + 1), pivots.size)
-        if first:
-            left, corner = supernode[first:], supernode[first * (height + 1) :]
-            scaled = _times_pivots(left, height, stop - first, pivots[:first], buffer)
-            _subtract(corner, height, 1.0, left, height, scaled, height - first, stop - first, first)
-        for j in range(first, stop):
-            column = supernode[j * (height + 1) : (j + 1) * height]
-            for k in range(first, j):
-                earlier = supernode[k * height + j :]
-                _axpy(column, -earlier[0] * pivots[k], earlier)
-            pivots[j] = column[0]
-            reciprocal = 1 / column[0]
-            for i in range(column.size):
-                column[i] *= reciprocal
-
-
-def _times_pivots(matrix: Array, height: int, count: int, pivots: Array, buffer: Array) -> Array:
-    """The first `count` rows of matrix @ diag(pivots), packed at the start of the buffer."""
-    for k in range(pivots.size):
-        column, scaled = matrix[k * height :], buffer[k * count :]
-        for j in range(count):
-            scaled[j] = column[j] * pivots[k]
-    return buffer
-
-
-def _subtract(c: Array, c_step: int, beta: float, a: Array, a_step: int, b: Array, m: int, n: int, k: int) -> None:
-    """C <- beta C - A B', where beta is 0 or 1, A is m by k, and B is n by k and packed."""
-    if m * n * k > LARGE_PRODUCT:
-        subtract_product(c, c_step, beta, a, a_step, b, n, m, n, k)
-        return
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _subtract_by_loops(
+    c: Vector, c_step: Size, beta: float, a: Vector, a_step: Size, b: Vector, m: Size, n: Size, k: Size
+) -> Vectorised:
     for j in range(n):
-        column = c[j * c_step : j * c_step + m]
+        column = c + j * c_step
         if not beta:
             for i in range(m):
                 column[i] = 0.0
         for p in range(k):
-            _axpy(column, -b[p * n + j], a[p * a_step :])
+            factor = b[p * n + j]
+            for i in range(m):
+                column[i] -= factor * a[p * a_step + i]
 
 
-def _axpy(y: Array, factor: float, x: Array) -> None:
-    """y += factor * x, over the length of y."""
-    for i in range(y.size):
-        y[i] += factor * x[i]
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _forward(symbolic: SymbolicFactor, values: Vector, triplet_values: Vector, x: Vector, part: Vector) -> Vectorised:
+    """x <- L^-1 x. Each supernode gathers its part of x first."""
+    triplet_rows, triplet_columns = symbolic.triplet_rows, symbolic.triplet_columns
+    for k in range(symbolic.triplets):
+        x[triplet_rows[k]] -= triplet_values[k] * x[triplet_columns[k]]
+    for supernode in range(symbolic.simplicial, symbolic.supernodes):
+        rows, L = symbolic.rows + symbolic.pointers[supernode], values + symbolic.offsets[supernode]
+        height: Size = symbolic.pointers[supernode + 1] - symbolic.pointers[supernode]
+        width: Size = symbolic.starts[supernode + 1] - symbolic.starts[supernode]
+        for i in range(height):
+            part[i] = x[rows[i]]
+        for j in range(0, width - 3, 4):  # Four columns go together, so that x is passed over a quarter as often.
+            a, b, c, d = L + j * height, L + (j + 1) * height, L + (j + 2) * height, L + (j + 3) * height
+            p = part[j]
+            q = part[j + 1] - a[j + 1] * p
+            r = part[j + 2] - a[j + 2] * p - b[j + 2] * q
+            s = part[j + 3] - a[j + 3] * p - b[j + 3] * q - c[j + 3] * r
+            part[j + 1], part[j + 2], part[j + 3] = q, r, s
+            for i in range(j + 4, height):
+                part[i] -= a[i] * p + b[i] * q + c[i] * r + d[i] * s
+        for j in range(width - width % 4, width):
+            a, p = L + j * height, part[j]
+            for i in range(j + 1, height):
+                part[i] -= a[i] * p
+        for i in range(height):
+            x[rows[i]] = part[i]
 
 
-@loops()
-def _solve(
-    values: Array,
-    pivots: Array,
-    starts: Positions,
-    pointers: Positions,
-    offsets: Integers,
-    rows: Positions,
-    simplicial: int,
-    entries: Array,
-    entry_rows: Positions,
-    entry_columns: Positions,
-    order: Positions,
-    b: Array,
-    solution: Array,
-    x: Array,
-    gathered: Array,
-) -> None:
-    """Permute b, solve with L, D and L' in turn, and permute back. Each supernode gathers its part of x first."""
-    for j in range(x.size):
-        x[j] = b[order[j]]
-
-    for k in range(entries.size):
-        x[entry_rows[k]] -= entries[k] * x[entry_columns[k]]
-    for supernode in range(simplicial, starts.size - 1):
-        indices = rows[pointers[supernode] : pointers[supernode + 1]]
-        width = np.int64(starts[supernode + 1] - starts[supernode])
-        for i in range(indices.size):
-            gathered[i] = x[indices[i]]
-        _forward(values[offsets[supernode] :], width, gathered[: indices.size])
-        for i in range(indices.size):
-            x[indices[i]] = gathered[i]
-
-    for j in range(x.size):
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _backward(
+    symbolic: SymbolicFactor, values: Vector, triplet_values: Vector, pivots: Vector, x: Vector, part: Vector
+) -> Vectorised:
+    """x <- L^-T D^-1 x, likewise four columns at a time."""
+    for j in range(symbolic.side):
         x[j] /= pivots[j]
-
-    for supernode in range(starts.size - 2, simplicial - 1, -1):
-        indices = rows[pointers[supernode] : pointers[supernode + 1]]
-        width = np.int64(starts[supernode + 1] - starts[supernode])
-        for i in range(indices.size):
-            gathered[i] = x[indices[i]]
-        _backward(values[offsets[supernode] :], width, gathered[: indices.size])
+    for supernode in range(symbolic.supernodes - 1, symbolic.simplicial - 1, -1):
+        rows, L = symbolic.rows + symbolic.pointers[supernode], values + symbolic.offsets[supernode]
+        height: Size = symbolic.pointers[supernode + 1] - symbolic.pointers[supernode]
+        width: Size = symbolic.starts[supernode + 1] - symbolic.starts[supernode]
+        for i in range(height):
+            part[i] = x[rows[i]]
+        for j in range(width - 1, width - width % 4 - 1, -1):
+            a, p = L + j * height, 0.0
+            for i in range(j + 1, height):
+                p += a[i] * part[i]
+            part[j] -= p
+        for j in range(width - width % 4 - 4, -1, -4):
+            a, b, c, d = L + j * height, L + (j + 1) * height, L + (j + 2) * height, L + (j + 3) * height
+            p = q = r = s = 0.0
+            for i in range(j + 4, height):
+                p += a[i] * part[i]
+                q += b[i] * part[i]
+                r += c[i] * part[i]
+                s += d[i] * part[i]
+            s = part[j + 3] - s
+            r = part[j + 2] - r - c[j + 3] * s
+            q = part[j + 1] - q - b[j + 2] * r - b[j + 3] * s
+            p = part[j] - p - a[j + 1] * q - a[j + 2] * r - a[j + 3] * s
+            part[j], part[j + 1], part[j + 2], part[j + 3] = p, q, r, s
         for j in range(width):
-            x[indices[j]] = gathered[j]
-    for done in range(entries.size):
-        last = np.uint64(entries.size - 1 - done)
-        x[entry_columns[last]] -= entries[last] * x[entry_rows[last]]
-
-    for j in range(x.size):
-        solution[order[j]] = x[j]
-
-
-@loops()
-def _forward_many(
-    entries: Array, entry_rows: Positions, entry_columns: Positions, width: int, matrix: Array, is_set: Marks
-) -> None:
-    """Forward substitution by the simplicial columns on a matrix in C order. A row that is not set counts as zero."""
-    for k in range(entries.size):
-        if is_set[entry_columns[k]]:
-            row = matrix[entry_rows[k] * width : (entry_rows[k] + 1) * width]
-            if not is_set[entry_rows[k]]:
-                row[:] = 0.0
-                is_set[entry_rows[k]] = True
-            _axpy(row, -entries[k], matrix[entry_columns[k] * width :])
-
-
-def _forward(supernode: Array, width: np.int64, x: Array) -> None:
-    """Forward substitution by one supernode. Four columns go together, so that x is passed over a quarter as often."""
-    height = x.size
-    for group in range(width // 4):
-        j = 4 * group
-        a, b, c, d = _four_columns(supernode, height, j)
-        p = x[j]
-        q = x[j + 1] - a[1] * p
-        r = x[j + 2] - a[2] * p - b[2] * q
-        s = x[j + 3] - a[3] * p - b[3] * q - c[3] * r
-        x[j + 1], x[j + 2], x[j + 3] = q, r, s
-        rest = x[j + 4 :]
-        for i in range(rest.size):
-            rest[i] -= a[i + 4] * p + b[i + 4] * q + c[i + 4] * r + d[i + 4] * s
-    for j in range(width - width % 4, width):
-        _axpy(x[j + 1 :], -x[j], supernode[j * (height + 1) + 1 :])
-
-
-def _backward(supernode: Array, width: np.int64, x: Array) -> None:
-    """Back substitution by the transpose of one supernode, likewise four columns at a time."""
-    height = x.size
-    for j in range(width - 1, width - width % 4 - 1, -1):
-        known, column = x[j + 1 :], supernode[j * (height + 1) + 1 :]
-        p = 0.0
-        for i in range(known.size):
-            p += column[i] * known[i]
-        x[j] -= p
-    for group in range(width // 4 - 1, -1, -1):
-        j = 4 * group
-        a, b, c, d = _four_columns(supernode, height, j)
-        known = x[j + 4 :]
-        p = q = r = s = 0.0
-        for i in range(known.size):
-            p += a[i + 4] * known[i]
-            q += b[i + 4] * known[i]
-            r += c[i + 4] * known[i]
-            s += d[i + 4] * known[i]
-        x[j + 3] = s = x[j + 3] - s
-        x[j + 2] = r = x[j + 2] - r - c[3] * s
-        x[j + 1] = q = x[j + 1] - q - b[2] * r - b[3] * s
-        x[j] -= p + a[1] * q + a[2] * r + a[3] * s
-
-
-def _four_columns(supernode: Array, height: int, j: int) -> tuple[Array, Array, Array, Array]:
-    """Columns j to j + 3, each from row j down."""
-    corner = supernode[j * (height + 1) :]
-    return corner, corner[height:], corner[2 * height :], corner[3 * height :]
+            x[rows[j]] = part[j]
+    triplet_rows, triplet_columns = symbolic.triplet_rows, symbolic.triplet_columns
+    for k in range(symbolic.triplets - 1, -1, -1):
+        x[triplet_columns[k]] -= triplet_values[k] * x[triplet_rows[k]]

@@ -17,7 +17,7 @@ import numpy as np
 
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.kkt.gram import TallRows
+from cvxpd.linalg.kkt.tall_rows import TallRows
 
 #: The share of the inactive rows that get the common penalty. More saves arithmetic, and costs iterations.
 SHARE = 0.75

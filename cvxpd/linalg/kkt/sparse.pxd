@@ -1,0 +1,35 @@
+from cvxpd.core.c cimport Marks, Size, Vector, Void
+from cvxpd.core.storage cimport Storage
+from cvxpd.linalg.kkt.base cimport KKTSolver
+from cvxpd.linalg.ldl.graph cimport Graph, Positions
+from cvxpd.linalg.ldl.numeric cimport LDL
+from cvxpd.linalg.scaling cimport ScaledBlock, Scaling
+from cvxpd.linalg.scaling_maps cimport Mode
+
+cdef class Rows(Storage):
+    cdef Size height, entries
+    cdef Vector data
+    cdef Positions indices, indptr
+    cdef bint has_pattern_of(self, Rows other) noexcept
+
+cdef class Pattern(Storage):
+    cdef readonly Graph graph
+    cdef object K, P, values
+    cdef Scaling layout
+    cdef Rows K_rows, P_rows
+    cdef Size n, varying, largest_block
+    cdef Positions places
+    cdef Marks is_scaled
+    cdef object values_for(self, object K, object P)
+    cdef object _values(self, Rows K, Rows P)
+
+cdef class SparseLDL(KKTSolver):
+    cdef Pattern pattern
+    cdef LDL ldl
+    cdef Size side
+    cdef Vector constant, work, block_values
+    cdef bint refactor(self, Vector h, Vector e, Scaling scaling) except -1 nogil
+    cdef Void solve_in_place(self, Vector right) except -1 nogil
+    cdef Size _add_block(self, ScaledBlock block, Positions places) except -1 nogil
+    cdef Void _transform(self, Vector u, Mode on_x, Mode on_rows) except -1 nogil
+    cdef Void solve_unscaled(self, Vector right) except -1 nogil

@@ -136,6 +136,33 @@ def resolve(arguments: argparse.Namespace) -> None:
             row([f"`{build.__name__}`", f"{change:.0%}", seconds(first), seconds(second), f"{first / second:.1f}"])
 
 
+def loops(arguments: argparse.Namespace) -> None:
+    from benchmarks.loops import BUILDERS, race
+
+    against = "Fastest peer", "Peer, ms", "Ratio"
+    heading("Model", "First solve, ms", *against, "Later solves, ms", *against)
+    ratios: dict[str, list[float]] = {"first": [], "again": []}
+    for name in BUILDERS:
+        times = race(name, arguments.peers or PEERS, arguments.seed)
+        if not (ours := times.pop(OURS, None)) or not times:
+            sys.exit(f"{name} gives no comparison: {ours} against {times}")
+        cells = [f"`{name}`"]
+        for solve, found in ratios.items():
+            best, peer = min((getattr(theirs, solve), peer) for peer, theirs in times.items())
+            found.append(best / getattr(ours, solve))
+            cells += [seconds(1000 * getattr(ours, solve)), peer, seconds(1000 * best), f"{found[-1]:.2g}"]
+        row(cells)
+    print("\nGeometric means {:.1f} and {:.1f}".format(*map(geometric_mean, ratios.values())))
+
+
+def threads(arguments: argparse.Namespace) -> None:
+    from benchmarks.threads import race
+
+    heading("Everyday models", "One thread, s", "Two threads, s", "Ratio")
+    one, two = race(list(field.BUILDERS), (1, 2), arguments.seed)
+    row([len(field.BUILDERS), seconds(one), seconds(two), f"{one / two:.2f}"])
+
+
 START_UP = """
 import time, cvxpy
 times = [time.perf_counter()]
@@ -191,10 +218,8 @@ def summary(result: Result) -> str:
 
 
 def main() -> None:
-    sections = {
-        run.__name__: run
-        for run in (race, everyday, algorithms, small, resolve, start_up, specialists, operators, scaling, large_peers)
-    }
+    quick = race, everyday, algorithms, small, resolve, loops, threads, start_up
+    sections = {run.__name__: run for run in (*quick, specialists, operators, scaling, large_peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; all if none is named")
     parser.add_argument("--seed", type=int, default=0)

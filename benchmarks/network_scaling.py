@@ -48,7 +48,7 @@ if __name__ == "__main__":
     small = parser.parse_args().small
     sizes = [(250, 5), (500, 5)] if small else [(n, d) for d in (10, 100) for n in (100, 1000, 10_000)]
     if not small:
-        measure(10, 30_000)  # Long vectors make Numba load and compile, which is no part of a round.
+        measure(10, 2)  # The first solve loads the solver, which is no part of a round.
     print('"each" is per edge and dimension', HEADER, sep="\n")
     for size, dimension in sizes:
         print(measure(size, dimension), flush=True)

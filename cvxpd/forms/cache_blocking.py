@@ -31,6 +31,10 @@ class CacheBlocking:
         self._form, self._derivatives = form, derivatives
         self._strips = [_strip(form.h, block, part) for block in _tall_blocks(form) for part in _parts(block)]
 
+    @property
+    def applies(self) -> bool:
+        return bool(self._strips)
+
     def __call__(self, x: Array) -> tuple[Array, float, Array, Array]:
         """z = Kx + c, the value and the gradient y of h there, and K'y."""
         form = self._form
@@ -38,6 +42,12 @@ class CacheBlocking:
             value, y = self._derivatives(form.h, z := form.rows(x))
             return z, value, y, form.K.T.apply(y)
         z, y = np.empty(form.m), np.empty(form.m)
+        value, Ky = self.in_strips(x, z, y)
+        return z, value, y, Ky
+
+    def in_strips(self, x: Array, z: Array, y: Array) -> tuple[float, Array]:
+        """If it `applies`: fill in z and y, and return the value and K'y."""
+        form = self._form
 
         @np.errstate(all="ignore")
         def work(start: int, stop: int) -> tuple[float, Array]:
@@ -50,7 +60,7 @@ class CacheBlocking:
             return value, Ky
 
         values, products = zip(*in_parts(work, len(self._strips), form.K.entries))
-        return z, sum(values), y, np.sum(products, axis=0)
+        return sum(values), np.sum(products, axis=0)
 
 
 def _tall_blocks(form: LinearForm) -> tuple[MatrixBlock, ...]:

@@ -13,6 +13,8 @@ from cvxpd.functions.separable import Separable
 from cvxpd.functions.sublevel import Sublevel, tally
 from cvxpd.linalg.arrays import Array
 
+NO_CONSTRAINTS, NO_ROWS = np.zeros(0), np.zeros(0, np.intp)
+
 
 class NotSeparable(Exception):
     """The model is not separable in the composite form. `rows` are those of the term at fault."""
@@ -52,25 +54,30 @@ class CompositeForm:
         self.linear = linear
         self.losses: list[Block] = []
         self.parts: list[Part] = []
-        bounds = [np.zeros(0)]
-        for block in linear.h.blocks:
+        #: The right-hand sides of the non-linear constraints.
+        self.bound = NO_CONSTRAINTS
+        h = linear.h
+        for block in h.blocks:
             if block.function.smooth:
                 self.losses.append(block)
             else:
-                first = sum(map(len, bounds))
                 members, bound = _as_constraints(block)
-                self.parts += [Part(member, owner + first) for member, owner in members]
-                bounds.append(bound)
-        self.bound = np.concatenate(bounds)
+                self.parts += [Part(member, owner + self.bound.size) for member, owner in members]
+                self.bound = np.concatenate([self.bound, bound])
         #: The rows with an upper bound, and those with a lower one.
-        self.capped = np.flatnonzero(linear.h.upper < np.inf)
-        self.floored = np.flatnonzero(linear.h.lower > -np.inf)
+        self.capped = self.floored = NO_ROWS
+        if h.has_bounds:
+            self.capped, self.floored = np.isfinite(h.upper).nonzero()[0], np.isfinite(h.lower).nonzero()[0]
+        self._objective_on_rows = h.with_blocks(tuple(self.losses)) if self.parts else h
         self.count = self.bound.size + self.capped.size + self.floored.size
-        self.smooth_parts = [part for part in self.parts if part.block.function.smooth]
         self._hosts = list(linear.f.blocks)
-        self.penalties = [
-            penalty for part in self.parts if not part.block.function.smooth for penalty in self._host(part)
-        ]
+        self.smooth_parts: list[Part] = []
+        self.penalties: list[Penalty] = []
+        for part in self.parts:
+            if part.block.function.smooth:
+                self.smooth_parts.append(part)
+            else:
+                self.penalties += self._host(part)
 
     def constraints(self, z: Array) -> Array:
         """G, from the rows z."""
@@ -84,9 +91,7 @@ class CompositeForm:
 
     def row_gradient(self, z: Array, w: Array) -> Array:
         """The gradient of f + w'g with respect to the rows."""
-        y = np.array(self.linear.h.plain_gradient(z))
-        for block in self.losses:
-            block.write(y, block.gradient(z))
+        y = self._objective_on_rows.value_and_gradient(z, with_value=False)[1]
         for part in self.smooth_parts:
             part.block.write(y, w[part.owner] * part.block.gradient(z))
         if self.count > self.bound.size:
@@ -149,7 +154,7 @@ class CompositeForm:
         f = self.linear.f
         if (on_x := self.linear.on_variables(block)) is None:
             raise NotSeparable(f"{block.function.name} is not smooth, and its argument mixes variables", block.index)
-        gain = self.linear.K.sparse.array.data[self.linear.K.sparse.array.indptr[block.index]]
+        gain = self.linear.K.sparse.data[self.linear.K.sparse.indptr[block.index]]
         waiting = np.ones(block.weight.size, bool)
         for host in range(len(self._hosts) + 1):
             if host == len(self._hosts):

@@ -1,15 +1,17 @@
 """Smooth plus piecewise linear: minimise a smooth function of x, plus kinks and bounds on its single entries."""
 
 from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
 from cvxpd.forms.linear import LinearForm, Point
 from cvxpd.functions.block import Block
 from cvxpd.functions.cones import PSDCone
-from cvxpd.functions.piecewise_linear import PiecewiseLinear, end_slopes, is_kink
+from cvxpd.functions.piecewise_linear import PiecewiseLinear, is_kink
+from cvxpd.functions.separable import slopes_at_zero
 from cvxpd.functions.spectral import NegLogDet
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, clipped
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.runtime.caching import cached_property
 
@@ -20,17 +22,25 @@ class SmoothPlusPiecewiseLinear:
     def __init__(self, linear: LinearForm, kinks: PiecewiseLinear, moved: list[tuple[Block, Block]]) -> None:
         """`moved` has the blocks of h that are among the kinks, each with the same as a block on x."""
         self.linear, self.kinks = linear, kinks
-        self._moved = [(block, on_x, *end_slopes(on_x)) for block, on_x in moved]
-        f = linear.f.with_blocks(tuple(block for block in linear.f.blocks if not is_kink(block)))
-        kept = ~linear.h.covered(lambda block: not _is_smooth(block))
-        self._kept = np.flatnonzero(kept)
-        self.smooth = replace(linear, f=f)
-        if not kept.all():
-            blocks = tuple(
-                replace(matrix_block, rows=np.cumsum(kept)[matrix_block.rows] - 1) for matrix_block in linear.K.blocks
-            )
-            K = BlockMatrix(linear.K.sparse.matrix()[self._kept], blocks)
-            self.smooth = LinearForm(f, linear.h.only(self._kept), K, linear.offset[kept], linear.P)
+        self._moved = moved
+        self.has_barriers = any(block.function.barrier for block in linear.f.blocks + linear.h.blocks)
+
+    @cached_property
+    def _kept(self) -> Array | None:
+        """Marks the rows of the smooth form. None if it has them all."""
+        h = self.linear.h
+        return None if all(map(_is_smooth, h.blocks)) else ~h.covered(lambda block: not _is_smooth(block))
+
+    @cached_property
+    def smooth(self) -> LinearForm:
+        linear, kept = self.linear, self._kept
+        f = linear.f.with_blocks(tuple(filterfalse(is_kink, linear.f.blocks)))
+        if kept is None:
+            return LinearForm(f, linear.h, linear.K, linear.offset, linear.P)
+        blocks = tuple(replace(block, rows=np.cumsum(kept)[block.rows] - 1) for block in linear.K.blocks)
+        rows = kept.nonzero()[0]
+        K = BlockMatrix(linear.K.sparse.matrix()[rows], blocks)
+        return LinearForm(f, linear.h.only(rows), K, linear.offset[kept], linear.P)
 
     @classmethod
     def of(cls, linear: LinearForm) -> "SmoothPlusPiecewiseLinear | None":
@@ -39,31 +49,29 @@ class SmoothPlusPiecewiseLinear:
         Elementwise barriers on x alone are left to methods that take their prox, which is as cheap as their gradient.
         """
         f, h = linear.f, linear.h
-        if (
-            h.boxed.any()
-            or not (linear.m or linear.P)
-            or not all(_is_smooth(block) or is_kink(block) for block in f.blocks)
-        ):
+        if h.has_bounds or not (h.size or linear.P):
             return None
-        if not all(_is_smooth(block) or is_kink(block) or _is_implied(block, linear) for block in h.blocks):
-            return None
-        on_rows = any(block.function.barrier for block in h.blocks)
-        if not on_rows and any(block.function.barrier and block.function.elementwise for block in f.blocks):
-            return None
+        kinked_rows, on_rows = [], False
+        for block in h.blocks:
+            if is_kink(block):
+                kinked_rows.append(block)
+            elif not (_is_smooth(block) or _is_implied(block, linear)):
+                return None
+            on_rows = on_rows or block.function.barrier
+        for block in f.blocks:
+            function = block.function
+            if not (_is_smooth(block) or is_kink(block)) or (function.barrier and function.elementwise and not on_rows):
+                return None
         moved = []
-        for block in filter(is_kink, h.blocks):
+        for block in kinked_rows:
             if (on_x := linear.on_variables(block)) is None:
                 return None
             moved.append((block, on_x))
-        kinks = PiecewiseLinear.of([*filter(is_kink, f.blocks), *(on_x for _, on_x in moved)], f.lower, f.upper)
+        kinks = PiecewiseLinear.of([*filter(is_kink, f.blocks), *[on_x for _, on_x in moved]], f.lower, f.upper)
         if kinks is None:
             return None
         form = cls(linear, kinks, moved)
         return form if not on_rows or form.value(form.centre) < np.inf else None
-
-    @cached_property
-    def has_barriers(self) -> bool:
-        return any(block.function.barrier for block in self.smooth.f.blocks + self.smooth.h.blocks)
 
     @cached_property
     def _barriers_on_x(self) -> list[Block]:
@@ -75,6 +83,8 @@ class SmoothPlusPiecewiseLinear:
     @cached_property
     def coupling_barriers(self) -> list[Block]:
         """The barriers on x that are not elementwise, and name no variable twice."""
+        if not self.has_barriers:
+            return []
         coupling = (block for block in self._barriers_on_x if not block.function.elementwise)
         return [block for block in coupling if np.bincount(block.index.ravel()).max() == 1]
 
@@ -91,7 +101,7 @@ class SmoothPlusPiecewiseLinear:
             cost = (block.read(self.smooth.f.cost) + kinks) / (block.weight * scale)
             inside = block.function.elementwise and block.values(x) < np.inf
             block.write(x, np.where(inside, block.read(x), block.coordinates(block.function.balance(cost))))
-        return self.kinks.into_box(x)
+        return clipped(x, self.linear.f.lower, self.linear.f.upper)
 
     def value(self, x: Array) -> float:
         """The objective, up to a constant."""
@@ -99,21 +109,24 @@ class SmoothPlusPiecewiseLinear:
         quadratic = 0.0 if smooth.P is None else x @ smooth.P.apply(x) / 2
         return float(smooth.f.value(x) + smooth.h.value(smooth.rows(x)) + quadratic + self.kinks.value(x))
 
-    def restore(self, point: Point, subgradient: Array) -> Point:
-        """A point of the linear form, from one of the smooth form and a subgradient of the kinks."""
-        linear, x = self.linear, point.x
-        g = point.g + subgradient
-        if self._kept.size == linear.m:
-            return replace(point, g=g)
-        shares = self.kinks.shares(subgradient)
-        picks = linear.K.sparse.array
-        y = np.zeros(linear.m)
+    def restore(self, point: Point, of_kinks: Array) -> Point:
+        """A point of the linear form, from one of the smooth form whose g includes the subgradient `of_kinks`.
+
+        The kinks of one variable each go the same share of the way from their left slope to their right one.
+        """
+        if self._kept is None:
+            return point
+        linear, kinks, picks = self.linear, self.kinks, self.linear.K.sparse
+        shares = clipped((of_kinks - kinks.left) / (kinks.right - kinks.left + 1e-300), 0.0, 1.0)
+        g, y = point.g.copy(), np.zeros(linear.m)
         y[self._kept] = point.y
-        for block, on_x, left, right in self._moved:
+        for block, on_x in self._moved:
+            ends = np.multiply.outer(slopes_at_zero(on_x.function), on_x.pull_back(np.ones(on_x.index.shape))[0])
+            left, right = ends.min(axis=0), ends.max(axis=0)
             slope = left + shares[on_x.index[0]] * (right - left)
             block.write(y, slope / picks.data[block.read(picks.indptr)])
             g -= np.bincount(on_x.index[0], slope, linear.n)
-        return Point(x, linear.rows(x), g, y)
+        return Point(point.x, linear.rows(point.x), g, y)
 
 
 def _is_smooth(block: Block) -> bool:

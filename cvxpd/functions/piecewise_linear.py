@@ -1,115 +1,120 @@
 """A separable piecewise linear function, with at most one kink and two bounds on each coordinate."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
 
+import cython
+from cython.cimports.cvxpd.core.c import Indices, Marks, Size, Vector, Vectorised, clip, larger, smaller
+from cython.cimports.cvxpd.core.storage import as_doubles, data, zeros
+from cython.cimports.libc.math import INFINITY
+
+from cvxpd.core.storage import Storage
 from cvxpd.functions.block import Block
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.kernels.types import Marks, Total
-from cvxpd.linalg.arrays import Array, clipped, total
-from cvxpd.runtime.caching import cached_property
+from cvxpd.functions.separable import slopes_at_zero
+from cvxpd.linalg.arrays import Array
 
 
-@dataclass(frozen=True, eq=False)
-class PiecewiseLinear:
+class PiecewiseLinear(Storage):
     """Each coordinate has the slope `left` below its `position`, and `right` above it."""
 
-    position: Array
-    left: Array
-    right: Array
-    lower: Array
-    upper: Array
+    def __init__(self, lower: Array, upper: Array) -> None:
+        """The indicator of a box. `of` adds the kinks."""
+        self.size = size = len(lower)
+        self.position, self.left, self.right = zeros(size), zeros(size), zeros(size)
+        self._position = self.hold(self.position, size)
+        self._left, self._right = self.hold(self.left, size), self.hold(self.right, size)
+        self._lower, self._upper = self.hold(lower, size), self.hold(upper, size)
+        self._kinked = False
 
-    @classmethod
-    def of(cls, blocks: list[Block], lower: Array, upper: Array) -> "PiecewiseLinear | None":
+    @staticmethod
+    def of(blocks: Sequence[Block], lower: Array, upper: Array) -> PiecewiseLinear | None:
         """The sum of elementwise polyhedral blocks, which may share coordinates. None if one gets two kinks."""
-        position, left, right = np.zeros((3, lower.size))
-        places = [0.0 if block.shift is None else block.coordinates(np.zeros(block.index.shape)) for block in blocks]
-        for block, place in zip(blocks, places):
-            position[block.index] = place
-            for slopes, slope in zip((left, right), end_slopes(block)):
-                slopes += np.bincount(block.index[0], slope, lower.size)
-        agree = all((position[block.index] == place).all() for block, place in zip(blocks, places))
-        return cls(position, left, right, lower, upper) if agree else None
+        total = PiecewiseLinear(lower, upper)
+        placed = total.new_marks(total.size)
+        for block in blocks:
+            if not total._add(block, placed):
+                return None
+        return total
 
-    @cached_property
-    def _boxed(self) -> bool:
-        return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())
-
-    @property
-    def _pieces(self) -> tuple[Array, Array, Array, Array, Array]:
-        return self.position, self.left, self.right, self.lower, self.upper
-
-    @cached_property
-    def _kinked(self) -> bool:
-        return bool(self.left.any() or self.right.any())
-
-    @cached_property
-    def _whole(self) -> tuple[Array, Array, Array, Array]:
-        """The only face, if there is no kink or bound at all."""
-        return np.arange(self.left.size), self.left, self.lower, self.upper
+    def _add(self, block: Block, placed: Marks) -> bool:
+        """False if the block has a kink elsewhere on a coordinate that is marked as placed."""
+        count: Size = len(block.weight)
+        index, weight = self.hold_indices(block.index, count, self.size), self.hold(block.weight, count)
+        scale: Vector = cython.NULL if block.scale is None else self.hold(block.scale, count)
+        shift: Vector = cython.NULL if block.shift is None else self.hold(block.shift, count)
+        below: float
+        above: float
+        below, above = slopes_at_zero(block.function)
+        for k in range(count):
+            i, factor = index[k], scale[k] if scale else 1.0
+            position, gain = -shift[k] / factor if shift else 0.0, weight[k] * factor
+            if placed[i] and self._position[i] != position:
+                return False
+            placed[i], self._position[i] = True, position
+            self._left[i] += smaller(gain * below, gain * above)
+            self._right[i] += larger(gain * below, gain * above)
+        self._kinked = True
+        return True
 
     def value(self, x: Array) -> float:
-        return _value(x, self.position, self.left, self.right) if self._kinked else 0.0
+        """The bounds are taken to hold."""
+        x = as_doubles(x)
+        return self.value_at(data(x, self.size))
 
-    def into_box(self, x: Array) -> Array:
-        return clipped(x, self.lower, self.upper) if self._boxed else x
+    def value_at(self, x: Vector) -> float:
+        total = 0.0
+        if self._kinked:
+            _value(x, self._position, self._left, self._right, self.size, cython.address(total))
+        return total
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return _prox(v, step, *self._pieces) if self._kinked or self._boxed else v
+    def descend(self, x: Vector, gradient: Vector, t: float, steps: Vector, end: Vector) -> None:
+        """The proximal gradient step: end = the prox at x - t * steps * gradient, with the steps t * steps."""
+        position, left, right, lower, upper = self._position, self._left, self._right, self._lower, self._upper
+        for i in range(self.size):
+            step = t * steps[i]
+            v = x[i] - step * gradient[i]
+            end[i] = clip(smaller(larger(position[i], v - step * right[i]), v - step * left[i]), lower[i], upper[i])
 
-    def face(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        """The coordinates that are at no kink or bound, and for each the slope and the two ends of its piece."""
-        if not (self._kinked or self._boxed):
-            return self._whole
-        inside, slope, lower, upper = _piece(x, *self._pieces)
-        free = inside.nonzero()[0]
-        return free, slope.take(free), lower.take(free), upper.take(free)
+    def face(self, x: Vector, free: Indices, slopes: Vector, starts: Vector, ends: Vector) -> Size:
+        """List the coordinates that are at no kink or bound, with the slope and the two ends of each one's piece.
 
-    def subgradient(self, x: Array, wanted: Array) -> Array:
-        """The subgradient at x that is nearest to `wanted`."""
-        return _nearest_subgradient(x, wanted, *self._pieces)
+        Returns their number. The lists need room for all coordinates.
+        """
+        position, left, right, lower, upper = self._position, self._left, self._right, self._lower, self._upper
+        count: Size = 0
+        for i in range(self.size):
+            start, end, slope = lower[i], upper[i], left[i]
+            if left[i] < right[i]:
+                if x[i] > position[i]:
+                    start, slope = max(start, position[i]), right[i]
+                else:
+                    end = min(end, position[i])
+            if start < x[i] < end:
+                free[count], slopes[count], starts[count], ends[count] = i, slope, start, end
+                count += 1
+        return count
 
-    def shares(self, subgradient: Array) -> Array:
-        """How far each entry of a subgradient is along the way from `left` to `right`."""
-        return clipped((subgradient - self.left) / (self.right - self.left + 1e-300), 0.0, 1.0)
+    def balance(self, x: Vector, gradient: Vector, subgradient: Vector) -> None:
+        """Find the subgradient at x that is nearest to -gradient."""
+        position, left, right, lower, upper = self._position, self._left, self._right, self._lower, self._upper
+        for i in range(self.size):
+            least = -INFINITY if x[i] <= lower[i] else right[i] if x[i] > position[i] else left[i]
+            most = INFINITY if x[i] >= upper[i] else left[i] if x[i] < position[i] else right[i]
+            subgradient[i] = clip(-gradient[i], least, most)
 
 
 def is_kink(block: Block) -> bool:
-    return block.function.elementwise and block.function.polyhedral and not block.function.smooth
+    function = block.function
+    return function.elementwise and function.polyhedral and not function.smooth
 
 
-def end_slopes(block: Block) -> tuple[Array, Array]:
-    """For each coordinate of an elementwise polyhedral block, the slopes below and above its kink."""
-    gain = block.weight if block.scale is None else block.weight * block.scale[0]
-    first, second = (slope.item() * gain for slope in block.function.slopes(np.zeros((1, 1))))
-    return np.minimum(first, second), np.maximum(first, second)
-
-
-@entrywise
-def _value(x: Array, kink: Array, left: Array, right: Array) -> Total:
-    return total((x - kink) * np.where(x > kink, right, left))
-
-
-@entrywise
-def _prox(v: Array, step: Array, kink: Array, left: Array, right: Array, lower: Array, upper: Array) -> Array:
-    return clipped(clipped(kink, v - step * right, v - step * left), lower, upper)
-
-
-@entrywise
-def _piece(
-    x: Array, kink: Array, left: Array, right: Array, lower: Array, upper: Array
-) -> tuple[Marks, Array, Array, Array]:
-    """Whether x is inside a piece, and that piece's slope and ends."""
-    above, below = (left < right) & (x > kink), (left < right) & (x <= kink)
-    start, end = np.where(above, np.maximum(kink, lower), lower), np.where(below, np.minimum(kink, upper), upper)
-    return (start < x) & (x < end), np.where(above, right, left), start, end
-
-
-@entrywise
-def _nearest_subgradient(
-    x: Array, wanted: Array, kink: Array, left: Array, right: Array, lower: Array, upper: Array
-) -> Array:
-    least = np.where(x <= lower, -np.inf, np.where(x > kink, right, left))
-    return clipped(wanted, least, np.where(x >= upper, np.inf, np.where(x < kink, left, right)))
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _value(x: Vector, position: Vector, left: Vector, right: Vector, size: Size, result: Vector) -> Vectorised:
+    total = 0.0
+    for i in range(size):
+        below, above = left[i], right[i]
+        total += (x[i] - position[i]) * (above if x[i] > position[i] else below)
+    result[0] = total

@@ -158,14 +158,6 @@ class Separable(Storage):
         bounded = ((self.lower == 0) | (self.upper == 0)) & ~self.covered()
         return (kink_at_zero & (self.lower <= 0) & (self.upper >= 0)) | bounded
 
-    def holds(self, u: Array) -> Array:
-        """Marks the coordinates that are at a bound or a kink. The blocks must be elementwise."""
-        held = (u == self.lower) | (u == self.upper)
-        for block in self.blocks:
-            left, right = block.slopes(u)
-            held[block.where] |= (left < right).ravel()
-        return held
-
     def has_structure_of(self, other: Separable) -> bool:
         """Whether steps that suit one suit the other."""
         if self.size != other.size or len(self.blocks) != len(other.blocks):
@@ -277,7 +269,7 @@ class Separable(Storage):
                 self.bounds_meet_blocks |= kinds[block.places[k]] & BOXED
                 kinds[block.places[k]] |= kind
             if not kind & NOT_KINK:
-                self.end_slopes[2 * number], self.end_slopes[2 * number + 1] = _end_slopes(block.function)
+                self.end_slopes[2 * number], self.end_slopes[2 * number + 1] = slopes_at_zero(block.function)
         self.kinds: Any = kinds
 
     def total(self, u: Vector) -> float:
@@ -576,7 +568,8 @@ def _kind_of(block: Block) -> cython.uchar:
 
 
 @cache
-def _end_slopes(function: Function) -> tuple[float, float]:
+def slopes_at_zero(function: Function) -> tuple[float, float]:
+    """The left and right derivatives of an elementwise polyhedral function, whose only kink is there."""
     left, right = function.slopes(np.zeros((1, 1)))
     return left.item(), right.item()
 

@@ -68,7 +68,7 @@ RECURRENCES = {
     primal_dual.douglas_rachford: of_douglas_rachford,
     primal_dual.primal_dual: of_primal_dual,
     homotopy.smoothing_stage: of_smoothing_stage,
-    quasi_newton.quasi_newton: of_quasi_newton,
+    quasi_newton.QuasiNewton: of_quasi_newton,
     virtual_queue.accelerated_queue: of_accelerated_queue,
     virtual_queue.virtual_queue: of_virtual_queue,
 }

@@ -3,24 +3,20 @@
 from copy import deepcopy
 
 import numpy as np
-from scipy.linalg import lapack
 
+from cvxpd.algorithms.pivoting import PrincipalPivoting
 from cvxpd.algorithms.virtual_queue import Queued
 from cvxpd.engine.metrics.base import Proximal
 from cvxpd.engine.metrics.penalty.data_sizes import typical
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.functions.separable import Separable
-from cvxpd.linalg.arrays import Array, largest
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.gram import weighted_gram
 from cvxpd.runtime.caching import cached_property
 
 #: Pivoting gives up after this many corrections of its guess, each of which costs a Cholesky factorisation.
 MAX_PIVOTS = 60
-#: The prox that checks a guess has steps this many times shorter on held variables, and longer on free ones.
-STEP_RATIO = 1e3
-#: After this many corrections in a row that leave no fewer wrong guesses, only one is corrected at a time.
-BLOCK_TRIES = 5
 
 
 class GradientMetric:
@@ -68,9 +64,13 @@ class GradientMetric:
     def inner(self, a: Array, b: Array) -> float:
         return float(a[self._x] @ (self.weights * b[self._x]))
 
+    def _subgradient(self) -> Array:
+        """That of f~ + w'g~ at the last minimiser."""
+        return self._proximal.subgradient()
+
     def point(self, state: Queued, row_steps: Array, preview: bool = False) -> Point:
         """The latest iterate as a point of the linear form. One prox of h makes y a true subgradient at z."""
-        x, z, g = state.x[self._x], state.x[self._z], self._proximal.subgradient()
+        x, z, g = state.x[self._x], state.x[self._z], self._subgradient()
         y = self.form.row_gradient(z, state.w)
         if not self.form.count:
             return Point(x, z, g, y)
@@ -100,54 +100,17 @@ class ActiveSetQP(GradientMetric):
 
     def __init__(self, form: CompositeForm, hessian: Array) -> None:
         super().__init__(form, hessian.diagonal())
-        self._hessian = hessian
+        self._pivoting = PrincipalPivoting(form.linear.f, hessian, MAX_PIVOTS)
 
     def minimise(self, x: Array, d: Array, w: Array, alpha: float) -> Array:
-        """The minimiser over X of d'(u - x) + alpha (u - x)'H(u - x) + f~(u), by block principal pivoting.
-
-        A guess says which variables are held at a kink or bound, and on which linear piece of f~ each other one lies.
-        One linear solve gives the minimiser u under that guess. If a proximal gradient step leaves u where it is, the
-        guess is right, and otherwise that step is the next guess.
-        """
-        f, H, start = self.form.linear.f, self._hessian, x[self._x]
-        roots = self.weights**0.5
-        u, gradient = start, d
-        # The guess, with a point on each variable's piece and the subgradient of f~ there.
-        held, on_piece, subgradient = np.ones(f.size, bool), start.copy(), np.zeros(f.size)
-        fewest_wrong, tries = np.inf, 0
-        for pivot in range(MAX_PIVOTS):
-            # A short step only releases a held variable, and a long one stops a free one at the kink that it crossed.
-            self._proximal = Proximal(f, np.where(held, STEP_RATIO, 1 / STEP_RATIO) * self.weights)
-            p = self._proximal(u, gradient, 2 * alpha)
-            moves = np.abs(p - u) * np.where(held, STEP_RATIO, 1.0) * roots
-            wrong = np.flatnonzero(moves > 1e-9 * largest((np.abs(start) + np.abs(u) + np.abs(p)) * roots))
-            if pivot and not wrong.size:
-                return self.lift(p)
-
-            # Correcting all guesses at once can cycle. Murty's rule, which corrects only the last, is the fallback.
-            if wrong.size < fewest_wrong or not pivot:
-                fewest_wrong, tries = wrong.size, BLOCK_TRIES
-            else:
-                tries -= 1
-            corrected = slice(None) if tries > 0 else wrong[-1:]
-            held[corrected] = f.holds(p)[corrected]
-            on_piece[corrected] = p[corrected]
-            subgradient[corrected] = self._proximal.subgradient()[corrected]
-
-            u, free = on_piece.copy(), np.flatnonzero(~held)
-            if free.size:
-                matrix = 2 * alpha * H.take(free, axis=0).take(free, axis=1)
-                matrix[np.diag_indices(free.size)] += f.curvature[free]
-                residual = (d + 2 * alpha * (H @ (u - start)) + subgradient)[free]
-                _, step, failure = lapack.dposv(matrix.T, residual, overwrite_a=True)
-                if failure:
-                    break
-                u[free] -= step
-            gradient = d + 2 * alpha * (H @ (u - start))
-        raise np.linalg.LinAlgError("pivoting did not settle")
+        """The minimiser over X of d'(u - x) + alpha (u - x)'H(u - x) + f~(u)."""
+        return self.lift(self._pivoting.minimise(x[self._x], d, alpha))
 
     def inner(self, a: Array, b: Array) -> float:
-        return float(a[self._x] @ (self._hessian @ b[self._x]))
+        return self._pivoting.inner(a[self._x], b[self._x])
+
+    def _subgradient(self) -> Array:
+        return self._pivoting.subgradient()
 
 
 def hessian_bound(form: CompositeForm) -> Array:
@@ -157,7 +120,7 @@ def hessian_bound(form: CompositeForm) -> Array:
     if linear.P is not None:
         hessian += linear.P.toarray()
     diagonal = hessian.diagonal()
-    hessian[np.diag_indices(linear.n)] = np.where(diagonal > 0, (1 + 1e-11) * diagonal, 1e-11 * diagonal.max())
+    hessian.flat[:: linear.n + 1] = np.where(diagonal > 0, (1 + 1e-11) * diagonal, 1e-11 * diagonal.max())
     return hessian
 
 

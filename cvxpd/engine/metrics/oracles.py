@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxpd.algorithms.quasi_newton import Evaluation, Face
 from cvxpd.engine.metrics.composite import filled_diagonal
 from cvxpd.engine.metrics.exact import ExactMetric
+from cvxpd.engine.metrics.objective import Objective
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import Point
 from cvxpd.forms.cache_blocking import CacheBlocking
@@ -15,7 +15,7 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.dense import Cholesky
 
 
-class DiagonalOracle:
+class DiagonalOracle(Objective):
     """The weights are the Hessian's diagonal: a bound on it, or for a barrier what it was at a recent point.
 
     A barrier that couples some variables also contributes its inverse Hessian to the preconditioner.
@@ -23,68 +23,39 @@ class DiagonalOracle:
 
     def __init__(self, form: SmoothPlusPiecewiseLinear, scales: ScalingFactors, start: Array) -> None:
         self.form, self._scales = form, scales
-        self._rows = CacheBlocking(form.smooth, value_and_gradient)
-        #: Where the iteration starts: at `start`, unless a barrier is lower at the form's centre.
-        self.first = self.evaluate(form.centre if form.has_barriers else start)
-        if form.has_barriers and form.value(start) <= self.first.value:
-            self.first = self.evaluate(start)
-        self.renew_preconditioner(self.first)
+        blocking = CacheBlocking(form.smooth, value_and_gradient)
+        super().__init__(form.smooth, form.kinks, blocking.in_strips if blocking.applies else None)
+        #: The iterate, which L-BFGS overwrites. It starts at `start`, unless a barrier is lower at the form's centre.
+        self.latest = self.evaluation_at(form.centre if form.has_barriers else start)
+        if form.has_barriers and form.value(start) <= self.latest.value:
+            self.latest = self.evaluation_at(start)
+        self.renew_preconditioner()
 
-    def renew_preconditioner(self, last: Evaluation) -> None:
+    def renew_preconditioner(self) -> None:
         """Take the weights from the latest evaluation."""
-        smooth = self.form.smooth
-        self._row_curvature = curvature(smooth.h, self._z)
-        diagonal = curvature(smooth.f, last.x) + smooth.K.T.row_squares(self._row_curvature)
+        smooth, x = self.form.smooth, self.latest.position
+        self._row_curvature = curvature(smooth.h, self.z)
+        diagonal = curvature(smooth.f, x) + smooth.K.T.row_squares(self._row_curvature)
         if smooth.P is not None:
             diagonal += np.abs(smooth.P.diagonal())
-        self._weights = filled_diagonal(diagonal, self._scales)
-        self.steps = 1 / self._weights
-        self._couplings = [(block, self._gain(block, last.x)) for block in self.form.coupling_barriers]
+        self._diagonal = filled_diagonal(diagonal, self._scales)
+        self.set_weights(self._diagonal)
+        self._couplings = [(block, self._gain(block, x)) for block in self.form.coupling_barriers]
+        self.has_preconditioner = bool(self._couplings)
 
-    def evaluate(self, x: Array) -> Evaluation:
-        smooth = self.form.smooth
-        value, self._g = value_and_gradient(smooth.f, x)
-        self._z = self._y = smooth.offset
-        gradient = self._g
-        if smooth.P is not None:
-            Px = smooth.P.apply(x)
-            value += x @ Px / 2
-            gradient = gradient + Px
-        if smooth.m:
-            self._z, value_on_rows, self._y, Ky = self._rows(x)
-            value += value_on_rows
-            gradient = gradient + Ky
-        return Evaluation(x, value + self.form.kinks.value(x), gradient)
-
-    def descend(self, start: Evaluation, t: float) -> Face:
-        kinks, steps = self.form.kinks, t * self.steps
-        x = kinks.prox(start.x - steps * start.gradient, steps)
-        free, slope, lower, upper = kinks.face(x)
-        move = x - start.x
-        return Face(x, free, start.gradient[free] + slope, lower, upper, move @ (self._weights * move) / t)
-
-    def precondition(self, last: Evaluation, free: Array, v: Array) -> Array:
-        if not self._couplings:
-            return self.steps[free] * v
-        whole = np.zeros(last.x.size)
-        whole[free] = v
-        product = self.steps * whole
+    def preconditioned(self, x: Array, v: Array) -> Array:
+        product = v / self._diagonal
         for block, gain in self._couplings:
-            scaled = block.function.inverse_hessian(block.argument(last.x), gain * block.read(whole))
-            block.write(product, gain * scaled)
-        return product[free]
+            block.write(product, gain * block.function.inverse_hessian(block.argument(x), gain * block.read(v)))
+        return product
 
-    def least_subgradient(self, at: Evaluation) -> Array:
-        return at.gradient + self.form.kinks.subgradient(at.x, -at.gradient)
-
-    def point(self, last: Evaluation) -> Point:
+    def point(self) -> Point:
         """The latest evaluation as a point of the linear form."""
-        subgradient = self.form.kinks.subgradient(last.x, -last.gradient)
-        return self.form.restore(Point(last.x, self._z, self._g, self._y), subgradient)
+        return self.form.restore(*self.smooth_point(self.latest))
 
     def _gain(self, block: Block, x: Array) -> Array:
         """The diagonal D for which D H^-1 D, with H the barrier's Hessian, approximates the objective's inverse one."""
-        gain = np.sqrt(block.function.curvature(block.argument(x)) * block.read(self.steps))
+        gain = np.sqrt(block.function.curvature(block.argument(x)) / block.read(self._diagonal))
         return gain if block.scale is None else np.copysign(gain, block.scale)
 
 
@@ -95,24 +66,26 @@ class HessianBoundOracle(DiagonalOracle):
         self, form: SmoothPlusPiecewiseLinear, scales: ScalingFactors, start: Array, metric: ExactMetric
     ) -> None:
         super().__init__(form, scales, start)
-        self._system = metric.system
+        self._system, self._is_first = metric.system, True
+        self.has_preconditioner = True
         # A tiny multiple of the Hessian's diagonal keeps a singular one solvable.
-        weights = form.linear.f.curvature + 1e-11 * self._weights
+        weights = form.linear.f.curvature + 1e-11 * self._diagonal
         if shared := metric.plan.shared:
             shared.share(weights)
             shared.share(self._row_curvature)
         metric.factor(np.concatenate([weights, self._row_curvature]))
 
-    def precondition(self, last: Evaluation, free: Array, v: Array) -> Array:
+    def preconditioned(self, x: Array, v: Array) -> Array:
         """Solves with the Hessian bound, through the KKT system.
 
         At the first point, the gradient's part K'y enters that system as y. It is large there, and the rounding errors
         of the product would lie outside the range of K', where a singular Hessian magnifies them.
         """
-        form, on_rows = self.form.linear, np.zeros(self._y.size)
-        if last is not self.first and isinstance(self._system, Cholesky):
+        form, is_first, self._is_first = self.form.linear, self._is_first, False
+        if is_first:
+            v, on_rows = self.g + (0.0 if form.P is None else form.P.apply(x)), self.y / self._row_curvature
+        elif isinstance(self._system, Cholesky):
             return self._system.solve_for_x(v)
-        if last is self.first:
-            v = self._g + (0.0 if form.P is None else form.P.apply(last.x))
-            on_rows = self._y / self._row_curvature
+        else:
+            on_rows = np.zeros(form.m)
         return self._system.solve(np.concatenate([v, on_rows]))[: form.n]

@@ -9,7 +9,6 @@ from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpd.forms.linear import LinearForm, Point
 from cvxpd.forms.rewrite.epigraph_rules import EPIGRAPHS, Builder
@@ -99,7 +98,7 @@ class _Lifting:
         self._rows, self._columns, self._values = lift.entries()
         self._pointers = self._rows.searchsorted(np.arange(lift.m + 1))
         #: The new entries of K.
-        self.added = Sparse(sp.csr_array((self._values, self._columns, self._pointers), (lift.m, lift.n)))
+        self.added = Sparse.from_csr(self._values, self._columns, self._pointers, (lift.m, lift.n))
 
     def suits(self, blocks: list[Block]) -> bool:
         """Whether these lifted blocks, of a form with the same structure, give K the same new entries."""
@@ -133,16 +132,16 @@ class _Lifting:
 
     def matrix(self, K: BlockMatrix) -> BlockMatrix:
         """K, padded, plus the new entries. Those lie in new rows or new columns, and so come last in their rows."""
-        sparse, (height, width) = K.sparse.matrix(), self.added.shape
-        pointers = np.full(height + 1, sparse.nnz)
+        sparse, (height, width) = K.sparse, self.added.shape
+        pointers = np.full(height + 1, sparse.entries)
         pointers[: K.shape[0] + 1] = sparse.indptr
         new = pointers[self._rows + 1] + np.arange(self._rows.size)
-        old = np.ones(sparse.nnz + new.size, bool)
+        old = np.ones(sparse.entries + new.size, bool)
         old[new] = False
         values, columns = np.empty(old.size), np.empty(old.size, sparse.indices.dtype)
         values[old], values[new] = sparse.data, self._values
         columns[old], columns[new] = sparse.indices, self._columns
-        return BlockMatrix(sp.csr_array((values, columns, pointers + self._pointers), (height, width)), K.blocks)
+        return BlockMatrix(Sparse.from_csr(values, columns, pointers + self._pointers, (height, width)), K.blocks)
 
 
 class _Places(NamedTuple):

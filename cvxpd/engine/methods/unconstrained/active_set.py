@@ -4,11 +4,8 @@ With H a bound on the Hessian of f, the step from x is the minimiser over X of
 
     gradient(x)'(u - x) + alpha (u - x)'H(u - x) + f~(u),
 
-which block principal pivoting finds. The first step has alpha = 1/2, and so solves a quadratic problem. Later ones
-have FISTA's momentum and backtracking.
-
-J. J. Judice and F. M. Pires, "A block principal pivoting algorithm for large-scale strictly monotone linear
-complementarity problems", Comput. Oper. Res. 21, 1994.
+which block principal pivoting finds (`algorithms/pivoting.py`). The first step has alpha = 1/2, and so solves a
+quadratic problem. Later ones have FISTA's momentum and backtracking.
 """
 
 from collections.abc import Iterator

@@ -4,9 +4,8 @@ D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale opt
 """
 
 from collections.abc import Iterator
-from functools import partial
 
-from cvxpd.algorithms.quasi_newton import quasi_newton
+from cvxpd.algorithms.quasi_newton import QuasiNewton
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.methods.unconstrained.base import NO_EXACT_METRIC, Descent
 from cvxpd.engine.metrics.oracles import DiagonalOracle, HessianBoundOracle
@@ -62,8 +61,8 @@ def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[
     """`alpha` is the weight of the first proximal term, alpha |u - x|^2."""
     schedule = ResidualSchedule()
     step_size = 0.5 / alpha if alpha else 1.0
-    memory = min(max(HISTORY // oracle.steps.size, LEAST_MEMORY), MOST_MEMORY)
-    for done, (evaluation, residual) in enumerate(quasi_newton(oracle, oracle.first, step_size, memory), start=1):
-        yield Step(partial(oracle.point, evaluation), due=schedule.due(residual), feedback=schedule.set_residuals)
+    memory = min(max(HISTORY // oracle.size, LEAST_MEMORY), MOST_MEMORY)
+    for done, residual in enumerate(QuasiNewton(oracle, oracle.latest, step_size, memory), start=1):
+        yield Step(oracle.point, due=schedule.due(residual), feedback=schedule.set_residuals)
         if oracle.form.has_barriers and done % REWEIGH == 0:
-            oracle.renew_preconditioner(evaluation)
+            oracle.renew_preconditioner()

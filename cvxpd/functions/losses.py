@@ -1,213 +1,311 @@
 """Elementwise losses and penalties."""
 
-from dataclasses import dataclass
-
+import cython
 import numpy as np
+from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, Void, clip, smaller
+from cython.cimports.cvxpd.core.vectors import copy, exp_into, fill, log_into
+from cython.cimports.cvxpd.functions.roots import (
+    LAST_STEP,
+    MAX_ITERATIONS,
+    STRIP,
+    Strip,
+    abs_power_into,
+    exponential_root_into,
+    parts,
+    power_root_into,
+)
+from cython.cimports.libc.math import INFINITY, copysign, fabs
 
-from cvxpd.functions.base import Function
-from cvxpd.functions.roots import exponential_root, newton, power_root
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.linalg.arrays import Array, clipped
+from cvxpd.functions.base import CompiledFunction
+from cvxpd.linalg.arrays import Array
 
 
-class Linear(Function):
+class Linear(CompiledFunction):
     """z."""
 
     name = "linear"
-    polyhedral = True
-    elementwise = smooth = True
+    elementwise = smooth = polyhedral = True
     lipschitz = 0.0
 
-    def value(self, z: Array) -> Array:
-        return z[0].copy()
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        copy(z, values, groups)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return v - step
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            z[g] = v[g] - step[g]
 
-    def gradient(self, z: Array) -> Array:
-        return np.ones(z.shape)
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        fill(gradient, groups, 1.0)
 
 
-class Square(Function):
+class Square(CompiledFunction):
     """z^2."""
 
     name = "square"
     elementwise = smooth = coercive = True
     lipschitz = 2.0
 
-    def value(self, z: Array) -> Array:
-        return z[0] ** 2
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            values[g] = z[g] * z[g]
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return v / (1 + 2 * step)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            z[g] = v[g] / (1 + 2 * step[g])
 
-    def gradient(self, z: Array) -> Array:
-        return 2 * z
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            gradient[g] = 2 * z[g]
 
 
-class Abs(Function):
+class Abs(CompiledFunction):
     """|z|."""
 
     name = "abs"
     elementwise = coercive = polyhedral = sparsifying = True
 
-    def value(self, z: Array) -> Array:
-        return np.abs(z[0])
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            values[g] = fabs(z[g])
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return _shrunk(v, step, -1.0)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        _shrink(v, step, -1.0, z, groups)
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
         return np.where(z > 0, 1.0, -1.0), np.where(z < 0, -1.0, 1.0)
 
 
-class Pos(Function):
+class Pos(CompiledFunction):
     """max(z, 0)."""
 
     name = "pos"
     elementwise = polyhedral = True
 
-    def value(self, z: Array) -> Array:
-        return np.maximum(z[0], 0.0)
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            values[g] = clip(z[g], 0.0, INFINITY)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return _shrunk(v, step, 0.0)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        _shrink(v, step, 0.0, z, groups)
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
         return np.heaviside(z, 0.0), np.heaviside(z, 1.0)
 
 
-class Huber(Function):
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _shrink(v: Vector, step: Vector, left: float, z: Vector, size: Size) -> Vectorised:
+    """The prox of a function whose slope is `left` below zero and one above."""
+    for i in range(size):
+        z[i] = v[i] - clip(v[i], left * step[i], step[i])
+
+
+class Huber(CompiledFunction):
     """z^2 where |z| <= 1, and 2 |z| - 1 elsewhere."""
 
     name = "huber"
     elementwise = smooth = coercive = True
     lipschitz = 2.0
 
-    def value(self, z: Array) -> Array:
-        size = np.abs(z[0])
-        inner = np.minimum(size, 1.0)
-        return inner * (2 * size - inner)
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            inner = min(fabs(z[g]), 1.0)
+            values[g] = inner * (2 * fabs(z[g]) - inner)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        size, threshold = np.abs(v), 2 * step
-        return np.copysign(np.maximum(size / (1 + threshold), size - threshold), v)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            length, threshold = fabs(v[g]), 2 * step[g]
+            z[g] = copysign(max(length / (1 + threshold), length - threshold), v[g])
 
-    def gradient(self, z: Array) -> Array:
-        return 2 * np.minimum(np.maximum(z, -1.0), 1.0)
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            gradient[g] = 2 * clip(z[g], -1.0, 1.0)
 
 
-class SquaredPos(Function):
+class SquaredPos(CompiledFunction):
     """max(z, 0)^2."""
 
     name = "squared pos"
     elementwise = smooth = True
     lipschitz = 2.0
 
-    def value(self, z: Array) -> Array:
-        return np.maximum(z[0], 0.0) ** 2
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            positive = clip(z[g], 0.0, INFINITY)
+            values[g] = positive * positive
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return np.minimum(v, v / (1 + 2 * step))
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            z[g] = smaller(v[g], v[g] / (1 + 2 * step[g]))
 
-    def gradient(self, z: Array) -> Array:
-        return 2 * np.maximum(z, 0.0)
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            gradient[g] = 2 * clip(z[g], 0.0, INFINITY)
 
 
-class Logistic(Function):
+class Logistic(CompiledFunction):
     """log(1 + exp(z))."""
 
     name = "logistic"
-    iterative = True
-    elementwise = smooth = True
+    elementwise = smooth = iterative = True
     lipschitz = 0.25
 
-    def value(self, z: Array) -> Array:
-        return np.maximum(z[0], 0.0) + np.log1p(np.exp(-np.abs(z[0])))
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        """max(z, 0) + log(1 + e) with e = exp(-|z|). The last term gives back what rounding 1 + e has lost."""
+        e = cython.declare(Strip)
+        for strip in range(parts(groups, STRIP)):
+            first = strip * STRIP
+            count, entries, logs = min(STRIP, groups - first), z + first, values + first
+            for i in range(count):
+                e[i] = -fabs(entries[i])
+            exp_into(e, e, count)
+            for i in range(count):
+                logs[i] = 1 + e[i]
+            log_into(logs, logs, count)
+            for i in range(count):
+                logs[i] += clip(entries[i], 0.0, INFINITY) + (e[i] - ((1 + e[i]) - 1)) / (1 + e[i])
 
-    def prox(self, v: Array, step: Array) -> Array:
-        """By f(z) = z + f(-z), reflect so that z <= 0. There the gradient is within a factor of two of exp(z)."""
-        mirrored = step - v
-        u = np.minimum(v, mirrored)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for strip in range(parts(groups, STRIP)):
+            first = strip * STRIP
+            _logistic_prox(v + first, step + first, z + first, min(STRIP, groups - first))
 
-        def equation(z: Array) -> tuple[Array, Array]:
-            odds = np.exp(z)
-            total = 1 + odds
-            move = step * odds / total
-            return z - u + move, 1 + move / total
-
-        z = newton(equation, exponential_root(u, step))
-        return np.where(v > mirrored, -z, z)
-
-    def gradient(self, z: Array) -> Array:
-        return 1 / (1 + np.exp(-z))
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for strip in range(parts(groups, STRIP)):
+            first = strip * STRIP
+            _logistic_gradient(z + first, gradient + first, min(STRIP, groups - first))
 
 
-class Exp(Function):
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _logistic_prox(v: Vector, step: Vector, z: Vector, size: Size) -> Vectorised:
+    """By f(z) = z + f(-z), reflect so that z <= 0. There the gradient is within a factor of two of exp(z).
+
+    So the prox of exp is a start from which Newton's method needs no safeguard.
+    """
+    u = cython.declare(Strip)
+    odds = cython.declare(Strip)
+    for i in range(size):
+        u[i] = min(v[i], step[i] - v[i])
+    exponential_root_into(u, step, z, size)
+    for _ in range(MAX_ITERATIONS):
+        exp_into(z, odds, size)
+        unsolved: Size = 0
+        for i in range(size):
+            complement = 1 / (1 + odds[i])
+            pull = step[i] * odds[i] * complement
+            move = (z[i] - u[i] + pull) / (1 + pull * complement)
+            z[i] -= move
+            unsolved += fabs(move) > LAST_STEP + 1e-14 * fabs(z[i])
+        if not unsolved:
+            break
+    for i in range(size):
+        z[i] = -z[i] if v[i] > u[i] else z[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _logistic_gradient(z: Vector, gradient: Vector, size: Size) -> Vectorised:
+    for i in range(size):
+        gradient[i] = -z[i]
+    exp_into(gradient, gradient, size)
+    for i in range(size):
+        gradient[i] = 1 / (1 + gradient[i])
+
+
+class Exp(CompiledFunction):
     """exp(z)."""
 
     name = "exp"
     elementwise = smooth = True
 
-    def value(self, z: Array) -> Array:
-        return np.exp(z[0])
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        exp_into(z, values, groups)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return exponential_root(v, step)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        exponential_root_into(v, step, z, groups)
 
-    def gradient(self, z: Array) -> Array:
-        return np.exp(z)
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        exp_into(z, gradient, groups)
 
 
-@dataclass(frozen=True)
-class Power(Function):
+class Power(CompiledFunction):
     """On z >= 0: z^p if p > 1 or p < 0, and -z^p if 0 < p < 1."""
-
-    p: float
 
     name = "power"
     elementwise = True
     finite = False
 
+    def __init__(self, p: float) -> None:
+        self.p = p
+
+    @property
+    def parameters(self) -> tuple[float]:
+        return (self.p,)
+
     @property
     def open_domain(self) -> bool:
         return self.p < 0
 
-    def value(self, z: Array) -> Array:
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
         sign = -1.0 if 0 < self.p < 1 else 1.0
-        return np.where(z[0] < 0, np.inf, sign * np.abs(z[0]) ** self.p)
+        abs_power_into(z, self.p, values, groups)
+        for g in range(groups):
+            value = sign * values[g]
+            values[g] = INFINITY if z[g] < 0 else value
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return power_root(v, abs(self.p) * step, self.p - 1)
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        factor = fabs(self.p)
+        for g in range(groups):
+            z[g] = factor * step[g]
+        power_root_into(v, z, self.p - 1, z, groups)
 
-    def gradient(self, z: Array) -> Array:
-        return np.copysign(self.p, self.p - 1) * np.where(z <= 0, 0.0, z) ** (self.p - 1)
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        factor = copysign(self.p, self.p - 1)
+        for g in range(groups):
+            gradient[g] = clip(z[g], 0.0, INFINITY)
+        abs_power_into(gradient, self.p - 1, gradient, groups)
+        for g in range(groups):
+            gradient[g] *= factor
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
         derivative = self.gradient(z)
         return np.where(z <= 0, -np.inf, derivative), derivative
 
 
-@dataclass(frozen=True)
-class AbsPower(Function):
+class AbsPower(CompiledFunction):
     """|z|^p for p > 1."""
-
-    p: float
 
     name = "abs power"
     elementwise = smooth = coercive = True
 
-    def value(self, z: Array) -> Array:
-        return np.abs(z[0]) ** self.p
+    def __init__(self, p: float) -> None:
+        self.p = p
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return np.copysign(Power(self.p).prox(np.abs(v), step), v)
+    @property
+    def parameters(self) -> tuple[float]:
+        return (self.p,)
 
-    def gradient(self, z: Array) -> Array:
-        return np.copysign(self.p * np.abs(z) ** (self.p - 1), z)
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        abs_power_into(z, self.p, values, groups)
 
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        p = self.p
+        lengths = cython.declare(Strip)
+        for strip in range(parts(groups, STRIP)):
+            first = strip * STRIP
+            count, roots = min(STRIP, groups - first), z + first
+            for i in range(count):
+                lengths[i], roots[i] = fabs(v[first + i]), p * step[first + i]
+            power_root_into(lengths, roots, p - 1, roots, count)
+            for i in range(count):
+                roots[i] = copysign(roots[i], v[first + i])
 
-@entrywise
-def _shrunk(v: Array, step: Array, left: float) -> Array:
-    """The prox of a function whose slope is `left` below zero and one above."""
-    return v - clipped(v, left * step, step)
+    def gradient_into(self, z: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        p = self.p
+        abs_power_into(z, p - 1, gradient, groups)
+        for g in range(groups):
+            gradient[g] = copysign(p * gradient[g], z[g])

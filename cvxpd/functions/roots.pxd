@@ -1,9 +1,14 @@
-from libc.math cimport fabs, sqrt
+from libc.math cimport fabs
 
-from cvxpd.core.c cimport clip, smaller
+from cvxpd.core.c cimport Size, Vector, clip, smaller
 
 cdef enum:
     MAX_ITERATIONS = 100
+    # The entries that a formula with exponentials takes at a time. Fewer add overhead, and with more, Newton's method
+    # would wait longer for its slowest entry.
+    STRIP = 128
+
+ctypedef double Strip[STRIP]
 
 cdef extern from *:
     # Convergence is quadratic, so a Newton step this short leaves only rounding error.
@@ -20,10 +25,25 @@ ctypedef struct Bracket:
     double last
     double before_last
 
+cdef void omega_into(Vector x, Vector w, Size size) noexcept nogil
+cdef void exponential_root_into(Vector v, Vector c, Vector z, Size size) noexcept nogil
+cdef void power_root_into(Vector v, Vector c, double q, Vector z, Size size) noexcept nogil
+cdef void abs_power_into(Vector x, double p, Vector y, Size size) noexcept nogil
 
-cdef inline double positive_root(double v, double c) noexcept nogil:
-    """The positive z with z (z - v) = c, free of cancellation."""
-    return (0.0 if v < 0 else v) + c / (0.5 * (fabs(v) + sqrt(v * v + 4 * c)))
+
+cdef inline Size parts(Size size, Size longest) noexcept nogil:
+    """The number of parts of at most this length that make up the size."""
+    return (size + longest - 1) // longest
+
+
+# The positive z with z (z - v) = c, free of cancellation. It is in C, so that a `Vectorised` loop can inline it.
+cdef extern from * nogil:
+    """
+    CVXPD_INLINE double cvxpd_positive_root(double v, double c) {
+        return (v < 0 ? 0.0 : v) + c / (0.5 * (fabs(v) + sqrt(v * v + 4 * c)));
+    }
+    """
+    double positive_root "cvxpd_positive_root"(double v, double c)
 
 
 cdef inline Bracket bracket_from(double x, double lower, double upper) noexcept nogil:

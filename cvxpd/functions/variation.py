@@ -3,72 +3,83 @@
 N. A. Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation", 2013.
 """
 
-from dataclasses import dataclass
+import cython
+from cython.cimports.cvxpd.core.c import Size, Vector, Void, clip, larger, smaller
+from cython.cimports.libc.math import fabs
 
-import numpy as np
-
-from cvxpd.functions.base import Function
-from cvxpd.kernels.kernel import loops
+from cvxpd.functions.base import CompiledFunction
 from cvxpd.linalg.arrays import Array
 
-#: The prox of a longer chain waits for the compiler, if it must.
-COMPILED_LENGTH = 3000
 
-
-@dataclass(frozen=True, eq=False)
-class TotalVariation(Function):
+class TotalVariation(CompiledFunction):
     """sum(penalties[i] |z[i + 1] - z[i]|) for a single group, with non-negative penalties."""
-
-    penalties: Array
 
     name = "total variation"
     polyhedral = True
+    parameters = None
 
-    def value(self, z: Array) -> Array:
-        return self.penalties @ np.abs(z[1:] - z[:-1])
+    def __init__(self, penalties: Array) -> None:
+        self.penalties, self._edges = penalties, penalties.size
+        self._penalties = self.hold(penalties, self._edges)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        weights = 1 / step.ravel()
-        # No edge's multiplier exceeds this, and a larger penalty would only round the data away.
-        largest_useful = (v.max() - v.min()) * weights.sum()
-        z, ceiling, knots, jumps = np.empty(v.size), np.empty(v.size), np.empty(2 * v.size), np.empty(2 * v.size)
-        _fuse(v.ravel(), weights, np.minimum(np.append(self.penalties, 0.0), largest_useful), z, ceiling, knots, jumps)
-        return z[:, None]
+    def __reduce__(self) -> tuple[type, tuple[Array]]:
+        return type(self), (self.penalties,)
+
+    def memory_size(self, size: Size, groups: Size) -> Size:
+        if size != self._edges + 1 or groups != 1:
+            raise ValueError(f"This total variation takes one group of {self._edges + 1}, not {groups} of {size}.")
+        return 5 * size
+
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        total = 0.0
+        for i in range(self._edges):
+            total += self._penalties[i] * fabs(z[i + 1] - z[i])
+        values[0] = total
+
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        """Minimise sum(weights (z - v)^2 / 2) plus the variation, where weights = 1 / step.
+
+        The least cost of the entries up to i, as a function of z[i], has an increasing piecewise linear derivative,
+        whose slope changes by jumps[k] at knots[k] for first <= k <= last. The next edge clips that derivative to
+        ±penalty, which it reaches at floor[i] and ceiling[i]. Going back, z[i] is z[i + 1] clipped to that interval.
+        """
+        floor, ceiling, knots, jumps = z, memory, memory + size, memory + 3 * size
+        largest_useful = _largest_multiplier(v, step, size)
+        first, last = size, size - 1
+        previous = 0.0
+        for i in range(size):
+            weight, penalty = 1 / step[i], smaller(self._penalties[i] if i < self._edges else 0.0, largest_useful)
+            moment = weight * v[i]
+
+            slope, offset = weight, penalty - previous - moment
+            while first <= last and slope * knots[first] + offset < 0:
+                slope += jumps[first]
+                offset -= jumps[first] * knots[first]
+                first += 1
+            first -= 1
+            floor[i] = knots[first] = -offset / slope
+            jumps[first] = slope
+
+            slope, offset = weight, previous - penalty - moment
+            while first < last and slope * knots[last] + offset > 0:
+                slope -= jumps[last]
+                offset += jumps[last] * knots[last]
+                last -= 1
+            last += 1
+            ceiling[i] = knots[last] = -offset / slope
+            jumps[last] = -slope
+            previous = penalty
+
+        for i in range(size - 2, -1, -1):
+            z[i] = clip(z[i + 1], floor[i], ceiling[i])
 
 
-@loops(slow_up_to=COMPILED_LENGTH)
-def _fuse(v: Array, weights: Array, penalties: Array, z: Array, ceiling: Array, knots: Array, jumps: Array) -> None:
-    """Minimise sum(weights (z - v)^2 / 2) plus the variation. The last of the n penalties is zero.
-
-    The least cost of the entries up to i, as a function of z[i], has an increasing piecewise linear derivative,
-    whose slope changes by jumps[k] at knots[k] for first <= k <= last. The next edge clips that derivative to
-    ±penalty, which it reaches at floor[i] and ceiling[i]. Going back, z[i] is z[i + 1] clipped to that interval.
-    """
-    n, floor = v.size, z
-    first, last = n, n - 1
-    previous = 0.0
-    for i in range(n):
-        weight, penalty = weights[i], penalties[i]
-        moment = weight * v[i]
-
-        slope, offset = weight, penalty - previous - moment
-        while first <= last and slope * knots[first] + offset < 0:
-            slope += jumps[first]
-            offset -= jumps[first] * knots[first]
-            first += 1
-        first -= 1
-        floor[i] = knots[first] = -offset / slope
-        jumps[first] = slope
-
-        slope, offset = weight, previous - penalty - moment
-        while first < last and slope * knots[last] + offset > 0:
-            slope -= jumps[last]
-            offset += jumps[last] * knots[last]
-            last -= 1
-        last += 1
-        ceiling[i] = knots[last] = -offset / slope
-        jumps[last] = -slope
-        previous = penalty
-
-    for i in range(n - 2, -1, -1):
-        z[i] = min(max(z[i + 1], floor[i]), ceiling[i])
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _largest_multiplier(v: Vector, step: Vector, size: Size) -> float:
+    """No edge's multiplier exceeds this, and a larger penalty would only round the data away."""
+    lowest, highest, weight = v[0], v[0], 0.0
+    for i in range(size):
+        lowest, highest, weight = min(lowest, v[i]), larger(highest, v[i]), weight + 1 / step[i]
+    return (highest - lowest) * weight

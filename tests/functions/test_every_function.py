@@ -8,12 +8,15 @@ import pytest
 from function_table import CASES, EXTREME_POWERS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cvxpd.functions.base import Function
 from cvxpd.functions.cones import PSDCone
 
 
 def cases(condition=lambda f: True):
     return pytest.mark.parametrize("case", [case for case in CASES if condition(case.function)], ids=str)
+
+
+def has_gradient(f):
+    return f.smooth or (f.elementwise and not f.polyhedral)
 
 
 @cases()
@@ -38,7 +41,7 @@ def test_prox_and_value_agree_with_clarabel(case):
     assert_allclose(total, problem.solution.opt_val, rtol=1e-7)
 
 
-@cases(lambda f: type(f).gradient is not Function.gradient)
+@cases(has_gradient)
 def test_gradient_matches_finite_differences(case):
     f, (z, direction) = case.function, case.draw(1)
     z = z if f.smooth else 0.1 + np.abs(z)

@@ -6,11 +6,9 @@ from function_table import complementary, in_dual_exponential, in_exponential, p
 from numpy.testing import assert_allclose
 from scipy.special import wrightomega
 
-from cvxpd.functions import variation
 from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone, power
-from cvxpd.functions.entropy import LogSumExp, RelativeEntropy
+from cvxpd.functions.entropy import LogSumExp, NegEntropy, RelativeEntropy
 from cvxpd.functions.norms import Ball, Max, NormInBall
-from cvxpd.functions.roots import omega
 from cvxpd.functions.spectral import NuclearNorm
 from cvxpd.functions.variation import TotalVariation
 from cvxpd.linalg.packing import pack, unpack
@@ -53,9 +51,9 @@ def test_cones_take_few_iterations(cone, size, optimal, monkeypatch):
     assert len(sizes) <= 16 and sum(sizes) <= 6 * COUNT
 
 
-def test_omega_of_long_arrays_agrees_with_scipy():
-    x = np.concatenate([np.linspace(-600, 100, 29_000), np.logspace(0, 200, 1000)]).reshape(3, -1)
-    assert_allclose(omega(x), wrightomega(x), rtol=1e-14)
+def test_the_omega_in_the_prox_of_entropy_agrees_with_scipy():
+    v = np.concatenate([np.linspace(-599, 100, 29_000), np.logspace(0, 200, 1000)])[None]
+    assert_allclose(NegEntropy().prox(v, np.ones(v.shape)), wrightomega(v - 1), rtol=1e-14)
 
 
 @pytest.mark.parametrize("decades", [1, 6, 12])
@@ -81,14 +79,11 @@ def test_log_sum_exp_recedes_to_the_maximum():
     assert_allclose(LogSumExp().prox(1e30 * v, 1e30 * step) / 1e30, Max().prox(v, step), atol=1e-12)
 
 
-def test_total_variation_is_optimal_and_the_same_compiled_and_interpreted():
+def test_total_variation_is_optimal_on_a_long_chain():
     rng = np.random.default_rng(0)
     v, weights, penalties = rng.normal(size=4000).cumsum(), 10 ** rng.uniform(-2, 2, 4000), 5 * rng.random(4000)
     penalties[-1] = 0
     z = TotalVariation(penalties[:-1]).prox(v[:, None], 1 / weights[:, None]).ravel()
-    interpreted, *room = np.empty(4000), *np.empty((3, 8000))
-    variation._fuse.__wrapped__(v, weights, penalties, interpreted, *room)
-    assert_allclose(z, interpreted, atol=1e-11)
     force, jumps = (weights * (z - v)).cumsum(), np.flatnonzero(np.diff(z))
     assert (np.abs(force) <= penalties + 1e-9).all()
     assert_allclose(force[jumps], (penalties[:-1] * np.sign(np.diff(z)))[jumps], atol=1e-9)

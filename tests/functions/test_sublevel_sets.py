@@ -6,26 +6,33 @@ import pytest
 from function_table import CASES
 from numpy.testing import assert_allclose, assert_array_equal
 
+from cvxpd.functions.base import Function
 from cvxpd.functions.block import Block
 from cvxpd.functions.entropy import NegEntropy, NegLog
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Linear, Pos, Square
-from cvxpd.functions.multipliers import MAX_EVALUATIONS, MultiplierSearch
 from cvxpd.functions.norms import Norm2, NormInf
 from cvxpd.functions.sublevel import Sublevel
 
 MEMBERS = [case for case in CASES if not (case.function.is_set or case.function.bounded)]
 
 
-@pytest.fixture
-def evaluations(monkeypatch):
-    """The number of constraints in each evaluation that a search has made."""
-    sizes, run = [], MultiplierSearch.run
+class Counted(Function):
+    """A function in NumPy that notes the groups of each prox. A sublevel set of it always searches."""
 
-    def counted(self, violation):
-        run(self, lambda pending, trial: sizes.append(pending.size) or violation(pending, trial))
+    def __init__(self, function):
+        self.function, self.elementwise, self.evaluations = function, function.elementwise, []
 
-    monkeypatch.setattr(MultiplierSearch, "run", counted)
-    return sizes
+    def value(self, z):
+        return self.function.value(z)
+
+    def prox(self, v, step):
+        self.evaluations.append(v.shape[1])
+        return self.function.prox(v, step)
+
+
+def counted_sums(function, bound, size=20):
+    counted = Counted(function)
+    return sums(counted, bound, size), counted.evaluations
 
 
 def left_sides(limit, z):
@@ -98,15 +105,15 @@ def test_projection_and_multipliers_agree_with_clarabel():
     assert_allclose(left_sides(limit, x.value), [c.args[0].value for c in constraints])
 
 
-def test_an_l1_ball_needs_no_search(evaluations):
+def test_an_l1_ball_needs_no_search():
     limit, (v, step) = sums(Abs(), 3), draw(20)
     assert_allclose(left_sides(limit, limit.prox(v, step).ravel()), 3)
-    assert not evaluations
+    assert limit._polyhedron is not None
 
 
 @pytest.mark.parametrize("function", [Square(), Huber(), Pos(), Exp(), NegEntropy(), NegLog()], ids=str)
-def test_warm_starts_need_few_evaluations(function, evaluations, uncompiled):
-    limit, (v, step), (direction, _) = sums(function, 3), draw(20), draw(20, seed=1)
+def test_warm_starts_need_few_evaluations(function):
+    (limit, evaluations), (v, step), (direction, _) = counted_sums(function, 3), draw(20), draw(20, seed=1)
     limit.prox(v, step)
     assert 1 < len(evaluations) <= 20
     evaluations.clear()
@@ -118,18 +125,19 @@ def test_warm_starts_need_few_evaluations(function, evaluations, uncompiled):
 
 @pytest.mark.parametrize("function", [Abs(), Pos(), Square()], ids=str)
 @pytest.mark.parametrize("distance", [1e6, 1e12, 1e30])
-def test_distant_points_need_few_evaluations(function, distance, evaluations):
-    limit, (v, step) = sums(function, 3), draw(20)
+def test_distant_points_need_few_evaluations(function, distance):
+    (limit, evaluations), (v, step) = counted_sums(function, 3), draw(20)
+    assert limit.excess(sums(function, 3).prox(distance * v, step)) <= 1e-11
     assert limit.excess(limit.prox(distance * v, step)) <= 1e-11
     assert len(evaluations) <= 35
 
 
-def test_solved_constraints_are_not_evaluated_again(evaluations):
+def test_solved_constraints_are_not_evaluated_again():
     bound = np.random.default_rng(0).uniform(0.1, 10, 5000)
-    limit, (v, step) = sums(Abs(), bound, size=3), draw(15000)
+    (limit, evaluations), (v, step) = counted_sums(Abs(), bound, size=3), draw(15000)
     totals = left_sides(limit, limit.prox(v, step).ravel())
     assert_allclose(totals, np.minimum(bound, left_sides(limit, v.ravel())), rtol=1e-11)
-    assert sum(evaluations) <= 6 * bound.size and len(evaluations) <= 30
+    assert sum(evaluations) / 3 <= 6 * bound.size and len(evaluations) <= 30
 
 
 @pytest.mark.parametrize(("function", "degree"), [(Abs(), 1), (Square(), 2), (AbsPower(4), 4)], ids=str)
@@ -153,10 +161,10 @@ def test_huge_arguments_land_on_the_recession_cone(function, recession_cone):
 
 @pytest.mark.parametrize("function", [Abs(), Square(), Huber(), NormInf()], ids=str)
 @pytest.mark.parametrize("bound", [0, -1])
-def test_sets_without_interior_give_the_minimiser_and_recover(function, bound, evaluations, uncompiled):
-    limit, (v, step) = sums(function, bound), draw(20)
+def test_sets_without_interior_give_the_minimiser_and_recover(function, bound):
+    (limit, evaluations), (v, step) = counted_sums(function, bound), draw(20)
     assert_allclose(limit.prox(v, step), 0, atol=1e-50)
-    assert len(evaluations) < MAX_EVALUATIONS / 4
+    assert len(evaluations) < 50
     evaluations.clear()
     limit.prox(v, step)
     assert len(evaluations) == 1
@@ -164,8 +172,8 @@ def test_sets_without_interior_give_the_minimiser_and_recover(function, bound, e
     assert_allclose(limit.prox(v, step), sums(function, 3).prox(v, step), atol=1e-10)
 
 
-def test_slack_constraint_projects_on_the_domain(evaluations):
-    limit, (v, step) = sums(NegEntropy(), 1000), draw(20)
+def test_slack_constraint_projects_on_the_domain():
+    (limit, evaluations), (v, step) = counted_sums(NegEntropy(), 1000), draw(20)
     assert_allclose(limit.prox(v, step), np.maximum(v, 0), atol=1e-14)
     assert len(evaluations) == 1
     assert_array_equal(limit.multipliers(v, step), [0])
@@ -209,7 +217,7 @@ def test_members_tie_their_own_steps_and_arguments_are_unchanged():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_newtons_method_on_a_polyhedron_agrees_with_the_search(seed, request):
+def test_newtons_method_on_a_polyhedron_agrees_with_the_search(seed):
     rng = np.random.default_rng(seed)
     places, bound = rng.permutation(30).reshape(3, 1, 10), rng.choice([-1, 0, 0.5, 3, 1e3], 4)
     functions = [Abs(), Pos(), Linear() if seed % 2 else Abs()]
@@ -222,6 +230,6 @@ def test_newtons_method_on_a_polyhedron_agrees_with_the_search(seed, request):
     direct = Sublevel(members, owners, bound)
     found = [direct.prox(v, step) for v, step in draws]
     assert direct._polyhedron is not None
-    request.getfixturevalue("uncompiled")
+    counted = tuple(member.replace(function=Counted(member.function)) for member in members)
     for projection, (v, step) in zip(found, draws):
-        assert_allclose(projection, Sublevel(members, owners, bound).prox(v, step), rtol=1e-8, atol=1e-8)
+        assert_allclose(projection, Sublevel(counted, owners, bound).prox(v, step), rtol=1e-8, atol=1e-8)

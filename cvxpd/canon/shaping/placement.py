@@ -19,11 +19,13 @@ from cvxpd.functions.losses import Abs, Square
 from cvxpd.functions.norms import Ball, Norm2, NormInBall
 from cvxpd.functions.separable import Separable
 from cvxpd.functions.sublevel import Sublevel
-from cvxpd.functions.variation import COMPILED_LENGTH, TotalVariation
+from cvxpd.functions.variation import TotalVariation
 from cvxpd.linalg.arrays import Array, join
 
 #: A term in a x + b goes on a row of its own if |a| is below this share of |b|. On x it would be off by 1e-16 b / a.
 LEAST_COEFFICIENT = 1e-8
+#: A total variation with more edges than this gets its direct prox even beside other terms.
+LONG_CHAIN = 3000
 
 
 class PlacedTerm(NamedTuple):
@@ -264,7 +266,7 @@ class Placement:
         It has a direct prox, which pays if it is long, or if it is the only term left and so is needed just once.
         """
         rows, linear = term.rows[0], self.terms.linear
-        if not isinstance(term.function, Abs) or not (alone or rows.size > COMPILED_LENGTH):
+        if not isinstance(term.function, Abs) or not (alone or rows.size > LONG_CHAIN):
             return False
         if (self._counts[rows] != 2).any() or self.terms.offsets[rows].any():
             return False

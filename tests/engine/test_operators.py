@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxpd.engine.metrics.penalty.equilibration import equilibrate
+from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import as_array
-from cvxpd.linalg.equilibration import equilibrate
 from cvxpd.linalg.kkt import gram
 from cvxpd.linalg.kkt.choose import plan_factorisation
 from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky, SharedInverse
@@ -144,8 +145,8 @@ def test_equilibration_undoes_the_units_of_rows_and_columns():
     balanced = []
     for spread in (0, 4):
         scaled = 10 ** rng.uniform(-spread, spread, (30, 1)) * matrix * 10 ** rng.uniform(-spread, spread, 20)
-        columns, rows = equilibrate(BlockMatrix(sp.csr_array(scaled)), np.copy, np.copy, np.ones(20))
-        balanced.append(scaled * np.sqrt(columns / rows[:, None]))
+        scale = equilibrate(BlockMatrix(sp.csr_array(scaled)), Separable.zero(20), Separable.zero(30))
+        balanced.append(scaled * scale[:20] / scale[20:, None])
     np.testing.assert_allclose(np.linalg.norm(balanced[1], axis=1), 1)
     np.testing.assert_allclose(balanced[1], balanced[0], atol=0.02)
 

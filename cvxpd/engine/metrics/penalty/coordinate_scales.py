@@ -7,12 +7,14 @@ and for one that holds only rounding errors, such as sin(pi). The same goes for 
 
 import numpy as np
 
-from cvxpd.engine.metrics.penalty.data_sizes import HUGE, TINY, DataSizes, typical
-from cvxpd.forms import LinearForm
+from cvxpd.engine.metrics.penalty.data_sizes import TINY, DataSizes, size_range, typical
+from cvxpd.engine.metrics.penalty.equilibration import equilibrate, tied
+from cvxpd.engine.metrics.penalty.placeholders import HUGE
 from cvxpd.linalg.arrays import Array, largest
-from cvxpd.linalg.equilibration import ROUNDING, equilibrate, significance
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 
+#: A number below this share of those beside it is taken for a rounding error.
+ROUNDING = 1e-13
 #: The strength of a row or column is its norm / min(1, the largest norm). Below WEAK, its other data have a say in its
 #: scale. Below ROUNDING it counts as empty, and they alone set it. So does a column with no other data that is no
 #: larger than the rounding errors in the other columns.
@@ -27,12 +29,13 @@ MOST_OFFSET = 1e8
 def coordinate_scales(data: DataSizes, by_norms: bool) -> Array:
     form = data.form
     scale = _equilibrated(data, form.K, by_norms)
-    if not np.isfinite(scale).all() or scale.min(initial=np.inf) < WEAK * scale.max(initial=0.0):
+    least, most = size_range(scale)
+    if not (most < np.inf and least >= WEAK * most):
         scale = _with_weak_rows_and_columns(data, scale, by_norms)
         scale = _with_unlinked_coordinates(data, scale) if np.isnan(scale).any() else scale
     if largest(form.offset) >= HUGE:
         scale = _with_placeholder_offsets(data, scale)
-    return form.joint.tie(scale**-2) ** -0.5
+    return tied(form.joint, scale)
 
 
 def _equilibrated(data: DataSizes, K: BlockMatrix, by_norms: bool) -> Array:
@@ -44,41 +47,59 @@ def _equilibrated(data: DataSizes, K: BlockMatrix, by_norms: bool) -> Array:
     form = data.form
     if not K.entries:
         return np.full(form.n + form.m, np.nan)
-    sizes = np.abs(K.sparse.array.data)
-    if by_norms or sizes.min(initial=np.inf) >= SMALL * sizes.max(initial=0.0):
-        return _balanced(form, K, by_norms, None)
-    shares = significance(K, SMALL)
-    scale = _balanced(form, K, by_norms, shares)
-    if shares.min() > 0.5:
+    least, most = size_range(K.sparse.data)
+    if by_norms or least >= SMALL * most:
+        return equilibrate(K, form.f, form.h, by_norms)
+    rows, columns, sizes = K.sparse.entry_rows(), K.sparse.indices, np.abs(K.sparse.data)
+    shares = _significance(K, rows)
+    scale, ordinary = equilibrate(K, form.f, form.h, shares=shares), shares > 0.5
+    if ordinary.all():
         return scale
-    other = _balanced(form, K, by_norms, None)
-    if (_ordinary_entries(K, shares, other) < SMALL).any():
+    other = equilibrate(K, form.f, form.h)
+    entries, other_entries = ((sizes * each[columns] / each[form.n + rows])[ordinary] for each in (scale, other))
+    if (other_entries < SMALL).any():
         return scale
-    # Noise in the constants would fit too, so the ordinary data must also fit by themselves.
-    for least in (0.0, SMALL):
-        if _misfit(data, K, shares, other, least) > 1.1 * _misfit(data, K, shares, scale, least) + 1:
-            return scale
-    return other
+    fits_worse = _misfits(data, other_entries, other) > 1.1 * _misfits(data, entries, scale) + 1
+    return scale if fits_worse.any() else other
 
 
-def _balanced(form: LinearForm, K: BlockMatrix, by_norms: bool, shares: Array | None) -> Array:
-    start = 1 / form.f.tie(np.ones(form.n))
-    squares = np.concatenate(equilibrate(K, form.f.pool, form.h.pool, start, by_norms, shares))
-    return np.sqrt(np.where(squares > 0, squares, np.nan))
+def _significance(K: BlockMatrix, rows: Array) -> Array:
+    """For each entry of the sparse part, in these rows, about one if it is real and about zero if it is likely noise.
+
+    Noise is SMALL both as given and beside its row and column. The 1 in x <= 1e9 y is only the latter. If noise
+    counted in full, the balancing would go on until it was as large as the real entries.
+    """
+    row_factors = _reciprocals(K.row_squares(np.ones(K.shape[1])))
+    column_factors = _reciprocals(K.T.row_squares(row_factors))
+    row_factors = _reciprocals(K.row_squares(column_factors))
+    relative = K.sparse.data**2 * row_factors[rows] * column_factors[K.sparse.indices]
+    as_given = np.where(relative > ROUNDING**2, (K.sparse.data / 100) ** 2, 0.0)
+    return np.minimum(np.maximum(relative, as_given) / SMALL**2, 1.0)
 
 
-def _ordinary_entries(K: BlockMatrix, shares: Array, scale: Array) -> Array:
-    """The scaled sizes of the sparse entries that have large shares."""
-    entries = K.sparse.array.tocoo()
-    return (np.abs(entries.data) * scale[entries.col] / scale[K.shape[1] + entries.row])[shares > 0.5]
+def _reciprocals(sums: Array) -> Array:
+    return np.divide(1.0, sums, out=np.zeros(sums.size), where=sums > 0)
 
 
-def _misfit(data: DataSizes, K: BlockMatrix, shares: Array, scale: Array, least: float) -> float:
-    """The sum of log(size / typical size)^2 over the ordinary entries, and the other data that are at least `least`."""
-    as_given = data.positions, data.slopes, data.curvatures
-    others = (scaled[given >= least] for scaled, given in zip(data.equilibrated(scale, tiny=0.0), as_given))
-    kinds = (sizes[sizes > 0] for sizes in (_ordinary_entries(K, shares, scale), *others))
-    return sum(float(np.sum(np.log(sizes / typical(sizes)) ** 2)) for sizes in kinds if sizes.size)
+def _misfits(data: DataSizes, entries: Array, scale: Array) -> Array:
+    """The spread of these scaled entries plus that of all the other data, and plus that of those that are not SMALL.
+
+    Noise in the constants would fit too, so the ordinary data must also fit by themselves.
+    """
+    scaled, misfits = data.equilibrated(scale, tiny=0.0), np.full(2, _spread(entries))
+    for sizes, as_given in (
+        (scaled.positions, data.positions),
+        (scaled.slopes, data.slopes),
+        (scaled.curvatures, data.curvatures),
+    ):
+        misfits += _spread(sizes), _spread(sizes[as_given >= SMALL])
+    return misfits
+
+
+def _spread(sizes: Array) -> float:
+    """The sum of log(size / typical size)^2 over the positive ones."""
+    logs = np.log(sizes[sizes > 0] / typical(sizes))
+    return float(logs @ logs)
 
 
 def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -> Array:
@@ -99,7 +120,8 @@ def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -
     if not ((strength > 0) & (strength < 1)).any():
         return scale
     rounding = (strength > 0) & (strength < ROUNDING)
-    no_other_data = (data.slopes == 0) & (data.curvatures == 0) & np.isnan(data.nearest_positions())
+    nearest = _nearest_positions(data)
+    no_other_data = (data.slopes == 0) & (data.curvatures == 0) & np.isnan(nearest)
     rounding[:n] |= (no_other_data & (strength > 0) & (strength < TINY) & (norms < 10 * _noise_level(K, norms)))[:n]
     if rounding.any():
         scale = _equilibrated(data, K.masked(~rounding[n:], ~rounding[:n]), by_norms)
@@ -107,7 +129,7 @@ def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -
     # NaN stands for no evidence, and fmin and fmax pass over it.
     of_strong = data.equilibrated(np.where(strength == 1, scale, np.nan))
     primal, dual = (size or np.nan for size in of_strong.typical_sizes())
-    by_position = data.nearest_positions() / primal
+    by_position = nearest / primal
     by_width = np.where(function.lower < function.upper, function.upper - function.lower, np.nan) / primal
     by_cost = np.fmin(dual / data.slopes, np.sqrt(dual / np.nan_to_num(primal, nan=1.0) / data.curvatures))
     of_columns = np.maximum(np.fmin(scale, np.fmin(by_width, by_cost)), scale * strength)
@@ -116,14 +138,21 @@ def _with_weak_rows_and_columns(data: DataSizes, scale: Array, by_norms: bool) -
     return np.where(only_position, by_position, np.concatenate([of_columns[:n], of_rows[n:]]))
 
 
+def _nearest_positions(data: DataSizes) -> Array:
+    """For each coordinate the least of its positions, or NaN if it has none."""
+    nearest, positions = np.full(data.slopes.size, np.nan), data.positions
+    np.fmin.at(nearest, data.coordinates, np.where(positions > 0, positions, np.nan))
+    return nearest
+
+
 def _noise_level(K: BlockMatrix, column_norms: Array) -> float:
     """The largest entry that is TINY beside its column, if none lies between those and the ordinary ones, or zero.
 
     Such a gap marks rounding errors. The tails of a kernel have entries of all sizes.
     """
-    entries = K.sparse.array.tocoo()
-    relative = np.abs(entries.data) / (column_norms[entries.col] + 1e-300)
-    return 0.0 if ((relative >= TINY) & (relative < SMALL)).any() else largest(entries.data[relative < TINY])
+    entries = K.sparse.data
+    relative = np.abs(entries) / (column_norms[K.sparse.indices] + 1e-300)
+    return 0.0 if ((relative >= TINY) & (relative < SMALL)).any() else largest(entries[relative < TINY])
 
 
 def _with_unlinked_coordinates(data: DataSizes, scale: Array) -> Array:

@@ -17,10 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
+from cvxpd.engine.metrics.penalty.coordinate_scales import ROUNDING
 from cvxpd.engine.metrics.penalty.data_sizes import DataSizes
+from cvxpd.engine.metrics.penalty.equilibration import tied
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import LinearForm
-from cvxpd.linalg.equilibration import ROUNDING
 
 #: It is not tried on a matrix with more entries, and takes at most so many steps of LSQR.
 MOST_ENTRIES, LSQR_STEPS = 1_000_000, 500
@@ -36,7 +37,8 @@ def log_scaling(form: LinearForm, scales: ScalingFactors) -> ScalingFactors | No
         return None
     K, data, size = form.K.matrix().tocoo(), DataSizes(form), scales.scale.size
     entries = np.abs(K.data) * scales.x[K.col] / scales.z[K.row]
-    positions, slopes, _ = data.equilibrated(scales.scale, tiny=ROUNDING)
+    equilibrated = data.equilibrated(scales.scale, tiny=ROUNDING)
+    positions, slopes = equilibrated.positions, equilibrated.slopes
 
     # Each equation reads log(value) + d[plus] - d[minus] = 0. The last two unknowns are the objective's change of
     # scale, and that of the constants. One of them could be fixed, since only differences matter.
@@ -54,6 +56,6 @@ def log_scaling(form: LinearForm, scales: ScalingFactors) -> ScalingFactors | No
     logs = lsqr(incidence, -weights * np.log(values[kept]), atol=1e-8, btol=1e-8, iter_lim=LSQR_STEPS)[0][:size]
 
     changes = np.exp(np.clip(logs, -np.log(MOST_CHANGE), np.log(MOST_CHANGE)))
-    scale = form.joint.tie((changes * scales.scale) ** -2) ** -0.5
+    scale = tied(form.joint, changes * scales.scale)
     changes = scale / scales.scale
     return ScalingFactors.of(form, scale) if changes.max() > WORTH_TRYING * changes.min() else None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpd.engine.metrics.penalty.coordinate_scales import coordinate_scales
-from cvxpd.engine.metrics.penalty.data_sizes import OUTLIER, DataSizes, typical
+from cvxpd.engine.metrics.penalty.data_sizes import DataSizes
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
@@ -31,11 +31,11 @@ class ScalingFactors:
         """`scale` may come from an earlier form with the same matrices. `by_norms` is as in `equilibrate`."""
         data = DataSizes(form)
         scale = coordinate_scales(data, by_norms) if scale is None else scale
-        positions, slopes, curvatures = equilibrated = data.equilibrated(scale)
+        equilibrated = data.equilibrated(scale)
         primal, dual = equilibrated.typical_sizes()
         primal, root_size = primal or 1.0, max(scale.size, 1) ** 0.5
-        rms_position = _robust_norm(positions) / root_size or primal
-        rms_gradient = _robust_norm(slopes + rms_position * curvatures) / root_size
+        rms_position = equilibrated.position_norm() / root_size or primal
+        rms_gradient = equilibrated.gradient_norm(rms_position) / root_size
         return cls(form.n, scale, primal, dual or primal, rms_gradient / rms_position or 1.0)
 
     @property
@@ -71,9 +71,3 @@ class ScalingFactors:
     @cached_property
     def _squares(self) -> Array:
         return self.scale**2
-
-
-def _robust_norm(sizes: Array) -> float:
-    """The 2-norm, in which no entry counts for more than OUTLIER times the typical one."""
-    sizes = np.minimum(sizes, OUTLIER * typical(sizes))
-    return float(np.sqrt(sizes @ sizes))

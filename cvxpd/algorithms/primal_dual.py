@@ -10,6 +10,7 @@ from itertools import count
 from cvxpd.algorithms.saddle import Saddle
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, along
+from cvxpd.linalg.entrywise import anchored
 
 
 def dual_step(problem: Saddle, alpha: float, rho: float) -> float:
@@ -33,13 +34,8 @@ def anchored_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> 
     for t in count():
         new_x, new_nu = next(primal_dual(problem, x, nu, alpha))
         yield new_x, new_nu
-        x = _anchored(x, new_x, first_x, relaxation, 1 / (t + 2))
-        nu = _anchored(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
-
-
-@entrywise
-def _anchored(old: Array, new: Array, anchor: Array, relaxation: float, share: float) -> Array:
-    return (1 - share) * (old + relaxation * (new - old)) + share * anchor
+        x = anchored(x, new_x, first_x, relaxation, 1 / (t + 2))
+        nu = anchored(nu, new_nu, first_nu, relaxation, 1 / (t + 2))
 
 
 def relaxed_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> Iterator[tuple[Array, Array]]:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxpd.kernels.helpers import total
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Total
-from cvxpd.linalg.arrays import Array, total
+from cvxpd.linalg.arrays import Array
 
 #: Douglas-Rachford splitting converges for any factor below 2. Larger ones are quicker until they overshoot.
 RELAXATION = 1.5

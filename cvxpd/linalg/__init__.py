@@ -1,1 +1,1 @@
-"""Linear operators, equilibration, cone scalings, and the KKT solvers with their factorisations."""
+"""Linear operators, cone scalings, and the KKT solvers with their factorisations."""

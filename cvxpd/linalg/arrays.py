@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from cvxpd.kernels.helpers import largest as largest
-from cvxpd.kernels.helpers import total as total
-from cvxpd.kernels.kernel import entrywise
+from cvxpd.linalg.entrywise import along as along
 from cvxpd.linalg.entrywise import as_slice as as_slice
+from cvxpd.linalg.entrywise import largest as largest
 
 Array = NDArray[Any]
 Index = Array | slice
@@ -24,11 +23,6 @@ def as_array(matrix: Matrix) -> Array:
 def clipped(values: Any, lower: Any, upper: Any) -> Any:
     """`np.clip`, but several times as quick on short arrays, and usable in kernels."""
     return np.minimum(np.maximum(values, lower), upper)
-
-
-@entrywise
-def along(start: Array, end: Array, share: float) -> Array:
-    return start + share * (end - start)
 
 
 def one_if_alike(values: Array) -> Array | float:

@@ -6,13 +6,53 @@ import cython
 import numpy as np
 import scipy.sparse as sp
 from cython.cimports import numpy as cnp
+from cython.cimports.cvxpd.core import vectors
 from cython.cimports.cvxpd.core.c import Indices, Size, Vector, Vectorised
+from cython.cimports.cvxpd.core.storage import as_doubles, data, empty
+from cython.cimports.cvxpd.linalg.entrywise import Formula, Operands
 from cython.cimports.libc.string import memcmp
+
+from cvxpd.runtime import parallel
 
 cnp.import_array()
 
 #: Arrays are compared so many entries at a time, which vectorises and still ends soon after a difference.
 STRETCH = cython.declare(Size, 512)
+#: From LONG entries on, a formula lets other threads run. A very long one uses several.
+LONG = cython.declare(Size, 10_000)
+
+
+def along(start: Any, end: Any, share: float) -> Any:
+    """start + share * (end - start)."""
+    return _evaluated(_along, start, end, end, share, 0.0)
+
+
+def anchored(old: Any, new: Any, anchor: Any, relaxation: float, share: float) -> Any:
+    """(1 - share) * along(old, new, relaxation) + share * anchor."""
+    return _evaluated(_anchored, old, new, anchor, relaxation, share)
+
+
+def minus_multiples(vector: Any, a: float, first: Any, b: float, second: Any) -> Any:
+    """vector - a * first - b * second."""
+    return _evaluated(_minus_multiples, vector, first, second, a, b)
+
+
+def inner_over(first: Any, second: Any, divisors: Any) -> float:
+    """sum(first * second / divisors)."""
+    first, second, divisors = as_doubles(first), as_doubles(second), as_doubles(divisors)
+    size: Size = first.size
+    u, v, d, total = data(first, size), data(second, size), data(divisors, size), 0.0
+    with cython.nogil:
+        _inner_over(u, v, d, size, cython.address(total))
+    return total
+
+
+def largest(values: Any) -> float:
+    """The maximum norm: zero for an empty array, and NaN if any entry is NaN."""
+    is_real = cnp.PyArray_CheckExact(values) and cnp.PyArray_TYPE(values) == cnp.NPY_DOUBLE
+    values = values if is_real else np.asarray(np.abs(values), float)
+    entries: cnp.ndarray = as_doubles(values.T if cnp.PyArray_IS_F_CONTIGUOUS(values) and values.ndim > 1 else values)
+    return vectors.largest(cython.cast(Vector, cnp.PyArray_DATA(entries)), cnp.PyArray_SIZE(entries))
 
 
 def same(first: Any, second: Any) -> bool:
@@ -31,6 +71,67 @@ def as_slice(index: Any) -> Any:
         if positions[k] != positions[0] + k:
             return index
     return slice(positions[0], positions[0] + size)
+
+
+@cython.cfunc
+def _evaluated(formula: Formula, first: Any, second: Any, third: Any, a: float, b: float) -> Any:
+    """The formula's result for vectors of one length, as a new array."""
+    first, second, third = as_doubles(first), as_doubles(second), as_doubles(third)
+    size: Size = len(first)
+    result = empty(size)
+    given = Operands(data(first, size), data(second, size), data(third, size), data(result, size), a, b)
+    if size < LONG:
+        formula(given, 0, size)
+        return result
+    evaluation: _Evaluation = _Evaluation()
+    evaluation.formula, evaluation.given = formula, given
+    parallel.in_parts(evaluation, size, size)
+    return result
+
+
+@cython.cclass
+class _Evaluation:
+    formula: Formula
+    given: Operands
+
+    def __call__(self, start: Size, stop: Size) -> None:
+        with cython.nogil:
+            self.formula(self.given, start, stop)
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _along(given: Operands, start: Size, stop: Size) -> cython.void:
+    for i in range(start, stop):
+        given.result[i] = given.first[i] + given.a * (given.second[i] - given.first[i])
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _anchored(given: Operands, start: Size, stop: Size) -> cython.void:
+    for i in range(start, stop):
+        relaxed = given.first[i] + given.a * (given.second[i] - given.first[i])
+        given.result[i] = (1 - given.b) * relaxed + given.b * given.third[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _minus_multiples(given: Operands, start: Size, stop: Size) -> cython.void:
+    for i in range(start, stop):
+        given.result[i] = given.first[i] - given.a * given.second[i] - given.b * given.third[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _inner_over(first: Vector, second: Vector, divisors: Vector, size: Size, result: Vector) -> Vectorised:
+    total = 0.0
+    for i in range(size):
+        total += first[i] * second[i] / divisors[i]
+    result[0] = total
 
 
 @cython.cfunc

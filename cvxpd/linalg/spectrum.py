@@ -7,8 +7,8 @@ from math import acosh, ceil, cosh, sqrt
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.entrywise import minus_multiples
 
 Map = Callable[[Array], Array]
 #: On vectors longer than LONG, a Lanczos step costs more than a test for convergence. Tests start after FEWEST_STEPS.
@@ -30,7 +30,7 @@ def ritz_range(apply: Map, start: Array, steps: int, enough: float = 0.0) -> tup
         vector = vector / size
         image = apply(vector)
         diagonal.append(float(vector @ image))
-        previous, vector = vector, _orthogonalised(image, vector, diagonal[-1], previous, size)
+        previous, vector = vector, minus_multiples(image, diagonal[-1], vector, size, previous)
         size = float(np.linalg.norm(vector))
         off_diagonal.append(size)
         if enough and done >= FEWEST_STEPS and done % 2:
@@ -47,11 +47,6 @@ def _extremes(diagonal: list[float], off_diagonal: list[float]) -> tuple[float, 
         return 0.0, 0.0, 0.0
     values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
     return float(values[0]), float(values[-1]), float(abs(off_diagonal[-1] * vectors[-1, -1]))
-
-
-@entrywise
-def _orthogonalised(image: Array, vector: Array, overlap: float, previous: Array, size: float) -> Array:
-    return image - overlap * vector - size * previous
 
 
 def largest_eigenvalue(apply: Map, size: int, steps: int = 20) -> float:

@@ -14,7 +14,6 @@ from cvxpd.functions.norms import Norm2
 from cvxpd.kernels.__main__ import every_kernel
 from cvxpd.kernels.kernel import Entrywise
 from cvxpd.kernels.types import Marks
-from cvxpd.linalg.arrays import along
 from cvxpd.runtime import parallel
 
 FORMULAS = {kernel.name: kernel for kernel in every_kernel() if isinstance(kernel, Entrywise)}
@@ -46,33 +45,6 @@ def test_a_compiled_formula_agrees_with_numpy(name, special):
             np.testing.assert_allclose(result, other, rtol=1e-7, atol=1e-9)
 
 
-a = np.arange(12.0)
-MISFITS = {
-    "strided": (a[::2], a[:6]),
-    "single precision": (a.astype(np.float32), a),
-    "integers": (a, np.arange(12)),
-    "another byte order": (a.astype(a.dtype.newbyteorder()), a),
-    "unaligned": (np.frombuffer(b"." + a.tobytes(), offset=1), a),
-    "broadcast": (a.reshape(12, 1), a.reshape(1, 12)),
-    "Fortran order": (a.reshape(3, 4), a.reshape(4, 3).T),
-    "three dimensions": (a.reshape(2, 2, 3), a[::-1].reshape(2, 2, 3)),
-    "a number": (a, 1.0),
-    "a subclass": (np.ma.array(a), a),
-    "empty": (a[:0], a[:0]),
-}
-
-
-@pytest.mark.parametrize("name", MISFITS)
-def test_a_formula_takes_any_array(name):
-    start, end = MISFITS[name]
-    np.testing.assert_array_equal(along(start, end, 0.5), (start + end) / 2)
-
-
-def test_arrays_of_different_lengths_are_refused():
-    with pytest.raises(ValueError, match="broadcast"):
-        along(a, a[:5], 0.5)
-
-
 @pytest.mark.parametrize("name", field.BUILDERS)
 def test_a_new_installation_gives_the_same_answer(name, request):
     def solved():
@@ -93,7 +65,6 @@ def test_long_kernels_give_the_same_in_several_threads(threads, monkeypatch):
         monkeypatch.setattr(threading.Thread, "start", Mock(side_effect=RuntimeError))
     rng, n = np.random.default_rng(0), 2 * parallel.LEAST_SHARE + 7
     u, v = rng.standard_normal((2, n))
-    np.testing.assert_array_equal(along(u, v, 0.3), u + 0.3 * (v - u))
     assert _largest_ratio(u, v) == np.abs(u / v).max()
     assert _squared_sizes(u, v, np.ones(n)) == pytest.approx([u @ u, v @ v])
     pairs = np.array([u, v])

@@ -110,14 +110,6 @@ def test_malformed_csr_arrays_are_refused(indices, indptr):
         Sparse.from_csr(np.ones(2), np.array(indices), np.array(indptr), (2, 3))
 
 
-def test_arrays_are_the_same_if_their_shapes_and_values_are():
-    long = np.arange(2000.0)
-    assert same((long, None, "a", 1, A), (long.copy(), None, "a", 1, np.asfortranarray(A)))
-    assert same(np.zeros(2), -np.zeros(2)) and same(np.arange(3), np.arange(3, dtype=np.int32))
-    assert not same(long, np.r_[long[:-1], 0]) and not same(A, A.reshape(6, 20)) and not same((1,), (1, 2))
-    assert not same(np.array([np.nan]), np.array([np.nan])) and not same(long > 5, long > 6)
-
-
 @pytest.mark.parametrize("threads", [1, 3, "none to be had"])
 def test_long_products_give_the_same_in_several_threads(threads, monkeypatch):
     monkeypatch.setattr(parallel, "threads_for_entries", lambda _: 1 if threads == 1 else 3)

@@ -6,9 +6,8 @@ import numpy as np
 
 from cvxpd.engine.metrics.base import DualProximal, Metric, Proximal
 from cvxpd.forms import LinearForm, Point
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.kernels.types import Total
-from cvxpd.linalg.arrays import Array, total
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.entrywise import inner_over
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, empty
 from cvxpd.linalg.spectrum import Chebyshev, largest_eigenvalue, ritz_range
 from cvxpd.runtime.caching import cached_property
@@ -46,15 +45,10 @@ class _MatrixFree(Metric):
         return Ky if self.form.P is None else Ky + self.form.P.apply(x)
 
     def dual_inner(self, first: Array, second: Array) -> float:
-        return _inner(first, second, self._row_steps)
+        return inner_over(first, second, self._row_steps)
 
     def dual_distance(self, change: Array) -> float:
         return self.dual_inner(change, change) ** 0.5
-
-
-@entrywise
-def _inner(first: Array, second: Array, steps: Array) -> Total:
-    return total(first * second / steps)
 
 
 class Diagonal(_MatrixFree):

@@ -33,9 +33,10 @@ from cvxpd.engine.termination.subgradients import subgradient_error
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.block import Block
 from cvxpd.functions.sublevel import Sublevel
+from cvxpd.kernels.helpers import largest, total
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Largest, Marks, Total
-from cvxpd.linalg.arrays import Array, largest, total
+from cvxpd.linalg.arrays import Array
 
 #: The gap's unit is this share of a typical term of the objective, if that is less than one.
 GAP_UNIT = 1e-2

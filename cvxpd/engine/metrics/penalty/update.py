@@ -21,9 +21,10 @@ import numpy as np
 
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.forms import LinearForm, Point
+from cvxpd.kernels.helpers import total
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.kernels.types import Marks, Total
-from cvxpd.linalg.arrays import Array, as_slice, clipped, largest, total
+from cvxpd.linalg.arrays import Array, as_slice, clipped, largest
 from cvxpd.linalg.operators.base import Kronecker
 from cvxpd.linalg.scaling import IDENTITY
 

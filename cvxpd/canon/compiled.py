@@ -1,13 +1,13 @@
 """A problem compiled to a linear form, which can take new Parameter values and map points in both directions."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from copy import copy
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxpd.canon.comparison import all_finite
+from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.constants import NotANumber, Snapshot
 from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.model import Model
@@ -18,8 +18,9 @@ from cvxpd.canon.reading.variables import present_values, value_of
 from cvxpd.canon.reading.walk import read_problem
 from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.canon.shaping.duplicates import share_equally
+from cvxpd.canon.shaping.gathering import Catalogue
+from cvxpd.canon.shaping.multipliers import row_multipliers
 from cvxpd.canon.shaping.table import Table
-from cvxpd.canon.shaping.terms import Catalogue
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.losses import Pos, SquaredPos
 from cvxpd.functions.norms import Max
@@ -60,27 +61,27 @@ class Compiled:
         if not changed:
             return self
         if changed.isdisjoint(self.model.built_in):
-            # After a NaN the model is read again, which raises the same error with its place.
-            with np.errstate(all="ignore"), suppress(NotANumber):
-                if followed := self._with_new_values(snapshot, changed):
-                    return followed
+            try:
+                with np.errstate(all="ignore"):
+                    if followed := self._with_new_values(snapshot, changed):
+                        return followed
+            except NotANumber:
+                pass  # The model is read again, which raises the same error with its place.
         return Compiled(self.problem, Curvatures(), self.assembly, snapshot)
 
     def _with_new_values(self, snapshot: Snapshot, changed: set[int]) -> "Compiled | None":
         """This problem with the new values in the tape's slots. None if the tree has to be read again for them."""
-        values = refilled(self.model.tape.values, snapshot, changed)
+        tape = self.table.model.tape
+        values = refilled(tape.values, snapshot, changed)
         if values is None:
             return None
-        tape = self.model.tape.refilled(values)
-        new = copy(self)
-        new.snapshot = snapshot
-        new.table = self.table.refilled(tape, values.keys())
-        new._offsets = new.table.offsets(tape.known_values())
-        if _nonfinite_rows(new.table, new._offsets).any() or _has_stray_quadratic(new.table):
+        tape = tape.refilled(values)
+        table = self.table.refilled(tape, values.keys())
+        offsets = table.offsets(tape.known_values())
+        if _nonfinite_rows(table, offsets) is not None or _has_stray_quadratic(table):
             return None
-        shifted = values.keys().isdisjoint(tape.coefficients()) and self.assembly.with_offsets(new._offsets)
-        new.assembly = shifted or Assembly(new.table, self.catalogue, new._offsets, self.assembly)
-        return new
+        assembly = Assembly(table, self.catalogue, offsets, self.assembly)
+        return updated(self, snapshot=snapshot, table=table, _offsets=offsets, assembly=assembly)
 
     def check_curvature(self, x: Array) -> None:
         """Raises if a search finds negative curvature in a quad_form that was not proved semidefinite.
@@ -112,7 +113,7 @@ class Compiled:
         """Each constraint's dual value, by its id. `weights` are any that the form's prox accepts."""
         if not self.model.traces:
             return {}
-        multipliers = self.assembly.multipliers(point, weights, certificate)
+        multipliers = row_multipliers(self.assembly, point, weights, certificate)
         share_equally(multipliers, self.assembly)
         return {trace.constraint.id: trace.dual(multipliers[trace.rows]) for trace in self.model.traces}
 
@@ -123,9 +124,10 @@ def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) 
     for _ in range(READINGS):
         table = Table(read_problem(problem, snapshot, curvatures, keep_quadratics, coned))
         offsets = table.offsets(table.model.tape.known_values())
-        nonfinite, stray = _nonfinite_rows(table, offsets), _has_stray_quadratic(table)
-        if not (stray or nonfinite.any()):
+        marks, stray = _nonfinite_rows(table, offsets), _has_stray_quadratic(table)
+        if marks is None and not stray:
             return table, offsets
+        nonfinite = np.zeros(offsets.size, bool) if marks is None else marks
         # A maximum with an infinite argument becomes inequalities, in which that may stand for no bound.
         infinite = {
             id(source): source
@@ -153,8 +155,10 @@ def _has_stray_quadratic(table: Table) -> bool:
     return bool((uses > (table.atoms.row(table.model.objective) != 0))[columns].any())
 
 
-def _nonfinite_rows(table: Table, offsets: Array) -> Array:
-    """Marks the rows with NaN or Inf, except as the offset of an inequality that then always holds."""
+def _nonfinite_rows(table: Table, offsets: Array) -> Array | None:
+    """Marks the rows with NaN or Inf, except as the offset of an inequality that then always holds, if any."""
+    if all_finite(offsets) and all_finite(table.linear.data) and all_finite(table.atoms.data):
+        return None
     nonfinite = ~np.isfinite(offsets)
     if nonfinite.any():
         optional = joined_rows(table.model.inequalities + table.model.domains)
@@ -162,4 +166,4 @@ def _nonfinite_rows(table: Table, offsets: Array) -> Array:
     for matrix in (table.linear, table.atoms):
         if not (finite := np.isfinite(matrix.data)).all():
             nonfinite[matrix.row_numbers()[~finite]] = True
-    return nonfinite
+    return nonfinite if nonfinite.any() else None

@@ -17,7 +17,7 @@ from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.reading.classes import class_of
 from cvxpd.canon.reading.tape import joined_rows
 from cvxpd.canon.reading.tree import bottom_up
-from cvxpd.canon.shaping.placement import PlacedTerm
+from cvxpd.canon.shaping.sites import PlacedTerm, SublevelSet
 from cvxpd.functions.base import Function
 from cvxpd.functions.block import Block
 from cvxpd.linalg.arrays import Array
@@ -161,10 +161,11 @@ class Usages:
 
     def _block_of(self, site: PlacedTerm) -> Block | None:
         """The block of the form that holds a site. The summands of inequalities share that of their sublevel set."""
-        if site.block is not None or site.term.source is None:
-            return site.block
-        sublevels = self.compiled.assembly.placement.sublevels
-        return next(block for _, block, sources in sublevels if site.term.source[0] in sources)
+        place, placement = site.site, self.compiled.assembly.placement
+        if place is None and site.term.source is not None:
+            sets = (other for other in placement.on_x + placement.on_z if isinstance(other, SublevelSet))
+            place = next(other for other in sets if site.term.source[0] in other.sources)
+        return None if place is None else self.compiled.form.joint.blocks[place.number]
 
     def _marks_of(self, site: PlacedTerm) -> tuple[Array, Array]:
         """The marks that a site belongs to, and a row of them for each of its groups."""

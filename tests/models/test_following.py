@@ -193,11 +193,11 @@ def test_matrices_that_do_not_change_are_the_same_objects():
 MOVES = {
     "equation": (lambda p, x: [A[:N] @ x == p], [1, 2, 0], [True, True]),
     "derived rows": (lambda p, x: [cp.abs(A[:N] @ x - p) <= p + 1], [1, 2], [True]),
-    "bounds that cross": (lambda p, x: [x >= 1, x <= p], [2, 3, 0, -1, 2], [True, False, False, False]),
+    "bounds that cross": (lambda p, x: [x >= 1, x <= p], [2, 3, 0, -1, 2], [True, False, True, False]),
     "bound that goes": (lambda p, x: [x <= p], [1, np.inf, 2, 3], [False, False, True]),
     "row with no entries": (lambda p, x: [0 * x <= p], [1, 2, -1, 1], [True, False, False]),
     "bound outside a domain": (lambda p, x: [x <= p, cp.log(x) >= -x], [1, 2, -1], [True, False]),
-    "radius": (lambda p, x: [cp.norm(x) <= p[0]], [1, 2], [False]),
+    "radius": (lambda p, x: [cp.norm(x) <= p[0]], [1, 2], [True]),
 }
 
 

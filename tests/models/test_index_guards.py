@@ -186,10 +186,7 @@ GUARDS = {
     "too many columns": (lambda: Tape().columns((2**16, 2**15), Kind.VARIABLE), "too large"),
     "too many rows": (lambda: Tape().record(Affine((2**31,), [])), "too large"),
     "huge variable": (lambda: solve(cp.Problem(cp.Minimize(cp.sum(cp.Variable(2**31))))), "too large"),
-    "too many entries": (
-        lambda: Rows(np.ones(1), np.zeros(1, int), np.array([0, 2**31]), 1)[np.zeros(1, int)],
-        "large",
-    ),
+    "too many entries": (lambda: Rows.of(Triplets.of(np.ones((1, 2**16))), 1, 2**16)[np.zeros(2**15, int)], "large"),
     "tall matrix": (lambda: rows_of([0], [0], height=2**31), "too large"),
     "entry in no row": (lambda: rows_of([2], [0]), "outside the range"),
     "entry in no column": (lambda: rows_of([0], [-1]), "outside the range"),

@@ -9,8 +9,6 @@ A Parameter lands in one of four places, each through a slot: as the value of kn
 of the definitions, as the operator of a product, or as the matrix of a quadratic form.
 """
 
-from copy import copy
-from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
 from typing import Any, NamedTuple
@@ -18,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from cvxpy import Expression
 
+from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.affine import Affine, Shape, spread
 from cvxpd.canon.reading.slots import Datum, Slot
 from cvxpd.functions.base import Function
@@ -42,14 +41,11 @@ class Kind(IntEnum):
     DEFINED_BY_ATOMS = 5
 
 
-@dataclass(frozen=True, eq=False)
 class LargeProduct:
     """The columns stand for operator @ rows."""
 
-    operator: Operator
-    rows: Array
-    columns: Array
-    slot: Slot | None
+    def __init__(self, operator: Operator, rows: Array, columns: Array, slot: Slot | None) -> None:
+        self.operator, self.rows, self.columns, self.slot = operator, rows, columns, slot
 
 
 class Application(NamedTuple):
@@ -61,17 +57,14 @@ class Application(NamedTuple):
     source: Expression
 
 
-@dataclass(frozen=True, eq=False)
 class Quadratic:
-    """`column` stands for r'Mr, where r are the rows."""
+    """`column` stands for r'Mr, where r are the rows. M is not `proved` semidefinite if it was too large for that."""
 
-    matrix: Matrix
-    rows: Array
-    column: int
-    source: Expression
-    slot: Slot | None
-    #: False if the matrix was too large to be proved semidefinite.
-    proved: bool
+    def __init__(
+        self, matrix: Matrix, rows: Array, column: int, source: Expression, slot: Slot | None, proved: bool
+    ) -> None:
+        self.matrix, self.rows, self.column = matrix, rows, column
+        self.source, self.slot, self.proved = source, slot, proved
 
 
 class Triplets(NamedTuple):
@@ -147,32 +140,25 @@ class Tape:
         self.factors: dict[Slot, int] = {}
         #: The entries of the definitions that are to be multiplied by a factor, and in the same order its index.
         self._scaled, self._places = Entries(), Entries()
-        self._factor_count = 0
+        self.factor_count = 0
         self._kinds: list[int] = []
         self._counts: list[int] = []
         self.columns((), Kind.KNOWN)
 
     def refilled(self, values: dict[Slot, Any]) -> "Tape":
         """The finished tape with these new values in their slots."""
-        tape = copy(self)
-        tape.values = self.values | values
-        tape.products = [
-            replace(product, operator=values[product.slot]) if product.slot in values else product
-            for product in self.products
-        ]
-        tape.quadratics = [
-            replace(quadratic, matrix=values[quadratic.slot]) if quadratic.slot in values else quadratic
-            for quadratic in self.quadratics
-        ]
+        tape = updated(self, values=self.values | values)
+        if self.products:
+            tape.products = [
+                updated(product, operator=values[product.slot]) if product.slot in values else product
+                for product in self.products
+            ]
+        if self.quadratics:
+            tape.quadratics = [
+                updated(quadratic, matrix=values[quadratic.slot]) if quadratic.slot in values else quadratic
+                for quadratic in self.quadratics
+            ]
         return tape
-
-    def coefficients(self) -> list[Slot | None]:
-        """The slots that multiply variables."""
-        return [
-            *self.factors,
-            *(product.slot for product in self.products),
-            *(quadratic.slot for quadratic in self.quadratics),
-        ]
 
     def kinds(self) -> Array:
         return np.array(self._kinds, np.int8).repeat(self._counts)
@@ -184,14 +170,14 @@ class Tape:
         """Row i defines column i."""
         if not self.factors:
             return self._definitions.triplets()
-        scaled, places = self._scaled.triplets(), self._places.triplets().columns
+        fixed, scaled, places = self.definitions_by_factor()
         factors = np.concatenate([self.values[slot] for slot in self.factors], axis=None).take(places)
         values = np.where(factors, scaled.values * factors, 0.0)  # A matrix's zeros may meet infinite bounds.
-        return Triplets.joined([self._definitions.triplets(), scaled._replace(values=values)])
+        return Triplets.joined([fixed, Triplets(scaled.rows, scaled.columns, values)])
 
-    def is_scaled(self) -> Array:
-        """Marks the entries of `definitions` that have a factor, and are not zero for all its values."""
-        return np.append(np.zeros(self._definitions.triplets().values.size, bool), self._scaled.triplets().values != 0)
+    def definitions_by_factor(self) -> tuple[Triplets, Triplets, Array]:
+        """The definitions' entries that have no factor, those that are to be multiplied by one, and its index."""
+        return self._definitions.triplets(), self._scaled.triplets(), self._places.triplets().columns
 
     def columns(self, shape: Shape, kind: Kind) -> Array:
         count = prod(shape)
@@ -286,9 +272,9 @@ class Tape:
             return self._definitions.add(columns, terms * factor.value)
         factors = self._kept(factor).value
         if factor.slot not in self.factors:
-            check_count(self._factor_count + factors.size, "coefficients that depend on Parameters")
-            self.factors[factor.slot] = self._factor_count
-            self._factor_count += factors.size
+            check_count(self.factor_count + factors.size, "coefficients that depend on Parameters")
+            self.factors[factor.slot] = self.factor_count
+            self.factor_count += factors.size
         places = spread(self.factors[factor.slot] + np.arange(factors.size).reshape(factors.shape), terms.shape)
         self._scaled.add(columns, terms)
         self._places.add(columns, Affine(terms.shape, [(places, values) for _, values in terms.picks]))
@@ -323,7 +309,9 @@ class Tape:
 
 
 def joined_rows(pieces: list[Array]) -> Array:
-    return pieces[0].ravel() if len(pieces) == 1 else np.concatenate([np.zeros(0, int), *pieces], axis=None)
+    if len(pieces) > 1:
+        return np.concatenate(pieces, axis=None)
+    return pieces[0].ravel() if pieces else np.zeros(0, np.int32)
 
 
 def _is_mostly_zero(affine: Affine) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxpd.canon.reading.tape import Triplets
 from cvxpd.canon.shaping.block_entries import entries_of
-from cvxpd.canon.shaping.rows import Rows, distinct
+from cvxpd.canon.shaping.indices import distinct
+from cvxpd.canon.shaping.rows import Rows
 from cvxpd.linalg.arrays import as_array, as_slice
 from cvxpd.linalg.operators.base import CALL_COST, DENSE_COST, SPARSE_COST, Dense, Operator, Product
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
@@ -39,7 +40,7 @@ def assemble_blocks(sparse: Rows, blocks: list[MatrixBlock]) -> BlockMatrix:
             rows = np.flatnonzero(full)
             blocks = [*blocks, MatrixBlock(Dense(sparse[rows].scipy.toarray()), rows, np.arange(sparse.shape[1]))]
             sparse = sparse.only(~full.repeat(sparse.counts))
-    return BlockMatrix(sparse.scipy, tuple(blocks))
+    return BlockMatrix(sparse.operator, tuple(blocks))
 
 
 def _cost(block: MatrixBlock) -> float:

@@ -46,7 +46,7 @@ def hessian(table: Table, quadratics: list[Weighted]) -> BlockMatrix:
             product = as_operator(chain.matrix()) if chain.is_explicit else chain
             blocks.append(MatrixBlock(product, columns, columns, np.full(columns.size, factor)))
     if not small:
-        return assemble_blocks(Rows.empty(n, n), blocks)
+        return assemble_blocks(Rows(n, n), blocks)
     i, j, values = linear.terms(Triplets.joined(small), linear.shape[0])
     return assemble_blocks(linear.mixed(Triplets(j, i, values), n).left_of(n), blocks)
 

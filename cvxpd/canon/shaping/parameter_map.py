@@ -1,17 +1,17 @@
 """The table's entries as a function of the tape's factors, which depend on Parameters.
 
-This records the substitution of definitions, for the rows that the factors reach, so that it can be replayed. Each
-level of nesting is a gather, a product and a sum, with index arrays that do not depend on the values. Parameters may
-multiply each other, as they do in a model that is not DPP, so the map need not be linear.
+This records the substitution of definitions, for the rows that the factors reach, so that it can be replayed. The
+record is a list of steps memory[target] += memory[first] * memory[second], whose places do not depend on the values.
+Parameters may multiply each other, as they do in a model that is not DPP, so the map need not be linear.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
-from cvxpd.canon.shaping.rows import Rows, pointers, sums
+from cvxpd.canon.shaping.indices import sums
+from cvxpd.canon.shaping.rows import Rows, add_products
 from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.validation import check_count
 
 #: For each kind of column that is not defined, its part of the table: linear, atoms or known.
 PARTS = np.array([0, 0, 1, 2], np.int32)
@@ -23,94 +23,93 @@ class TooLarge(Exception):
     """The substitution is not worth recording."""
 
 
-class Level(NamedTuple):
-    """One round of substitution.
-
-    The values add up by `group`. The `finished` sums go to the table, and sums[use] * definitions[by] are the next
-    values.
-    """
-
-    group: Array
-    size: int
-    finished: Array
-    use: Array
-    by: Array
-
-
 class ParameterMap:
+    """The memory holds the factors, a one, the definitions, the weights of their uses, and the table's entries."""
+
     def __init__(self, tape: Tape, parts: list[Rows], position: Array) -> None:
         """`parts` are the table's linear, atoms and known, in which nothing has been lifted."""
-        kinds, (rows, columns, values) = tape.kinds(), tape.rows.triplets()
-        stated = tape.definitions()
-        self._stated = np.flatnonzero((stated.values != 0) | tape.is_scaled())
-        places, self._merging = _grouped(stated.rows[self._stated], stated.columns[self._stated], tape.width)
-        numbers = np.arange(places[0].size)
-        definitions = Rows(numbers, places[1], pointers(np.bincount(places[0], minlength=tape.width)), tape.width)
-
+        self._cells: list[Array] = []
+        self._steps: list[tuple[Array, Array, Array]] = []
+        self._size = 0
+        self._add_cells(np.zeros(tape.factor_count))
+        one = self._add_cells(np.ones(1))
+        definitions, first_definition, depending = self._record_definitions(tape)
+        kinds, stated = tape.kinds(), tape.rows.triplets()
         reached = np.zeros(tape.height, bool)
-        reached[rows[_depending(stated, tape.is_scaled(), tape.width)[columns]]] = True
-        first = reached[rows] & (values != 0)
-        self._first, self._levels = values[first], list[Level]()
-        finished, work = [(rows[:0], columns[:0])], 0
-        rows, columns = rows[first], columns[first]
-        while rows.size:
-            (rows, columns), group = _grouped(rows, columns, tape.width)
-            pending = kinds[columns] >= Kind.DEFINED.value
-            finished.append((rows[~pending], columns[~pending]))
-            if (work := work + definitions.counts[columns[pending]].sum()) > MOST_PRODUCTS:
-                raise TooLarge
-            terms = definitions[columns[pending]]
-            use = np.flatnonzero(pending).repeat(terms.counts)
-            self._levels.append(Level(group, rows.size, np.flatnonzero(~pending), use, terms.data))
-            rows, columns = rows[use], terms.indices
+        reached[stated.rows[depending.take(stated.columns)]] = True
+        stated = stated.only(reached.take(stated.rows) & (stated.values != 0))
 
-        rows, columns = map(np.concatenate, zip(*finished))
-        part_of = PARTS[kinds[columns]]
+        # Each column of `terms` is a row, a column, and the two cells whose product is to be added there.
+        cells = self._add_cells(stated.values) + np.arange(stated.values.size)
+        terms = np.array([stated.rows, stated.columns, cells, np.full(cells.size, one)], np.int32)
+        finished, work, is_defined = [], 0, kinds >= Kind.DEFINED.value
+        while np.count_nonzero(pending := is_defined.take(terms[1])):
+            finished.append(terms.compress(~pending, axis=1))
+            rows, columns, firsts, seconds = terms.compress(pending, axis=1)
+            uses, places = _pattern(rows, columns, tape.height, tape.width)
+            first_use = self._add_cells(np.zeros(uses.nnz))
+            self._steps.append((places + first_use, firsts, seconds))
+            if (work := work + definitions.counts.take(uses.indices).sum()) > MOST_PRODUCTS:
+                raise TooLarge
+            entries, use = definitions.entries_of(uses.indices)
+            rows, columns = uses.row_numbers().take(use), definitions.indices.take(entries)
+            terms = np.array([rows, columns, entries + first_definition, use + first_use], np.int32)
+
+        terms = np.concatenate([*finished, terms], axis=1)
+        part_of = PARTS.take(kinds.take(terms[1]))
+        terms[1] = position.take(terms[1])
         self._parts = [
-            _Part(part, reached, np.flatnonzero(part_of == number), rows, position[columns])
+            self._record_part(part, reached, terms.compress(part_of == number, axis=1))
             for number, part in enumerate(parts)
         ]
+        self._cells = [np.concatenate(self._cells)]
+        self._steps = [tuple(np.concatenate(field, dtype=np.int32) for field in zip(*self._steps))]  # type: ignore[list-item]
 
-    def __call__(self, tape: Tape) -> list[Rows]:
-        """The table's three parts for the values that this tape holds."""
-        definitions = np.bincount(self._merging, tape.definitions().values[self._stated])
-        values, finished = self._first, [self._first[:0]]
-        for level in self._levels:
-            totals = np.bincount(level.group, values, level.size)
-            finished.append(totals[level.finished])
-            values = totals[level.use] * definitions[level.by]
-        values = np.concatenate(finished)
-        return [part.filled(values) for part in self._parts]
+    def __call__(self, tape: Tape) -> list[Rows | None]:
+        """The table's three parts for the values that this tape holds. None stands for one that no factor reaches."""
+        memory = self._cells[0].copy()
+        for slot, start in tape.factors.items():
+            factors = tape.values[slot]
+            memory[start : start + factors.size] = factors.ravel()
+        add_products(memory, *self._steps[0])
+        return [part and part[0].with_data(memory[part[1]].copy()) for part in self._parts]
+
+    def _add_cells(self, values: Array) -> int:
+        """Returns the place of the first."""
+        self._cells.append(values)
+        self._size += values.size
+        check_count(self._size, "coefficients that depend on Parameters")
+        return self._size - values.size
+
+    def _record_definitions(self, tape: Tape) -> tuple[Rows, int, Array]:
+        """Returns their pattern, the place of their first entry, and marks on the columns that factors reach."""
+        fixed, scaled, factors = tape.definitions_by_factor()
+        fixed, nonzero = fixed.only(fixed.values != 0), scaled.values != 0
+        scaled, factors = scaled.only(nonzero), factors[nonzero]
+        rows, columns, _ = Triplets.joined([fixed, scaled])
+        pattern, places = _pattern(rows, columns, tape.width, tape.width)
+        first = self._add_cells(sums(places[: fixed.rows.size], fixed.values, pattern.nnz))
+        coefficients = self._add_cells(scaled.values) + np.arange(factors.size)
+        self._steps.append((places[fixed.rows.size :] + first, coefficients, factors))
+        depending, new = np.zeros(tape.width, bool), scaled.rows
+        while new.size:
+            depending[new] = True
+            new = rows[depending.take(columns) > depending.take(rows)]
+        return pattern, first, depending
+
+    def _record_part(self, matrix: Rows, reached: Array, terms: Array) -> tuple[Rows, slice] | None:
+        """A pattern with a place for every entry that the terms can make, and the cells that hold its values."""
+        if not terms.size:
+            return None
+        fixed = matrix.only(~reached.repeat(matrix.counts))
+        rows, columns = np.concatenate([fixed.row_numbers(), terms[0]]), np.concatenate([fixed.indices, terms[1]])
+        pattern, places = _pattern(rows, columns, *matrix.shape)
+        first = self._add_cells(sums(places[: fixed.nnz], fixed.data, pattern.nnz))
+        self._steps.append((places[fixed.nnz :] + first, terms[2], terms[3]))
+        return pattern, slice(first, first + pattern.nnz)
 
 
-class _Part:
-    """One of the table's matrices, with a place for every entry that the factors can make."""
-
-    def __init__(self, matrix: Rows, reached: Array, taken: Array, rows: Array, columns: Array) -> None:
-        fixed, (height, width) = matrix.triplets().only(~reached.repeat(matrix.counts)), matrix.shape
-        places, group = _grouped(np.append(fixed.rows, rows[taken]), np.append(fixed.columns, columns[taken]), width)
-        data = sums(group[: fixed.rows.size], fixed.values, places[0].size)
-        self._fixed = Rows(data, places[1], pointers(np.bincount(places[0], minlength=height)), width)
-        self._taken, self._places = taken, group[fixed.rows.size :]
-
-    def filled(self, values: Array) -> Rows:
-        fixed = self._fixed
-        if not self._taken.size:
-            return fixed
-        data = fixed.data + np.bincount(self._places, values[self._taken], fixed.nnz)
-        return Rows(data, fixed.indices, fixed.indptr, fixed.shape[1]).only(data != 0)
-
-
-def _grouped(rows: Array, columns: Array, width: int) -> tuple[tuple[Array, Array], Array]:
-    """The distinct places in order, and each entry's number among them."""
-    places, group = np.unique(rows * np.int64(width) + columns, return_inverse=True)
-    return (places // max(width, 1), (places % max(width, 1)).astype(np.int32)), group
-
-
-def _depending(definitions: Triplets, scaled: Array, width: int) -> Array:
-    """Marks the columns with a factor in their definition, or in one that it uses."""
-    marks, new = np.zeros(width, bool), definitions.rows[scaled]
-    while new.size:
-        marks[new] = True
-        new = definitions.rows[marks[definitions.columns] & ~marks[definitions.rows]]
-    return marks
+def _pattern(rows: Array, columns: Array, height: int, width: int) -> tuple[Rows, Array]:
+    """A matrix with entries in these places, and the number of the entry in each."""
+    pattern = Rows.of(Triplets(rows, columns, np.ones(rows.size)), height, width)
+    return pattern, pattern.entries_at(rows, columns)

@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.tape import Kind, Triplets, joined_rows
-from cvxpd.canon.shaping.rows import Rows, sums
+from cvxpd.canon.shaping.indices import sums
+from cvxpd.canon.shaping.rows import Rows
 from cvxpd.linalg.arrays import Array
 
 #: Atoms that inequalities share are lifted if their copies would take this many rows. Fewer keep their simple sets.

@@ -2,20 +2,20 @@
 
 from collections.abc import Set
 from contextlib import suppress
-from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
+from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.slots import Slot
-from cvxpd.canon.reading.tape import Kind, Tape, Triplets
+from cvxpd.canon.reading.tape import Kind, Tape, Triplets, joined_rows
 from cvxpd.canon.shaping.blocks import assemble_blocks
 from cvxpd.canon.shaping.parameter_map import PARTS, ParameterMap, TooLarge
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.substitution import substituted
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators.base import Dense, Product, Sparse
+from cvxpd.linalg.entrywise import same
+from cvxpd.linalg.operators.base import Dense, Product
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 from cvxpd.linalg.validation import check_count
 
@@ -46,17 +46,28 @@ class Table:
 
     def refilled(self, tape: Tape, changed: Set[Slot]) -> "Table":
         """The table for the same tape with other values in these slots."""
-        table, parts = copy(self), [self.linear, self.atoms, self.known]
-        table.reading, table.model = replace(self.reading, tape=tape), replace(self.model, tape=tape)
+        reading = updated(self.reading, tape=tape)
+        model = reading if self.model is self.reading else updated(self.model, tape=tape)
+        table, parts = updated(self, reading=reading, model=model), [self.linear, self.atoms, self.known]
         if not changed.isdisjoint(tape.factors):
-            self._map[:] = self._map or [_parameter_map(self.reading, parts, self.position)]
+            if not self._map:
+                self._map.append(_parameter_map(self.reading, parts, self.position))
             if (entries := self._map[0]) is None:
-                return Table(table.reading)
-            parts = entries(tape)
-        if parts[0] is not self.linear or any(product.slot in changed for product in tape.products):
+                return Table(reading)
+            parts = [old if new is None or new.equals(old) else new for new, old in zip(entries(tape), parts)]
+        if parts[0] is not self.linear or tape.products != self.model.tape.products:
             table._fill(parts)
         table.atoms, table.known = parts[1:]
         return table
+
+    def has_pattern_of(self, other: "Table") -> bool:
+        """Whether two tables of one tape differ only in numbers, and in the objective's linear part."""
+        first, second = self.model, other.model
+        if first.inequalities is not second.inequalities or first.equations is not second.equations:
+            lists = (first.inequalities, second.inequalities), (first.equations, second.equations)
+            if not all(same(joined_rows(new), joined_rows(old)) for new, old in lists):
+                return False
+        return self.atoms.has_pattern_of(other.atoms) and self.linear.has_pattern_of(other.linear, first.objective)
 
     def _fill(self, parts: list[Rows]) -> None:
         self.linear, self.atoms, self.known = parts
@@ -65,8 +76,10 @@ class Table:
 
     def offsets(self, known: Array) -> Array:
         """Each row's value where the variables and atoms are zero, and the known columns have these values."""
-        offsets, products = self.known @ known, np.zeros(self.linear.shape[1])
-        shifted = False
+        offsets = self.known @ known
+        if not self._arguments:
+            return offsets
+        products, shifted = np.zeros(self.linear.width), False
         for product, rows, start in zip(self.model.tape.products, self._arguments, self._starts):
             argument = offsets[product.rows] + (rows @ products if shifted else 0)
             if argument.any():
@@ -75,6 +88,8 @@ class Table:
 
     def gradient(self, row: Array) -> Array:
         """A row over (x, products), written out, as one over x. It is overwritten."""
+        if not self._arguments:
+            return row
         for product, rows, start in reversed(list(zip(self.model.tape.products, self._arguments, self._starts))):
             if (on_outputs := row[start : start + product.columns.size]).any():
                 row += rows.left_times(product.operator.T.apply(on_outputs))
@@ -108,7 +123,7 @@ class Table:
         if isinstance(operator, Dense) and rows.size <= 2 * operator.shape[0]:
             array = operator.array[j] * values[:, None] if j.size == rows.size else mixing.scipy @ operator.array
             return [MatrixBlock(Dense(array), rows, columns, None, right)]
-        return [MatrixBlock(Product(Sparse(mixing.scipy), operator), rows, columns, None, right)]
+        return [MatrixBlock(Product(mixing.operator, operator), rows, columns, None, right)]
 
     def _input(self, number: int) -> tuple[BlockMatrix | None, Array, Array | None]:
         """The product's argument as matrix @ diag(factors) @ x[columns], where None stands for an identity."""
@@ -133,7 +148,7 @@ def _parameter_map(model: Model, parts: list[Rows], position: Array) -> Paramete
     if filled := {
         slot: np.where(factors, factors, 1.0) for slot in tape.factors if not (factors := tape.values[slot]).all()
     }:
-        model = replace(model, tape=tape.refilled(filled))
+        model = updated(model, tape=tape.refilled(filled))
         if substituted(model)[0] is not model:
             return None
     with suppress(TooLarge):
@@ -144,7 +159,7 @@ def _parameter_map(model: Model, parts: list[Rows], position: Array) -> Paramete
 def compressed(matrix: BlockMatrix) -> tuple[BlockMatrix, Array]:
     """The matrix of the columns that have entries or blocks, and their numbers."""
     used = np.zeros(matrix.shape[1], bool)
-    for indices in (matrix.sparse.array.indices, *(block.columns for block in matrix.blocks)):
+    for indices in (matrix.sparse.indices, *(block.columns for block in matrix.blocks)):
         used[indices] = True
     return matrix.columns(columns := np.flatnonzero(used)), columns
 

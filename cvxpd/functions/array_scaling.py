@@ -2,12 +2,10 @@
 
 from math import log
 
-import numpy as np
-
 from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, clipped
 
-STEP, LOG_SPREAD, FADE, TILT_FADE = 4.0, log(1e3), 0.9, 0.97
+STEP, LOG_SPREAD, FADE = 4.0, log(1e3), 0.9
 
 
 def imbalance(u: Array, y: Array, noise: float) -> Array:
@@ -19,8 +17,3 @@ def imbalance(u: Array, y: Array, noise: float) -> Array:
 def faded(logarithm: Array, step: Array | float, share: float, fade: float) -> Array:
     """The logarithm of a factor after a share of a step and the fading, within the limit on the spread."""
     return clipped(fade * (logarithm + share * step), -LOG_SPREAD, LOG_SPREAD)
-
-
-def is_longer(u: Array, y: Array) -> Array:
-    """Marks the groups in which |u| > |y|."""
-    return np.einsum("ij,ij->j", u, u) > np.einsum("ij,ij->j", y, y)

@@ -12,7 +12,7 @@ an interior-point method does. `noise` is a multiple of ADMM's residual, so size
 
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Void
-from cython.cimports.cvxpd.core.storage import copied, data, empty
+from cython.cimports.cvxpd.core.storage import as_doubles, data, empty
 from cython.cimports.cvxpd.core.vectors import fill
 
 from cvxpd.core.storage import Storage
@@ -40,9 +40,11 @@ class ConeScaling(Storage):
 
         `pace` is the share of a full update to make, on a logarithmic scale. It applies to the fading too.
         """
-        with cython.gil:
-            length, shape = self.size * self.groups, (self.groups, self.size)
-            self.adapt(copied(u, length).reshape(shape).T, copied(y, length).reshape(shape).T, noise, pace)
+        raise NotImplementedError
 
     def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
-        raise NotImplementedError
+        """`update` from arrays with a column for each group."""
+        points, normals = as_doubles(u.T), as_doubles(y.T)
+        point, normal = data(points, self.size * self.groups), data(normals, self.size * self.groups)
+        with cython.nogil:
+            self.update(point, normal, noise, pace)

@@ -1,70 +1,113 @@
 """Log-det and the nuclear norm. Symmetric matrices come packed."""
 
-from dataclasses import dataclass
-from math import exp
-
+import cython
 import numpy as np
-from scipy.linalg import lapack
+from cython.cimports.cvxpd.core.c import Size, Vector, Void, larger
+from cython.cimports.cvxpd.core.vectors import clear, copy, dot, largest
+from cython.cimports.cvxpd.functions.cone_scaling import LOG_SPREAD
+from cython.cimports.cvxpd.functions.eigen import (
+    SpectrumPointer,
+    count_below,
+    decompose,
+    find_pairs,
+    positive_part,
+    spectrum_in,
+    spectrum_memory,
+    tridiagonalise,
+)
+from cython.cimports.cvxpd.functions.roots import positive_root
+from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix, multiply
+from cython.cimports.cvxpd.linalg.packing import pack_into, unpack_into
+from cython.cimports.libc.limits import INT_MAX
+from cython.cimports.libc.math import INFINITY, exp, isfinite, log, sqrt
+from cython.cimports.libc.stdlib import free, malloc
+from cython.cimports.scipy.linalg.cython_lapack import dgesdd, dpotrf, dpotri
 
-from cvxpd.functions.array_scaling import LOG_SPREAD
-from cvxpd.functions.base import Function
+from cvxpd.functions.base import CompiledFunction, Function
 from cvxpd.functions.cones.psd import Congruent, PSDCone
-from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
-from cvxpd.functions.norms import lengths
-from cvxpd.functions.roots import positive_root
+from cvxpd.functions.eigen import spectrum_cost
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.packing import pack, triangle, unpack
 from cvxpd.linalg.scaling_maps import ScalingMap
 
 
-@dataclass(frozen=True)
 class NegLogDet(Congruent):
     """-log det Z."""
 
-    #: The least ratio of two eigenvalues of the prox, which a tiny weight would otherwise round to a singular matrix.
-    floor: float = 1e-14
-
     name = "log-det"
     barrier = True
+
+    def __init__(self, side: Size, floor: float = 1e-14) -> None:
+        self.side = side
+        #: The least ratio of two eigenvalues of the prox, which a tiny weight would otherwise leave singular.
+        self.floor = floor
+
+    @property
+    def parameters(self) -> tuple[object, ...]:
+        return self.side, self.floor
 
     @property
     def domain(self) -> Function:
         return PSDCone(self.side)
 
-    def value(self, z: Array) -> Array:
-        try:
-            return -2 * np.log(np.linalg.cholesky(unpack(z)).diagonal(axis1=1, axis2=2)).sum(axis=1)
-        except np.linalg.LinAlgError:
-            return -np.log(np.maximum(np.linalg.eigvalsh(unpack(z)), 0.0)).sum(axis=1)
-
-    def _prox(self, v: Array, unit: Array) -> Array:
-        if not v.any():
-            return unit * self.balance(v)
-        values, vectors = np.linalg.eigh(unpack(v / unit))
-        values = positive_root(values, 1.0)
-        return unit * positive_part(np.maximum(values, self.floor * values[:, -1:]), vectors)
-
     def under(self, map: ScalingMap) -> Function:
         """Undoing a congruence scaling spreads the eigenvalues further, by up to its condition number."""
         return NegLogDet(self.side, self.floor * exp(2 * LOG_SPREAD))
 
-    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+    def unit_prox(self, spectrum: SpectrumPointer) -> cython.bint:
+        side, values = self.side, spectrum.values
+        if _is_zero(spectrum.matrix, side):  # A cold start.
+            for i in range(side):
+                spectrum.matrix[i * side + i] = 1.0
+            return False
+        decompose(spectrum)
+        least = self.floor * positive_root(values[side - 1], 1.0)
+        for k in range(side):
+            values[k] = larger(positive_root(values[k], 1.0), least)
+        positive_part(spectrum, 1.0, 0, side)
+        return False
+
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        """Where rounding leaves no Cholesky factor, the eigenvalues decide."""
+        spectrum = spectrum_in(memory, self.side)
+        for g in range(groups):
+            values[g] = _value_by_cholesky(z + g * size, self.side, spectrum.matrix)
+            if values[g] == INFINITY and isfinite(largest(z + g * size, size)):
+                unpack_into(z + g * size, self.side, spectrum.matrix)
+                tridiagonalise(cython.address(spectrum))
+                if not count_below(cython.address(spectrum), 0.0):
+                    find_pairs(cython.address(spectrum), 0, self.side)
+                    values[g] = 0.0
+                    for k in range(self.side):
+                        values[g] -= log(larger(spectrum.values[k], 0.0))
+
+    def value_and_gradient_into(
+        self, z: Vector, values: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector
+    ) -> Void:
         """The value and -Z^-1 come from a Cholesky factor, at a fifth of the cost of the prox."""
-        try:
-            roots, inverses = _inverted(unpack(z))
-        except np.linalg.LinAlgError:
-            return np.full(z.shape[1], np.inf), np.zeros(z.shape)
-        return -2 * np.log(roots).sum(axis=1), -pack(inverses)
+        n: cython.int = cython.cast(cython.int, self.side)
+        status: cython.int = 0
+        for g in range(groups):
+            values[g] = _value_by_cholesky(z + g * size, self.side, memory)
+            if values[g] == INFINITY:
+                clear(gradient + g * size, size)
+                continue
+            dpotri("L", cython.address(n), memory, cython.address(n), cython.address(status))
+            pack_into(memory, self.side, gradient + g * size)
+            for k in range(g * size, (g + 1) * size):
+                gradient[k] = -gradient[k]
 
     def curvature(self, z: Array) -> Array:
         """The Hessian's diagonal as it would be for a diagonal Z: 1 / (Z_ii Z_jj)."""
-        return self._geometric_means(z[triangle(self.side).positions.diagonal()] ** -2)
+        squares, diagonal = np.empty(z.shape), triangle(self.side).positions.diagonal()
+        squares[diagonal] = z[diagonal] ** -2
+        return self.tie(squares)
 
     def inverse_hessian(self, z: Array, v: Array) -> Array:
         """Z V Z, in single precision, which takes half the time."""
-        size_of_z, size_of_v = (np.abs(matrices).max(axis=0) + 1e-300 for matrices in (z, v))
+        size_of_z, size_of_v = np.abs(z).max(axis=0) + 1e-300, np.abs(v).max(axis=0) + 1e-300
         Z, V = unpack(z / size_of_z).astype(np.float32), unpack(v / size_of_v).astype(np.float32)
-        return pack((Z @ V @ Z).astype(float)) * (size_of_z**2 * size_of_v)
+        return pack((Z @ V @ Z).astype(np.float64)) * (size_of_z**2 * size_of_v)
 
     def balance(self, cost: Array) -> Array:
         """The minimiser of -log det Z + <cost, Z> over diagonal matrices."""
@@ -73,50 +116,141 @@ class NegLogDet(Congruent):
         return z
 
 
-@dataclass(frozen=True)
-class NuclearNorm(Function):
+class NuclearNorm(CompiledFunction):
     """The sum of the singular values of a matrix, whose entries form a group in C order."""
-
-    rows: int
-    cols: int
 
     name = "nuclear norm"
     tied = coercive = True
 
-    def value(self, z: Array) -> Array:
-        return np.linalg.svd(self._matrices(z), compute_uv=False).sum(axis=1)
+    def __init__(self, rows: Size, cols: Size) -> None:
+        self.rows, self.cols = rows, cols
 
-    def prox(self, v: Array, step: Array) -> Array:
-        """Shrink the singular values. The Gram matrix is faster than an SVD, but loses a factor of |v| / step."""
-        shrink = _shrink_by_gram if (step[0] > 1e-4 * lengths(v)).all() else _shrink_by_svd
-        matrices, threshold = self._matrices(v), step[0][:, None]
-        shrunk = shrink(matrices, threshold) if self.rows <= self.cols else shrink(matrices.mT, threshold).mT
-        return shrunk.reshape(v.shape[::-1]).T
+    @property
+    def parameters(self) -> tuple[object, ...]:
+        return self.rows, self.cols
 
     def cost(self, size: int, groups: int) -> float:
         return groups * (spectrum_cost(min(self.rows, self.cols)) + 0.1 * size * min(self.rows, self.cols))
 
-    def _matrices(self, z: Array) -> Array:
-        return np.ascontiguousarray(z.T).reshape(-1, self.rows, self.cols)
+    def memory_size(self, size: Size, groups: Size) -> Size:
+        if size != self.rows * self.cols:
+            raise ValueError(f"A {self.rows} by {self.cols} matrix cannot have {size} entries.")
+        if _svd_work_size(self.rows, self.cols, True) > INT_MAX or size > INT_MAX:
+            raise ValueError(f"A {self.rows} by {self.cols} matrix is too large for LAPACK's singular values.")
+        return size + spectrum_memory(min(self.rows, self.cols))
+
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            values[g] = largest(z + g * size, size)
+            if isfinite(values[g]):
+                _svd(z + g * size, self.rows, self.cols, memory, cython.NULL, cython.NULL)
+                values[g] = 0.0
+                for k in range(min(self.rows, self.cols)):
+                    values[g] += memory[k]
+
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        """Shrink the singular values. The Gram matrix is faster than an SVD, but loses a factor of |v| / step."""
+        for g in range(groups):
+            matrix, threshold = v + g * size, step[g * size]
+            if threshold > 1e-4 * sqrt(dot(matrix, matrix, size)):
+                self._shrink_by_gram(matrix, threshold, z + g * size, memory)
+            else:
+                self._shrink_by_svd(matrix, threshold, z + g * size, memory)
+
+    def _shrink_by_gram(self, v: Vector, threshold: float, z: Vector, memory: Vector) -> Void:
+        """U diag(1 - threshold / singular values) U'V, where U holds eigenvectors of VV'. A tall V is transposed."""
+        tall: cython.bint = self.rows > self.cols
+        side, length = min(self.rows, self.cols), max(self.rows, self.cols)
+        spectrum, level = spectrum_in(memory + side * length, side), threshold * threshold
+        gram_matrix(v, tall, spectrum.matrix, self.rows, self.cols)
+        tridiagonalise(cython.address(spectrum))
+        start = count_below(cython.address(spectrum), level)
+        if start == side:
+            clear(z, side * length)
+            return 0
+        find_pairs(cython.address(spectrum), start, side)
+        rank, vectors, images = side - start, spectrum.vectors + start * side, memory
+        multiply(vectors, False, v, tall, images, rank, side, length)
+        for k in range(rank):
+            kept = 1 - sqrt(level / larger(spectrum.values[start + k], level))
+            for j in range(k * side, (k + 1) * side):
+                vectors[j] *= kept
+        multiply(images if tall else vectors, True, vectors if tall else images, False, z, self.rows, rank, self.cols)
+
+    def _shrink_by_svd(self, v: Vector, threshold: float, z: Vector, memory: Vector) -> Void:
+        side, size = min(self.rows, self.cols), self.rows * self.cols
+        if not isfinite(largest(v, size)):
+            with cython.gil:
+                raise np.linalg.LinAlgError("The matrix has an entry that is not finite")
+        left, right, values = memory, memory + self.rows * side, memory + (self.rows + self.cols) * side
+        _svd(v, self.rows, self.cols, values, left, right)
+        for k in range(side):
+            for j in range(k * self.cols, (k + 1) * self.cols):
+                right[j] *= larger(values[k] - threshold, 0.0)
+        multiply(left, False, right, False, z, self.rows, side, self.cols)
 
 
-def _inverted(matrices: Array) -> tuple[Array, Array]:
-    """The diagonals of the Cholesky factors, and the upper triangles of the inverses. It may overwrite the matrices."""
-    if len(matrices) > 1:
-        return np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2), np.linalg.inv(matrices)
-    factor, failure = lapack.dpotrf(matrices[0].T, lower=True, clean=False, overwrite_a=True)
-    if failure:
-        raise np.linalg.LinAlgError("The matrix is not positive definite")
-    return factor.diagonal().copy()[None], lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T[None]
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _is_zero(matrix: Vector, side: Size) -> cython.bint:
+    """Whether the upper triangle is."""
+    i: Size = 0
+    while i < side and largest(matrix + i * side + i, side - i) == 0:
+        i += 1
+    return i == side
 
 
-def _shrink_by_svd(wide: Array, threshold: Array) -> Array:
-    left, values, right = np.linalg.svd(wide, full_matrices=False)
-    return left * np.maximum(values - threshold, 0.0)[:, None] @ right
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _value_by_cholesky(z: Vector, side: Size, factor: Vector) -> float:
+    """-log det Z, and the Cholesky factor as an upper triangle. It is infinite if there is no such factor."""
+    n: cython.int = cython.cast(cython.int, side)
+    status: cython.int = 0
+    unpack_into(z, side, factor)
+    dpotrf("L", cython.address(n), factor, cython.address(n), cython.address(status))
+    if status:
+        return INFINITY
+    total = 0.0
+    for i in range(side):
+        total += log(factor[i * side + i])
+    return -2 * total
 
 
-def _shrink_by_gram(wide: Array, threshold: Array) -> Array:
-    eigen, level = spectrum(wide @ wide.mT), threshold**2
-    squares, left = eigen.pairs(int(eigen.count_below(level).min()), wide.shape[1])
-    kept = 1 - np.sqrt(level / np.maximum(squares, level))
-    return left * kept[:, None] @ (left.mT @ wide)
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _svd_work_size(rows: Size, cols: Size, with_vectors: cython.bint) -> Size:
+    """What dgesdd needs, and room for its blocks."""
+    side = min(rows, cols)
+    return (4 * side * side if with_vectors else 0) + 10 * side + 32 * min(rows + cols, 4 * side) + rows + cols
+
+
+@cython.cfunc
+@cython.nogil
+def _svd(matrix: Vector, rows: Size, cols: Size, values: Vector, left: Vector, right: Vector) -> Void:
+    """A finite matrix as left @ diag(values) @ right, or only the values if the other two are null.
+
+    Most proxes need no SVD, so its large workspace is not kept.
+    """
+    with_vectors: cython.bint = left != cython.NULL
+    size, side = rows * cols, min(rows, cols)
+    work_size = _svd_work_size(rows, cols, with_vectors)
+    given = cython.cast(Vector, malloc((size + work_size + 4 * side) * cython.sizeof(cython.double)))
+    if given == cython.NULL:
+        with cython.gil:
+            raise MemoryError
+    copy(matrix, given, size)
+    work, integers = given + size, cython.cast(cython.p_int, given + size + work_size)
+
+    # LAPACK takes each number by its address. It reads by columns, and so factors the transpose.
+    numbers = cython.declare(cython.int[5])
+    m, n, k, length, status = numbers + 0, numbers + 1, numbers + 2, numbers + 3, numbers + 4
+    m[0], n[0], k[0], length[0] = cols, rows, side, work_size
+    job: cython.p_char = "S" if with_vectors else "N"
+    dgesdd(job, m, n, given, m, values, right, m, left, k, work, length, integers, status)
+    free(given)
+    if status[0]:
+        with cython.gil:
+            raise np.linalg.LinAlgError("SVD did not converge")

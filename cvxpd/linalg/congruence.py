@@ -9,7 +9,7 @@ from cython.cimports.cvxpd.linalg.matrix_products import multiply
 from cython.cimports.cvxpd.linalg.packing import kronecker_entry, pack_into, packed_size, unpack_into
 from cython.cimports.cvxpd.linalg.scaling_maps import Mode, inverts, is_adjoint
 
-from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.arrays import Matrix
 from cvxpd.linalg.scaling_maps import ScalingMap
 from cvxpd.linalg.schur_terms import Schur, congruence_cost, congruence_schur
 
@@ -18,13 +18,14 @@ SMALL_SIDE = cython.declare(Size, 8)
 
 
 class Congruences(ScalingMap):
-    """Each R in `roots`, and each R^-T in `duals`, in C order."""
+    """Each R in `roots`, and each R^-T in `duals`, in C order. They start as the identity."""
 
-    def __init__(self, roots: Array, duals: Array) -> None:
-        groups, side = len(roots), len(roots[0])
+    def __init__(self, side: Size, groups: Size) -> None:
         ScalingMap.__init__(self, packed_size(side), groups)
         self.side = side
-        self.roots, self.duals = self.hold(roots, groups * side * side), self.hold(duals, groups * side * side)
+        self.roots, self.duals = self.new_vector(groups * side * side), self.new_vector(groups * side * side)
+        for row in range(groups * side):
+            self.roots[row * side + row % side] = self.duals[row * side + row % side] = 1.0
         self._work = self.new_vector(2 * side * side)
 
     def transform_groups(self, v: Vector, first: Size, count: Size, mode: Mode) -> Void:

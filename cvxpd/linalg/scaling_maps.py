@@ -127,12 +127,11 @@ class DualMap(ScalingMap):
 
 
 class MatrixStack(ScalingMap):
-    """Each S in `matrices` and each S^-T in `duals`, as a 3 x 3 matrix in C order."""
+    """Each S in `matrices` and each S^-T in `duals`, as a 3 x 3 matrix in C order. A subclass fills them in."""
 
-    def __init__(self, matrices: Array, duals: Array) -> None:
-        groups = len(matrices)
+    def __init__(self, groups: Size) -> None:
         ScalingMap.__init__(self, 3, groups)
-        self.matrices, self.duals = self.hold(matrices, 9 * groups), self.hold(duals, 9 * groups)
+        self.matrices, self.duals = self.new_vector(9 * groups), self.new_vector(9 * groups)
 
     def transform_groups(self, v: Vector, first: Size, count: Size, mode: Mode) -> Void:
         matrices = (self.duals if inverts(mode) else self.matrices) + 9 * first
@@ -159,14 +158,17 @@ class Boosts(ScalingMap):
     (1, a) by exp(t), shrinks (1, -a) as much, and leaves the rest. Its inverse has the axis -a.
     """
 
-    def __init__(self, cosh_m1: Array, sinh: Array, axes: Array) -> None:
-        groups, size = len(axes), axes.shape[1] + 1
+    def __init__(self, size: Size, groups: Size) -> None:
+        if size < 2:
+            raise ValueError("A boost needs at least two coordinates.")
         ScalingMap.__init__(self, size, groups)
         if size > DENSE_BOOST:
             self.entries = 3 * size + 2
-        #: cosh t - 1, sinh t and a.
-        self.cosh_m1, self.sinh = self.hold(cosh_m1, groups), self.hold(sinh, groups)
-        self.axes = self.hold(axes, (size - 1) * groups)
+        #: cosh t - 1, sinh t and a. They start as the identity.
+        self.cosh_m1, self.sinh = self.new_vector(groups), self.new_vector(groups)
+        self.axes = self.new_vector((size - 1) * groups)
+        for g in range(groups):
+            self.axes[g * (size - 1)] = 1.0
 
     def transform_groups(self, v: Vector, first: Size, count: Size, mode: Mode) -> Void:
         length, sign = self.size - 1, -1.0 if inverts(mode) else 1.0

@@ -1,12 +1,15 @@
 """After any updates, a cone scaling maps its cone onto the one whose projection is used in its place."""
 
+import pickle
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from function_table import ALPHA_2, ALPHA_4
 
 from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from cvxpd.functions.cones.exponential import BoostedExponentialCone
-from cvxpd.functions.spectral import NegLogDet
+from cvxpd.functions.spectral import NegLogDet, NuclearNorm
 
 GROUPS = 6
 CONES = {
@@ -95,3 +98,39 @@ def test_the_projection_on_a_boosted_exponential_cone_splits_any_point_into_a_me
             normal = np.array([k * k * (np.expm1(r) - r * np.exp(r)), k * np.expm1(r), -k / k])
             assert ((ray * y).sum(axis=0) <= 1e-10 * np.linalg.norm(ray, axis=0)).all()
             assert ((normal * u).sum(axis=0) <= 1e-10 * np.linalg.norm(normal, axis=0)).all()
+
+
+@pytest.mark.parametrize("name", ["second-order", "long second-order", "semidefinite", "exponential"])
+def test_views_made_before_an_update_follow_it(name):
+    (cone, size), rng = CONES[name], np.random.default_rng(0)
+    cone_scaling = cone.cone_scaling(size, GROUPS)
+    block_map, dual, image = cone_scaling.map, cone_scaling.map.dual(), cone.under(cone_scaling.map)
+    cone_scaling.adapt(*split(cone, rng.standard_normal((size, GROUPS))), noise=0.01, pace=1.0)
+    u, y = split(cone, rng.standard_normal((size, GROUPS)))
+    assert np.abs(block_map.apply(u) - u).max() > 0.1
+    np.testing.assert_allclose(split(image, block_map.apply(u) + dual.apply(y))[0], block_map.apply(u), atol=1e-9)
+
+
+@pytest.mark.parametrize("function", [cone for cone, _ in CONES.values()] + [NegLogDet(4, 1e-9), NuclearNorm(2, 5)])
+def test_a_function_survives_pickling(function):
+    size = next((size for cone, size in CONES.values() if cone is function), 10)
+    v = np.random.default_rng(0).standard_normal((size, GROUPS))
+    for twin in pickle.loads(pickle.dumps(function)), deepcopy(function):
+        assert (twin == function) == (not isinstance(function, PowerCone))
+        np.testing.assert_array_equal(split(twin, v), split(function, v))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        PSDCone(3),
+        NegLogDet(3),
+        NuclearNorm(2, 3),
+        ExponentialCone(),
+        BoostedExponentialCone(np.ones(2)),
+        PowerCone(ALPHA_4),
+    ],
+)
+def test_groups_of_another_shape_are_refused(function):
+    with pytest.raises(ValueError, match="5"):
+        split(function, np.ones((5, 3)))

@@ -6,7 +6,7 @@ from function_table import complementary, in_dual_exponential, in_exponential, p
 from numpy.testing import assert_allclose
 from scipy.special import wrightomega
 
-from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone, power
+from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, RelativeEntropy
 from cvxpd.functions.norms import Ball, Max, NormInBall
 from cvxpd.functions.spectral import NuclearNorm
@@ -39,16 +39,23 @@ def test_cones_are_accurate_far_from_and_close_to_their_boundaries(cone, size, o
             assert optimal(cone, projection, unit - projection, 1e-12).all()
 
 
+@pytest.mark.parametrize("alpha", ALPHAS, ids=len)
+def test_power_cones_take_few_iterations(alpha):
+    v = np.random.default_rng(0).normal(size=(len(alpha) + 1, COUNT))
+    steps = [PowerCone(alpha[:, [g]]).newton_steps(v[:, [g]]) for g in range(COUNT)]
+    assert max(steps) <= 16 and COUNT < sum(steps) <= 6 * COUNT
+
+
 @pytest.mark.parametrize(("cone", "size", "optimal"), CONES)
-def test_cones_take_few_iterations(cone, size, optimal, monkeypatch):
-    sizes, solve = [], power.bracketed_newton
-
-    def counted(equation, *arguments):
-        return solve(lambda x, *data: sizes.append(x.size) or equation(x, *data), *arguments)
-
-    monkeypatch.setattr(power, "bracketed_newton", counted)
-    cone.prox(np.random.default_rng(0).normal(size=(size, COUNT)), np.ones((size, COUNT)))
-    assert len(sizes) <= 16 and sum(sizes) <= 6 * COUNT
+@pytest.mark.parametrize("decades", [0, 3, 20])
+def test_cones_are_as_accurate_from_the_roots_of_unrelated_points(cone, size, optimal, decades):
+    rng, prox = np.random.default_rng(decades), cone.prox_with(np.ones((size, COUNT)))
+    prox(np.full((size, COUNT), np.nan))
+    for _ in range(4):
+        v = scattered(rng, (size, COUNT), decades)
+        v /= np.abs(v).max(axis=0, initial=1e-300)
+        projection = prox(v)
+        assert optimal(cone, projection, v - projection, 1e-12).all()
 
 
 def test_the_omega_in_the_prox_of_entropy_agrees_with_scipy():
@@ -96,24 +103,25 @@ def test_total_variation_with_huge_steps_gives_the_weighted_mean(size):
     assert_allclose(z, np.average(v, weights=1 / step), rtol=1e-12)
 
 
-@pytest.mark.parametrize("positive", [0, 1, 4, 25, 47, 50])
+@pytest.mark.parametrize("side", [50, 70])
+@pytest.mark.parametrize("positive", [0, 1, 4, 25, 47, 50, 67, 70])
 @pytest.mark.parametrize("repeated", [False, True])
 @pytest.mark.parametrize("scale", [1e-40, 1.0, 1e40])
-def test_large_semidefinite_projection_at_every_rank(positive, repeated, scale):
+def test_large_semidefinite_projection_at_every_rank(side, positive, repeated, scale):
     rng = np.random.default_rng(positive)
-    vectors = np.linalg.qr(rng.normal(size=(50, 50)))[0]
-    values = np.where(np.arange(50) < positive, 1, -1) * (1 if repeated else 10 ** rng.uniform(-9, 0, 50))
+    vectors = np.linalg.qr(rng.normal(size=(side, side)))[0]
+    values = np.where(np.arange(side) < positive, 1, -1) * (1 if repeated else 10 ** rng.uniform(-9, 0, side))
     v, expected = (pack((vectors * spectrum @ vectors.T)[None]) for spectrum in (values, np.maximum(values, 0)))
-    assert_allclose(PSDCone(50).prox(scale * v, np.ones(v.shape)) / scale, expected, atol=1e-13)
+    assert_allclose(PSDCone(side).prox(scale * v, np.ones(v.shape)) / scale, expected, atol=1e-13)
 
 
-@pytest.mark.parametrize("diagonal", [np.zeros(40), np.arange(40.0)[::-1] - 36.5, np.arange(40.0) % 3 - 1])
+@pytest.mark.parametrize("diagonal", [np.zeros(60), np.arange(60.0)[::-1] - 56.5, np.arange(60.0) % 3 - 1])
 def test_large_semidefinite_projection_of_a_diagonal_matrix(diagonal):
     v = pack(np.diag(diagonal)[None])
-    assert_allclose(PSDCone(40).prox(v, np.ones(v.shape)), np.maximum(v, 0), atol=1e-13)
+    assert_allclose(PSDCone(60).prox(v, np.ones(v.shape)), np.maximum(v, 0), atol=1e-13)
 
 
-@pytest.mark.parametrize("shape", [(50, 50), (40, 70), (70, 40)])
+@pytest.mark.parametrize("shape", [(50, 50), (40, 70), (70, 40), (60, 70), (70, 60)])
 @pytest.mark.parametrize("threshold", [1e-9, 1e-5, 2e-4, 0.1, 0.5, 2.0])
 def test_large_nuclear_prox_at_every_threshold(shape, threshold):
     rng, values = np.random.default_rng(0), np.logspace(0, -10, 40)

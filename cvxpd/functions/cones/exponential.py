@@ -18,36 +18,33 @@ The image is the boosted cone c >= k^2 a phi(b / (ka)). It has the rays and the 
     P(r) = (1, kr, k^2 phi(r))    and    D(r) = (k^2 (phi(r) - r phi'(r)), k phi'(r), -1).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+import cython
+from cython.cimports.cvxpd.core.c import Size, Vector, Void, clip, larger, smaller
+from cython.cimports.cvxpd.core.storage import data, empty
+from cython.cimports.cvxpd.core.vectors import fill
+from cython.cimports.cvxpd.functions.cone_scaling import FADE, TILT_FADE, faded, imbalance, is_longer
+from cython.cimports.cvxpd.functions.cones.exponential import RayAndNormal
+from cython.cimports.cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracket_from, bracketed_step
+from cython.cimports.libc.math import asinh, copysign, exp, expm1, fabs, isnan, log, log1p
 
-from cvxpd.functions.array_scaling import FADE, TILT_FADE, faded, imbalance, is_longer
-from cvxpd.functions.base import Cone, Function
+from cvxpd.functions.base import CompiledCone, Function
 from cvxpd.functions.cone_scaling import ConeScaling
-from cvxpd.functions.roots import MAX_ITERATIONS, REACH, bracketed_step, from_last_roots
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.kernels.types import Marks
-from cvxpd.linalg.arrays import Array, clipped
+from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.scaling_maps import MatrixStack, ScalingMap
 
 #: The most that a stage may change the tilt t, and the largest |t|. S has the entry exp(t), so more would reach a
 #: distant ray at the price of the KKT matrix's condition.
-TILT_STEP, MOST_TILT = 2.0, 15.0
+TILT_STEP = cython.declare(cython.double, 2.0)
+MOST_TILT = cython.declare(cython.double, 15.0)
 
 
-class ExponentialCone(Cone):
+class ExponentialCone(CompiledCone):
     """The closure of y exp(x / y) <= z with y > 0, for each group (x, y, z)."""
 
     name = "exponential cone"
     tied = True
-
-    def prox(self, v: Array, step: Array) -> Array:
-        return self.prox_with(step)(v)
-
-    def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        return from_last_roots(_projection, np.full(step.shape[1], 0.5))
 
     def cone_scaling(self, size: int, groups: int) -> ConeScaling:
         return ExponentialScaling(groups)
@@ -56,32 +53,69 @@ class ExponentialCone(Cone):
         assert isinstance(map, ExponentialMap)
         return BoostedExponentialCone(map.boost)
 
+    def memory_size(self, size: Size, groups: Size) -> Size:
+        """The r at which each group's last search ended, and the next starts."""
+        if size != 3:
+            raise ValueError(f"An exponential cone has 3 entries, and not {size}.")
+        return groups
 
-@dataclass(frozen=True, eq=False)
-class BoostedExponentialCone(Cone):
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            _project(v[3 * g], v[3 * g + 1], v[3 * g + 2], memory + g, z + 3 * g)
+
+
+class BoostedExponentialCone(CompiledCone):
     """The closure of c >= k^2 a phi(b / (ka)) with a > 0, for each group (a, b, c).
 
     Geometric programs need it. With only the tilt and one factor for each cone, most take 1.4 to 3 times as many
     iterations, and gate sizing 8 times.
     """
 
-    #: The k of each group.
-    boost: Array
-
     name = "exponential cone"
     tied = True
 
-    def prox(self, v: Array, step: Array) -> Array:
-        return self.prox_with(step)(v)
+    def __init__(self, boost: Array) -> None:
+        #: The k of each group. The array is shared, so that the cone follows a scaling that changes it.
+        self.boost = boost
+        self._boosts = data(boost, boost.size)
 
-    def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        return from_last_roots(_boosted_projection, np.zeros(step.shape[1]), self.boost)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BoostedExponentialCone, (self.boost,)
+
+    @property
+    def parameters(self) -> None:
+        return None
+
+    def memory_size(self, size: Size, groups: Size) -> Size:
+        if size != 3 or groups != self.boost.size:
+            raise ValueError(f"{self.boost.size} exponential cones do not fit {groups} groups of {size} entries.")
+        return groups
+
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            _project_boosted(v[3 * g], v[3 * g + 1], v[3 * g + 2], self._boosts[g], memory + g, z + 3 * g)
 
 
 class ExponentialMap(MatrixStack):
-    """The 3 x 3 matrices that map exponential cones onto the boosted cones with these k."""
+    """The 3 x 3 matrices that map exponential cones onto the boosted cones with the k in `boost`."""
 
-    boost: Array
+    def __init__(self, groups: Size) -> None:
+        MatrixStack.__init__(self, groups)
+        self.boost = empty(groups)
+        self.boosts = data(self.boost, groups)
+        for g in range(groups):
+            self.set(g, 0.0, 1.0)
+
+    def set(self, group: Size, t: float, k: float) -> None:
+        """The product of the three steps, and its inverse transpose."""
+        S, dual, growth = self.matrices + 9 * group, self.duals + 9 * group, exp(t)
+        _put(S, 0, 1 / k, 0)
+        _put(S + 3, 1, -t, 0)
+        _put(S + 6, -k, k * (t - 1), k / growth)
+        _put(dual, k * t, k, k * growth)
+        _put(dual + 3, 1, 0, growth)
+        _put(dual + 6, 0, 0, growth / k)
+        self.boosts[group] = k
 
 
 class ExponentialScaling(ConeScaling):
@@ -90,151 +124,159 @@ class ExponentialScaling(ConeScaling):
     k is the square root of the normal's factor over the ray's, and `factors` is their geometric mean.
     """
 
-    map: ExponentialMap
+    def __init__(self, groups: Size) -> None:
+        self._maps = ExponentialMap(groups)
+        ConeScaling.__init__(self, 3, groups, self._maps)
+        self._tilts = self.new_vector(groups)
+        self._log_rays, self._log_normals = self.new_vector(groups), self.new_vector(groups)
 
-    def __init__(self, groups: int) -> None:
-        self._tilt, self._log_ray, self._log_normal = np.zeros((3, groups))
-        self._matrices, self._duals = np.zeros((2, groups, 3, 3))
-        super().__init__(3, groups, ExponentialMap(self._matrices, self._duals))
-        self.map.boost = np.ones(groups)
-        self._build()
-
-    def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
-        k, tiny = self.map.boost, noise / 1e3
-        # Both are exp(r) - 1 for the ray in use: one if u is along P(r), and the other if y is along D(r).
-        by_point = (u[1] + u[2] / k) / (k * (u[0] + tiny))
-        by_normal = y[1] / (k * (tiny - y[2]))
-        with np.errstate(invalid="ignore", divide="ignore"):  # At -1 and below, the ray is the limit r = -inf.
-            r = np.log1p(np.where(is_longer(u, y), by_point, by_normal))
-        step = clipped(np.where(np.isnan(r), -np.inf, r), -TILT_STEP, TILT_STEP)
+    def update(self, u: Vector, y: Vector, noise: float, pace: float) -> Void:
+        tiny, fade = noise / 1e3, FADE**pace
         # A large k is of use only while the ray stays at r = 0, so the tilt fades only in an update with pace > 1.
-        self._tilt = clipped(TILT_FADE ** max(pace - 1, 0) * (self._tilt + pace * step), -MOST_TILT, MOST_TILT)
-        self._log_ray, self._log_normal = (
-            faded(logarithm, np.log(imbalance(np.abs(u[row]), np.abs(y[row]), noise)), pace / 2, FADE**pace)
-            for logarithm, row in ((self._log_ray, 0), (self._log_normal, 2))
-        )
-        self._build()
+        tilt_fade = TILT_FADE ** larger(pace - 1, 0.0)
+        for g in range(self.groups):
+            point, normal, k = u + 3 * g, y + 3 * g, self._maps.boosts[g]
+            # Both are exp(r) - 1 for the ray in use: one if u is along P(r), and the other if y is along D(r).
+            by_point = (point[1] + point[2] / k) / (k * (point[0] + tiny))
+            by_normal = normal[1] / (k * (tiny - normal[2]))
+            r = log1p(by_point if is_longer(point, normal, 3) else by_normal)
+            step = -TILT_STEP if isnan(r) else clip(r, -TILT_STEP, TILT_STEP)  # Below -1 the ray is the limit r = -inf.
+            tilt = clip(tilt_fade * (self._tilts[g] + pace * step), -MOST_TILT, MOST_TILT)
 
-    def _build(self) -> None:
-        """The product of the three steps, and its inverse transpose."""
-        t, k = self._tilt, np.exp((self._log_normal - self._log_ray) / 2)
-        growth, zero, one = np.exp(t), np.zeros(t.size), np.ones(t.size)
-        matrices = [[zero, 1 / k, zero], [one, -t, zero], [-k, k * (t - 1), k / growth]]
-        duals = [[k * t, k, k * growth], [one, zero, growth], [zero, zero, growth / k]]
-        self._matrices[:], self._duals[:] = np.moveaxis(np.array([matrices, duals]), -1, 1)
-        self.map.boost[:] = k
-        self.diagonal[:] = np.exp((self._log_normal + self._log_ray) / 2)
+            along_ray = log(imbalance(fabs(point[0]), fabs(normal[0]), noise))
+            along_normal = log(imbalance(fabs(point[2]), fabs(normal[2]), noise))
+            log_ray = faded(self._log_rays[g], along_ray, pace / 2, fade)
+            log_normal = faded(self._log_normals[g], along_normal, pace / 2, fade)
 
-
-@entrywise
-def _projection(x: Array, y: Array, z: Array, r: Array) -> tuple[Array, Array, Array, Array]:
-    """The projection onto the exponential cone, by a search that starts at r, and the r at which that ended."""
-    polar = (x > 0) & (x * np.exp(y / x - 1) <= -z)
-    curved = ~(polar | ((y > 0) & (y * np.exp(x / y) <= z)) | ((x <= 0) & (y <= 0)))
-    a, b, c = np.where(polar, 0.0, x), np.where(polar, 0.0, y), np.where(polar, 0.0, z)
-    if np.any(curved):
-        on_x, on_y, on_z, root = _onto_surface(x, y, z, r, curved)
-        r = np.where(curved & (np.abs(root) < REACH / 4), root, r)
-        a, b, c = np.where(curved, on_x, a), np.where(curved, on_y, b), np.where(curved, on_z, c)
-    return a, np.maximum(b, 0.0), np.maximum(c, 0.0), r
+            self._tilts[g], self._log_rays[g], self._log_normals[g] = tilt, log_ray, log_normal
+            self._maps.set(g, tilt, exp((log_normal - log_ray) / 2))
+            fill(self.factors + 3 * g, 3, exp((log_normal + log_ray) / 2))
 
 
-def _onto_surface(x: Array, y: Array, z: Array, r: Array, wanted: Marks) -> tuple[Array, Array, Array, Array]:
-    """Split the point into a (r, 1, exp(r)) in the cone and b (1, 1 - r, -exp(-r)) in its polar, with a, b > 0.
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _project(x: float, y: float, z: float, last_root: Vector, projection: Vector) -> cython.void:
+    """The projection onto the exponential cone."""
+    if x > 0 and x * exp(y / x - 1) <= -z:  # In the polar cone.
+        _put(projection, 0, 0, 0)
+    elif (y > 0 and y * exp(x / y) <= z) or (x <= 0 and y <= 0):  # In the cone, or nearest to its flat face.
+        _put(projection, x, y, z)
+    else:
+        r = _root(x, y, z, last_root[0] if last_root[0] else 0.5)
+        if fabs(r) < REACH / 4:
+            last_root[0] = r
+        # The ray or the normal, whichever is nearer the z axis, is less sensitive to r.
+        if r > 0:
+            _split(x, y, z, r, 1, exp(r), True, projection)
+        else:
+            _split(x, y, z, 1, 1 - r, -exp(-r), False, projection)
+    projection[1], projection[2] = larger(projection[1], 0.0), larger(projection[2], 0.0)
 
-    Once r is known, it is projected on whichever of those rays is nearer the z axis, which is less sensitive to r.
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _root(x: float, y: float, z: float, start: float) -> float:
+    """The r that splits the point into a (r, 1, exp(r)) in the cone and b (1, 1 - r, -exp(-r)) in its polar, a, b > 0.
+
+    Newton's step is on the error in z, with a and b matching x and y. Growth is exponential, so asinh damps it.
     """
-    lower = clipped(np.where(x <= 0, -REACH, 1 - y / x), -REACH, REACH)
-    upper = np.maximum(np.minimum(np.where(y <= 0, REACH, x / y), REACH), lower)
-    r = clipped(r, lower, upper)
-    last, before_last = 2 * (upper - lower), 2 * (upper - lower)
+    lower = -REACH if x <= 0 else clip(1 - y / x, -REACH, REACH)
+    upper = larger(REACH if y <= 0 else smaller(x / y, REACH), lower)
+    bracket = bracket_from(smaller(larger(start, lower), upper), lower, upper)
     for _ in range(MAX_ITERATIONS):
-        value = _damped_newton_step(r, x, y, z)
-        r, lower, upper, last, before_last, unsolved = bracketed_step(r, value, 1.0, lower, upper, last, before_last)
-        if not np.any(unsolved & wanted):
+        r, s = bracket.x, 1 - bracket.x
+        determinant, growth = 1 - r * s, exp(r)
+        a, b = (y - s * x) / determinant, (x - r * y) / determinant
+        derivative = ((a * (1 + s * s) + b) * growth + (b * (1 + r * r) + a) / growth) / determinant
+        if not bracketed_step(cython.address(bracket), asinh((a * growth - b / growth - z) / fabs(derivative)), 1.0):
             break
-    primal, growth = r > 0, np.exp(np.abs(r))
-    a, b, c = np.where(primal, r, 1.0), np.where(primal, 1.0, 1 - r), np.where(primal, growth, -growth)
-    size = np.maximum(a * x + b * y + c * z, 0.0) / (a * a + b * b + c * c)
-    a, b, c = size * a, size * b, size * c
-    return np.where(primal, a, x - a), np.where(primal, b, y - b), np.where(primal, c, z - c), r
+    return bracket.x
 
 
-def _damped_newton_step(r: Array, x: Array, y: Array, z: Array) -> Array:
-    """Newton's step on the error in z, with a and b matching x and y. Growth is exponential, so arcsinh damps it."""
-    s = 1 - r
-    determinant = 1 - r * s
-    a, b = (y - s * x) / determinant, (x - r * y) / determinant
-    growth = np.exp(r)
-    derivative = ((a * (1 + s * s) + b) * growth + (b * (1 + r * r) + a) / growth) / determinant
-    return np.arcsinh((a * growth - b / growth - z) / np.abs(derivative))
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _project_boosted(a: float, b: float, c: float, k: float, last_root: Vector, projection: Vector) -> cython.void:
+    """The projection onto the boosted cone.
+
+    The point's inner product with D(r) is largest at r = b / (ka), and that with P(r) at r = log(1 - b / (kc)).
+    """
+    if c < 0 and a - k * b + k * (b - k * c) * log1p(-b / (k * c)) <= 0:  # In the polar cone.
+        _put(projection, 0, 0, 0)
+    elif a > 0 and c >= 0 and c >= k * k * a * (expm1(b / (k * a)) - b / (k * a)):  # In the cone.
+        _put(projection, a, b, c)
+    elif a <= 0 and b <= 0 and c >= -k * b:  # Nearest to its flat face.
+        _put(projection, 0, b, c)
+    else:
+        bracket = bracket_from(last_root[0], -REACH, REACH)
+        for _ in range(MAX_ITERATIONS):
+            if not bracketed_step(cython.address(bracket), -_boosted_newton_step(a, b, c, k, bracket.x), 1.0):
+                break
+        r = bracket.x
+        last_root[0] = 0.0 if isnan(r) else r
+
+        # The projection onto P(r) if r > 0, and otherwise along D(r), since that one is less sensitive to r.
+        at = _ray_and_normal(k, r)
+        if r > 0:
+            _split(a, b, c, 1, at.p, at.q, True, projection)
+        else:
+            _split(a, b, c, at.d, at.e, -1, False, projection)
+        if projection[0] < 0:  # The limit of the rays is the edge (0, -1, k).
+            on_edge = larger(k * c - b, 0.0) / (1 + k * k)
+            _put(projection, 0, -on_edge, k * on_edge)
 
 
-@entrywise
-def _boosted_projection(a: Array, b: Array, c: Array, k: Array, r: Array) -> tuple[Array, Array, Array, Array]:
-    """The projection onto the boosted cone, by a search that starts at r, and the r at which that ended."""
-    # The r at which the point's inner products with D(r) and with P(r) are largest.
-    of_normal, of_ray = b / (k * a), np.log1p(-b / (k * c))
-    inside = (a > 0) & (c >= k * k * a * (np.expm1(of_normal) - of_normal))
-    polar = (c < 0) & (a - k * b + k * (b - k * c) * of_ray <= 0)
-    flat = (a <= 0) & (b <= 0) & (c >= -k * b)
-    curved = ~(inside | polar | flat)
-    x, y, z = np.where(inside, a, 0.0), np.where(polar, 0.0, b), np.where(polar, 0.0, c)
-    if np.any(curved):
-        root = _boosted_root(a, b, c, k, r, curved)
-        on_a, on_b, on_c = _onto_boosted_surface(a, b, c, k, root)
-        x, y, z = np.where(curved, on_a, x), np.where(curved, on_b, y), np.where(curved, on_c, z)
-        r = np.where(curved, root, r)
-    return x, y, z, r
-
-
-def _boosted_root(a: Array, b: Array, c: Array, k: Array, r: Array, wanted: Marks) -> Array:
-    r, upper = clipped(r, -REACH, REACH), REACH + 0 * k
-    lower, last, before_last = -upper, 4 * upper, 4 * upper
-    for _ in range(MAX_ITERATIONS):
-        step = _boosted_newton_step(a, b, c, k, r)
-        new, lower, upper, last, before_last, unsolved = bracketed_step(r, -step, 1.0, lower, upper, last, before_last)
-        r, wanted = np.where(wanted, new, r), wanted & unsolved
-        if not np.any(wanted):
-            break
-    return r
-
-
-def _boosted_newton_step(a: Array, b: Array, c: Array, k: Array, r: Array) -> Array:
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _boosted_newton_step(a: float, b: float, c: float, k: float, r: float) -> float:
     """Newton's step on the point's component along P(r) x D(r), which vanishes at the r of the projection.
 
     The root that is wanted lies in the one interval of r in which the inner products with both P(r) and D(r) are
     non-negative. Outside it the step is ±1000, which only tells the bracket on which side that interval lies.
     """
-    p, q, d, e = _ray_and_normal(k, r)
+    at = _ray_and_normal(k, r)
+    p, q, d, e = at.p, at.q, at.d, at.e
     on_ray, on_normal = a + b * p + c * q, a * d + b * e - c
     of_ray, of_normal = b + c * e, b - a * p  # These have the signs of those two products' derivatives.
-    both_have_minima = (a <= 0) & (c > 0)
-    outside = (on_ray < 0) | (on_normal < 0) | (both_have_minima & ((b * of_ray < 0) | (b * of_normal < 0)))
-    side = np.where(both_have_minima, b, np.where((a > 0) & ((on_normal < 0) | (c > 0)), of_normal, of_ray))
+    if a <= 0 and c > 0:  # Both products have minima.
+        if on_ray < 0 or on_normal < 0 or b * of_ray < 0 or b * of_normal < 0:
+            return copysign(1e3, b)
+    elif on_ray < 0 or on_normal < 0:
+        return copysign(1e3, of_normal if a > 0 and (on_normal < 0 or c > 0) else of_ray)
     ray, normal = 1 + p * p + q * q, 1 + d * d + e * e
     across = -a * (p + q * e) + b * (1 + q * d) + c * (e - p * d)
-    derivative = k * (on_ray * normal / ray + on_normal * np.exp(r) * ray / normal)
-    return np.where(outside, np.copysign(1e3, side), across / derivative)
+    return across / (k * (on_ray * normal / ray + on_normal * exp(r) * ray / normal))
 
 
-def _onto_boosted_surface(a: Array, b: Array, c: Array, k: Array, r: Array) -> tuple[Array, Array, Array]:
-    """The projection onto P(r) if r > 0, and otherwise along D(r), since that one is less sensitive to r.
-
-    A result with a < 0 is replaced by the projection onto the limit of the rays, the edge (0, -1, k).
-    """
-    p, q, d, e = _ray_and_normal(k, r)
-    up = r > 0
-    x, y, z = np.where(up, 1.0, d), np.where(up, p, e), np.where(up, q, -1.0)
-    size = np.maximum(a * x + b * y + c * z, 0.0) / (x * x + y * y + z * z)
-    x, y, z = size * x, size * y, size * z
-    x, y, z = np.where(up, x, a - x), np.where(up, y, b - y), np.where(up, z, c - z)
-    on_edge = np.maximum(k * c - b, 0.0) / (1 + k * k)
-    return np.maximum(x, 0.0), np.where(x < 0, -on_edge, y), np.where(x < 0, k * on_edge, z)
-
-
-def _ray_and_normal(k: Array, r: Array) -> tuple[Array, Array, Array, Array]:
-    """P = (1, p, q) and D = (d, e, -1)."""
-    derivative = np.expm1(r)
+@cython.cfunc
+@cython.nogil
+@cython.inline
+@cython.exceptval(check=False)
+def _ray_and_normal(k: float, r: float) -> RayAndNormal:
+    derivative = expm1(r)
     phi = derivative - r
-    return k * r, k * k * phi, k * k * (phi - r * derivative), k * derivative
+    return RayAndNormal(p=k * r, q=k * k * phi, d=k * k * (phi - r * derivative), e=k * derivative)
+
+
+@cython.cfunc
+@cython.nogil
+@cython.inline
+@cython.exceptval(check=False)
+def _split(x: float, y: float, z: float, a: float, b: float, c: float, onto: cython.bint, part: Vector) -> cython.void:
+    """The projection of (x, y, z) onto the ray through (a, b, c), or else what that projection leaves."""
+    size = larger(a * x + b * y + c * z, 0.0) / (a * a + b * b + c * c)
+    if onto:
+        _put(part, size * a, size * b, size * c)
+    else:
+        _put(part, x - size * a, y - size * b, z - size * c)
+
+
+@cython.cfunc
+@cython.nogil
+@cython.inline
+@cython.exceptval(check=False)
+def _put(entries: Vector, first: float, second: float, third: float) -> cython.void:
+    entries[0], entries[1], entries[2] = first, second, third

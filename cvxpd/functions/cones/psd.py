@@ -1,48 +1,45 @@
 """The cone of positive semidefinite matrices, and its scaling by congruences. Symmetric matrices come packed."""
 
-from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+import cython
+from cython.cimports.cvxpd.core.c import Size, Vector, Void, larger
+from cython.cimports.cvxpd.core.vectors import clear, dot, largest
+from cython.cimports.cvxpd.functions.cone_scaling import FADE, faded, imbalance
+from cython.cimports.cvxpd.functions.eigen import (
+    SpectrumPointer,
+    count_below,
+    decompose,
+    find_pairs,
+    negative_reach,
+    positive_part,
+    spectrum_in,
+    spectrum_memory,
+    tridiagonalise,
+)
+from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix, multiply
+from cython.cimports.cvxpd.linalg.packing import diagonal_position, packed_size, packing_factor, unpack_into
+from cython.cimports.libc.math import NAN, exp, isfinite, log, sqrt
 
-import numpy as np
-
-from cvxpd.functions.array_scaling import FADE, faded, imbalance
-from cvxpd.functions.base import Cone, Function
+from cvxpd.functions.base import CompiledFunction
 from cvxpd.functions.cone_scaling import ConeScaling
-from cvxpd.functions.eigen import positive_part, spectrum, spectrum_cost
-from cvxpd.linalg.arrays import Array
+from cvxpd.functions.eigen import spectrum_cost
 from cvxpd.linalg.congruence import Congruences
-from cvxpd.linalg.packing import triangle, unpack
 
 
-@dataclass(frozen=True)
-class Congruent(Function):
+class Congruent(CompiledFunction):
     """A function of a symmetric matrix Z that changes by at most a constant when Z becomes D Z D, for diagonal D.
 
     That change of variables turns steps of the form s_i s_j into unit steps, so all such steps are accepted.
     """
 
-    side: int
-
     tied = True
     finite = False
 
-    def pool(self, sizes: Array) -> Array:
-        return self._geometric_means(sizes[triangle(self.side).positions].mean(axis=1))
+    def __init__(self, side: Size) -> None:
+        self.side = side
 
-    def tie(self, weights: Array) -> Array:
-        return self._geometric_means(weights[triangle(self.side).positions.diagonal()])
-
-    def prox(self, v: Array, step: Array) -> Array:
-        return self.prox_with(step)(v)
-
-    def prox_with(self, step: Array) -> Callable[[Array], Array]:
-        unit = np.sqrt(step[:1] if (step == step[0]).all() else self.tie(step))
-        return lambda v: self._prox(v, unit)
-
-    @abstractmethod
-    def _prox(self, v: Array, unit: Array) -> Array:
-        """The prox with the steps unit^2."""
+    @property
+    def parameters(self) -> tuple[object, ...]:
+        return (self.side,)
 
     def cost(self, size: int, groups: int) -> float:
         return groups * spectrum_cost(self.side)
@@ -50,48 +47,135 @@ class Congruent(Function):
     def cone_scaling(self, size: int, groups: int) -> ConeScaling:
         return CongruenceScaling(self.side, groups)
 
-    def _geometric_means(self, diagonal: Array) -> Array:
-        """The packed matrices with the entries sqrt(d_i d_j)."""
-        entries, roots = triangle(self.side), np.sqrt(diagonal)
-        return roots.take(entries.rows, axis=0) * roots.take(entries.cols, axis=0)
+    def memory_size(self, size: Size, groups: Size) -> Size:
+        if size != packed_size(self.side):
+            raise ValueError(f"A packed matrix of side {self.side} cannot have {size} entries.")
+        return 2 * self.side + spectrum_memory(self.side)
+
+    def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        """D times the prox with unit steps at D^-1 V D^-1, times D. Entry (i, i) has the step D_ii^4."""
+        side, D, inverse = self.side, memory, memory + self.side
+        spectrum = spectrum_in(memory + 2 * side, side)
+        for g in range(groups):
+            for i in range(side):
+                D[i] = sqrt(sqrt(step[g * size + diagonal_position(i, side)]))
+                inverse[i] = 1 / D[i]
+            for i in range(side):
+                row, given = spectrum.matrix + i * side, v + g * size + diagonal_position(i, side) - i
+                row[i] = given[i] * (inverse[i] * inverse[i])
+                for j in range(i + 1, side):
+                    row[j] = given[j] * (inverse[i] * sqrt(0.5) * inverse[j])
+            is_change = self.unit_prox(cython.address(spectrum))
+            for i in range(side):
+                row, first = spectrum.matrix + i * side, g * size + diagonal_position(i, side) - i
+                for j in range(i, side):
+                    z[first + j] = row[j] * (D[i] * D[j] * packing_factor(i, j)) + (v[first + j] if is_change else 0.0)
+
+    def unit_prox(self, spectrum: SpectrumPointer) -> cython.bint:
+        """Replace the spectrum's matrix by its prox with unit steps, or by the change to that and return True."""
+        raise NotImplementedError
+
+    def pool_in_place(self, sizes: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        """The geometric means of the means of an entry's row and column."""
+        side, means = self.side, memory
+        for g in range(groups):
+            clear(means, side)
+            for i in range(side):
+                row = sizes + g * size + diagonal_position(i, side) - i
+                total = row[i]
+                for j in range(i + 1, side):
+                    total += row[j]
+                    means[j] += row[j]
+                means[i] = (means[i] + total) / side
+            _geometric_means(means, side, sizes + g * size)
+
+    def tie_in_place(self, weights: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        for g in range(groups):
+            for i in range(self.side):
+                memory[i] = weights[g * size + diagonal_position(i, self.side)]
+            _geometric_means(memory, self.side, weights + g * size)
 
 
-class PSDCone(Congruent, Cone):
+class PSDCone(Congruent):
     """Z is positive semidefinite."""
 
     name = "semidefinite cone"
+    is_set = is_cone = True
 
-    def _prox(self, v: Array, unit: Array) -> Array:
+    def unit_prox(self, spectrum: SpectrumPointer) -> cython.bint:
         """Build the positive part of the spectrum or remove the negative part, whichever has fewer eigenvalues."""
-        eigen = spectrum(unpack(v / unit))
-        negative = eigen.count_below(0.0).tolist()
-        fewest, most = min(negative), max(negative)
-        if self.side - fewest <= most:
-            return unit * positive_part(*eigen.pairs(fewest, self.side))
-        values, vectors = eigen.pairs(0, most)
-        return v + unit * positive_part(-values, vectors)
+        tridiagonalise(spectrum)
+        negative = count_below(spectrum, 0.0)
+        removes: cython.bint = negative < self.side - negative
+        start, stop = 0 if removes else negative, negative if removes else self.side
+        find_pairs(spectrum, start, stop)
+        positive_part(spectrum, -1.0 if removes else 1.0, start, stop)
+        return removes
 
-    def excess(self, z: Array) -> Array:
-        matrices = unpack(z)
-        return np.maximum(-np.linalg.eigvalsh(matrices)[:, 0], 0.0) / np.abs(matrices).max(axis=(1, 2), initial=1.0)
+    def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        clear(values, groups)
+
+    def excess_into(self, z: Vector, excesses: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        spectrum = spectrum_in(memory, self.side)
+        for g in range(groups):
+            unpack_into(z + g * size, self.side, spectrum.matrix)
+            largest_entry = largest(spectrum.matrix, self.side * self.side)
+            if isfinite(largest_entry):
+                tridiagonalise(cython.address(spectrum))
+                excesses[g] = negative_reach(cython.address(spectrum)) / larger(largest_entry, 1.0)
+            else:
+                excesses[g] = NAN
 
 
 class CongruenceScaling(ConeScaling):
     """S is Z -> R'ZR, which maps the cone onto itself and changes log det by a constant."""
 
-    map: Congruences
+    def __init__(self, side: Size, groups: Size) -> None:
+        self._memory = self.new_vector(spectrum_memory(side))
+        self._congruences = Congruences(side, groups)
+        ConeScaling.__init__(self, packed_size(side), groups, self._congruences)
 
-    def __init__(self, side: int, groups: int) -> None:
-        self._roots, self._duals = np.tile(np.eye(side), (2, groups, 1, 1))
-        super().__init__(side * (side + 1) // 2, groups, Congruences(self._roots, self._duals))
-
-    def adapt(self, u: Array, y: Array, noise: float, pace: float) -> None:
+    def update(self, u: Vector, y: Vector, noise: float, pace: float) -> Void:
         """A point and its normal share their eigenvectors V, so the update is R <- R V diag(sqrt(factors))."""
-        values, vectors = np.linalg.eigh(unpack(u + y))
-        of_u = np.maximum((vectors * (unpack(u) @ vectors)).sum(axis=1), 0)
-        log_factors = pace / 2 * np.log(imbalance(of_u, np.maximum(of_u - values, 0), noise))
-        roots = self._roots @ vectors * np.exp(log_factors / 2)[:, None]
-        # Only RR' matters to the metric. Its eigenvalues are faded and limited, and give the new R and R^-T.
-        values, vectors = np.linalg.eigh(roots @ roots.mT)
-        lengths = np.exp(faded(np.log(np.maximum(values, 1e-30)), 0.0, 0.0, FADE**pace) / 2)[:, None]
-        self._roots[:], self._duals[:] = vectors * lengths, vectors / lengths
+        size, side, fade = self.size, self._congruences.side, FADE**pace
+        spectrum = spectrum_in(self._memory, side)
+        matrix, values, vectors, work = spectrum.matrix, spectrum.values, spectrum.vectors, spectrum.work
+        for g in range(self.groups):
+            root, dual = self._congruences.roots + g * side * side, self._congruences.duals + g * side * side
+            for k in range(size):
+                work[k] = u[g * size + k] + y[g * size + k]
+            unpack_into(work, side, matrix)
+            decompose(cython.address(spectrum))
+
+            # The eigenvectors are rows, so these are the products V'U and (RV)'.
+            unpack_into(u + g * size, side, matrix)
+            multiply(vectors, False, matrix, False, work, side, side, side)
+            for k in range(side):
+                of_u = larger(dot(work + k * side, vectors + k * side, side), 0.0)
+                factor = imbalance(of_u, larger(of_u - values[k], 0.0), noise) ** (pace / 4)
+                for j in range(k * side, (k + 1) * side):
+                    vectors[j] *= factor
+            multiply(vectors, False, root, True, work, side, side, side)
+
+            # Only RR' matters to the metric. Its eigenvalues are faded and limited, and give the new R and R^-T.
+            gram_matrix(work, True, matrix, side, side)
+            decompose(cython.address(spectrum))
+            for k in range(side):
+                values[k] = exp(faded(log(larger(values[k], 1e-30)), 0.0, 0.0, fade) / 2)
+            for i in range(side):
+                for k in range(side):
+                    entry = vectors[k * side + i]
+                    root[i * side + k], dual[i * side + k] = entry * values[k], entry / values[k]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _geometric_means(diagonal: Vector, side: Size, packed: Vector) -> cython.void:
+    """Set the packed entry (i, j) to sqrt(d_i d_j). It overwrites the diagonal d."""
+    for i in range(side):
+        diagonal[i] = sqrt(diagonal[i])
+    for i in range(side):
+        row = packed + diagonal_position(i, side) - i
+        for j in range(i, side):
+            row[j] = diagonal[i] * diagonal[j]

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.linalg.kkt import choose
 from cvxpd.linalg.kkt.bordered import BorderedLDL, without_border
-from cvxpd.linalg.kkt.sparse import Pattern
+from cvxpd.linalg.kkt.sparse import KKTPattern
 from cvxpd.linalg.ldl.analysis import analyse
 from cvxpd.linalg.operators.base import Dense
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
@@ -31,7 +31,7 @@ def test_it_solves_the_scaled_system(size):
         chain, (MatrixBlock(Dense(rng.standard_normal((30, 6))), np.arange(5, 35), np.array([3, 9, 4, 20, 21, 45])),)
     )
     layout = cones(size, n + 2, rng) if size else IDENTITY
-    pattern = Pattern(without_border(K), None, layout)
+    pattern = KKTPattern(without_border(K), None, layout)
     system = BorderedLDL(K, None, layout, (pattern, analyse(pattern.graph, thorough=True)))
     for _ in range(2):  # The second time refactors.
         scaling, weights = cones(size, n + 2, rng) if size else IDENTITY, rng.lognormal(size=n + m)

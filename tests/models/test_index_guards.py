@@ -15,11 +15,12 @@ from cvxpd.canon.reading.affine import Affine
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
 from cvxpd.canon.shaping.rows import Rows
 from cvxpd.functions.cones import SecondOrderCone
+from cvxpd.linalg.kkt.gram import Gram
 from cvxpd.linalg.ldl.analysis import analyse
 from cvxpd.linalg.ldl.numeric import LDL
 from cvxpd.linalg.ldl.ordering import eliminate
 from cvxpd.linalg.operators.base import Sparse
-from cvxpd.linalg.operators.compressed import StencilMap, add_gram
+from cvxpd.linalg.operators.compressed import StencilMap
 from cvxpd.linalg.packing import pack, unpack
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
 
@@ -195,8 +196,8 @@ GUARDS = {
     "negative row": (lambda: rows_of([0], [0])[np.array([-2])], "outside the range"),
     "product out of range": (lambda: Sparse(changed_triangle(put("indices", 1, FAR))).apply(np.ones(5)), "malformed"),
     "short vector for a product": (lambda: Sparse(upper_triangle()).apply(np.ones(4)), "5 columns"),
-    "long Gram weights": (lambda: add_gram(np.zeros((5, 5), order="F"), upper_triangle().T, np.ones(99)), "5 entries"),
-    "small Gram matrix": (lambda: add_gram(np.zeros((2, 2), order="F"), upper_triangle().T, np.ones(5)), "not fit"),
+    "long Gram weights": (lambda: Gram(np.eye(5)).add_to(np.zeros((5, 5), order="F"), np.ones(99)), "5 entries"),
+    "small Gram matrix": (lambda: Gram(np.eye(5)).add_to(np.zeros((2, 2), order="F"), np.ones(5)), "not fit"),
     "stencil that runs off": (lambda: stencil(1), "outside the range"),
     "short vector for a stencil": (lambda: stencil(0).apply(np.ones(19)), "20 columns"),
     "pattern out of range": (lambda: eliminate(changed_triangle(put("indices", 1, FAR))), "malformed"),

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.quad_form import decomp_quad
 
 from cvxpd.linalg.arrays import Array, Matrix, copy_lower
-from cvxpd.linalg.kkt.dense import factor_in_place
+from cvxpd.linalg.kkt.cholesky import factor_in_place
 from cvxpd.linalg.ldl.analysis import analyse
 from cvxpd.linalg.spectrum import ritz_range
 

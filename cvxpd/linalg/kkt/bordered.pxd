@@ -2,10 +2,11 @@ from cvxpd.core.c cimport Indices, Marks, Size, Vector, Void
 from cvxpd.linalg.kkt.gram cimport Gram
 from cvxpd.linalg.kkt.sparse cimport SparseLDL
 from cvxpd.linalg.ldl.graph cimport Positions
+from cvxpd.linalg.operators.products cimport LinearMap
 from cvxpd.linalg.scaling cimport Scaling
 
 cdef class BorderedLDL(SparseLDL):
-    cdef object B
+    cdef LinearMap B, B_transposed
     cdef Gram gram
     cdef Size width, height
     cdef Indices border, places

@@ -9,18 +9,17 @@ from __future__ import annotations
 
 import cython
 import numpy as np
-import scipy.sparse as sp
 from cython.cimports.cvxpd.core.c import Size, Vector, Void
-from cython.cimports.cvxpd.core.storage import copied
-from cython.cimports.cvxpd.core.vectors import clear, copy, largest
+from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy, largest
 from cython.cimports.cvxpd.linalg.ldl.graph import new_positions
 from cython.cimports.libc.math import isfinite
 from cython.cimports.scipy.linalg.cython_lapack import dgetrf, dgetrs
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.gram import Gram
-from cvxpd.linalg.kkt.sparse import Pattern, SparseLDL
+from cvxpd.linalg.kkt.sparse import KKTPattern, SparseLDL
 from cvxpd.linalg.ldl.analysis import Analysis
+from cvxpd.linalg.operators.base import Sparse
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.linalg.scaling import Scaling
 
@@ -35,10 +34,10 @@ def border_of(K: BlockMatrix) -> Array:
 
 def without_border(K: BlockMatrix) -> BlockMatrix:
     """K with the border's columns emptied, so that its shape stays the same."""
-    entries = K.sparse.matrix()
+    entries = K.sparse
     kept = ~border_of(K)[entries.indices]
     pointers = np.concatenate([[0], np.cumsum(kept)])[entries.indptr]
-    return BlockMatrix(sp.csr_array((entries.data[kept], entries.indices[kept], pointers), K.shape))
+    return BlockMatrix(Sparse.from_csr(entries.data[kept], entries.indices[kept], pointers, K.shape))
 
 
 class BorderedLDL(SparseLDL):
@@ -47,13 +46,13 @@ class BorderedLDL(SparseLDL):
     A drawdown over thousands of periods solves about 1.5 times as fast with it, and many norms of dense rows up to 1.2.
     """
 
-    def __init__(self, K: BlockMatrix, P: None, layout: Scaling, known: tuple[Pattern, Analysis]) -> None:
+    def __init__(self, K: BlockMatrix, P: None, layout: Scaling, known: tuple[KKTPattern, Analysis]) -> None:
         SparseLDL.__init__(self, without_border(K), None, layout, known)
         if self.ldl.symbolic.simplicial < self.side:
             raise ValueError("The factor beside a border must be simplicial.")
         columns = np.flatnonzero(border_of(K))
         B = K.columns(columns)
-        self.B = B
+        self.B, self.B_transposed = B.products, B.T.products
         self.width = columns.size
         self.border = self.hold_indices(columns, self.width, self.n)
         #: The rows of B that have entries, and the columns of L that they belong to.
@@ -95,17 +94,12 @@ class BorderedLDL(SparseLDL):
         inner, x = self.inner, self.x
         copy(right, inner, self.side)
         self.ldl.solve_in_place(inner)
-        with cython.gil:
-            copy(self.hold(self.B.T.apply(copied(inner + self.n, self.m)), self.width), x, self.width)
-            self._held.pop()
+        self.B_transposed.multiply(inner + self.n, x)
         for k in range(self.width):
             x[k] = right[self.border[k]] - x[k]
         _solve_by_lu(self.schur, self.width, self.swaps, x)
-        with cython.gil:
-            copy(self.hold(self.B.apply(copied(x, self.width)), self.m), inner, self.m)
-            self._held.pop()
-        for i in range(self.m):
-            right[self.n + i] -= inner[i]
+        self.B.multiply(x, inner)
+        add_multiple(-1.0, inner, right + self.n, self.m)
         self.ldl.solve_in_place(right)
         for k in range(self.width):
             right[self.border[k]] = x[k]

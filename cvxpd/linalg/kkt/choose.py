@@ -10,7 +10,7 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.base import KKTSolver
 from cvxpd.linalg.kkt.bordered import BorderedLDL, border_of, without_border
 from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky, SharedInverse, block_schur, coupled_columns, mirrored
-from cvxpd.linalg.kkt.sparse import Pattern, SparseLDL
+from cvxpd.linalg.kkt.sparse import KKTPattern, SparseLDL
 from cvxpd.linalg.kkt.tall_rows import TallRows
 from cvxpd.linalg.ldl.analysis import FACTORISATIONS, SOLVES, Analysis, analyse
 from cvxpd.linalg.operators.base import CALL_COST, DENSE_COST, LEVEL3_COST, Kronecker
@@ -114,7 +114,7 @@ def _sparse_plan(
         return None
     found, known = least, None
     if thorough or sum(block.operator.entries for matrix in (K, P) if matrix for block in matrix.blocks) < 1e6:
-        found = analyse((pattern := Pattern(K, P, layout)).graph, thorough)
+        found = analyse((pattern := KKTPattern(K, P, layout)).graph, thorough)
         known = (pattern, found) if found.elimination else None
     build = partial(SparseLDL, layout=layout, known=known)
     return FactorisationPlan(build, found.factor_cost, found.solve_cost) if affordable(3 * found.fill) else None
@@ -180,7 +180,7 @@ def _bordered_plan(K: BlockMatrix, layout: Scaling, rival: float) -> Factorisati
     thick = any(block.map.entries > THIN_BLOCK * len(block.index) for block in layout.blocks)
     if thick or layout.covers(side)[: border.size][border].any() or not affordable(2 * side * width):
         return None
-    found = analyse((pattern := Pattern(without_border(K), None, layout)).graph, thorough=False)
+    found = analyse((pattern := KKTPattern(without_border(K), None, layout)).graph, thorough=False)
     if not found.is_simplicial:
         return None
     build = partial(BorderedLDL, layout=layout, known=(pattern, found))

@@ -3,28 +3,23 @@ from cvxpd.core.storage cimport Storage
 from cvxpd.linalg.kkt.base cimport KKTSolver
 from cvxpd.linalg.ldl.graph cimport Graph, Positions
 from cvxpd.linalg.ldl.numeric cimport LDL
+from cvxpd.linalg.operators.compressed cimport Pattern
 from cvxpd.linalg.scaling cimport ScaledBlock, Scaling
 from cvxpd.linalg.scaling_maps cimport Mode
 
-cdef class Rows(Storage):
-    cdef Size height, entries
-    cdef Vector data
-    cdef Positions indices, indptr
-    cdef bint has_pattern_of(self, Rows other) noexcept
-
-cdef class Pattern(Storage):
+cdef class KKTPattern(Storage):
     cdef readonly Graph graph
     cdef object K, P, values
     cdef Scaling layout
-    cdef Rows K_rows, P_rows
+    cdef Pattern K_pattern, P_pattern
     cdef Size n, varying, largest_block
     cdef Positions places
     cdef Marks is_scaled
     cdef object values_for(self, object K, object P)
-    cdef object _values(self, Rows K, Rows P)
+    cdef object _values(self, object of_K, object of_P)
 
 cdef class SparseLDL(KKTSolver):
-    cdef Pattern pattern
+    cdef KKTPattern pattern
     cdef LDL ldl
     cdef Size side
     cdef Vector constant, work, block_values

@@ -9,53 +9,29 @@ from __future__ import annotations
 from typing import Any
 
 import cython
-import numpy as np
 from cython.cimports.cvxpd.core.c import Indices, Size, Vector, Void, count, item
 from cython.cimports.cvxpd.core.storage import data, zeros
 from cython.cimports.cvxpd.core.vectors import clear, copy
-from cython.cimports.cvxpd.linalg.ldl.graph import Positions, graph_of_triangle, new_positions, position_data
+from cython.cimports.cvxpd.linalg.ldl.graph import Positions, graph_of_triangle, new_positions
 from cython.cimports.cvxpd.linalg.scaling_maps import ADJOINT, APPLY, INVERSE, INVERSE_ADJOINT, Mode
 from cython.cimports.libc.string import memcmp
 
 from cvxpd.core.storage import Storage
-from cvxpd.linalg.arrays import Matrix
 from cvxpd.linalg.kkt.base import KKTSolver
 from cvxpd.linalg.ldl.analysis import Analysis, analyse
 from cvxpd.linalg.ldl.graph import Graph
 from cvxpd.linalg.ldl.numeric import LDL
 from cvxpd.linalg.ldl.ordering import eliminate
-from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.linalg.operators.base import Sparse
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, empty
+from cvxpd.linalg.operators.compressed import Pattern
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 from cvxpd.linalg.validation import check_count
 
-
-class Rows(Storage):
-    """The arrays of a well-formed matrix in CSR form. None stands for a matrix without rows."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        if matrix is not None:
-            self.height, self.entries = matrix.shape[0], matrix.indices.size
-            check_count(self.entries, "entries in a sparse matrix")
-            self.data = self.hold(matrix.data, self.entries)
-            self.indices = position_data(self._keep(np.ascontiguousarray(matrix.indices, np.int32)), self.entries)
-            self.indptr = position_data(self._keep(np.ascontiguousarray(matrix.indptr, np.int32)), self.height + 1)
-            self.entries = self.indptr[self.height]
-
-    def has_pattern_of(self, other: Rows) -> bool:
-        if self.height != other.height or self.entries != other.entries:
-            return False
-        return not self.entries or not (
-            memcmp(self.indptr, other.indptr, self.height * cython.sizeof(cython.int))
-            or memcmp(self.indices, other.indices, self.entries * cython.sizeof(cython.int))
-        )
+NO_ENTRIES = empty(0, 0)
 
 
-@cython.cfunc
-def _rows_of(matrix: Any) -> Rows:
-    return Rows(None if matrix is None else matrix.matrix())
-
-
-class Pattern(Storage):
+class KKTPattern(Storage):
     """The upper triangle of [[P, K'], [K, 0]], with room for the diagonal and for the blocks of a scaling.
 
     Its entries are listed as the diagonal, the scaled blocks' patterns, K and P, of which the first two are `varying`.
@@ -64,8 +40,11 @@ class Pattern(Storage):
 
     def __init__(self, K: BlockMatrix, P: BlockMatrix | None, layout: Scaling = IDENTITY) -> None:
         self.K, self.P, self.layout, self.n = K, P, layout, K.shape[1]
-        self.K_rows, self.P_rows = K_rows, P_rows = _rows_of(K), _rows_of(P)
-        side = size = self.n + K_rows.height
+        sparse_K, sparse_P = _as_sparse(K), _as_sparse(P)
+        K_rows: Pattern = sparse_K.pattern
+        P_rows: Pattern = sparse_P.pattern
+        self.K_pattern, self.P_pattern = K_rows, P_rows
+        side = size = self.n + K_rows.rows
         if layout.least_length > size or (P is not None and P.shape != (self.n, self.n)):
             raise ValueError("P or the scaling does not fit the shape of K.")
         block: ScaledBlock
@@ -87,36 +66,56 @@ class Pattern(Storage):
             done += block.map.entries * block.map.groups
             for k in range(block.map.size * block.map.groups):
                 self.is_scaled[block.places[k]] = True
-        for i in range(K_rows.height):
-            for k in range(K_rows.indptr[i], K_rows.indptr[i + 1]):
-                rows[done + k], columns[done + k] = K_rows.indices[k], self.n + i
+        for i in range(K_rows.rows):
+            for k in range(K_rows.starts[i], K_rows.starts[i + 1]):
+                rows[done + k], columns[done + k] = K_rows.index[k], self.n + i
         done += K_rows.entries
-        for i in range(P_rows.height):
-            for k in range(P_rows.indptr[i], P_rows.indptr[i + 1]):
-                rows[done + k], columns[done + k] = i, max(i, P_rows.indices[k])  # The lower triangle adds no place.
+        for i in range(P_rows.rows):
+            for k in range(P_rows.starts[i], P_rows.starts[i + 1]):
+                rows[done + k], columns[done + k] = i, max(i, P_rows.index[k])  # The lower triangle adds no place.
         self.graph, self.places = _sort_entries(rows, columns, listed, side), columns
-        self.values = self._values(K_rows, P_rows)
+        self.values = self._values(sparse_K.data, sparse_P.data)
 
     def values_for(self, K: Any, P: Any) -> Any:
         """The values of the triangle for these matrices, or None if they have another pattern."""
         if K is self.K and P is self.P:
             return self.values
-        K_rows, P_rows = _rows_of(K), _rows_of(P)
-        if K.shape[1] == self.n and K_rows.has_pattern_of(self.K_rows) and P_rows.has_pattern_of(self.P_rows):
-            return self._values(K_rows, P_rows)
+        sparse_K, sparse_P = _as_sparse(K), _as_sparse(P)
+        if _alike(sparse_K.pattern, self.K_pattern) and _alike(sparse_P.pattern, self.P_pattern):
+            return self._values(sparse_K.data, sparse_P.data)
         return None
 
-    def _values(self, K: Rows, P: Rows) -> Any:
+    def _values(self, of_K: Any, of_P: Any) -> Any:
+        K, P = self.K_pattern, self.P_pattern
         size: Size = self.graph.triangle_size
         array = zeros(size)
-        values, K_places = data(array, size), self.places + self.varying
+        values, K_values, P_values = data(array, size), data(of_K, K.entries), data(of_P, P.entries)
+        K_places, P_places = self.places + self.varying, self.places + self.varying + K.entries
         for k in range(K.entries):
-            values[K_places[k]] += K.data[k]
-        for i in range(P.height):
-            for k in range(P.indptr[i], P.indptr[i + 1]):
-                if i <= P.indices[k]:
-                    values[K_places[K.entries + k]] += P.data[k]
+            values[K_places[k]] = K_values[k]
+        for i in range(P.rows):
+            for k in range(P.starts[i], P.starts[i + 1]):
+                if i <= P.index[k]:
+                    values[P_places[k]] = P_values[k]
         return array
+
+
+@cython.cfunc
+def _as_sparse(matrix: Any) -> Any:
+    if matrix is None:
+        return NO_ENTRIES
+    return Sparse(matrix.matrix()) if matrix.blocks else matrix.sparse
+
+
+@cython.cfunc
+@cython.exceptval(-1, check=False)
+def _alike(first: Pattern, second: Pattern) -> bool:
+    if first.rows != second.rows or first.columns != second.columns or first.entries != second.entries:
+        return False
+    return first is second or not (
+        memcmp(first.starts, second.starts, first.rows * cython.sizeof(cython.int))
+        or memcmp(first.index, second.index, first.entries * cython.sizeof(cython.int))
+    )
 
 
 @cython.cfunc
@@ -183,7 +182,7 @@ class SparseLDL(KKTSolver):
         K: BlockMatrix,
         P: BlockMatrix | None,
         layout: Scaling = IDENTITY,
-        known: tuple[Pattern, Analysis] | None = None,
+        known: tuple[KKTPattern, Analysis] | None = None,
     ) -> None:
         """A `known` pattern for this layout and its analysis are used again if K and P have that pattern."""
         KKTSolver.__init__(self, K.shape, layout)
@@ -193,7 +192,7 @@ class SparseLDL(KKTSolver):
             self.follow(self.pattern.layout)
             values = self.pattern.values_for(K, P)
         if values is None:
-            self.pattern = Pattern(K, P, layout)
+            self.pattern = KKTPattern(K, P, layout)
             values, analysis = self.pattern.values, analyse(self.pattern.graph, thorough=False)
         if analysis.elimination is None:
             analysis = Analysis.of(eliminate(self.pattern.graph))

@@ -13,7 +13,7 @@ from cython.cimports.libc.stdint import INT32_MAX
 
 from cvxpd.core.storage import Storage
 from cvxpd.linalg.operators.products import LinearMap
-from cvxpd.linalg.validation import canonical_csr, check_count, check_length
+from cvxpd.linalg.validation import check_count
 from cvxpd.runtime import parallel
 
 cnp.import_array()
@@ -269,24 +269,6 @@ class SparseKroneckerMap(LinearMap):
         else:
             index, starts = self._factor.pattern.index, self._factor.pattern.starts
             _gather_rows(index, starts, self._factor.values, x, y, height, self._copies, squared)
-
-
-def add_gram(lower: Any, matrix: Any, weights: Any) -> None:
-    """Add matrix' diag(weights) matrix to the lower triangle of an array in Fortran order."""
-    check_length(weights, matrix.shape[0], "The Gram matrix")
-    if lower.shape != (matrix.shape[1],) * 2:
-        raise ValueError(f"The Gram matrix of {matrix.shape[1]} columns does not fit an array of shape {lower.shape}.")
-    matrix = matrix if matrix.format == "csr" and matrix.has_canonical_format else canonical_csr(matrix)
-    pattern: Pattern = Pattern(matrix.indices, matrix.indptr, matrix.shape)
-    entries, weights, side = as_doubles(matrix.data), as_doubles(weights), pattern.columns
-    values, factors, gram = data(entries, pattern.entries), data(weights, pattern.rows), data(lower.T, side * side)
-    index, starts = pattern.index, pattern.starts
-    with cython.nogil:
-        for row in range(pattern.rows):
-            for j in range(starts[row], starts[row + 1]):
-                column, factor = gram + index[j] * side, factors[row] * values[j]
-                for i in range(j, starts[row + 1]):
-                    column[index[i]] += factor * values[i]
 
 
 @cython.cfunc

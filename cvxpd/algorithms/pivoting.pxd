@@ -13,7 +13,9 @@ cdef class PrincipalPivoting(Storage):
     cdef Vector on_piece, slopes, u, gradient, p
     cdef Indices free
     cdef Vector steps, work, starts, ends
-    cdef bint _settles(self) noexcept nogil
+    cdef Void minimise(self, Vector x, Vector d, double alpha, Vector minimiser) except -1 nogil
+    cdef void subgradient_into(self, Vector subgradient) noexcept nogil
+    cdef double inner(self, Vector a, Vector b) noexcept nogil
     cdef Size _check_guess(self) noexcept nogil
     cdef void _correct_guess(self, Size first, Size stop) noexcept nogil
     cdef bint _solve_guess(self) noexcept nogil

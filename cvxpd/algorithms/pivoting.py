@@ -9,8 +9,8 @@ complementarity problems", Comput. Oper. Res. 21, 1994.
 """
 
 import cython
-from cython.cimports.cvxpd.core.c import Size, larger
-from cython.cimports.cvxpd.core.storage import as_doubles, copied, data, empty
+from cython.cimports.cvxpd.core.c import Size, Vector, Void, larger
+from cython.cimports.cvxpd.core.storage import empty
 from cython.cimports.cvxpd.core.vectors import add_multiple, copy, dot
 from cython.cimports.cvxpd.functions.separable import plain_gradient_at
 from cython.cimports.libc.math import fabs, sqrt
@@ -51,46 +51,19 @@ class PrincipalPivoting(Storage):
         self.free, self.steps, self.work = self.new_indices(n), self.new_vector(n), self.new_vector(n)
         self.starts, self.ends = self.new_vector(n), self.new_vector(n)
 
-    def minimise(self, x: Array, d: Array, alpha: float) -> Array:
-        """The minimiser of d'(u - x) + alpha (u - x)'H(u - x) + f(u). Raises LinAlgError if it is not found."""
-        x, d = as_doubles(x), as_doubles(d)
-        self.start, self.d, self.mu = data(x, self.size), data(d, self.size), 2 * alpha
-        with cython.nogil:
-            settled = self._settles()
-        if not settled:
-            raise LinAlgError("pivoting did not settle")
-        return copied(self.p, self.size)
-
-    def subgradient(self) -> Array:
-        """The subgradient of f at the last minimiser that balances the quadratic's gradient."""
-        result = empty(self.size)
-        subgradient = data(result, self.size)
-        for i in range(self.size):
-            self.work[i] = self.gradient[i] + plain_gradient_at(self.function, self.p, i)
-        self.kinks.balance(self.p, self.work, subgradient)
-        for i in range(self.size):
-            subgradient[i] += plain_gradient_at(self.function, self.p, i)
-        return result
-
-    def inner(self, a: Array, b: Array) -> float:
-        """a'Hb."""
-        a, b, n, total = as_doubles(a), as_doubles(b), self.size, 0.0
-        first, second = data(a, n), data(b, n)
-        for i in range(n):
-            if first[i] != 0:
-                total += first[i] * dot(self.hessian + i * n, second, n)
-        return total
-
-    def _settles(self) -> bool:
-        copy(self.start, self.u, self.size)
-        copy(self.d, self.gradient, self.size)
+    def minimise(self, x: Vector, d: Vector, alpha: float, minimiser: Vector) -> Void:
+        """Minimise d'(u - x) + alpha (u - x)'H(u - x) + f(u). Raises LinAlgError if the guesses do not settle."""
+        self.start, self.d, self.mu = x, d, 2 * alpha
+        copy(x, self.u, self.size)
+        copy(d, self.gradient, self.size)
         for i in range(self.size):
             self.held[i] = True
         fewest_wrong, tries = self.size, BLOCK_TRIES
         for pivot in range(self.most_pivots):
             wrong = self._check_guess()
             if pivot and not wrong:
-                return True
+                copy(self.p, minimiser, self.size)
+                return 0
             # Correcting all guesses at once can cycle. Murty's rule, which corrects only the last, is the fallback.
             if wrong < fewest_wrong or not pivot:
                 fewest_wrong, tries = wrong, BLOCK_TRIES
@@ -102,7 +75,24 @@ class PrincipalPivoting(Storage):
                 self._correct_guess(self.last_wrong, self.last_wrong + 1)
             if not self._solve_guess():
                 break
-        return False
+        with cython.gil:
+            raise LinAlgError("pivoting did not settle")
+
+    def subgradient_into(self, subgradient: Vector) -> None:
+        """The subgradient of f at the last minimiser that balances the quadratic's gradient."""
+        for i in range(self.size):
+            self.work[i] = self.gradient[i] + plain_gradient_at(self.function, self.p, i)
+        self.kinks.balance(self.p, self.work, subgradient)
+        for i in range(self.size):
+            subgradient[i] += plain_gradient_at(self.function, self.p, i)
+
+    def inner(self, a: Vector, b: Vector) -> float:
+        """a'Hb."""
+        total = 0.0
+        for i in range(self.size):
+            if a[i] != 0:
+                total += a[i] * dot(self.hessian + i * self.size, b, self.size)
+        return total
 
     def _check_guess(self) -> Size:
         """Take the proximal gradient step from u to p, and count the variables that it moves.

@@ -6,7 +6,7 @@ import pytest
 
 import cvxpd
 from benchmarks import reported, structured
-from cvxpd.engine.metrics import composite
+from cvxpd.engine.methods.unconstrained import active_set
 
 SCALES = {
     "robust_pca": 0.2,
@@ -117,7 +117,7 @@ def test_pivoting_solves_a_bounded_elastic_net_in_one_step(seed):
 @pytest.mark.parametrize(("name", "scale"), [("lasso", 0.7), ("sparse_logistic", 0.1)])
 def test_pivoting_that_does_not_settle_is_recovered_from(name, scale, algorithm, monkeypatch):
     best = structured.build(name, 0, scale).solve(solver="PDHOMOTOPY")
-    monkeypatch.setattr(composite, "MAX_PIVOTS", 1)
+    monkeypatch.setattr(active_set, "MAX_PIVOTS", 1)
     problem = structured.build(name, 0, scale)
     assert problem.solve(solver="PDHOMOTOPY", algorithm=algorithm) == pytest.approx(best, rel=1e-5)
     assert problem.status == cp.OPTIMAL

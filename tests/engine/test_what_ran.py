@@ -11,9 +11,9 @@ from test_cliques import banded
 
 import cvxpd
 from benchmarks import structured
-from cvxpd.algorithms import homotopy, primal_dual, quasi_newton, virtual_queue
+from cvxpd.algorithms import accelerated_queue, homotopy, primal_dual, quasi_newton, virtual_queue
 from cvxpd.backend.preparation import Prepared
-from cvxpd.engine.metrics.composite import ActiveSetQP
+from cvxpd.engine.metrics.gradient import ActiveSetQP
 from cvxpd.forms import LinearForm
 from cvxpd.functions.block import Block
 from cvxpd.functions.cones import PSDCone
@@ -69,7 +69,7 @@ RECURRENCES = {
     primal_dual.primal_dual: of_primal_dual,
     homotopy.smoothing_stage: of_smoothing_stage,
     quasi_newton.QuasiNewton: of_quasi_newton,
-    virtual_queue.accelerated_queue: of_accelerated_queue,
+    accelerated_queue.AcceleratedQueue: of_accelerated_queue,
     virtual_queue.virtual_queue: of_virtual_queue,
 }
 

@@ -6,10 +6,11 @@ from itertools import islice
 
 import numpy as np
 
-from cvxpd.algorithms.virtual_queue import Queued, accelerated_queue, virtual_queue
+from cvxpd.algorithms.accelerated_queue import AcceleratedQueue
+from cvxpd.algorithms.virtual_queue import Queued, virtual_queue
 from cvxpd.engine.methods.base import Method, Step
 from cvxpd.engine.methods.stages import stage_lengths
-from cvxpd.engine.metrics.composite import GradientMetric, jacobi_weights
+from cvxpd.engine.metrics.composite import QueueMetric, jacobi_weights
 from cvxpd.engine.settings import Unsupported, VirtualQueue
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
@@ -60,7 +61,7 @@ class Queues(Method[VirtualQueue]):
         """
         linear, scales = form.linear, workspace.scales
         weights, _ = jacobi_weights(form, scales)
-        problem = GradientMetric(form, weights)
+        problem = QueueMetric(form, weights)
         row_norms = linear.h.pool(linear.K.row_squares(1 / weights))
         row_norms = np.where(row_norms > 0, row_norms, 1 / scales.penalties[linear.n :])
         radius_squared = scales.primal**2 * (weights @ scales.x**2)
@@ -76,7 +77,7 @@ class Queues(Method[VirtualQueue]):
             row_steps = 1 / linear.h.tie(curvature / row_norms)
             patience = 3 * (1 + done / 50) ** 2  # The inner problems are solved ever more accurately.
             problem.largest_curvature = 0.0
-            for state in islice(accelerated_queue(problem, x, Q, rho, alpha, patience), length):
+            for state in islice(AcceleratedQueue(problem, x, Q, rho, alpha, patience), length):
                 yield _step(problem, state, row_steps, stage)
             x, Q, alpha = state.x, state.Q, state.alpha
             curvature = max(1.0, problem.largest_curvature)
@@ -97,7 +98,7 @@ class PublishedQueues(Queues):
                 "The published virtual-queue method needs beta, a Lipschitz constant of the non-linear constraints "
                 "over X. Pass VirtualQueue(adaptive=False, beta=...), or let it adapt."
             )
-        problem = GradientMetric(form, linear.f.tie(np.ones(linear.n)))
+        problem = QueueMetric(form, linear.f.tie(np.ones(linear.n)))
         bounds_per_row = np.bincount(np.concatenate([form.capped, form.floored]), minlength=linear.m)
         beta = settings.beta or _lipschitz(problem, bounds_per_row, with_P=False) ** 0.5
         L_f = _lipschitz(problem, form.row_curvature(np.zeros(form.count), objective=1.0), with_P=True)
@@ -109,12 +110,12 @@ class PublishedQueues(Queues):
         return (_step(problem, state, row_steps) for state in states)
 
 
-def _step(problem: GradientMetric, state: Queued, row_steps: Array, stage: int = 0) -> Step:
+def _step(problem: QueueMetric, state: Queued, row_steps: Array, stage: int = 0) -> Step:
     candidate = partial(problem.point, state, row_steps)
     return Step(candidate, stage, preview=partial(candidate, preview=True))
 
 
-def _lipschitz(problem: GradientMetric, row_curvature: Array, with_P: bool) -> float:
+def _lipschitz(problem: QueueMetric, row_curvature: Array, with_P: bool) -> float:
     """The largest eigenvalue of K' diag(row_curvature) K, plus P if asked, in the problem's weights."""
     if not np.isfinite(row_curvature).all():
         raise Unsupported(

@@ -13,11 +13,14 @@ from collections.abc import Iterator
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.methods.unconstrained.base import NO_EXACT_METRIC, Descent
 from cvxpd.engine.methods.unconstrained.proximal_gradient import accelerated_steps
-from cvxpd.engine.metrics.composite import ActiveSetQP
+from cvxpd.engine.metrics.gradient import ActiveSetQP
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.linalg.arrays import Array
+
+#: Pivoting gives up after this many corrections of its guess, each of which costs a Cholesky factorisation.
+MAX_PIVOTS = 60
 
 
 class ActiveSet(Descent):
@@ -41,4 +44,4 @@ class ActiveSet(Descent):
 
 
 def active_set_steps(form: CompositeForm, hessian: Array, start: Point, alpha: float | None = None) -> Iterator[Step]:
-    return accelerated_steps(ActiveSetQP(form, hessian), start, alpha or 0.5)
+    return accelerated_steps(ActiveSetQP(form, hessian, MAX_PIVOTS), start, alpha or 0.5)

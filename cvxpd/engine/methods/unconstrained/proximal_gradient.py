@@ -9,11 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from cvxpd.algorithms.virtual_queue import accelerated_queue
+from cvxpd.algorithms.accelerated_queue import AcceleratedQueue
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.methods.unconstrained.base import Descent, has_no_queues
 from cvxpd.engine.methods.virtual_queue import PublishedQueues
-from cvxpd.engine.metrics.composite import GradientMetric, jacobi_weights
+from cvxpd.engine.metrics.composite import jacobi_weights
+from cvxpd.engine.metrics.gradient import CompositeMetric, GradientMetric
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
@@ -65,8 +66,8 @@ def fista_steps(
     return accelerated_steps(GradientMetric(form, weights), start, alpha or usual)
 
 
-def accelerated_steps(problem: GradientMetric, start: Point, alpha: float) -> Iterator[Step]:
+def accelerated_steps(problem: CompositeMetric, start: Point, alpha: float) -> Iterator[Step]:
     """FISTA in the problem's metric, from the proximal term alpha |u - x|^2."""
     empty = np.zeros(0)
-    states = accelerated_queue(problem, problem.lift(start.x), Q=empty, rho=empty, alpha=alpha, patience=0.0)
-    return (Step(partial(problem.point, state, empty)) for state in states)
+    states = AcceleratedQueue(problem, problem.lift(start.x), Q=empty, rho=empty, alpha=alpha, patience=0.0)
+    return (Step(partial(problem.smooth_point, state.x, empty)) for state in states)

@@ -18,14 +18,6 @@ from cvxpd.functions.base import CompiledFunction, CompiledSet
 from cvxpd.linalg.arrays import Array
 from cvxpd.runtime.parallel import in_parts
 
-TINY = np.finfo(float).tiny
-
-
-def lengths(z: Array) -> Array:
-    """The Euclidean norm of each group."""
-    squares = np.einsum("ij,ij->j", z, z)
-    return np.sqrt(squares, out=squares)
-
 
 class Norm2(CompiledFunction):
     """|z|_2."""

@@ -4,15 +4,11 @@ Those here are solved for a strip of entries at a time, since `exp_into` and `lo
 a call for each entry. roots.pxd has the routines for a single equation.
 """
 
-from typing import Any
-
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, clip
 from cython.cimports.cvxpd.core.vectors import exp_into, log_into
 from cython.cimports.cvxpd.functions.roots import LAST_STEP, MAX_ITERATIONS, STRIP, Strip, parts
 from cython.cimports.libc.math import fabs, sqrt
-
-from cvxpd.functions import array_roots
 
 
 def omega_into(x: Vector, w: Vector, size: Size) -> None:
@@ -180,8 +176,3 @@ def _abs_power(x: Vector, p: float, y: Vector, size: Size) -> Vectorised:
     for i in range(size):
         y[i] *= p
     exp_into(y, y, size)
-
-
-def __getattr__(name: str) -> Any:
-    """The routines on whole arrays."""
-    return getattr(array_roots, name)

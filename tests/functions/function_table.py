@@ -10,7 +10,7 @@ from cvxpd.functions.base import Function
 from cvxpd.functions.cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
 from cvxpd.functions.losses import Abs, AbsPower, Exp, Huber, Linear, Logistic, Pos, Power, Square, SquaredPos
-from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf, NormP, lengths
+from cvxpd.functions.norms import Ball, Max, Norm2, NormInBall, NormInf, NormP
 from cvxpd.functions.spectral import NegLogDet, NuclearNorm
 from cvxpd.functions.variation import TotalVariation
 from cvxpd.linalg.packing import unpack
@@ -19,6 +19,10 @@ RADIUS = np.array([0.1, 0.5, 1.0, 2.0, 5.0, 50.0])
 PENALTIES = np.array([0.3, 2.0, 0.0, 1.0, 0.1, 5.0, 0.7, 0.7, 0.2, 3.0, 0.5])
 ALPHA_2 = np.array([[0.5, 0.1, 0.9, 0.3, 0.01, 0.6], [0.5, 0.9, 0.1, 0.7, 0.99, 0.4]])
 ALPHA_4 = np.array([np.roll([1, 1, 2, 4], group) for group in range(6)]).T / 8
+
+
+def lengths(z):
+    return np.linalg.norm(z, axis=0)
 
 
 def on_the_graph(f, z, g, slack):

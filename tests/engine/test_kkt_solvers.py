@@ -10,7 +10,8 @@ from cvxpd.linalg.kkt import cholesky, choose, gram, sparse
 from cvxpd.linalg.kkt.choose import plan_factorisation
 from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky
 from cvxpd.linalg.kkt.sparse import SparseLDL
-from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.linalg.operators.base import Dense
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
 from cvxpd.linalg.scaling_maps import Boosts
 
@@ -43,6 +44,16 @@ def test_new_values_repeat_no_analysis_and_a_new_pattern_does(monkeypatch):
         assert_solves(plan.build(BlockMatrix(other_K), BlockMatrix(other_P)), other_K, other_P)
 
 
+@pytest.mark.parametrize("small_array", [0, 1000])
+def test_dense_blocks_may_overlap_the_sparse_part_and_each_other(small_array, monkeypatch):
+    monkeypatch.setattr(sparse, "SMALL_ARRAY", small_array)
+    (K, P), rng = matrices(0), np.random.default_rng(0)
+    root, rows = np.triu(rng.standard_normal((4, 4))), np.array([7, 2, 3, 0])
+    blocks = MatrixBlock(Dense(root.T), rows, rows + 1, left=rows + 1.0), MatrixBlock(Dense(root), rows + 1, rows)
+    K, P = BlockMatrix(K, blocks), BlockMatrix(P, (MatrixBlock(Dense(root.T @ root), rows, rows),))
+    assert_solves(SparseLDL(K, P), K.matrix(), P.matrix())
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_short_cut_for_small_models_changes_no_plan(seed, monkeypatch):
     rng = np.random.default_rng(seed)
@@ -63,7 +74,7 @@ def test_a_system_may_have_no_rows_or_only_slacks(solver, K):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_wrong_lengths_and_another_layout_are_refused(solver):
     system = solver(BlockMatrix(matrices(0)[0]), None)
-    block = ScaledBlock(np.array([[0], [1]]), np.ones((2, 1)), Boosts(np.zeros(1), np.zeros(1), np.ones((1, 1))))
+    block = ScaledBlock(np.array([[0], [1]]), np.ones((2, 1)), Boosts(2, 1))
     with pytest.raises(ValueError, match="9 entries"):
         system.factor(np.ones(8), np.ones(12))
     with pytest.raises(ValueError, match="21 entries"):

@@ -81,9 +81,10 @@ def plan_factorisation(
 
 def least_cost(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> float:
     """A lower bound on the typical cost of any plan, which needs no ordering."""
-    sides = [coupled_columns(K, P, layout).sum()]
-    sides += [coupled_columns(K.T, None, mirrored(layout, *K.shape)).sum()] if P is None else []
-    return FACTORISATIONS * min(_sparse_bound(K, P, layout).factor_cost, LEVEL3_COST * float(min(sides)) ** 3 / 3)
+    side = np.count_nonzero(coupled_columns(K, P, layout))
+    if P is None:
+        side = min(side, np.count_nonzero(coupled_columns(K.T, None, mirrored(layout, *K.shape))))
+    return FACTORISATIONS * min(_sparse_bound(K, P, layout).factor_cost, LEVEL3_COST * float(side) ** 3 / 3)
 
 
 def _cost(plan: FactorisationPlan | None) -> float:
@@ -147,8 +148,9 @@ def _cholesky_plan(
         K, layout = K.T, mirrored(layout, *K.shape)
     coupled = coupled_columns(K, P, layout)
     dense_rows = K.dense_rows.size
-    side = int(coupled.sum())
-    sparse = np.delete(K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :], K.dense_rows)
+    side = int(np.count_nonzero(coupled))
+    sparse = K.row_counts * ~layout.covers(sum(K.shape))[coupled.size :]  # The counts of the sparse, unscaled rows.
+    sparse[K.dense_rows] = 0
     factor = LEVEL3_COST * side**3 / 3 + 2 * side**2 + 10 * CALL_COST
     gram = 0.0
     for rows, columns in K.dense_groups:
@@ -156,15 +158,16 @@ def _cholesky_plan(
         gram += rows.size * width * (1 + LEVEL3_COST * width) + 10 * CALL_COST
     is_tall = len(K.dense_groups) == 1 and gram > max(DEAR_GRAM, factor) and dense_rows >= TALL * side
     factor += (REDONE if is_tall else 1.0) * gram
-    if sparse.any():
-        factor += 2 * CALL_COST + sparse @ (4 + sparse)
-    if FACTORISATIONS * factor > rival or not affordable(4 * side**2 + dense_rows * side):
+    if sparse_gram := float(sparse @ (4 + sparse)):
+        factor += 2 * CALL_COST + sparse_gram
+    solve = 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST
+    if FACTORISATIONS * factor + SOLVES * solve > rival or not affordable(4 * side**2 + dense_rows * side):
         return None
     if layout.blocks:
         kept = K.columns(np.flatnonzero(coupled))
         factor += sum(block_schur(kept, np.cumsum(coupled) - 1, block)[1] for block in layout.blocks)
     tall = partial(_tall_rows, coupled, by_rows) if is_tall else None
-    return FactorisationPlan(build, factor, 2 * K.cost + 2 * DENSE_COST * side**2 + 5 * CALL_COST, tall=tall)
+    return FactorisationPlan(build, factor, solve, tall=tall)
 
 
 def _bordered_plan(K: BlockMatrix, layout: Scaling, rival: float) -> FactorisationPlan | None:

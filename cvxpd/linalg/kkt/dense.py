@@ -144,8 +144,8 @@ def coupled_columns(K: BlockMatrix, P: BlockMatrix | None, layout: Scaling) -> A
     """
     coupled = K.crowded_columns()
     if layout.blocks:
-        scaled_columns, scaled_rows = np.split(layout.covers(sum(K.shape)), [coupled.size])
-        coupled |= scaled_columns | (K.T.row_squares(1.0 * scaled_rows) > 0)
+        is_scaled, n = layout.covers(sum(K.shape)), coupled.size
+        coupled |= is_scaled[:n] | (K.T.row_squares(is_scaled[n:].astype(float)) > 0)
     return coupled if P is None else coupled | (P.row_squares(np.ones(P.shape[0])) > 0)
 
 

@@ -10,9 +10,15 @@ from typing import Any
 
 import cython
 from cython.cimports.cvxpd.core.c import Indices, Size, Vector, Void, count, item
-from cython.cimports.cvxpd.core.storage import data, zeros
+from cython.cimports.cvxpd.core.storage import copied, data, zeros
 from cython.cimports.cvxpd.core.vectors import clear, copy
-from cython.cimports.cvxpd.linalg.ldl.graph import Positions, graph_of_triangle, new_positions
+from cython.cimports.cvxpd.linalg.ldl.graph import (
+    Positions,
+    empty_positions,
+    graph_of_triangle,
+    new_positions,
+    position_data,
+)
 from cython.cimports.cvxpd.linalg.scaling_maps import ADJOINT, APPLY, INVERSE, INVERSE_ADJOINT, Mode
 from cython.cimports.libc.string import memcmp
 
@@ -28,6 +34,8 @@ from cvxpd.linalg.operators.compressed import Pattern
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 from cvxpd.linalg.validation import check_count
 
+#: Up to so many places, dense blocks are quicker to write out in a full array than through SciPy's sparse matrices.
+SMALL_ARRAY = 40_000
 NO_ENTRIES = empty(0, 0)
 
 
@@ -104,7 +112,43 @@ class KKTPattern(Storage):
 def _as_sparse(matrix: Any) -> Any:
     if matrix is None:
         return NO_ENTRIES
-    return Sparse(matrix.matrix()) if matrix.blocks else matrix.sparse
+    if not matrix.blocks:
+        return matrix.sparse
+    rows, columns = matrix.shape
+    is_small = rows * columns <= SMALL_ARRAY
+    for block in matrix.blocks:
+        is_small = is_small and block.operator.is_dense
+    return _through_array(matrix) if is_small else Sparse(matrix.matrix())
+
+
+@cython.cfunc
+def _through_array(matrix: Any) -> Any:
+    """Sums a sparse part and dense blocks in a full array, and keeps the entries that are not zero."""
+    pattern: Pattern = matrix.sparse.pattern
+    height, width, scratch = pattern.rows, pattern.columns, Storage()
+    array, given = scratch.new_vector(height * width), scratch.hold(matrix.sparse.data, pattern.entries)
+    for i in range(height):
+        for k in range(pattern.starts[i], pattern.starts[i + 1]):
+            array[i * width + pattern.index[k]] = given[k]
+    for block in matrix.blocks:
+        m: Size = block.rows.size
+        n: Size = block.columns.size
+        rows, columns = scratch.hold_indices(block.rows, m, height), scratch.hold_indices(block.columns, n, width)
+        given = scratch.hold(block.matrix(), m * n)
+        for i in range(m):
+            for j in range(n):
+                array[rows[i] * width + columns[j]] += given[i * n + j]
+    indices, indptr = empty_positions(height * width), empty_positions(height + 1)
+    index, starts = position_data(indices, height * width), position_data(indptr, height + 1)
+    entries: Size = 0
+    starts[0] = 0
+    for i in range(height):
+        for j in range(width):
+            if array[i * width + j] != 0:
+                array[entries], index[entries] = array[i * width + j], j
+                entries += 1
+        starts[i + 1] = entries
+    return Sparse.from_csr(copied(array, entries), indices[:entries].copy(), indptr, matrix.shape)
 
 
 @cython.cfunc

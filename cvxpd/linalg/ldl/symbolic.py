@@ -21,7 +21,7 @@ from cython.cimports.cvxpd.linalg.ldl.graph import new_positions
 from cvxpd.core.storage import Storage
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.ldl.graph import Graph
-from cvxpd.linalg.validation import check_count
+from cvxpd.linalg.validation import INDEX_LIMIT, check_count
 
 #: The most columns in a supernode. Wider ones make faster products, but waste more in their diagonal blocks.
 MAX_WIDTH = 128
@@ -165,7 +165,8 @@ class SymbolicFactor(Storage):
         self.side, self.entries = side, elimination.graph.triangle_size
         counts, parent = index_data(elimination.counts, side), index_data(elimination.parent, side)
         columns, ranges = scratch.new_indices(side), scratch.new_indices(side + 1)
-        targets_fit = elimination.fill + side < 2.0**30  # The targets of simplicial updates have 32 bits.
+        most_values = (elimination.fill + side * (1 + FREE_ZEROS / 2)) / (1 - PADDING)
+        targets_fit: bool = most_values < INDEX_LIMIT  # The targets of simplicial updates have 32 bits.
         self._simplicial_first(counts, parent, SIMPLICIAL_COUNT if targets_fit else 0, columns)
         #: Column j of L is node `order[j]` of the matrix.
         self.order = new_positions(self, side)
@@ -215,7 +216,7 @@ class SymbolicFactor(Storage):
             count = counts[column]
             entries += count + 1
             height: Size = 0
-            is_related = (last_parent == column or last_parent == parent[column]) and last_parent < self.side
+            is_related: bool = (last_parent == column or last_parent == parent[column]) and last_parent < self.side
             if j > self.simplicial and is_related and (width := j + 1 - self.starts[last]) <= max_width:
                 # The rows of siblings lie among those of their parent, with its diagonal.
                 rows_below = count if last_parent == column else counts[last_parent] + 1
@@ -294,11 +295,12 @@ class SymbolicFactor(Storage):
         done: Size = 0
         with cython.nogil:
             for column in range(self.simplicial):
-                for j in range(pointers[column] + 1, pointers[column + 1]):
+                end: Size = pointers[column + 1]
+                for j in range(pointers[column] + 1, end):
                     self.triplet_rows[j - column - 1], self.triplet_columns[j - column - 1] = rows[j], column
                     target, offset = self.supernode_of[rows[j]], _column_offset(self, rows[j])
                     place: Size = pointers[target] + rows[j] - self.starts[target]
-                    for i in range(j, pointers[column + 1]):
+                    for i in range(j, end):
                         if rows[place] != rows[i]:  # It is not simply the next row, so bisect.
                             beyond: Size = pointers[target + 1]
                             while beyond - place > 1:

@@ -12,7 +12,11 @@ from cvxpd.forms import CompositeForm, Point
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.kkt.gram import weighted_gram
+from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.runtime.caching import cached_property
+
+#: Up to this many entries, zeros included, a sparse K gives its Gram matrix sooner as an array.
+WRITTEN_OUT = 30_000
 
 
 class QueueMetric(GradientMetric):
@@ -48,12 +52,26 @@ class QueueMetric(GradientMetric):
 def hessian_bound(form: CompositeForm) -> Array:
     """A positive definite bound on the Hessian of the smooth objective, as an array."""
     linear = form.linear
-    hessian = weighted_gram(linear.K, form.row_curvature(np.zeros(0), objective=1.0, unbounded=1.0))
+    K, of_rows = linear.K, form.row_curvature(np.zeros(0), objective=1.0, unbounded=1.0)
+    if K.blocks or linear.m * linear.n > WRITTEN_OUT:
+        hessian = weighted_gram(K, of_rows)
+    else:
+        scaled = _as_array(K) * np.sqrt(of_rows)[:, None]
+        hessian = scaled.T @ scaled
     if linear.P is not None:
-        hessian += linear.P.toarray()
+        hessian += _as_array(linear.P)
     diagonal = hessian.diagonal()
     hessian.flat[:: linear.n + 1] = np.where(diagonal > 0, (1 + 1e-11) * diagonal, 1e-11 * diagonal.max())
     return hessian
+
+
+def _as_array(matrix: BlockMatrix) -> Array:
+    """`toarray`, with no SciPy matrix on the way if there are no blocks."""
+    if matrix.blocks:
+        return matrix.toarray()
+    array, sparse = np.zeros(matrix.shape), matrix.sparse
+    array[sparse.entry_rows(), sparse.indices] = sparse.data
+    return array
 
 
 def jacobi_weights(form: CompositeForm, scales: ScalingFactors) -> tuple[Array, bool]:

@@ -38,7 +38,7 @@ cdef class QuasiNewton(Storage):
     cdef Evaluation new
     cdef Face face
     cdef Secants secants
-    cdef Vector direction, s, y, recent_values
+    cdef Vector direction, work, recent_values
     cdef double t, gamma
     cdef bint rescale
     cdef Size iterations

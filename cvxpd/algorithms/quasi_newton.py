@@ -161,7 +161,7 @@ class QuasiNewton(Storage):
             raise ValueError("L-BFGS needs a start with the problem's size, and room for a pair.")
         self.problem, self.now, self.new = problem, start, Evaluation(size)
         self.face, self.secants = Face(size), Secants(size, memory)
-        self.direction, self.s, self.y = self.new_vector(size), self.new_vector(size), self.new_vector(size)
+        self.direction, self.work = self.new_vector(size), self.new_vector(size)
         self.recent_values = self.new_vector(RECENT)
         fill(self.recent_values, RECENT, start.value)
         self.t, self.gamma, self.rescale, self.iterations = t, t, False, 0
@@ -194,7 +194,7 @@ class QuasiNewton(Storage):
 
         To rescale, gamma moves halfway to matching the gradient step along the vector q that H_0 is applied to.
         """
-        q, r, count = self.s, self.direction, self.face.count
+        q, r, count = self.work, self.direction, self.face.count
         copy(self.face.gradient, q, count)
         self.secants.first_loop(self.face, q)
         self.problem.precondition(self.now, self.face, q, r)
@@ -252,7 +252,7 @@ class QuasiNewton(Storage):
             return True
         if not self.new.value < INFINITY:
             return False
-        g, slope = self.y, 0.0
+        g, slope = self.work, 0.0
         self.problem.least_subgradient(self.new, g)
         for i in range(self.face.size):
             slope += g[i] * (self.new.x[i] - self.now.x[i])
@@ -260,7 +260,8 @@ class QuasiNewton(Storage):
 
     def _learn(self, derivative: float) -> None:
         """Update the secants and the step lengths from the move to `new`, which was predicted s'y = -derivative."""
-        s, y, steps, size = self.s, self.y, self.problem.steps, self.face.size
+        s, y = self.direction, self.work  # Both are free until the next iteration.
+        steps, size = self.problem.steps, self.face.size
         squared_change = 0.0
         for i in range(size):
             s[i], y[i] = self.new.x[i] - self.now.x[i], self.new.gradient[i] - self.now.gradient[i]

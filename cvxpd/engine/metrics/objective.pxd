@@ -11,6 +11,6 @@ cdef class Objective(ObjectiveOracle):
     cdef Size rows
     cdef object _in_strips
     cdef public bint has_preconditioner
-    cdef readonly object g, z, y
+    cdef readonly object g, z, y, weights
     cdef Vector _g, _z, _y, _offset, _weights, _product
     cdef double _on_rows(self, Evaluation at) except? -1 nogil

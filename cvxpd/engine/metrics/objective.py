@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import cython
+import numpy as np
 from cython.cimports.cvxpd.core.c import Vector, Void
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data, empty, zeros
 from cython.cimports.cvxpd.core.vectors import add_multiple, copy, dot
@@ -41,13 +42,13 @@ class Objective(ObjectiveOracle):
         self.g, self.z, self.y = zeros(n), zeros(m), zeros(m)
         self._g, self._z, self._y = data(self.g, n), data(self.z, m), data(self.y, m)
         self._offset, self._product = self.hold(smooth.offset, m), self.new_vector(n)
-        self._weights = self.new_vector(n)
+        self.set_weights(np.ones(n))
         self.has_preconditioner = False
 
     def set_weights(self, weights: Array) -> None:
         """Gradient steps are taken in these weights from now on."""
         weights = as_doubles(weights)
-        copy(data(weights, self.size), self._weights, self.size)
+        self._weights, self.weights = data(weights, self.size), weights
         for i in range(self.size):
             self.steps[i] = 1 / self._weights[i]
 

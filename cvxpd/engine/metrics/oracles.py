@@ -38,13 +38,12 @@ class DiagonalOracle(Objective):
         diagonal = curvature(smooth.f, x) + smooth.K.T.row_squares(self._row_curvature)
         if smooth.P is not None:
             diagonal += np.abs(smooth.P.diagonal())
-        self._diagonal = filled_diagonal(diagonal, self._scales)
-        self.set_weights(self._diagonal)
+        self.set_weights(filled_diagonal(diagonal, self._scales))
         self._couplings = [(block, self._gain(block, x)) for block in self.form.coupling_barriers]
         self.has_preconditioner = bool(self._couplings)
 
     def preconditioned(self, x: Array, v: Array) -> Array:
-        product = v / self._diagonal
+        product = v / self.weights
         for block, gain in self._couplings:
             block.write(product, gain * block.function.inverse_hessian(block.argument(x), gain * block.read(v)))
         return product
@@ -55,7 +54,7 @@ class DiagonalOracle(Objective):
 
     def _gain(self, block: Block, x: Array) -> Array:
         """The diagonal D for which D H^-1 D, with H the barrier's Hessian, approximates the objective's inverse one."""
-        gain = np.sqrt(block.function.curvature(block.argument(x)) / block.read(self._diagonal))
+        gain = np.sqrt(block.function.curvature(block.argument(x)) / block.read(self.weights))
         return gain if block.scale is None else np.copysign(gain, block.scale)
 
 
@@ -69,7 +68,7 @@ class HessianBoundOracle(DiagonalOracle):
         self._system, self._is_first = metric.system, True
         self.has_preconditioner = True
         # A tiny multiple of the Hessian's diagonal keeps a singular one solvable.
-        weights = form.linear.f.curvature + 1e-11 * self._diagonal
+        weights = form.linear.f.curvature + 1e-11 * self.weights
         if shared := metric.plan.shared:
             shared.share(weights)
             shared.share(self._row_curvature)

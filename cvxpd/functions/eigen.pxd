@@ -10,7 +10,7 @@ ctypedef struct Spectrum:
     # The bands of T.
     Vector diagonal
     Vector beside
-    # Eigenvalue k of the ascending order, and its eigenvector in row k.
+    # Eigenvalue k, and its eigenvector in row k. They ascend, except that a few alone may be in any order.
     Vector values
     Vector vectors
     # At least side^2 entries, which hold nothing between calls.
@@ -18,8 +18,8 @@ ctypedef struct Spectrum:
 
 ctypedef Spectrum* SpectrumPointer
 
-cdef Size spectrum_memory(Size side) except -1
-cdef Spectrum spectrum_in(Vector memory, Size side) noexcept nogil
+cdef Void allocate(SpectrumPointer spectrum, Size side) except -1 nogil
+cdef void release(SpectrumPointer spectrum) noexcept nogil
 cdef Void tridiagonalise(SpectrumPointer spectrum) except -1 nogil
 cdef Size count_below(SpectrumPointer spectrum, double level) noexcept nogil
 cdef double negative_reach(SpectrumPointer spectrum) noexcept nogil

@@ -7,8 +7,9 @@ eigenpairs that are then asked for are found. G. H. Golub and C. F. Van Loan, "M
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, Void, larger
 from cython.cimports.cvxpd.core.vectors import clear, copy
-from cython.cimports.cvxpd.functions.eigen import Spectrum, SpectrumPointer
+from cython.cimports.cvxpd.functions.eigen import SpectrumPointer
 from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix
+from cython.cimports.cvxpd.linalg.scratch import borrow, give_back
 from cython.cimports.libc.float import DBL_EPSILON, DBL_MIN
 from cython.cimports.libc.math import copysign, fabs, frexp, isfinite, ldexp, sqrt
 from cython.cimports.scipy.linalg.cython_lapack import dormtr, dstebz, dstedc, dstein, dsytrd
@@ -27,26 +28,20 @@ def spectrum_cost(side: int) -> float:
     return 2000 + 70 * side**2 + 0.1 * side**3
 
 
-def spectrum_memory(side: Size) -> Size:
+def allocate(spectrum: SpectrumPointer, side: Size) -> Void:
+    """Make room for matrices of this side, one after another. The caller fills each in, and must `release` the room."""
     if not 0 < side <= LARGEST_SIDE:
-        raise ValueError(f"A matrix whose eigenvalues are needed has from 1 to {LARGEST_SIDE} rows, and not {side}.")
-    return 2 * side * side + 4 * side + _work_size(side) + 3 * side + 2  # The last part is for LAPACK's integers.
+        with cython.gil:
+            raise ValueError(f"Eigenvalues need a matrix with from 1 to {LARGEST_SIDE} rows, and not {side}.")
+    spectrum.side = side
+    spectrum.matrix = borrow(2 * side * side + 4 * side + _work_size(side) + 3 * side + 2)
+    spectrum.vectors, lists = spectrum.matrix + side * side, spectrum.matrix + 2 * side * side
+    spectrum.taus, spectrum.diagonal, spectrum.beside = lists, lists + side, lists + 2 * side
+    spectrum.values, spectrum.work = lists + 3 * side, lists + 4 * side  # LAPACK's integers come after the work.
 
 
-def spectrum_in(memory: Vector, side: Size) -> Spectrum:
-    """Lay a spectrum out in `spectrum_memory(side)` doubles. The caller then fills in its matrix."""
-    lists = memory + 2 * side * side
-    return Spectrum(
-        side=side,
-        unit=1.0,
-        matrix=memory,
-        vectors=memory + side * side,
-        taus=lists,
-        diagonal=lists + side,
-        beside=lists + 2 * side,
-        values=lists + 3 * side,
-        work=lists + 4 * side,
-    )
+def release(spectrum: SpectrumPointer) -> None:
+    give_back(spectrum.matrix)
 
 
 def tridiagonalise(spectrum: SpectrumPointer) -> Void:
@@ -163,26 +158,8 @@ def _large_pairs(spectrum: SpectrumPointer, start: Size, stop: Size) -> cython.b
         blocks, ends, rest = integers, integers + side, integers + 2 * side
         values, unused = work + 5 * side, 0.0
         zero = cython.address(unused)
-        dstebz(
-            "I",
-            "B",
-            n,
-            zero,
-            zero,
-            first,
-            last,
-            zero,
-            diagonal,
-            beside,
-            found,
-            splits,
-            values,
-            blocks,
-            ends,
-            work,
-            rest,
-            status,
-        )
+        dstebz("I", "B", n, zero, zero, first, last, zero, diagonal, beside,
+               found, splits, values, blocks, ends, work, rest, status)  # fmt: skip
         if status[0] or found[0] < wanted[0]:
             return False
         dstein(n, diagonal, beside, wanted, values, blocks, ends, vectors, n, work, rest, rest + side, status)

@@ -6,21 +6,22 @@ from cython.cimports.cvxpd.core.c import Size, Vector, Void, larger
 from cython.cimports.cvxpd.core.vectors import clear, copy, dot, largest
 from cython.cimports.cvxpd.functions.cone_scaling import LOG_SPREAD
 from cython.cimports.cvxpd.functions.eigen import (
+    Spectrum,
     SpectrumPointer,
+    allocate,
     count_below,
     decompose,
     find_pairs,
     positive_part,
-    spectrum_in,
-    spectrum_memory,
+    release,
     tridiagonalise,
 )
 from cython.cimports.cvxpd.functions.roots import positive_root
 from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix, multiply
 from cython.cimports.cvxpd.linalg.packing import pack_into, unpack_into
+from cython.cimports.cvxpd.linalg.scratch import borrow, give_back
 from cython.cimports.libc.limits import INT_MAX
 from cython.cimports.libc.math import INFINITY, exp, isfinite, log, sqrt
-from cython.cimports.libc.stdlib import free, malloc
 from cython.cimports.scipy.linalg.cython_lapack import dgesdd, dpotrf, dpotri
 
 from cvxpd.functions.base import CompiledFunction, Function
@@ -69,17 +70,15 @@ class NegLogDet(Congruent):
 
     def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
         """Where rounding leaves no Cholesky factor, the eigenvalues decide."""
-        spectrum = spectrum_in(memory, self.side)
-        for g in range(groups):
-            values[g] = _value_by_cholesky(z + g * size, self.side, spectrum.matrix)
-            if values[g] == INFINITY and isfinite(largest(z + g * size, size)):
-                unpack_into(z + g * size, self.side, spectrum.matrix)
-                tridiagonalise(cython.address(spectrum))
-                if not count_below(cython.address(spectrum), 0.0):
-                    find_pairs(cython.address(spectrum), 0, self.side)
-                    values[g] = 0.0
-                    for k in range(self.side):
-                        values[g] -= log(larger(spectrum.values[k], 0.0))
+        spectrum = cython.declare(Spectrum)
+        allocate(cython.address(spectrum), self.side)
+        try:
+            for g in range(groups):
+                values[g] = _value_by_cholesky(z + g * size, self.side, spectrum.matrix)
+                if values[g] == INFINITY and isfinite(largest(z + g * size, size)):
+                    values[g] = _value_by_eigenvalues(z + g * size, cython.address(spectrum))
+        finally:
+            release(cython.address(spectrum))
 
     def value_and_gradient_into(
         self, z: Vector, values: Vector, gradient: Vector, size: Size, groups: Size, memory: Vector
@@ -87,15 +86,17 @@ class NegLogDet(Congruent):
         """The value and -Z^-1 come from a Cholesky factor, at a fifth of the cost of the prox."""
         n: cython.int = cython.cast(cython.int, self.side)
         status: cython.int = 0
+        matrix = borrow(self.side * self.side)
         for g in range(groups):
-            values[g] = _value_by_cholesky(z + g * size, self.side, memory)
+            values[g] = _value_by_cholesky(z + g * size, self.side, matrix)
             if values[g] == INFINITY:
                 clear(gradient + g * size, size)
                 continue
-            dpotri("L", cython.address(n), memory, cython.address(n), cython.address(status))
-            pack_into(memory, self.side, gradient + g * size)
+            dpotri("L", cython.address(n), matrix, cython.address(n), cython.address(status))
+            pack_into(matrix, self.side, gradient + g * size)
             for k in range(g * size, (g + 1) * size):
                 gradient[k] = -gradient[k]
+        give_back(matrix)
 
     def curvature(self, z: Array) -> Array:
         """The Hessian's diagonal as it would be for a diagonal Z: 1 / (Z_ii Z_jj)."""
@@ -137,7 +138,7 @@ class NuclearNorm(CompiledFunction):
             raise ValueError(f"A {self.rows} by {self.cols} matrix cannot have {size} entries.")
         if _svd_work_size(self.rows, self.cols, True) > INT_MAX or size > INT_MAX:
             raise ValueError(f"A {self.rows} by {self.cols} matrix is too large for LAPACK's singular values.")
-        return size + spectrum_memory(min(self.rows, self.cols))
+        return min(self.rows, self.cols)
 
     def value_into(self, z: Vector, values: Vector, size: Size, groups: Size, memory: Vector) -> Void:
         for g in range(groups):
@@ -150,44 +151,54 @@ class NuclearNorm(CompiledFunction):
 
     def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
         """Shrink the singular values. The Gram matrix is faster than an SVD, but loses a factor of |v| / step."""
-        for g in range(groups):
-            matrix, threshold = v + g * size, step[g * size]
-            if threshold > 1e-4 * sqrt(dot(matrix, matrix, size)):
-                self._shrink_by_gram(matrix, threshold, z + g * size, memory)
-            else:
-                self._shrink_by_svd(matrix, threshold, z + g * size, memory)
+        spectrum = cython.declare(Spectrum)
+        allocate(cython.address(spectrum), min(self.rows, self.cols))
+        try:
+            for g in range(groups):
+                matrix, threshold = v + g * size, step[g * size]
+                if threshold > 1e-4 * sqrt(dot(matrix, matrix, size)):
+                    self._shrink_by_gram(matrix, threshold, z + g * size, cython.address(spectrum))
+                else:
+                    self._shrink_by_svd(matrix, threshold, z + g * size, memory)
+        finally:
+            release(cython.address(spectrum))
 
-    def _shrink_by_gram(self, v: Vector, threshold: float, z: Vector, memory: Vector) -> Void:
+    def _shrink_by_gram(self, v: Vector, threshold: float, z: Vector, spectrum: SpectrumPointer) -> Void:
         """U diag(1 - threshold / singular values) U'V, where U holds eigenvectors of VV'. A tall V is transposed."""
         tall: cython.bint = self.rows > self.cols
-        side, length = min(self.rows, self.cols), max(self.rows, self.cols)
-        spectrum, level = spectrum_in(memory + side * length, side), threshold * threshold
+        side, length, level = spectrum.side, max(self.rows, self.cols), threshold * threshold
         gram_matrix(v, tall, spectrum.matrix, self.rows, self.cols)
-        tridiagonalise(cython.address(spectrum))
-        start = count_below(cython.address(spectrum), level)
+        tridiagonalise(spectrum)
+        start = count_below(spectrum, level)
         if start == side:
             clear(z, side * length)
             return 0
-        find_pairs(cython.address(spectrum), start, side)
-        rank, vectors, images = side - start, spectrum.vectors + start * side, memory
+        find_pairs(spectrum, start, side)
+        rank, vectors = side - start, spectrum.vectors + start * side
+        images = borrow(rank * length)
         multiply(vectors, False, v, tall, images, rank, side, length)
         for k in range(rank):
             kept = 1 - sqrt(level / larger(spectrum.values[start + k], level))
             for j in range(k * side, (k + 1) * side):
                 vectors[j] *= kept
         multiply(images if tall else vectors, True, vectors if tall else images, False, z, self.rows, rank, self.cols)
+        give_back(images)
 
-    def _shrink_by_svd(self, v: Vector, threshold: float, z: Vector, memory: Vector) -> Void:
+    def _shrink_by_svd(self, v: Vector, threshold: float, z: Vector, values: Vector) -> Void:
         side, size = min(self.rows, self.cols), self.rows * self.cols
         if not isfinite(largest(v, size)):
             with cython.gil:
                 raise np.linalg.LinAlgError("The matrix has an entry that is not finite")
-        left, right, values = memory, memory + self.rows * side, memory + (self.rows + self.cols) * side
-        _svd(v, self.rows, self.cols, values, left, right)
-        for k in range(side):
-            for j in range(k * self.cols, (k + 1) * self.cols):
-                right[j] *= larger(values[k] - threshold, 0.0)
-        multiply(left, False, right, False, z, self.rows, side, self.cols)
+        left = borrow((self.rows + self.cols) * side)
+        right = left + self.rows * side
+        try:
+            _svd(v, self.rows, self.cols, values, left, right)
+            for k in range(side):
+                for j in range(k * self.cols, (k + 1) * self.cols):
+                    right[j] *= larger(values[k] - threshold, 0.0)
+            multiply(left, False, right, False, z, self.rows, side, self.cols)
+        finally:
+            give_back(left)
 
 
 @cython.cfunc
@@ -220,6 +231,20 @@ def _value_by_cholesky(z: Vector, side: Size, factor: Vector) -> float:
 
 @cython.cfunc
 @cython.nogil
+def _value_by_eigenvalues(z: Vector, spectrum: SpectrumPointer) -> float:
+    unpack_into(z, spectrum.side, spectrum.matrix)
+    tridiagonalise(spectrum)
+    if count_below(spectrum, 0.0):
+        return INFINITY
+    find_pairs(spectrum, 0, spectrum.side)
+    total = 0.0
+    for k in range(spectrum.side):
+        total += log(larger(spectrum.values[k], 0.0))
+    return -total
+
+
+@cython.cfunc
+@cython.nogil
 @cython.exceptval(check=False)
 def _svd_work_size(rows: Size, cols: Size, with_vectors: cython.bint) -> Size:
     """What dgesdd needs, and room for its blocks."""
@@ -230,17 +255,11 @@ def _svd_work_size(rows: Size, cols: Size, with_vectors: cython.bint) -> Size:
 @cython.cfunc
 @cython.nogil
 def _svd(matrix: Vector, rows: Size, cols: Size, values: Vector, left: Vector, right: Vector) -> Void:
-    """A finite matrix as left @ diag(values) @ right, or only the values if the other two are null.
-
-    Most proxes need no SVD, so its large workspace is not kept.
-    """
+    """A finite matrix as left @ diag(values) @ right, or only the values if the other two are null."""
     with_vectors: cython.bint = left != cython.NULL
     size, side = rows * cols, min(rows, cols)
     work_size = _svd_work_size(rows, cols, with_vectors)
-    given = cython.cast(Vector, malloc((size + work_size + 4 * side) * cython.sizeof(cython.double)))
-    if given == cython.NULL:
-        with cython.gil:
-            raise MemoryError
+    given = borrow(size + work_size + 4 * side)
     copy(matrix, given, size)
     work, integers = given + size, cython.cast(cython.p_int, given + size + work_size)
 
@@ -250,7 +269,7 @@ def _svd(matrix: Vector, rows: Size, cols: Size, values: Vector, left: Vector, r
     m[0], n[0], k[0], length[0] = cols, rows, side, work_size
     job: cython.p_char = "S" if with_vectors else "N"
     dgesdd(job, m, n, given, m, values, right, m, left, k, work, length, integers, status)
-    free(given)
+    give_back(given)
     if status[0]:
         with cython.gil:
             raise np.linalg.LinAlgError("SVD did not converge")

@@ -3,4 +3,4 @@ from cvxpd.linalg.scaling_maps cimport ScalingMap
 
 cdef class Congruences(ScalingMap):
     cdef readonly Size side
-    cdef Vector roots, duals, _work
+    cdef Vector roots, duals

@@ -8,6 +8,7 @@ from cython.cimports.cvxpd.core.c import Size, Vector, Void
 from cython.cimports.cvxpd.linalg.matrix_products import multiply
 from cython.cimports.cvxpd.linalg.packing import kronecker_entry, pack_into, packed_size, unpack_into
 from cython.cimports.cvxpd.linalg.scaling_maps import Mode, inverts, is_adjoint
+from cython.cimports.cvxpd.linalg.scratch import borrow, give_back
 
 from cvxpd.linalg.arrays import Matrix
 from cvxpd.linalg.scaling_maps import ScalingMap
@@ -26,20 +27,21 @@ class Congruences(ScalingMap):
         self.roots, self.duals = self.new_vector(groups * side * side), self.new_vector(groups * side * side)
         for row in range(groups * side):
             self.roots[row * side + row % side] = self.duals[row * side + row % side] = 1.0
-        self._work = self.new_vector(2 * side * side)
 
     def transform_groups(self, v: Vector, first: Size, count: Size, mode: Mode) -> Void:
         side, area, adjoint = self.side, self.side * self.side, is_adjoint(mode)
-        matrix, half = self._work, self._work + area
+        matrix = borrow(2 * area)
+        half = matrix + area
         for g in range(count):
             R = (self.duals if inverts(mode) else self.roots) + (first + g) * area
             unpack_into(v + g * self.size, side, matrix)
             multiply(matrix, False, R, adjoint, half, side, side, side)
             multiply(R, not adjoint, half, False, matrix, side, side, side)
             pack_into(matrix, side, v + g * self.size)
+        give_back(matrix)
 
     def gram_into(self, values: Vector, group: Size, scale: Vector, dual: cython.bint) -> Void:
-        side, W = self.side, self._work
+        side, W = self.side, borrow(self.side * self.side)
         R = (self.duals if dual else self.roots) + group * side * side
         multiply(R, False, R, True, W, side, side, side)
         row: Size = 0
@@ -52,6 +54,7 @@ class Congruences(ScalingMap):
                         column += 1
                 values += column - row
                 row += 1
+        give_back(W)
 
     def schur(self, K: Matrix) -> tuple[Schur, float]:
         return ScalingMap.schur(self, K) if self.side <= SMALL_SIDE else congruence_schur(K, self.side, self.groups)

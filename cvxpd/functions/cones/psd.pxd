@@ -6,6 +6,9 @@ from cvxpd.linalg.congruence cimport Congruences
 
 cdef class Congruent(CompiledFunction):
     cdef readonly Size side
+    cdef Void _prox_of_group(
+        self, Vector v, Vector step, Vector z, Vector memory, SpectrumPointer spectrum
+    ) except -1 nogil
     cdef bint unit_prox(self, SpectrumPointer spectrum) except -1 nogil
 
 cdef class PSDCone(Congruent):
@@ -13,4 +16,6 @@ cdef class PSDCone(Congruent):
 
 cdef class CongruenceScaling(ConeScaling):
     cdef Congruences _congruences
-    cdef Vector _memory
+    cdef Void _update_group(
+        self, Size group, Vector u, Vector y, double noise, double pace, SpectrumPointer spectrum
+    ) except -1 nogil

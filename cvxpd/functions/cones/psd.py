@@ -5,14 +5,15 @@ from cython.cimports.cvxpd.core.c import Size, Vector, Void, larger
 from cython.cimports.cvxpd.core.vectors import clear, dot, largest
 from cython.cimports.cvxpd.functions.cone_scaling import FADE, faded, imbalance
 from cython.cimports.cvxpd.functions.eigen import (
+    Spectrum,
     SpectrumPointer,
+    allocate,
     count_below,
     decompose,
     find_pairs,
     negative_reach,
     positive_part,
-    spectrum_in,
-    spectrum_memory,
+    release,
     tridiagonalise,
 )
 from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix, multiply
@@ -50,26 +51,33 @@ class Congruent(CompiledFunction):
     def memory_size(self, size: Size, groups: Size) -> Size:
         if size != packed_size(self.side):
             raise ValueError(f"A packed matrix of side {self.side} cannot have {size} entries.")
-        return 2 * self.side + spectrum_memory(self.side)
+        return 2 * self.side
 
     def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
+        spectrum = cython.declare(Spectrum)
+        allocate(cython.address(spectrum), self.side)
+        try:
+            for g in range(groups):
+                self._prox_of_group(v + g * size, step + g * size, z + g * size, memory, cython.address(spectrum))
+        finally:
+            release(cython.address(spectrum))
+
+    def _prox_of_group(self, v: Vector, step: Vector, z: Vector, memory: Vector, spectrum: SpectrumPointer) -> Void:
         """D times the prox with unit steps at D^-1 V D^-1, times D. Entry (i, i) has the step D_ii^4."""
         side, D, inverse = self.side, memory, memory + self.side
-        spectrum = spectrum_in(memory + 2 * side, side)
-        for g in range(groups):
-            for i in range(side):
-                D[i] = sqrt(sqrt(step[g * size + diagonal_position(i, side)]))
-                inverse[i] = 1 / D[i]
-            for i in range(side):
-                row, given = spectrum.matrix + i * side, v + g * size + diagonal_position(i, side) - i
-                row[i] = given[i] * (inverse[i] * inverse[i])
-                for j in range(i + 1, side):
-                    row[j] = given[j] * (inverse[i] * sqrt(0.5) * inverse[j])
-            is_change = self.unit_prox(cython.address(spectrum))
-            for i in range(side):
-                row, first = spectrum.matrix + i * side, g * size + diagonal_position(i, side) - i
-                for j in range(i, side):
-                    z[first + j] = row[j] * (D[i] * D[j] * packing_factor(i, j)) + (v[first + j] if is_change else 0.0)
+        for i in range(side):
+            D[i] = sqrt(sqrt(step[diagonal_position(i, side)]))
+            inverse[i] = 1 / D[i]
+        for i in range(side):
+            row, first = spectrum.matrix + i * side, diagonal_position(i, side) - i
+            row[i] = v[first + i] * (inverse[i] * inverse[i])
+            for j in range(i + 1, side):
+                row[j] = v[first + j] * (inverse[i] * sqrt(0.5) * inverse[j])
+        is_change = self.unit_prox(spectrum)
+        for i in range(side):
+            row, first = spectrum.matrix + i * side, diagonal_position(i, side) - i
+            for j in range(i, side):
+                z[first + j] = row[j] * (D[i] * D[j] * packing_factor(i, j)) + (v[first + j] if is_change else 0.0)
 
     def unit_prox(self, spectrum: SpectrumPointer) -> cython.bint:
         """Replace the spectrum's matrix by its prox with unit steps, or by the change to that and return True."""
@@ -116,56 +124,74 @@ class PSDCone(Congruent):
         clear(values, groups)
 
     def excess_into(self, z: Vector, excesses: Vector, size: Size, groups: Size, memory: Vector) -> Void:
-        spectrum = spectrum_in(memory, self.side)
-        for g in range(groups):
-            unpack_into(z + g * size, self.side, spectrum.matrix)
-            largest_entry = largest(spectrum.matrix, self.side * self.side)
-            if isfinite(largest_entry):
-                tridiagonalise(cython.address(spectrum))
-                excesses[g] = negative_reach(cython.address(spectrum)) / larger(largest_entry, 1.0)
-            else:
-                excesses[g] = NAN
+        spectrum = cython.declare(Spectrum)
+        allocate(cython.address(spectrum), self.side)
+        try:
+            for g in range(groups):
+                excesses[g] = _excess(z + g * size, cython.address(spectrum))
+        finally:
+            release(cython.address(spectrum))
 
 
 class CongruenceScaling(ConeScaling):
     """S is Z -> R'ZR, which maps the cone onto itself and changes log det by a constant."""
 
     def __init__(self, side: Size, groups: Size) -> None:
-        self._memory = self.new_vector(spectrum_memory(side))
         self._congruences = Congruences(side, groups)
         ConeScaling.__init__(self, packed_size(side), groups, self._congruences)
 
     def update(self, u: Vector, y: Vector, noise: float, pace: float) -> Void:
+        spectrum = cython.declare(Spectrum)
+        allocate(cython.address(spectrum), self._congruences.side)
+        try:
+            for g in range(self.groups):
+                self._update_group(g, u + g * self.size, y + g * self.size, noise, pace, cython.address(spectrum))
+        finally:
+            release(cython.address(spectrum))
+
+    def _update_group(
+        self, group: Size, u: Vector, y: Vector, noise: float, pace: float, spectrum: SpectrumPointer
+    ) -> Void:
         """A point and its normal share their eigenvectors V, so the update is R <- R V diag(sqrt(factors))."""
-        size, side, fade = self.size, self._congruences.side, FADE**pace
-        spectrum = spectrum_in(self._memory, side)
+        size, side, fade = self.size, spectrum.side, FADE**pace
         matrix, values, vectors, work = spectrum.matrix, spectrum.values, spectrum.vectors, spectrum.work
-        for g in range(self.groups):
-            root, dual = self._congruences.roots + g * side * side, self._congruences.duals + g * side * side
-            for k in range(size):
-                work[k] = u[g * size + k] + y[g * size + k]
-            unpack_into(work, side, matrix)
-            decompose(cython.address(spectrum))
+        root, dual = self._congruences.roots + group * side * side, self._congruences.duals + group * side * side
+        for k in range(size):
+            work[k] = u[k] + y[k]
+        unpack_into(work, side, matrix)
+        decompose(spectrum)
 
-            # The eigenvectors are rows, so these are the products V'U and (RV)'.
-            unpack_into(u + g * size, side, matrix)
-            multiply(vectors, False, matrix, False, work, side, side, side)
-            for k in range(side):
-                of_u = larger(dot(work + k * side, vectors + k * side, side), 0.0)
-                factor = imbalance(of_u, larger(of_u - values[k], 0.0), noise) ** (pace / 4)
-                for j in range(k * side, (k + 1) * side):
-                    vectors[j] *= factor
-            multiply(vectors, False, root, True, work, side, side, side)
+        # The eigenvectors are rows, so these are the products V'U and (RV)'.
+        unpack_into(u, side, matrix)
+        multiply(vectors, False, matrix, False, work, side, side, side)
+        for k in range(side):
+            of_u = larger(dot(work + k * side, vectors + k * side, side), 0.0)
+            factor = imbalance(of_u, larger(of_u - values[k], 0.0), noise) ** (pace / 4)
+            for j in range(k * side, (k + 1) * side):
+                vectors[j] *= factor
+        multiply(vectors, False, root, True, work, side, side, side)
 
-            # Only RR' matters to the metric. Its eigenvalues are faded and limited, and give the new R and R^-T.
-            gram_matrix(work, True, matrix, side, side)
-            decompose(cython.address(spectrum))
+        # Only RR' matters to the metric. Its eigenvalues are faded and limited, and give the new R and R^-T.
+        gram_matrix(work, True, matrix, side, side)
+        decompose(spectrum)
+        for k in range(side):
+            values[k] = exp(faded(log(larger(values[k], 1e-30)), 0.0, 0.0, fade) / 2)
+        for i in range(side):
             for k in range(side):
-                values[k] = exp(faded(log(larger(values[k], 1e-30)), 0.0, 0.0, fade) / 2)
-            for i in range(side):
-                for k in range(side):
-                    entry = vectors[k * side + i]
-                    root[i * side + k], dual[i * side + k] = entry * values[k], entry / values[k]
+                entry = vectors[k * side + i]
+                root[i * side + k], dual[i * side + k] = entry * values[k], entry / values[k]
+
+
+@cython.cfunc
+@cython.nogil
+def _excess(z: Vector, spectrum: SpectrumPointer) -> float:
+    """How far the lowest eigenvalue is below zero, relative to the largest entry if that is above one."""
+    unpack_into(z, spectrum.side, spectrum.matrix)
+    largest_entry = largest(spectrum.matrix, spectrum.side * spectrum.side)
+    if not isfinite(largest_entry):
+        return NAN
+    tridiagonalise(spectrum)
+    return negative_reach(spectrum) / larger(largest_entry, 1.0)
 
 
 @cython.cfunc

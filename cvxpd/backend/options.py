@@ -1,7 +1,6 @@
 """The keyword arguments of `solve`, checked."""
 
 from collections.abc import Callable, Iterable, Mapping
-from difflib import get_close_matches
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -26,17 +25,22 @@ class Options(NamedTuple):
     iterates: bool = False
 
 
+DEFAULTS = Options(Settings())
+
+
 def parse(given: Mapping[str, Any] | None) -> Options:
     """Raises ValueError for an unknown name or an unusable value. None stands for the default."""
+    if not given:
+        return DEFAULTS
     values: dict[str, Any] = {}
-    for name, value in (given or {}).items():
-        if name not in (*NAMES, *ALIASES, *CVXPY_OPTIONS):
+    for name, value in given.items():
+        if name not in NAMES and name not in ALIASES and name not in CVXPY_OPTIONS:
             raise ValueError(f"PDHOMOTOPY has no option {name!r}. {_suggest(name, NAMES)}")
-        if name in ALIASES and given and given.get(ALIASES[name], value) != value:
+        if name in ALIASES and given.get(ALIASES[name], value) != value:
             raise ValueError(f"{name} and {ALIASES[name]} are the same option. Give only one.")
         if value is not None:
             values[ALIASES.get(name, name)] = value
-    if given and given.get("time_limit_secs") == 0:  # To SCS this means no limit.
+    if given.get("time_limit_secs") == 0:  # To SCS this means no limit.
         del values["time_limit"]
     algorithm, metric = _algorithm_and_metric(values.get("algorithm", "auto"), values.get("metric", "auto"))
     eps = _number(values, "eps", Settings.eps_abs, positive=True)
@@ -49,7 +53,7 @@ def parse(given: Mapping[str, Any] | None) -> Options:
     time_limit = _number(values, "time_limit", Settings.time_limit, positive=True)
     history, callback = values.get("history", False), values.get("callback")
     iterates = isinstance(history, str) and history.lower() == "iterates"
-    if not (iterates or isinstance(history, bool | np.bool_)):
+    if not (iterates or isinstance(history, (bool, np.bool_))):
         raise ValueError(f"history must be True, False or 'iterates', not {history!r}.")
     if not (callback is None or callable(callback)):
         raise ValueError(f"callback must be a function of one argument, not {callback!r}.")
@@ -79,16 +83,16 @@ def _choice(option: str, value: Any, choices: tuple[str, ...]) -> str:
 
 
 def _number(values: Mapping[str, Any], name: str, default: float, positive: bool = False) -> float:
-    value = values.get(name, default)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not (float(value) > 0 or (value == 0 and not positive))
-    ):
+    if (value := values.get(name)) is None:
+        return float(default)
+    is_number = type(value) in (float, int) or (isinstance(value, Real) and not isinstance(value, bool))
+    if not (is_number and (float(value) > 0 or (value == 0 and not positive))):
         raise ValueError(f"{name} must be a {'positive' if positive else 'non-negative'} number, not {value!r}.")
     return float(value)
 
 
 def _suggest(word: str, choices: Iterable[str]) -> str:
+    from difflib import get_close_matches
+
     close = get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
     return (f"Did you mean {close[0]!r}? " if close else "") + f"The choices are {', '.join(choices)}."

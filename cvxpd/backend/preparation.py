@@ -1,7 +1,6 @@
 """What comes before reading a problem: checking its grammar, and CVXPY's reductions to a real DCP problem."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from typing import TypeVar
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxpd.canon.checking.overflow import holds_as_written
 from cvxpd.canon.compiled import Compiled
+from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.constants import ComplexData, Snapshot
 from cvxpd.canon.reading.curvature import Curvatures
 from cvxpd.canon.reading.geometric import Logarithms
@@ -36,7 +36,7 @@ class Prepared:
 
     def refreshed(self) -> "Prepared":
         """The problem with its Parameters and bounds as they are now, redoing only what their changes affect."""
-        new = copy(self)
+        new = updated(self)
         if self.gp and self._log_bounds.renewed()[1]:
             new._reduce(self.compiled.assembly)
         else:

@@ -42,6 +42,9 @@ class Compiled:
         snapshot: Snapshot | None = None,
     ) -> None:
         self.problem, self.curvatures, self.snapshot = problem, curvatures, snapshot or Snapshot()
+        self.snapshot.forget_expressions()
+        #: What checking has found out about the tree. It is shared with the problems that follow without a new reading.
+        self.checks: dict[object, Any] = {}
         with np.errstate(all="ignore"):
             self.table, self._offsets = _tabulated(problem, self.snapshot, curvatures)
             self.catalogue = Catalogue(self.table)
@@ -88,8 +91,9 @@ class Compiled:
 
         It starts from the form's argument at x, since iterates are drawn towards any such direction.
         """
-        unproved = [quadratic for quadratic in self.model.tape.quadratics if not quadratic.proved]
-        for quadratic in unproved:
+        for quadratic in self.table.model.tape.quadratics:
+            if quadratic.proved:
+                continue
             argument = self.table.operator(self.table.linear[quadratic.rows]).apply(x) + self._offsets[quadratic.rows]
             search_for_negative_curvature(quadratic.matrix, argument)
 
@@ -105,9 +109,7 @@ class Compiled:
 
     def values(self, x: Array) -> dict[int, Any]:
         """Each variable's value, by its id."""
-        columns = np.zeros(self.table.position.size)
-        columns[self.table.variable_columns] = x
-        return {variable.id: value_of(variable, affine, columns) for variable, affine in self.model.variables}
+        return {variable.id: value_of(variable, places, free, x) for variable, places, free in self.table.layouts}
 
     def duals(self, point: Point, weights: Array, certificate: bool = False) -> dict[int, Any]:
         """Each constraint's dual value, by its id. `weights` are any that the form's prox accepts."""
@@ -115,7 +117,7 @@ class Compiled:
             return {}
         multipliers = row_multipliers(self.assembly, point, weights, certificate)
         share_equally(multipliers, self.assembly)
-        return {trace.constraint.id: trace.dual(multipliers[trace.rows]) for trace in self.model.traces}
+        return {trace.constraint.id: trace.dual(multipliers.take(trace.rows)) for trace in self.model.traces}
 
 
 def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) -> tuple[Table, Array]:

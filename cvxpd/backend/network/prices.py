@@ -38,7 +38,7 @@ class Prices:
     def error(self, compiled: Compiled, settings: Settings, x: Array) -> float:
         """The worst violation at x, as a multiple of a tolerance that is relative to the limit or to the parts."""
         channel, shares = self._coupling.channel, x[self._coupling.places]
-        value_of = Evaluation(compiled.values(x), compiled.snapshot, compiled.curvatures)
+        value_of = Evaluation(compiled.values(x), compiled)
         constraints = {constraint.id: constraint for constraint in compiled.problem.constraints}
         # Each constraint's expression is use - share, and is None outside the domain of the part.
         overuses = [(value_of(constraints[key].expr), constraints[key].size) for key in self._held]

@@ -7,8 +7,8 @@ least by rounding, and at the edge of the domain either is enough to give NaN.
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.reading.tape import joined_rows
-from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.linalg.arrays import Array
 
 #: A margin, relative to the terms of a row, that exceeds the rounding error of their sum in any order.
@@ -20,10 +20,13 @@ ROUNDS, LSQR_STEPS = 8, 100
 class Domains:
     """The rows Dx + d <= 0 that the atoms' domains ask for, and the bounds on x that must go on holding."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        table, f = assembly.table, assembly.form.f
-        rows = joined_rows(table.model.domains)
-        self.D, self.d = table.operator(table.linear[rows]), assembly.terms.offsets[rows]
+    def __init__(self, compiled: Compiled) -> None:
+        table, terms, f = compiled.table, compiled.assembly.terms, compiled.form.f
+        rows, products = joined_rows(table.model.domains), table.model.tape.products
+        made = compiled.checks.get(Domains)  # D serves for as long as the rows' coefficients stay the same.
+        if made is None or made[0] is not terms.linear or made[1] != products:
+            made = compiled.checks[Domains] = terms.linear, products, table.operator(table.linear[rows])
+        self.D, self.d = made[2], terms.offsets.take(rows)
         self.lower, self.upper = f.lower, f.upper
 
     def moved_inside(self, x: Array, depth: float = 0.0) -> Array:
@@ -31,13 +34,13 @@ class Domains:
 
         This is x itself if they do there. If the bounds leave no such room, it is the nearest attempt.
         """
-        sizes = np.sqrt(self.D.row_squares(x**2)) + np.abs(self.d)
-        margin = ROUNDING * sizes + depth * np.maximum(sizes, 1)
+        sizes = np.sqrt(self.D.row_squares(x * x)) + np.abs(self.d)
+        margin = ROUNDING * sizes + depth * np.maximum(sizes, 1) if depth else ROUNDING * sizes
         active, free = np.zeros(self.d.size, bool), self.lower < self.upper
         for _ in range(ROUNDS):
             excess = self.D.apply(x) + self.d + margin
             outside = excess > margin / 2
-            if not outside.any():
+            if not np.count_nonzero(outside):
                 break
             active |= outside
             moved = x + self._least_move(np.maximum(excess, 0), active, free)

@@ -31,7 +31,7 @@ def holds_as_written(
     """
     if any(_out_of_range(values[variable.id]) for variable in problem.variables()):
         return False
-    value_of = Evaluation(values, compiled.snapshot, compiled.curvatures)
+    value_of = Evaluation(values, compiled)
     relations = [constraint for constraint in problem.constraints if isinstance(constraint, Inequality | Equality)]
     objective = value_of(problem.objective.expr)
     sides = [(value_of(relation.args[0]), value_of(relation.args[1])) for relation in relations]

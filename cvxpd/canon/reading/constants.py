@@ -11,6 +11,7 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.error import ParameterError
 from cvxpy.expressions.leaf import Leaf
 
+from cvxpd.canon.comparison import all_finite
 from cvxpd.canon.reading.classes import altered
 from cvxpd.canon.reading.numeric import numeric
 from cvxpd.canon.reading.semidefinite import Proofs
@@ -22,6 +23,7 @@ from cvxpd.linalg.validation import canonical_csr, check_structure
 Bounds = tuple[Expression | Array, ...]
 #: On fewer entries than this, a call to NumPy costs more than its work.
 SHORT = 1000
+REAL = np.dtype(float)
 
 
 class ComplexData(Exception):
@@ -41,6 +43,8 @@ class Snapshot:
     def __init__(self, proofs: Proofs | None = None) -> None:
         self._values: dict[int, tuple[Parameter, Matrix]] = {}
         self._bounds: dict[int, tuple[Variable, Bounds]] = {}
+        #: The short values of expressions in Parameters, each with its Parameters' ids and its expression.
+        self._evaluated: dict[int, tuple[Array, set[int], Expression]] = {}
         self.proofs = proofs or Proofs()
 
     def renewed(self) -> tuple["Snapshot", set[int]]:
@@ -54,21 +58,27 @@ class Snapshot:
         for key, (variable, bounds) in self._bounds.items():
             if not same(_comparable(bounds), _comparable(new.bounds(variable))):
                 changed.add(key)
+        new._evaluated = {key: found for key, found in self._evaluated.items() if changed.isdisjoint(found[1])}
         return new, changed
+
+    def forget_expressions(self) -> None:
+        """For a new reading, since an earlier one may have made up expressions of its own."""
+        self._evaluated = {}
 
     def value(self, parameter: Parameter) -> Matrix:
         """A copy of the Parameter's value.
 
         It is complex if the Parameter is declared so, whatever it holds, so that the model's structure stays the same.
         """
-        if id(parameter) not in self._values:
-            value = leaf_value(parameter)
-            if value is None:
-                raise ParameterError(f"The Parameter {parameter.name()} has no value. Give it one before solving.")
-            value = _floating(value)
-            copy = value.astype(complex) if parameter.is_complex() else value.real.copy()
-            self._values[id(parameter)] = parameter, copy
-        return self._values[id(parameter)][1]
+        if found := self._values.get(id(parameter)):
+            return found[1]
+        value = leaf_value(parameter)
+        if value is None:
+            raise ParameterError(f"The Parameter {parameter.name()} has no value. Give it one before solving.")
+        value = _floating(value)
+        copy = value.astype(complex) if parameter.is_complex() else value.real.copy()
+        self._values[id(parameter)] = parameter, copy
+        return copy
 
     def bounds(self, variable: Variable) -> Bounds:
         if id(variable) not in self._bounds:
@@ -78,24 +88,33 @@ class Snapshot:
 
     def evaluate(self, expression: Expression, seen: set[int]) -> Matrix:
         """An array or a canonical CSR array of floats, not to be changed. Its Parameters' ids are added to `seen`."""
+        if found := self._evaluated.get(id(expression)):
+            seen |= found[1]
+            return found[0]
+        parameters: set[int] = set()
         if not expression.args:
-            value = _checked(self._leaf(expression, seen), expression)
+            value = _checked(self._leaf(expression, parameters), expression)
         else:
             values: dict[int, Matrix] = {}
             for node in bottom_up(expression, values, fixed):
-                values[id(node)] = _checked(self._node(node, values, seen), node)
+                values[id(node)] = _checked(self._node(node, values, parameters), node)
             value = values[id(expression)]
-        if value.dtype.kind != "c":
-            return value
-        if expression.is_complex():
-            raise ComplexData
-        return value.real
+        if value.dtype.kind == "c":
+            if expression.is_complex():
+                raise ComplexData
+            value = value.real
+        if parameters and value.size < SHORT:
+            self._evaluated[id(expression)] = value, parameters, expression
+        seen |= parameters
+        return value
 
     def resolved(self, atom: Atom, seen: set[int]) -> Atom:
         """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""
         if type(atom).parameters is Atom.parameters:
             return atom
         held = {name: attribute for name, attribute in vars(atom).items() if _is_parametric(attribute)}
+        if not held:
+            return atom
         values = {
             name: Constant(self.evaluate(attribute, seen))
             for name, attribute in held.items()
@@ -140,7 +159,7 @@ def suitably_stored(matrix: Matrix) -> Matrix:
     """A matrix of coefficients as an array or a CSR array, whichever is quicker for its density. Raises on Inf."""
     size, sparse = matrix.shape[0] * matrix.shape[1], not isinstance(matrix, np.ndarray)
     small = size < SHORT and not sparse
-    if not np.isfinite(matrix if small else matrix @ np.ones(matrix.shape[1])).all():
+    if not all_finite(matrix if small else matrix @ np.ones(matrix.shape[1])):
         raise NotANumber(f"Inf in a matrix of shape {matrix.shape}")
     if sparse:
         return matrix.toarray() if matrix.nnz > 0.3 * size else matrix.tocsr()
@@ -154,7 +173,10 @@ def suitably_stored(matrix: Matrix) -> Matrix:
 
 def _validated(value: Matrix, leaf: Expression) -> Matrix:
     """CVXPY checks the shape only on assignment, and a sparse matrix's indices never. The user may change both."""
-    if type(value) is not np.ndarray and sp.issparse(value):
+    if type(value) is np.ndarray:
+        if value.shape == leaf.shape:
+            return value
+    elif sp.issparse(value):
         check_structure(value, f"The value of {_describe(leaf)}, a matrix")
     if (shape := np.shape(value)) != leaf.shape and not np.prod(shape) == leaf.size == 1:
         raise ValueError(f"The value of {_describe(leaf)} has shape {shape}, but must have shape {leaf.shape}.")
@@ -179,8 +201,10 @@ def _comparable(bounds: Bounds) -> tuple[int | Array, ...]:
 
 def _floating(value: Matrix) -> Matrix:
     """In double precision, as an array or a canonical CSR array. The argument is never changed, but may be shared."""
-    if type(value) is np.ndarray and value.dtype == float:
+    if type(value) is np.ndarray and value.dtype == REAL:
         return value
+    if isinstance(value, float):
+        return np.array(value)
     value = value if sp.issparse(value) else np.asarray(value)
     dtype = complex if value.dtype.kind == "c" else float
     if sp.issparse(value) and value.ndim == 2:
@@ -190,6 +214,8 @@ def _floating(value: Matrix) -> Matrix:
 
 def _checked(value: Matrix, expression: Expression) -> Matrix:
     value = _floating(value)
+    if type(value) is np.ndarray and value.size < SHORT and value.dtype == REAL and all_finite(value):
+        return value
     entries = value if type(value) is np.ndarray else value.data
     if entries.size and _has_nan(entries):
         raise NotANumber(_describe_nan(value, expression))

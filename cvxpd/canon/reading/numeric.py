@@ -5,6 +5,7 @@ for most atoms it fails or goes wrong on sparse values.
 """
 
 from collections.abc import Callable
+from math import prod
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,29 +13,35 @@ from cvxpy import Expression
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.conj import conj
+from cvxpy.atoms.affine.cumsum import cumsum
 from cvxpy.atoms.affine.diag import diag_mat
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.imag import imag
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.real import real
+from cvxpy.atoms.affine.reshape import reshape
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.elementwise.abs import abs as AbsAtom
+from cvxpy.atoms.elementwise.exp import exp
+from cvxpy.atoms.elementwise.log import log
 from cvxpy.atoms.log_sum_exp import log_sum_exp
 from cvxpy.atoms.quad_form import QuadForm
 
-from cvxpd.canon.reading.classes import WRAPS, class_of
+from cvxpd.canon.reading.classes import POWERS, WRAPS, class_of
 from cvxpd.linalg.arrays import Array, Matrix, as_array
+
+DENSE = {np.ndarray}
 
 
 def numeric(atom: Expression, args: list[Matrix]) -> Matrix:
     """Sparse arguments must be CSR matrices, and a sparse result is one too."""
     kind, value = class_of(atom), None
-    if set(map(type, args)) != {np.ndarray}:
+    if not DENSE.issuperset(map(type, args)):
         if kind in KEEPING_SPARSITY and any(map(sp.issparse, args)) and all(arg.ndim <= 2 for arg in (atom, *args)):
             value = KEEPING_SPARSITY[kind](atom, *args)
         args = args if value is not None else [as_array(arg) for arg in args]
@@ -96,7 +103,13 @@ INDEXING: dict[type, Callable[[Expression, Array], Array]] = {index: _sliced, sp
 DIRECT_VALUES: dict[type, Callable[..., Array]] = {
     **INDEXING,
     AbsAtom: lambda atom, array: np.abs(array),
-    Promote: lambda atom, array: np.full(atom.shape, array.ravel()[0]),
+    Promote: lambda atom, array: array.repeat(prod(atom.shape)).reshape(atom.shape),
+    Sum: lambda atom, array: np.add.reduce(array, atom.axis, keepdims=atom.keepdims),
+    cumsum: lambda atom, array: array.cumsum(atom.axis),
+    reshape: lambda atom, array: array.reshape(atom.shape, order=atom.order),
+    **dict.fromkeys(POWERS, lambda atom, array: np.power(array, float(atom.p.value))),
+    log: lambda atom, array: np.log(array),
+    exp: lambda atom, array: np.exp(array),
     log_sum_exp: _log_sum_exp,
 }
 #: The atoms that can work on a sparse argument. A result of None means that this case needs a dense copy.

@@ -15,6 +15,7 @@ from cvxpd.linalg.arrays import Array, Matrix, copy_lower
 from cvxpd.linalg.kkt.cholesky import factor_in_place
 from cvxpd.linalg.ldl.analysis import analyse
 from cvxpd.linalg.spectrum import ritz_range
+from cvxpd.runtime.caching import cached_property
 
 #: A matrix passes if it is semidefinite with each diagonal entry d raised by ROUNDING sqrt(side) d + FLOOR max(d).
 #: That allows for data in single precision.
@@ -32,8 +33,9 @@ SINGULAR, LEAST_PIVOT = 1e-14, 1e-8
 class Proofs:
     """Remembers the matrices that have been proved semidefinite, for as long as they live."""
 
-    def __init__(self) -> None:
-        self._proved = WeakValueDictionary[tuple[int, float], Matrix]()
+    @cached_property
+    def _proved(self) -> WeakValueDictionary[tuple[int, float], Matrix]:
+        return WeakValueDictionary()
 
     def prove(self, given: Matrix, sign: float, matrix: Matrix, at_any_cost: bool) -> bool:
         """`matrix` is the symmetric part of sign * given."""

@@ -6,6 +6,7 @@ A slot is the recipe for one such array: a constant expression, and the function
 from collections.abc import Callable, Hashable, Set
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression
 
@@ -21,10 +22,12 @@ class Source:
 
 
 class Slot(NamedTuple):
-    """The source's value, put through these functions with their further arguments. Equal slots are filled once."""
+    """The source's value, or step(value, *more) for the value of the `inner` slot. Equal slots are filled once."""
 
     source: Source
-    steps: tuple[tuple[Callable[..., Any], tuple[Hashable, ...]], ...] = ()
+    inner: "Slot | None" = None
+    step: Any = None
+    more: tuple[Hashable, ...] = ()
 
 
 class Datum:
@@ -36,8 +39,7 @@ class Datum:
         self.value, self.slot = value, slot
 
     def then(self, step: Callable[..., Any], *more: Hashable) -> "Datum":
-        slot = self.slot and Slot(self.slot.source, (*self.slot.steps, (step, more)))
-        return Datum(step(self.value, *more), slot)
+        return Datum(step(self.value, *more), self.slot and Slot(self.slot.source, self.slot, step, more))
 
 
 def refilled(values: dict[Slot, Any], snapshot: Snapshot, changed: Set[int]) -> dict[Slot, Any] | None:
@@ -46,18 +48,24 @@ def refilled(values: dict[Slot, Any], snapshot: Snapshot, changed: Set[int]) -> 
     They come in the order of reading, so a condition is tested before any step that relies on it is taken.
     """
     made: dict[Slot, Any] = {}
+    reached = {}
+    for slot, old in values.items():
+        if not changed.isdisjoint(slot.source.parameters):
+            new = reached[slot] = _value(slot, snapshot, made)
+            if not _fits(new, old):
+                return None
+    return reached
 
-    def make(slot: Slot) -> Any:
-        if slot not in made and slot.steps:
-            step, more = slot.steps[-1]
-            made[slot] = step(make(Slot(slot.source, slot.steps[:-1])), *more)
-        elif slot not in made:
-            made[slot] = snapshot.evaluate(slot.source.expression, set())
-        return made[slot]
 
-    reached = [slot for slot in values if not changed.isdisjoint(slot.source.parameters)]
-    fit = all(_fits(make(slot), values[slot]) for slot in reached)
-    return {slot: made[slot] for slot in reached} if fit else None
+def _value(slot: Slot, snapshot: Snapshot, made: dict[Slot, Any]) -> Any:
+    source, inner, step, more = slot
+    if (value := made.get(slot)) is None:
+        if inner is None:
+            value = snapshot.evaluate(source.expression, set())
+        else:
+            value = step(_value(inner, snapshot, made), *more)
+        made[slot] = value
+    return value
 
 
 def _fits(new: Any, old: Any) -> bool:
@@ -66,4 +74,4 @@ def _fits(new: Any, old: Any) -> bool:
         return new is old
     if type(new) is not type(old) or new.shape != old.shape:
         return False
-    return not sp.issparse(old) or same((new.indptr, new.indices), (old.indptr, old.indices))
+    return type(old) is np.ndarray or not sp.issparse(old) or same((new.indptr, new.indices), (old.indptr, old.indices))

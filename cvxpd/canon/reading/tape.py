@@ -9,7 +9,6 @@ A Parameter lands in one of four places, each through a slot: as the value of kn
 of the definitions, as the operator of a product, or as the matrix of a quadratic form.
 """
 
-from enum import IntEnum
 from math import prod
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from cvxpy import Expression
 
 from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.affine import Affine, Shape, spread
+from cvxpd.canon.reading.pieces import joined_pieces, numbered
 from cvxpd.canon.reading.slots import Datum, Slot
 from cvxpd.functions.base import Function
 from cvxpd.linalg.arrays import Array, Matrix
@@ -28,9 +28,13 @@ from cvxpd.linalg.validation import check_count
 SMALL_PRODUCT = 4096
 #: An expression with more picks than this gets defined columns, which keeps the time linear in the depth of nesting.
 WIDE = 8
+#: The value of the first known column.
+UNIT = np.ones(1)
 
 
-class Kind(IntEnum):
+class Kind:
+    """Of a column. These are plain numbers, since NumPy is slow to take the members of an enumeration."""
+
     VARIABLE = 0
     PRODUCT = 1
     ATOM = 2
@@ -39,6 +43,7 @@ class Kind(IntEnum):
     #: A linear combination of earlier columns, without atoms among them or with some.
     DEFINED = 4
     DEFINED_BY_ATOMS = 5
+    COUNT = 6
 
 
 class LargeProduct:
@@ -95,11 +100,12 @@ class Triplets(NamedTuple):
 
 
 class Entries:
-    """The entries of a sparse matrix, collected in pieces."""
+    """The entries of a sparse matrix, collected in pieces. Those with one value for all come first."""
 
     def __init__(self) -> None:
         self._uniform: list[tuple[Array, Array, float]] = []
         self._varied: list[tuple[Array, Array, Array]] = []
+        self._joined: Triplets | None = None
 
     def add(self, rows: Array, affine: Affine) -> None:
         picks = affine.picks
@@ -112,17 +118,11 @@ class Entries:
                 self._varied.append((rows, columns, values))
 
     def triplets(self) -> Triplets:
-        """All the entries, zeros included, in arrays that must not be changed. They replace the pieces."""
-        pieces = self._uniform + self._varied
-        if not pieces:
-            return Triplets(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
-        if len(pieces) > 1 or not isinstance(pieces[0], Triplets):
-            rows, columns = (np.concatenate([piece[k] for piece in pieces], axis=None, dtype=np.int32) for k in (0, 1))
-            sizes = np.array([piece[1].size for piece in self._uniform], int)
-            repeated = np.array([piece[2] for piece in self._uniform]).repeat(sizes)
-            values = np.concatenate([repeated, *(piece[2] for piece in self._varied)], axis=None)
-            self._uniform, self._varied = [], [Triplets(rows, columns, values)]
-        return Triplets(*self._varied[0])
+        """All the entries, zeros included, in arrays that must not be changed. No more can be added after this."""
+        if self._joined is None:
+            self._joined = Triplets(*joined_pieces(self._uniform + self._varied))
+            del self._uniform, self._varied
+        return self._joined
 
 
 class Tape:
@@ -164,7 +164,7 @@ class Tape:
         return np.array(self._kinds, np.int8).repeat(self._counts)
 
     def known_values(self) -> Array:
-        return np.concatenate([1.0, *(self.values[slot] for slot in self.offsets)], axis=None)
+        return np.concatenate([UNIT, *map(self.values.get, self.offsets)], axis=None)
 
     def definitions(self) -> Triplets:
         """Row i defines column i."""
@@ -179,20 +179,20 @@ class Tape:
         """The definitions' entries that have no factor, those that are to be multiplied by one, and its index."""
         return self._definitions.triplets(), self._scaled.triplets(), self._places.triplets().columns
 
-    def columns(self, shape: Shape, kind: Kind) -> Array:
+    def columns(self, shape: Shape, kind: int) -> Array:
         count = prod(shape)
         check_count(self.width + count, "variables and intermediate values")
         self._kinds.append(kind)
         self._counts.append(count)
         self.width += count
-        return np.arange(self.width - count, self.width, dtype=np.int32).reshape(shape)
+        return numbered(self.width - count, shape)
 
     def record(self, affine: Affine) -> Array:
         """Give each entry a row of the final table, and return the rows' numbers."""
         count = prod(affine.shape)
         check_count(self.height + count, "rows")
         self.height += count
-        rows = np.arange(self.height - count, self.height, dtype=np.int32).reshape(affine.shape)
+        rows = numbered(self.height - count, affine.shape)
         self.rows.add(rows, affine)
         return rows
 
@@ -275,7 +275,7 @@ class Tape:
             check_count(self.factor_count + factors.size, "coefficients that depend on Parameters")
             self.factors[factor.slot] = self.factor_count
             self.factor_count += factors.size
-        places = spread(self.factors[factor.slot] + np.arange(factors.size).reshape(factors.shape), terms.shape)
+        places = spread(numbered(self.factors[factor.slot], factors.shape), terms.shape)
         self._scaled.add(columns, terms)
         self._places.add(columns, Affine(terms.shape, [(places, values) for _, values in terms.picks]))
 

@@ -65,8 +65,10 @@ def present_values(problem: Problem) -> dict[int, Array]:
     return {key: as_array(value) for key, value in values if value is not None}
 
 
-def value_of(variable: Variable, affine: Affine, columns: Array) -> Matrix:
-    """The variable's value, as CVXPY stores it, from the values of all columns."""
-    ((picked, coefficients),) = affine.picks
-    value = np.asarray(columns.take(picked) * coefficients)
+def value_of(variable: Variable, places: Array, free: Array | None, x: Array) -> Matrix:
+    """The variable's value as CVXPY stores it: x at these places, but zero for entries that are not `free`."""
+    if free is None:
+        return np.asarray(x.take(places))
+    value = np.zeros(places.shape)
+    value[free] = x.take(places[free])
     return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value

@@ -42,7 +42,7 @@ class ParameterMap:
         # Each column of `terms` is a row, a column, and the two cells whose product is to be added there.
         cells = self._add_cells(stated.values) + np.arange(stated.values.size)
         terms = np.array([stated.rows, stated.columns, cells, np.full(cells.size, one)], np.int32)
-        finished, work, is_defined = [], 0, kinds >= Kind.DEFINED.value
+        finished, work, is_defined = [], 0, kinds >= Kind.DEFINED
         while np.count_nonzero(pending := is_defined.take(terms[1])):
             finished.append(terms.compress(~pending, axis=1))
             rows, columns, firsts, seconds = terms.compress(pending, axis=1)

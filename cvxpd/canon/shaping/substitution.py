@@ -1,10 +1,10 @@
 """Substituting the tape's definitions into its rows, except where a new variable is cheaper than many copies."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.model import Model
+from cvxpd.canon.reading.pieces import numbered
 from cvxpd.canon.reading.tape import Kind, Triplets, joined_rows
 from cvxpd.canon.shaping.indices import sums
 from cvxpd.canon.shaping.rows import Rows
@@ -34,27 +34,31 @@ class _Substitution:
         self.model, tape = model, model.tape
         self.kinds, self.height = tape.kinds(), tape.height
         # Only the defined columns get a row of definitions.
-        self.defined = np.flatnonzero(self.kinds >= Kind.DEFINED.value)
+        self.defined = (self.kinds >= Kind.DEFINED).nonzero()[0]
         self.number = np.empty(tape.width, np.int32)
-        self.number[self.defined] = np.arange(self.defined.size)
-        entries = tape.definitions()
-        self.definitions = Rows.of(entries._replace(rows=self.number.take(entries.rows)), self.defined.size, tape.width)
-        self.is_inequality = np.zeros(self.height, bool)
-        self.is_inequality[joined_rows(model.inequalities)] = True
+        self.number[self.defined] = numbered(0, self.defined.shape)
+        rows, columns, values = tape.definitions()
+        self.definitions = Rows.of(Triplets(self.number.take(rows), columns, values), self.defined.size, tape.width)
+        #: Marks the inequalities, if there are any and the model has atoms.
+        self.is_inequality: Array | None = None
+        if tape.applications and model.inequalities:
+            self.is_inequality = np.zeros(self.height, bool)
+            self.is_inequality.put(joined_rows(model.inequalities), True)
 
     def run(self) -> Triplets:
         entries, final = self.model.tape.rows.triplets(), []
-        entries = entries if entries.values.all() else entries.only(entries.values != 0)
-        while np.count_nonzero(pending := self.kinds.take(entries.columns) >= Kind.DEFINED.value):
-            uses = entries.only(pending)
-            uses = uses._replace(columns=self.number.take(uses.columns))
-            if lifted := self._lift_long_sums(entries, uses) or self._lift_atoms(entries, Kind.DEFINED_BY_ATOMS):
+        if np.count_nonzero(entries.values) < entries.values.size:
+            entries = entries.only(entries.values != 0)
+        while np.count_nonzero(pending := (kinds := self.kinds.take(entries.columns)) >= Kind.DEFINED):
+            uses = Triplets(entries.rows[pending], self.number.take(entries.columns[pending]), entries.values[pending])
+            lifted = self._lift_long_sums(entries, uses) or self._lift_atoms(entries, kinds, Kind.DEFINED_BY_ATOMS)
+            if lifted:
                 entries = lifted
                 continue
             final.append(entries.only(~pending))
             entries = self._expanded(uses)
         entries = Triplets.joined([*final, entries])
-        return self._lift_atoms(entries, Kind.ATOM) or entries
+        return self._lift_atoms(entries, self.kinds.take(entries.columns), Kind.ATOM) or entries
 
     def _expanded(self, uses: Triplets) -> Triplets:
         if uses.rows.size * FEW_USES > self.height:
@@ -70,7 +74,7 @@ class _Substitution:
         lengths = self.definitions.counts
         uses = np.bincount(pending.columns, minlength=lengths.size)
         affine = self.kinds[self.defined] == Kind.DEFINED
-        shared = np.flatnonzero((uses * lengths > 50 * (uses + lengths) + COPIED_ENTRIES) & affine)
+        shared = ((uses * lengths > 50 * (uses + lengths) + COPIED_ENTRIES) & affine).nonzero()[0]
         if not shared.size:
             return None
         columns, definitions = self.defined[shared], self.definitions[shared].triplets()
@@ -79,21 +83,20 @@ class _Substitution:
         ties = [definitions._replace(rows=rows[definitions.rows]), Triplets(rows, columns, -np.ones(shared.size))]
         return Triplets.joined([entries, *ties])
 
-    def _lift_atoms(self, entries: Triplets, kind: Kind) -> Triplets | None:
+    def _lift_atoms(self, entries: Triplets, kinds: Array, kind: int) -> Triplets | None:
         """Columns of this kind that many inequalities use, like the norm in x + norm(y) <= 0, get one bound each.
 
         A column with a positive weight in an inequality is convex, and one with a negative weight is concave. So
         sign * column <= t is a convex constraint, and t can take its place.
         """
-        if not (self.model.tape.applications and self.model.inequalities):
+        if self.is_inequality is None or (found := (kinds == kind).nonzero()[0]).size < 2:
             return None
-        found = (self.kinds.take(entries.columns) == kind.value).nonzero()[0]
-        found = found[self.is_inequality[entries.rows[found]]]
+        found = found[self.is_inequality.take(entries.rows.take(found))]
         if found.size < 2:
             return None
         keys = 2 * entries.columns[found].astype(np.intp) + (entries.values[found] < 0)
         uses = np.bincount(keys)
-        if not (shared := np.flatnonzero(uses > 1)).size:
+        if not (shared := (uses > 1).nonzero()[0]).size:
             return None
         shared = shared[(uses[shared] - 1) * self._sizes(shared // 2, kind) >= COPIED_ROWS]
         if not shared.size:
@@ -103,12 +106,12 @@ class _Substitution:
         lifted, columns, values = np.isin(keys, shared), entries.columns.copy(), entries.values.copy()
         found = found[lifted]
         columns[found], values[found] = bounds[np.searchsorted(shared, keys[lifted])], np.abs(values[found])
-        self.model = replace(self.model, sharing=[*self.model.sharing, entries.rows[found]])
+        self.model = updated(self.model, sharing=[*self.model.sharing, entries.rows[found]])
         rows = self._new_rows(shared.size, are_inequalities=True)
         ties = [Triplets(rows, shared // 2, 1.0 - 2 * (shared % 2)), Triplets(rows, bounds, -np.ones(rows.size))]
         return Triplets.joined([Triplets(entries.rows, columns, values), *ties])
 
-    def _sizes(self, columns: Array, kind: Kind) -> Array:
+    def _sizes(self, columns: Array, kind: int) -> Array:
         """At least how many rows a copy of each column would take."""
         sizes = (self.kinds[: self.number.size] == Kind.DEFINED_BY_ATOMS).astype(float)
         for application in self.model.tape.applications:
@@ -121,8 +124,9 @@ class _Substitution:
     def _new_rows(self, count: int, are_inequalities: bool) -> Array:
         rows, self.height = np.arange(self.height, self.height + count), self.height + count
         if are_inequalities:
-            self.model = replace(self.model, inequalities=[*self.model.inequalities, rows])
+            self.model = updated(self.model, inequalities=[*self.model.inequalities, rows])
         else:
-            self.model = replace(self.model, equations=[*self.model.equations, rows])
-        self.is_inequality = np.append(self.is_inequality, np.full(count, are_inequalities))
+            self.model = updated(self.model, equations=[*self.model.equations, rows])
+        if self.is_inequality is not None:
+            self.is_inequality = np.append(self.is_inequality, np.full(count, are_inequalities))
         return rows

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.model import Model
+from cvxpd.canon.reading.pieces import numbered
 from cvxpd.canon.reading.slots import Slot
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets, joined_rows
 from cvxpd.canon.shaping.blocks import assemble_blocks
@@ -27,12 +28,13 @@ class Table:
         #: The model as it was read. `model` also has the constraints that tie any new variables to what they stand for.
         self.reading = model
         self.model, entries, height, kinds = substituted(model)
-        counts = np.bincount(kinds, minlength=len(Kind)).tolist()
-        self.n, self.variable_columns = counts[Kind.VARIABLE], (kinds == Kind.VARIABLE.value).nonzero()[0]
+        counts = np.bincount(kinds, minlength=Kind.COUNT).tolist()
+        self.n, self.variable_columns = counts[Kind.VARIABLE], (kinds == Kind.VARIABLE).nonzero()[0]
         #: Each column's number among those of its kind, with the products numbered on from the variables.
         self.position = np.zeros(kinds.size, np.int32)
         for kind, first in (Kind.VARIABLE, 0), (Kind.PRODUCT, self.n), (Kind.ATOM, 0), (Kind.KNOWN, 0):
-            self.position[kinds == kind.value] = np.arange(first, first + counts[kind], dtype=np.int32)
+            if counts[kind]:
+                self.position[kinds == kind] = numbered(first, (counts[kind],))
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
         # The three parts are sorted at once, one below the other.
         widths = self.n + counts[Kind.PRODUCT], counts[Kind.ATOM], counts[Kind.KNOWN]
@@ -41,6 +43,12 @@ class Table:
         whole = Rows.of(Triplets(rows, self.position.take(entries.columns), entries.values), 3 * height, max(widths))
         parts = [whole.block(number * height, (number + 1) * height, width) for number, width in enumerate(widths)]
         self._fill(parts)
+        #: Each variable, the places in x of its entries, and marks on those that have one unless all do.
+        self.layouts = [
+            (variable, self.position.take(columns), None if isinstance(free, float) else free != 0)
+            for variable, affine in model.variables
+            for columns, free in affine.picks
+        ]
         #: The map is made when a factor first changes, and is shared with all the tables that follow from this one.
         self._map: list[ParameterMap | None] = [] if self.model is model else [None]
 

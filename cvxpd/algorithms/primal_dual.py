@@ -4,11 +4,10 @@ J. H. Seidman, M. Fazlyab, G. J. Pappas and V. M. Preciado, "A Chebyshev-acceler
 distributed optimization".
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import count
 
 from cvxpd.algorithms.saddle import Saddle
-from cvxpd.kernels.kernel import entrywise
 from cvxpd.linalg.arrays import Array, along
 from cvxpd.linalg.entrywise import anchored
 
@@ -45,27 +44,3 @@ def relaxed_primal_dual(problem: Saddle, x: Array, nu: Array, alpha: float) -> I
         new_x, new_nu = next(primal_dual(problem, x, nu, alpha))
         yield new_x, new_nu
         x, nu = along(x, new_x, relaxation), along(nu, new_nu, relaxation)
-
-
-def douglas_rachford(
-    prox: Callable[[Array], Array],
-    project: Callable[[Array], Array],
-    x: Array,
-    v: Array,
-    update: Callable[[Array, Array], Array],
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Douglas-Rachford splitting: PDHG where G is a projector, so that x and nu merge into v = x - alpha nu.
-
-    It starts from a v and its prox x, and also yields each step's residual. The plain `update` adds that to v.
-    """
-    while True:
-        residual = project(_reflected(v, x))
-        residual -= x
-        v = update(v, residual)
-        x = prox(v)
-        yield x, v, residual
-
-
-@entrywise
-def _reflected(v: Array, x: Array) -> Array:
-    return 2 * x - v

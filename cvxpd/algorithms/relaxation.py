@@ -3,107 +3,118 @@
 D. G. Anderson, "Iterative procedures for nonlinear integral equations", J. ACM 12, 1965.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import cython
+from cython.cimports.cvxpd.core.c import Size, Vector
+from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy, dot
+from cython.cimports.libc.math import sqrt
 
-import numpy as np
-from scipy.linalg import lapack
-
-from cvxpd.kernels.helpers import total
-from cvxpd.kernels.kernel import entrywise
-from cvxpd.kernels.types import Total
-from cvxpd.linalg.arrays import Array
+from cvxpd.core.storage import Storage
 
 #: Douglas-Rachford splitting converges for any factor below 2. Larger ones are quicker until they overshoot.
-RELAXATION = 1.5
+RELAXATION = cython.declare(cython.double, 1.5)
 #: A ridge of this share of |move|^2 keeps Anderson's coefficients below 50. More would also slow good extrapolations.
 RIDGE = 1e-4
+#: The history is read in strips of so many entries, so that the vector which meets all its rows stays in the cache.
+STRIP = cython.declare(Size, 2048)
 
 
-class Relaxed:
+class Relaxed(Storage):
     """v + 1.5 r, or v + r if r has a negative inner product with the last residual, which shows an overshoot."""
 
-    def __init__(self, weights: Array, first: Iterable[Array] = ()) -> None:
-        """The `first` steps have the given factors."""
-        self._weights = weights
-        self._first = iter(first)
-        self._last: Array | None = None
+    def __init__(self, size: Size) -> None:
+        self.size, self.last, self.has_last = size, self.new_vector(size), False
 
-    def __call__(self, v: Array, residual: Array) -> Array:
-        last, self._last = self._last, residual
-        if (factor := next(self._first, None)) is not None:
-            return _moved(v, residual, factor)
-        overshot = last is not None and _inner(last, residual, self._weights) < 0
-        return _moved(v, residual, 1.0 if overshot else RELAXATION)
+    def step(self, v: Vector, residual: Vector, weights: Vector) -> None:
+        for i in range(self.size):
+            self.last[i] *= weights[i]
+        overshot: bool = self.has_last and dot(self.last, residual, self.size) < 0
+        add_multiple(1.0 if overshot else RELAXATION, residual, v, self.size)
+        copy(residual, self.last, self.size)
+        self.has_last = True
 
-
-class _RelaxedStep(NamedTuple):
-    #: v + 1.5 r.
-    point: Array
-    #: 1.5 r times the square roots of the weights, and the squared length of that.
-    move: Array
-    size: float
+    def step_by(self, v: Vector, residual: Vector, factors: Vector) -> None:
+        """A step with a given factor for each entry."""
+        for i in range(self.size):
+            v[i] += factors[i] * residual[i]
+        copy(residual, self.last, self.size)
+        self.has_last = True
 
 
-class Anderson:
+class Anderson(Storage):
     """Type-II Anderson acceleration of the relaxed step.
 
-    With the differences between successive points and moves as the rows of dP and dM, it goes to point - dP'c, where c
-    minimises |move - dM'c|^2 + ridge |c|^2. An extrapolation after which the move has grown is taken back and the
-    memory is cleared, so the moves fall at least as in the relaxed iteration.
+    A step has the point v + 1.5 r, and the move 1.5 r times the square roots of the weights. With the differences
+    between successive points and moves as the rows of dP and dM, it goes to point - dP'c, where c minimises
+    |move - dM'c|^2 + ridge |c|^2. An extrapolation after which the move has grown is taken back and the memory is
+    cleared, so the moves fall at least as in the relaxed iteration.
     """
 
-    def __init__(self, weights: Array, memory: int, regularised: bool) -> None:
+    def __init__(self, size: Size, capacity: Size, regularised: bool) -> None:
         """Without regularisation it can go any distance, as it must where multipliers exist only in the limit."""
-        self._roots = np.sqrt(weights)
-        self._ridge = RIDGE if regularised else 1e-10
-        self._dM, self._dP = np.empty((2, memory, weights.size))
-        #: dM dM' and dM move.
-        self._gram, self._right_side = np.empty((memory, memory)), np.zeros(memory)
-        self._differences = 0
-        self._last: _RelaxedStep | None = None
+        self.size, self.capacity, self.ridge = size, capacity, RIDGE if regularised else 1e-10
+        self.roots, self.move = self.new_vector(size), self.new_vector(size)
+        self.last_point, self.last_move = self.new_vector(size), self.new_vector(size)
+        self.dP, self.dM = self.new_vector(capacity * size), self.new_vector(capacity * size)
+        self.gram, self.factor = self.new_vector(capacity * capacity), self.new_vector(capacity * capacity)
+        self.right_side, self.c = self.new_vector(capacity), self.new_vector(capacity)
 
-    def __call__(self, v: Array, residual: Array) -> Array:
-        step = _RelaxedStep(*_relaxed_step(v, residual, self._roots))
-        last, self._last = self._last, step
-        if last is None:
-            return step.point
-        if self._differences and not step.size <= last.size:
-            self._differences, self._last = 0, None
-            return last.point
-        known = self._remember(step, last)
-        gram = self._gram[:known, :known].copy()
-        diagonal = gram.ravel()[:: known + 1]
-        diagonal += 1e-10 * sum(diagonal.tolist()) + self._ridge * step.size
-        _, c, failure = lapack.dposv(gram, self._right_side[:known])
-        return step.point if failure else step.point - c @ self._dP[:known]
+    def restart(self, weights: Vector, memory: Size) -> None:
+        self.memory, self.differences, self.has_last = min(memory, self.capacity), 0, False
+        for i in range(self.size):
+            self.roots[i] = sqrt(weights[i])
 
-    def _remember(self, step: _RelaxedStep, last: _RelaxedStep) -> int:
+    def step(self, v: Vector, residual: Vector) -> None:
+        for i in range(self.size):
+            self.move[i] = self.roots[i] * (RELAXATION * residual[i])
+            v[i] += RELAXATION * residual[i]
+        size = dot(self.move, self.move, self.size)
+        if self.has_last and self.differences and not size <= self.last_size:
+            copy(self.last_point, v, self.size)
+            self.differences, self.has_last = 0, False
+            return
+        known = self.remember(v) if self.has_last else 0
+        copy(v, self.last_point, self.size)
+        self.move, self.last_move = self.last_move, self.move
+        self.last_size: float = size
+        self.has_last = True
+        if known and self.find_coefficients(known, size):
+            for start in range(0, self.size, 2048):
+                for k in range(known):
+                    add_multiple(-self.c[k], self.dP + k * self.size + start, v + start, min(STRIP, self.size - start))
+
+    def remember(self, point: Vector) -> Size:
         """Put the newest differences in place of the oldest, and return how many are held."""
-        memory = len(self._gram)
-        slot = self._differences % memory
-        self._differences += 1
-        known = min(self._differences, memory)
-        np.subtract(step.point, last.point, out=self._dP[slot])
-        newest = np.subtract(step.move, last.move, out=self._dM[slot])
-        products = self._dM[:known] @ newest
-        self._gram[slot, :known] = self._gram[:known, slot] = products
-        self._right_side[:known] += products  # The move has changed by just the newest difference.
-        self._right_side[slot] = newest @ step.move
+        size, slot = self.size, self.differences % self.memory
+        self.differences += 1
+        known, newest, products = min(self.differences, self.memory), self.dM + slot * size, self.c
+        for i in range(size):
+            self.dP[slot * size + i] = point[i] - self.last_point[i]
+            newest[i] = self.move[i] - self.last_move[i]
+        clear(products, known)
+        for start in range(0, size, 2048):
+            for k in range(known):
+                products[k] += dot(self.dM + k * size + start, newest + start, min(STRIP, size - start))
+        for k in range(known):
+            self.gram[slot * self.capacity + k] = self.gram[k * self.capacity + slot] = products[k]
+            self.right_side[k] += products[k]  # The move has changed by just the newest difference.
+        self.right_side[slot] = dot(newest, self.move, size)
         return known
 
-
-@entrywise
-def _moved(v: Array, residual: Array, factor: Array | float) -> Array:
-    return v + factor * residual
-
-
-@entrywise
-def _inner(first: Array, second: Array, weights: Array) -> Total:
-    return total(weights * first * second)
-
-
-@entrywise
-def _relaxed_step(v: Array, residual: Array, roots: Array) -> tuple[Array, Array, Total]:
-    move = roots * (RELAXATION * residual)
-    return _moved(v, residual, RELAXATION), move, total(move * move)
+    def find_coefficients(self, known: Size, size: float) -> bool:
+        """Solve the normal equations by a Cholesky factor L. False if that fails."""
+        L, c, trace = self.factor, self.c, 0.0
+        for i in range(known):
+            trace += self.gram[i * self.capacity + i]
+        for i in range(known):
+            for j in range(i + 1):
+                entry = self.gram[i * self.capacity + j] + (1e-10 * trace + self.ridge * size if i == j else 0.0)
+                for k in range(j):
+                    entry -= L[i * known + k] * L[j * known + k]
+                if i == j and not entry > 0:
+                    return False
+                L[i * known + j] = sqrt(entry) if i == j else entry / L[j * known + j]
+            c[i] = (self.right_side[i] - dot(L + i * known, c, i)) / L[i * known + i]
+        for i in range(known - 1, -1, -1):
+            c[i] /= L[i * known + i]
+            add_multiple(-c[i], L + i * known, c, i)
+        return True

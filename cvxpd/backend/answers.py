@@ -16,7 +16,7 @@ from cvxpd.backend.preparation import Prepared
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.report import Report
 from cvxpd.engine.settings import Unsupported
-from cvxpd.engine.termination.verdict import End, Result
+from cvxpd.engine.termination.results import End, Result
 from cvxpd.linalg.arrays import Array, as_array, largest
 
 STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT: cp.UNBOUNDED}

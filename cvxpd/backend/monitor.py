@@ -14,7 +14,7 @@ from cvxpd.backend.options import Options
 from cvxpd.engine.driver.run import Run
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.report import Iterate, Progress, with_family
-from cvxpd.engine.termination.residuals import Residuals
+from cvxpd.engine.termination.results import Residuals
 
 HEADER = f"{'iteration':>10}{'objective':>15}{'primal':>11}{'dual':>11}{'gap':>11}{'stage':>7}{'seconds':>10}"
 #: The log gets a row whenever the iterations have doubled or this many seconds have passed.

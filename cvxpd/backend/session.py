@@ -19,7 +19,8 @@ from cvxpd.canon.reading.variables import present_values
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.driver.solve import solve
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.verdict import End, Result, Termination
+from cvxpd.engine.termination.results import End, Result
+from cvxpd.engine.termination.verdict import Termination
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array

@@ -19,6 +19,11 @@ class Structure:
         self.form = form
 
     @cached_property
+    def polyhedral(self) -> bool:
+        """Whether every block is piecewise linear."""
+        return all(block.function.polyhedral for block in self.form.f.blocks + self.form.h.blocks)
+
+    @cached_property
     def has_cones(self) -> bool:
         """Whether some function has a cone scaling that is not diagonal."""
         return any(cone_scaling.map for cone_scaling in cone_scalings(self.form, with_maps=True).values())

@@ -9,6 +9,7 @@ from cvxpd.engine.metrics.matrix_free import Diagonal, Polynomial, Scalar
 from cvxpd.engine.metrics.penalty.cone_scaled import ConeScaledPenalties
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.metrics.penalty.update import Penalties, WideRangePenalties
+from cvxpd.engine.metrics.projection import Projection
 from cvxpd.engine.traits import Rule, Traits
 from cvxpd.forms import CompositeForm, LinearForm, Point
 from cvxpd.forms.linear import NEGLIGIBLE
@@ -31,7 +32,7 @@ class Workspace:
         """
         self.form = form
         self.last: Point | None = None
-        self._metrics: dict[bool, ExactMetric] = {}
+        self._projections: dict[bool, Projection] = {}
         self._penalties: dict[Rule, Penalties] = {}
         self._hessian: Array | None = None
         self._rewritten: Workspace | None = None
@@ -41,7 +42,7 @@ class Workspace:
             self.traits = Traits(form)
             return
         self.traits = Traits(form, earlier.traits)
-        self._metrics = dict(earlier._metrics)
+        self._projections = dict(earlier._projections)
         self._penalties = earlier._penalties
         self._rewritten = earlier._rewritten
         if form.K is earlier.form.K and form.P is earlier.form.P and same(*map(_row_curvatures, (form, earlier.form))):
@@ -87,35 +88,34 @@ class Workspace:
         """A metric whose weights do not adapt. They come from equilibration, or for a published method are all one."""
         form = self.form
         if name == "exact":
-            metric = self.exact_metric()
-            metric.set_penalties(Penalties(form, self.scales, metric.plan.shared).even())
+            metric = ExactMetric(self.projection())
+            metric.set_penalties(Penalties(form, self.scales, metric.projection.plan.shared).even())
             return metric
         weights = self.scales.penalties if adaptive else form.joint.tie(np.ones(form.n + form.m))
         if name == "chebyshev":
             return Polynomial(form, weights, adaptive, degree)
         return (Diagonal if name == "diagonal" else Scalar)(form, weights, adaptive)
 
-    def exact_metric(self, cone_scaled: bool = False) -> ExactMetric:
-        """The KKT solver for diagonal penalties, or if `cone_scaled` for cone scalings."""
-        metric = self._metrics.get(cone_scaled)
-        if metric is None:
+    def projection(self, cone_scaled: bool = False) -> Projection:
+        """With the KKT solver for diagonal penalties, or if `cone_scaled` for cone scalings."""
+        if (projection := self._projections.get(cone_scaled)) is None:
             plan = self.traits.cone_scaled_factorisation if cone_scaled else self.traits.factorisation
             assert plan is not None
-            metric = ExactMetric(self.form, plan)
-        self._metrics[cone_scaled] = metric = metric if metric.form is self.form else metric.for_form(self.form)
-        return metric
+            projection = self._projections[cone_scaled] = Projection(self.form, plan)
+        projection.move_to(self.form)
+        return projection
 
-    def adaptive_metric(self, rule: Rule) -> tuple[ExactMetric, Penalties]:
-        """The exact metric, and its penalties as the last run with this rule left them."""
-        metric = self.exact_metric(rule is Rule.CONE_SCALED)
+    def adaptive_metric(self, rule: Rule) -> tuple[Projection, Penalties]:
+        """The projection, and its penalties as the last run with this rule left them."""
+        projection = self.projection(rule is Rule.CONE_SCALED)
         scales = self.traits.cone_scales if rule is Rule.CONE_SCALED else self.scales
         if rule in self._penalties:
             self._penalties[rule].move_to(self.form, scales)
         elif rule is Rule.MOVEMENT:
-            self._penalties[rule] = WideRangePenalties(self.form, self.scales, metric.plan.shared)
+            self._penalties[rule] = WideRangePenalties(self.form, self.scales, projection.plan.shared)
         else:
-            self._penalties[rule] = ConeScaledPenalties(self.form, scales, metric.plan, rule is Rule.CONE_SCALED)
-        return metric, self._penalties[rule]
+            self._penalties[rule] = ConeScaledPenalties(self.form, scales, projection.plan, rule is Rule.CONE_SCALED)
+        return projection, self._penalties[rule]
 
     def forget(self, rule: Rule) -> None:
         """Discard the penalties of a run that stalled or failed, so that a later one starts afresh."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpd.forms.images import Images
 from cvxpd.functions.block import Block
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
@@ -26,8 +27,8 @@ class Point:
 
     @classmethod
     def of(cls, u: Array, subgradient: Array, n: int) -> "Point":
-        point = cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
-        vars(point).update(u=u, subgradient=subgradient)
+        point = object.__new__(cls)  # A frozen class's constructor is slow.
+        vars(point).update(x=u[:n], z=u[n:], g=subgradient[:n], y=subgradient[n:], u=u, subgradient=subgradient)
         return point
 
     def without_multipliers(self) -> "Point":
@@ -82,24 +83,22 @@ class LinearForm:
     @cached_property
     def equations(self) -> Array:
         """Marks the rows that are equations."""
-        return self.h.lower == self.h.upper
+        return self.h.fixed
 
     @cached_property
     def constraint_rows(self) -> Array:
         """Marks the rows on which h can be infinite."""
-        return self.h.boxed | self.h.covered(lambda block: not block.function.finite)
+        return self.h.constrained
 
     @cached_property
     def is_feasibility_problem(self) -> bool:
         """Whether the objective is constant, so that any feasible point is optimal with no multipliers."""
-        functions = self.f, self.h
-        sets = all(block.function.is_set for function in functions for block in function.blocks)
-        return sets and self.P is None and not any(function.curved or function.cost.any() for function in functions)
+        return self.P is None and self.f.is_indicator and self.h.is_indicator
 
     @cached_property
     def only_smooth_rows(self) -> bool:
         """Whether the rows and P make up a smooth objective, and there is one."""
-        smooth = not self.h.boxed.any() and all(block.function.smooth for block in self.h.blocks)
+        smooth = not self.h.has_bounds and all(block.function.smooth for block in self.h.blocks)
         return smooth and bool(self.m or self.P)
 
     @cached_property
@@ -131,13 +130,9 @@ class LinearForm:
             rows += self.offset
         return rows
 
-    def images(self, point: Point) -> tuple[Array, Array, Array | float]:
-        """Kx + offset, K'y and Px, which must not be changed. Those of the last point are cached."""
-        last, images = vars(self).get("_last", (None, None))
-        if last is not point:
-            images = self.rows(point.x), self.K.T.apply(point.y), 0.0 if self.P is None else self.P.apply(point.x)
-            vars(self)["_last"] = point, images
-        return images
+    @cached_property
+    def images(self) -> Images:
+        return Images(self.K, self.offset, self.P)
 
     def into_domain(self, x: Array, steps: Array) -> Array:
         """x projected onto X, with any steps that the prox of f accepts."""

@@ -310,30 +310,6 @@ class Separable(Storage):
         for k in range(count(self.blocks)):
             cython.cast(Block, item(self.blocks, k)).tie_in_place(weights)
 
-    @cached_property
-    def centred(self) -> tuple[Separable, Array, Array]:
-        """u -> f(u + origin) - cost'u, the `origin` of the fixed coordinates, and the `cost` of the plain ones."""
-        origin = np.where(self.fixed & ~self.covered(), self.lower, 0.0)
-        cost = np.where(self.plain, self.cost, 0.0)
-        centre, lower, upper = self.centre - origin, self.lower - origin, self.upper - origin
-        return Separable(self.cost - cost, self.curvature, centre, lower, upper, self.blocks), origin, cost
-
-    def scaled(self, scaling: Any) -> Separable:
-        """The same function of t = Tu, up to a constant. T must come from the cone scalings of its blocks."""
-        if not scaling.blocks:
-            return self
-        changed = {block.index[0, 0]: block for block in scaling.blocks}
-        blocks = []
-        for block in self.blocks:
-            if scaled_block := changed.get(block.index[0, 0]):
-                shift = block.shift
-                if shift is not None:
-                    scale = scaled_block.scale if block.scale is None else scaled_block.scale / block.scale
-                    shift = scaled_block.map.apply(shift * scale)
-                block = block.replace(function=block.function.under(scaled_block.map), scale=None, shift=shift)
-            blocks.append(block)
-        return self.replace(cost=scaling.dual.apply(self.cost), blocks=tuple(blocks))
-
 
 class Prox(Storage):
     """A function's prox, with its own steps and warm starts.

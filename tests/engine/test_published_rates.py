@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cvxpd.algorithms.homotopy import averaged, homotopy, smoothing_stage
-from cvxpd.algorithms.primal_dual import douglas_rachford, dual_step, primal_dual
+from cvxpd.algorithms.primal_dual import dual_step, primal_dual
 from cvxpd.algorithms.virtual_queue import virtual_queue
 
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
@@ -91,11 +91,11 @@ def test_douglas_rachford_is_the_primal_dual_method_in_the_exact_metric():
     inverse = np.linalg.inv(problem.A @ problem.A.T)
     problem.norm, problem.ascend = 1.0, lambda dual, x, step: dual + step * inverse @ (problem.A @ x - problem.b)
     project = lambda x: x - problem.A.T @ inverse @ (problem.A @ x - problem.b)  # noqa: E731
-    splitting = douglas_rachford(lambda v: shrink(v, 0.3), project, np.zeros(20), np.zeros(20), np.add)
-    for (x, _), (same, *_) in islice(
-        zip(islice(primal_dual(problem, np.zeros(20), np.zeros(8), 0.3), 1, None), splitting), 50
-    ):
-        np.testing.assert_allclose(x, same, atol=1e-10)
+    t, v = np.zeros((2, 20))
+    for x, _ in islice(primal_dual(problem, np.zeros(20), np.zeros(8), 0.3), 1, 51):
+        v = v + project(2 * t - v) - t
+        t = shrink(v, 0.3)
+        np.testing.assert_allclose(x, t, atol=1e-10)
 
 
 class Budget:

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 import cvxpd
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.residuals import StoppingTest
+from cvxpd.engine.termination.residuals import Measure
+from cvxpd.engine.termination.verification import verified
 from cvxpd.forms import LinearForm, Point
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
@@ -414,7 +415,8 @@ def test_a_point_far_along_the_optimal_ray_is_excused_no_gap(excess, passes):
     f, h = Separable.zero(2).replace(cost=np.array([1.0, -1.0])), Separable.zero(1)
     form = LinearForm(f, h.replace(lower=np.ones(1), upper=np.ones(1)), row, np.zeros(1))
     point = Point(np.array([2.0**40 + 1 + excess, 2.0**40]), np.ones(1), f.cost, -np.ones(1))
-    assert (StoppingTest(form, ScalingFactors.of(form), Settings())(point).error <= 1) == passes
+    measure = Measure(form, ScalingFactors.of(form), Settings())
+    assert (verified(measure, point, measure(point)).error <= 1) == passes
 
 
 RING = [(agent, (agent + 1) % 5) for agent in range(5)]

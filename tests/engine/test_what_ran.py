@@ -13,6 +13,8 @@ import cvxpd
 from benchmarks import structured
 from cvxpd.algorithms import accelerated_queue, homotopy, primal_dual, quasi_newton, virtual_queue
 from cvxpd.backend.preparation import Prepared
+from cvxpd.engine.methods import admm
+from cvxpd.engine.methods.admm_iteration import ADMMIteration
 from cvxpd.engine.metrics.gradient import ActiveSetQP
 from cvxpd.forms import LinearForm
 from cvxpd.functions.block import Block
@@ -35,10 +37,6 @@ class Sighting:
 
 def smooth_parts(form):
     return (*form.h.blocks, *[form.P] * (form.P is not None), *[form.h] * form.h.curved)
-
-
-def of_douglas_rachford(prox, project, *_):
-    return Sighting("admm", project.__self__.form)
 
 
 def of_primal_dual(metric, *_):
@@ -65,7 +63,6 @@ def of_virtual_queue(problem, x, *_):
 
 
 RECURRENCES = {
-    primal_dual.douglas_rachford: of_douglas_rachford,
     primal_dual.primal_dual: of_primal_dual,
     homotopy.smoothing_stage: of_smoothing_stage,
     quasi_newton.QuasiNewton: of_quasi_newton,
@@ -88,6 +85,19 @@ def seen(monkeypatch):
 
         return spied
 
+    class SpiedADMM:
+        def __init__(self, *arguments, **named):
+            self.compiled = ADMMIteration(*arguments, **named)
+
+        def __getattr__(self, name):
+            return getattr(self.compiled, name)
+
+        def run(self, *limits):
+            taken = self.compiled.run(*limits)
+            sightings.extend([Sighting("admm", self.compiled.kkt.form)] * taken)
+            return taken
+
+    monkeypatch.setattr(admm, "ADMMIteration", SpiedADMM)
     for module in [module for name, module in sys.modules.items() if name.startswith("cvxpd.")]:
         for recurrence in RECURRENCES:
             if vars(module).get(recurrence.__name__) is recurrence:

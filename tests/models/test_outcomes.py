@@ -9,7 +9,7 @@ from cvxpd.backend import session
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon import compiled
 from cvxpd.canon.checking.audit import Audit
-from cvxpd.engine.metrics.exact import ExactMetric
+from cvxpd.engine.methods import admm
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*being approximated")
 
@@ -100,7 +100,7 @@ def test_exception_in_the_callback_loses_nothing(error):
 
 @pytest.mark.parametrize("solved_before", [False, True])
 @pytest.mark.parametrize(
-    "stage", [(compiled.Table, "offsets"), (compiled, "Assembly"), (session, "Workspace"), (ExactMetric, "refactor")]
+    "stage", [(compiled.Table, "offsets"), (compiled, "Assembly"), (session, "Workspace"), (admm, "ADMMIteration")]
 )
 def test_ctrl_c_before_the_first_step_keeps_the_values(monkeypatch, stage, solved_before):
     x, weight = cp.Variable(5, value=b), cp.Parameter(nonneg=True, value=1)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from reference import form_of, lasso, solve
 
 from cvxpd.canon import compiled
-from cvxpd.engine.metrics.exact import ExactMetric
+from cvxpd.engine import workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:Reading from")
 
@@ -114,7 +114,7 @@ def calls_to(monkeypatch, owner, name):
 
 
 def test_second_solve_reuses_the_reading_and_the_factorisation(monkeypatch):
-    readings, metrics = calls_to(monkeypatch, compiled, "read_problem"), calls_to(monkeypatch, ExactMetric, "__init__")
+    readings, metrics = calls_to(monkeypatch, compiled, "read_problem"), calls_to(monkeypatch, workspace, "Projection")
     x, target, weight = cp.Variable(4), cp.Parameter(6, value=b), cp.Parameter(nonneg=True, value=1)
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - target) + weight * cp.norm1(x)))
     solve(problem, metric="exact")

@@ -13,7 +13,7 @@ from cvxpd.canon.checking.audit import NOISE
 from cvxpd.canon.checking.evaluation import Evaluation
 from cvxpd.canon.compiled import Compiled
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.componentwise import DATA_ROUNDING, SAME_ENTRY
+from cvxpd.engine.termination.componentwise import unit_for
 from cvxpd.linalg.arrays import Array, join, largest
 from cvxpd.network.solver.form import Coupling
 
@@ -50,7 +50,7 @@ class Prices:
         violation = np.where(self._equations, np.abs(excess), np.maximum(excess, 0))
         # As in the stopping test, a small limit lowers the absolute tolerance, unless it is only a rounding error.
         limits = np.abs(self._constants)
-        unit = np.where(limits > DATA_ROUNDING, np.minimum(SAME_ENTRY * limits, 1.0), 1.0)
+        unit = unit_for(limits)
         errors = violation / (settings.eps_abs * unit + (settings.eps_rel + NOISE) * size + 1e-300)
         return largest(np.nan_to_num(errors[np.isfinite(self._constants)], nan=np.inf))
 

@@ -11,7 +11,7 @@ from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.checking.audit import Audit
 from cvxpd.engine.driver.solve import solve
 from cvxpd.engine.settings import PrimalDual, Settings
-from cvxpd.engine.termination.verdict import Result
+from cvxpd.engine.termination.results import Result
 from cvxpd.linalg.arrays import Array
 from cvxpd.network.comm.links import Links
 from cvxpd.network.solver.form import Coupling, NetworkForm

@@ -12,9 +12,9 @@ from cvxpd.engine.driver.run import Run
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.residuals import Residuals
+from cvxpd.engine.termination.results import End, Residuals, Result
 from cvxpd.engine.termination.schedule import CheckSchedule, StallDetector
-from cvxpd.engine.termination.verdict import End, Result, Termination
+from cvxpd.engine.termination.verdict import Polish, Termination
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
@@ -22,6 +22,8 @@ from cvxpd.forms import Point
 MEANINGLESS = 3e4
 #: The further iterations that are spent on a point that passes, but not once it is polished.
 GRACE = 20
+#: A compiled method runs for about so many seconds at a time, after which Ctrl-C and the time limit have their turn.
+SLICE = 0.02
 
 
 class Observer(Protocol):
@@ -63,14 +65,24 @@ class Driver:
             return End.ITERATIONS
         return End.TIME if perf_counter() >= self.deadline else None
 
-    def run(self, steps: Iterator[Step], termination: Termination, start: Point, budget: float = inf) -> Result:
+    def run(
+        self,
+        steps: Iterator[Step],
+        termination: Termination,
+        start: Point,
+        budget: float = inf,
+        polish: Polish | None = None,
+    ) -> Result:
         """Follow the steps until there is a verdict, a limit is reached, or over `budget` more are foreseen."""
-        tests = _Tests(termination, start, budget, self.foresees)
+        tests = _Tests(termination, start, budget, self.foresees, polish)
         try:
-            end = self.limit_reached()
+            end, step, most = self.limit_reached(), None, 1
             while end is None:
-                step = self._next(steps)
-                self.iterations += 1
+                began = perf_counter()
+                step = self._run_on(step, tests, most) if step and step.run_on else self._next(steps)
+                most = 1 + int(SLICE * step.iterations / (perf_counter() - began + 1e-9))
+                self.iterations += step.iterations
+                tests.iteration += step.iterations
                 if step.method:
                     self._run.note(step.method)
                 end = self._look(step, tests)
@@ -86,6 +98,13 @@ class Driver:
 
     def _next(self, steps: Iterator[Step]) -> Step:
         return next(steps)
+
+    def _run_on(self, step: Step, tests: "_Tests", most: int) -> Step:
+        """At most so many iterations at once, up to the next that would be tested or shown."""
+        assert step.run_on is not None
+        to_test, to_closing_test = tests.schedule.waits(tests.iteration)
+        most = 1 if self._wants_all() else min(most, to_test, self.max_iter - self.iterations)
+        return step.run_on(most, to_closing_test)
 
     def _wants_all(self) -> bool:
         return self.observer.wants_all
@@ -103,11 +122,10 @@ class Driver:
         An iterate that is only shown goes through `preview` and `observe`, which change no state. So a solve takes
         the same steps and the same tests whether or not it is watched.
         """
-        tests.iteration += 1
         limit, termination = self.limit_reached(), tests.termination
         due = tests.schedule.is_due(tests.iteration, step.closing) if step.due is None else step.due
         if due or limit:
-            tested = termination.examine(step.candidate(), step.polish, has_fallback=bool(tests.passed))
+            tested = termination.examine(step.candidate(), tests.polish, has_fallback=bool(tests.passed))
             if self._show(step, termination.shown(tested.candidate), tested.residuals):
                 limit = End.CALLBACK
         elif self._wants_all():
@@ -131,8 +149,10 @@ def supersedes(error: float, earlier: float) -> bool:
 class _Tests:
     """The tests of one run: their verdicts, and the best candidate so far."""
 
-    def __init__(self, termination: Termination, start: Point, budget: float, foresees: bool) -> None:
-        self.termination = termination
+    def __init__(
+        self, termination: Termination, start: Point, budget: float, foresees: bool, polish: Polish | None
+    ) -> None:
+        self.termination, self.polish = termination, polish
         self.schedule = CheckSchedule()
         self._progress = StallDetector(budget, foresees)
         self.iteration = 0

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvxpd.engine.driver.loop import Driver, supersedes
-from cvxpd.engine.driver.polish import with_polish
+from cvxpd.engine.driver.polish import is_polished, polish
 from cvxpd.engine.driver.run import Run
 from cvxpd.engine.metrics.penalty.log_scaling import log_scaling
 from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.planning.planner import plan
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.verdict import End, Result, RewrittenTermination, Termination
+from cvxpd.engine.termination.results import End, Result
+from cvxpd.engine.termination.verdict import RewrittenTermination, Termination
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
@@ -55,7 +56,7 @@ def _follow_plan(planner: Planner, termination: Termination, driver: Driver, sta
         if best.residuals.error < WORTH_RESUMING or workspace.traits.networked:
             start = best.candidate
     assert best is not None
-    return termination.conclude(replace(best, end=result.end))
+    return termination.conclude(best if best is result else replace(best, end=result.end))
 
 
 def _rescaled(attempt: Attempt, workspace: Workspace) -> Iterator[Attempt]:
@@ -80,11 +81,14 @@ def _run_rewritten(attempt: Attempt, original: Termination, driver: Driver, star
 def _run(attempt: Attempt, termination: Termination, driver: Driver, start: Point) -> Result:
     """Run the method on the termination's form, and go on for as long as its budget is extended."""
     workspace = termination.workspace.rescaled(attempt.scales) if attempt.scales else termination.workspace
-    steps = with_polish(attempt.method.steps(workspace, start), attempt.method, workspace)
-    result = driver.run(steps, termination, start, attempt.budget)
+    method, before = attempt.method, driver.iterations
+    steps, polishing = method.steps(workspace, start), None
+    if is_polished(method, workspace):
+        polishing = lambda point: polish(method, workspace, driver.iterations - before, point)  # noqa: E731
+    result = driver.run(steps, termination, start, attempt.budget, polishing)
     budget, extensions = attempt.budget, iter(attempt.extensions() if result.end is End.STALLED else ())
     while result.end is End.STALLED and budget < (budget := next(extensions, 0.0)):
-        later = driver.run(steps, termination, result.candidate, budget)
+        later = driver.run(steps, termination, result.candidate, budget, polishing)
         result = replace(result, end=later.end) if later.candidate is result.candidate else later
     if result.end in (End.STALLED, End.FAILED) and attempt.method.adapts_penalties:
         workspace.forget(attempt.method.rule)

@@ -31,12 +31,15 @@ class Step(NamedTuple):
     closing: bool = False
     #: To be told the primal and the dual error, as ratios to their tolerances, if this iterate is tested.
     feedback: Callable[[float, float], None] | None = None
-    #: Given the candidate once it has passed, more accurate ones to try in its place.
-    polish: Callable[[Point], Iterator[Point]] | None = None
     #: The name of the method that took this step, where an outer loop chooses among several.
     method: str | None = None
     #: The candidate for an observer, where `candidate` takes a prox: that would move the warm start of its root search.
     preview: Callable[[], Point] | None = None
+    #: A compiled method's way to take several iterations in one call, in place of the next step. Its arguments are the
+    #: most to take, and the number from which it must stop at the end of a stage. It returns the last one.
+    run_on: "Callable[[int, int], Step] | None" = None
+    #: How many were taken since the step before.
+    iterations: int = 1
 
 
 @dataclass(frozen=True)

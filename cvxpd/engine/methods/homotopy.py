@@ -8,6 +8,7 @@ from cvxpd.algorithms.homotopy import averaged, homotopy, smoothing_stage
 from cvxpd.engine.methods.base import Method, Step
 from cvxpd.engine.methods.stages import RestartedMethod, Stage, stage_lengths
 from cvxpd.engine.metrics.base import Metric
+from cvxpd.engine.metrics.exact import ExactMetric
 from cvxpd.engine.metrics.matrix_free import StronglyConvex
 from cvxpd.engine.settings import Homotopy
 from cvxpd.engine.traits import Rule, Traits
@@ -72,8 +73,9 @@ class ReweightedHomotopy(FixedHomotopy):
     shortest_stage = 3
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
-        kkt, penalties = workspace.adaptive_metric(self.rule)
-        factor_cost = kkt.plan.factor_cost / workspace.traits.exact_step_cost(kkt.plan)
+        projection, penalties = workspace.adaptive_metric(self.rule)
+        kkt = ExactMetric(projection)
+        factor_cost = projection.plan.factor_cost / workspace.traits.exact_step_cost(projection.plan)
         shortest = self.settings.stage_length or max(self.shortest_stage, int(factor_cost))
         mu_times_length = self.settings.mu * shortest / 2 if self.settings.mu else 1.5
         if penalties.inherited:
@@ -87,7 +89,7 @@ class ReweightedHomotopy(FixedHomotopy):
             for state in islice(smoothing_stage(kkt, *kkt.scale(point), mu), length):  # noqa: B007
                 yield step
             residual = (state.extrapolated - state.dual) / (mu * penalties.values)  # From x to its projection.
-            point = kkt.unscale(state.x + residual, -state.dual)
+            point = projection.unscaled(state.x + residual, -state.dual)
             penalties.adapt(point if self.rule is Rule.MOVEMENT else kkt.point(), residual)
 
 

@@ -62,8 +62,7 @@ class OverRelaxedPDHG(PDHG):
 
     def refusal(self, traits: Traits) -> str | None:
         form = traits.form
-        polyhedral = all(block.function.polyhedral for block in form.joint.blocks)
-        linear_program = form.P is None and not form.joint.curved and polyhedral
+        linear_program = form.P is None and not form.joint.curved and traits.polyhedral
         return "The anchored steps suit this model better." if form.is_explicit or linear_program else None
 
     def stage(self, metric: Metric, x: Array, dual: Array, weight: float, length: int) -> Stage:

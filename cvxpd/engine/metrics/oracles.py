@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxpd.engine.metrics.composite import filled_diagonal
-from cvxpd.engine.metrics.exact import ExactMetric
 from cvxpd.engine.metrics.objective import Objective
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
+from cvxpd.engine.metrics.projection import Projection
 from cvxpd.forms import Point
 from cvxpd.forms.cache_blocking import CacheBlocking
 from cvxpd.forms.smooth_plus_pwl import SmoothPlusPiecewiseLinear
@@ -62,17 +62,17 @@ class HessianBoundOracle(DiagonalOracle):
     """For a smooth objective with no kink or bound at all: the preconditioner is a bound on its whole Hessian."""
 
     def __init__(
-        self, form: SmoothPlusPiecewiseLinear, scales: ScalingFactors, start: Array, metric: ExactMetric
+        self, form: SmoothPlusPiecewiseLinear, scales: ScalingFactors, start: Array, projection: Projection
     ) -> None:
         super().__init__(form, scales, start)
-        self._system, self._is_first = metric.system, True
+        self._system, self._is_first = projection.system, True
         self.has_preconditioner = True
         # A tiny multiple of the Hessian's diagonal keeps a singular one solvable.
         weights = form.linear.f.curvature + 1e-11 * self.weights
-        if shared := metric.plan.shared:
+        if shared := projection.plan.shared:
             shared.share(weights)
             shared.share(self._row_curvature)
-        metric.factor(np.concatenate([weights, self._row_curvature]))
+        projection.factor_for(np.concatenate([weights, self._row_curvature]))
 
     def preconditioned(self, x: Array, v: Array) -> Array:
         """Solves with the Hessian bound, through the KKT system.

@@ -10,72 +10,76 @@ where sigma_i is the size, over unit_i, of the terms that are not noise: the ent
 times the significant entries of v. The last part is for a violation that moves along a chain of equations.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
+import cython
 import numpy as np
+from cython.cimports.cvxpd.core.c import Size, Vector, larger
+from cython.cimports.cvxpd.engine.termination.componentwise import DATA_NOISE, DATA_ROUNDING
+from cython.cimports.cvxpd.engine.termination.residuals import ROUNDING
+from cython.cimports.libc.math import INFINITY, sqrt
 
-from cvxpd.linalg.arrays import Array, largest
-from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.core.storage import Storage
+from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.operators.products import LinearMap
 
-#: No tolerance is taken below this share of the numbers that it is about, where rounding decides.
-ROUNDING = 1e-13
 #: The two multiples above. Smaller ones cost iterations.
-SAME_ENTRY, ANY_ENTRY = 100.0, 1000.0
-#: Data below the first are rounding errors. Below the second they may be an earlier solve's noise, and then affect no
-#: other entry's unit.
-DATA_ROUNDING, DATA_NOISE = 1e-13, 1e-9
+SAME_ENTRY = cython.declare(cython.double, 100.0)
+ANY_ENTRY = cython.declare(cython.double, 1000.0)
 
 
-class SignificantTerms(NamedTuple):
-    #: v, with zero for the entries that could be noise.
-    vector: Array
-    #: The size of each entry's constants.
-    constants: Array
-    #: Marks the entries whose constraints may bind.
-    active: Array
-    #: Marks those whose residuals are known to cost next to nothing, so that their units stay.
-    harmless: Array
-    #: A sigma below this is taken for a rounding error in the data, and is ignored.
-    least: float
+def unit_for(constants: Array) -> Array:
+    """The unit of an entry whose only significant term is a constant of this size."""
+    return np.where(constants > DATA_ROUNDING, np.minimum(SAME_ENTRY * constants, 1.0), 1.0)
 
 
-class Residual(NamedTuple):
-    """|Bv + w|, and what it is made of."""
+class Componentwise(Storage):
+    """The caller fills in the vectors that the `.pxd` file describes. B has at most `length` rows and columns."""
 
-    size: Array
-    matrix: BlockMatrix
-    vector: Array
-    #: The sizes of the terms of w.
-    other_terms: Array
-    unit: Array
-    #: About the least residual that the iteration can reach in each entry.
-    attainable: Array
-    significant: Callable[[], SignificantTerms]
+    def __init__(self, length: Size, eps_abs: float, eps_rel: float) -> None:
+        self.eps_abs, self.eps_rel = eps_abs, eps_rel
+        self.size, self.terms, self.unit = self.new_vector(length), self.new_vector(length), self.new_vector(length)
+        self.attainable, self.constants = self.new_vector(length), self.new_vector(length)
+        self.significant, self._squares = self.new_vector(length), self.new_vector(length)
+        self.active, self.harmless, self._failing = (
+            self.new_marks(length),
+            self.new_marks(length),
+            self.new_marks(length),
+        )
 
+    def error(self, B: LinearMap, v: Vector, least: float) -> float:
+        """The largest ratio of an entry to its tolerance, or zero if all pass however small their units become.
 
-def componentwise_error(residual: Residual, eps_abs: float, eps_rel: float) -> float:
-    """The largest ratio of an entry to its tolerance, or zero if all pass however small their units become.
-
-    The terms of Bv take a pass over B, and the significant ones another, so each is found only if needed.
-    """
-    size, matrix, vector, other_terms, unit, attainable, _ = residual
-    relative, floor = eps_rel + ROUNDING, max(eps_abs, 10 * ROUNDING) * unit
-    # No tolerance shrinks below what is attainable, unless that would hide a datum that is above the noise.
-    least_floor = np.minimum(np.minimum(attainable, DATA_NOISE / SAME_ENTRY * unit), floor) + 1e-300
-    failing = np.flatnonzero(size > least_floor + relative * other_terms)
-    if not failing.size:
-        return 0.0
-    terms = np.maximum(other_terms[failing], matrix.term_sizes(vector, failing))
-    still = size[failing] > least_floor[failing] + relative * terms
-    if not still.any():
-        return 0.0
-    failing, terms = failing[still], terms[still]
-
-    significant = residual.significant()
-    sigma = np.maximum(significant.constants, matrix.term_sizes(significant.vector, np.arange(size.size))) / unit
-    sigma[sigma <= significant.least] = np.inf
-    least_active = sigma[significant.active & (sigma > DATA_NOISE)].min(initial=np.inf)
-    factors = np.minimum(SAME_ENTRY * sigma[failing], min(ANY_ENTRY * least_active, 1.0))
-    factors[significant.harmless[failing]] = 1.0
-    return largest(size[failing] / (np.maximum(factors * floor[failing], least_floor[failing]) + relative * terms))
+        A sigma up to `least` is taken for a rounding error in the data, and is ignored. The terms of Bv take a pass
+        over B, and the significant ones another, so each is found only if needed.
+        """
+        relative, absolute = self.eps_rel + ROUNDING, max(self.eps_abs, 10 * ROUNDING)
+        size, terms, unit, floor, failing = self.size, self.terms, self.unit, self.attainable, self._failing
+        any_failing: bool = False
+        for i in range(B.rows):
+            # No tolerance shrinks below what is attainable, unless that would hide a datum that is above the noise.
+            floor[i] = min(floor[i], min(DATA_NOISE / SAME_ENTRY, absolute) * unit[i]) + 1e-300
+            failing[i] = size[i] > floor[i] + relative * terms[i]
+            any_failing |= failing[i]
+        if not any_failing:
+            return 0.0
+        B.squared_terms(v, failing, self._squares)
+        any_failing = False
+        for i in range(B.rows):
+            if failing[i]:
+                terms[i] = larger(terms[i], sqrt(self._squares[i]))
+                failing[i] = size[i] > floor[i] + relative * terms[i]
+                any_failing |= failing[i]
+        if not any_failing:
+            return 0.0
+        sigma, least_active, error = self._squares, cython.cast(cython.double, INFINITY), 0.0
+        B.squared_terms(self.significant, cython.NULL, sigma)
+        for i in range(B.rows):
+            sigma[i] = larger(self.constants[i], sqrt(sigma[i])) / unit[i]
+            if sigma[i] <= least:
+                sigma[i] = INFINITY
+            if self.active[i] and sigma[i] > DATA_NOISE:
+                least_active = min(least_active, sigma[i])
+        for i in range(B.rows):
+            if failing[i]:
+                factor = 1.0 if self.harmless[i] else min(SAME_ENTRY * sigma[i], ANY_ENTRY * least_active, 1.0)
+                error = larger(error, size[i] / (larger(factor * absolute * unit[i], floor[i]) + relative * terms[i]))
+        return error

@@ -27,10 +27,15 @@ class CheckSchedule:
         self._last_infeasibility_check = 0
 
     def is_due(self, iteration: int, ends_stage: bool) -> bool:
-        """A test at the end of a stage may save the next factorisation, and so is worth having a little early."""
-        if iteration >= self._next_test:
-            return True
-        return ends_stage and (self._last_error < NEAR or iteration + 2 >= self._next_test)
+        return self.waits(iteration)[ends_stage] <= 0
+
+    def waits(self, iteration: int) -> tuple[int, int]:
+        """The iterations from this one until a test is due, and until one is due at the end of a stage.
+
+        That may save the next factorisation, and so is worth having a little early.
+        """
+        wait = self._next_test - iteration
+        return wait, 0 if self._last_error < NEAR else wait - 2
 
     def record(self, iteration: int, error: float) -> None:
         """Put the next test where the linear rate between the last two reaches an error of 1.

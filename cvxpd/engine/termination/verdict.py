@@ -1,16 +1,17 @@
-"""How a run can end, and what decides it: the stopping test and the two certificates."""
+"""What decides how a run ends: the stopping test and the two certificates."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxpd.engine.settings import Settings
 from cvxpd.engine.termination.certificates import Certificate, DescentSearch, Search, SeparationSearch
-from cvxpd.engine.termination.residuals import Residuals, StoppingTest
-from cvxpd.engine.termination.subgradients import without_noise
+from cvxpd.engine.termination.noise import without_noise
+from cvxpd.engine.termination.residuals import Measure
+from cvxpd.engine.termination.results import End, Residuals, Result
+from cvxpd.engine.termination.verification import verified
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, largest
@@ -28,31 +29,6 @@ MOST_SKIPS = 3
 Polish = Callable[[Point], Iterator[Point]]
 
 
-class End(Enum):
-    """Why a run ended. The values complete the sentence "Stopped because ..."."""
-
-    OPTIMAL = "the residuals and the gap met their tolerances"
-    INFEASIBLE = "a certificate shows that no point is feasible"
-    DESCENT = "the objective falls without end along a ray"
-    STALLED = "progress was too slow"
-    FAILED = "the iterates diverged or a factorisation failed"
-    ITERATIONS = "the iteration limit was reached"
-    TIME = "the time limit was reached"
-    CALLBACK = "the callback asked to stop"
-    INTERRUPTED = "it was interrupted"
-    OUT_OF_RANGE = "the solution overflows or underflows in floating point, so the model needs other units"
-
-
-@dataclass(frozen=True)
-class Result:
-    end: End
-    #: The answer, the certificate (for DESCENT, x is the ray), or else the best candidate that was seen.
-    candidate: Point
-    residuals: Residuals
-    #: On a network, where the candidate has each agent's own copy: the one value that they agree on, and the x with it.
-    agreement: tuple[Array, Array] | None = None
-
-
 class TestedPoint(NamedTuple):
     candidate: Point
     residuals: Residuals
@@ -63,7 +39,7 @@ class TestedPoint(NamedTuple):
 class Termination:
     def __init__(self, workspace: Workspace, settings: Settings, audit: Callable[[Array], float] | None = None) -> None:
         self.workspace, self.settings, self.form, self.scales = workspace, settings, workspace.form, workspace.scales
-        self._test = StoppingTest(self.form, self.scales, settings, audit)
+        self._test, self._audit = Measure(self.form, self.scales, settings), audit
         self._failed_cleanings = self._checks_to_skip = 0
 
     def residuals(self, candidate: Point) -> Residuals:
@@ -71,7 +47,7 @@ class Termination:
 
     def observe(self, candidate: Point) -> Residuals:
         """The residuals for an observer, on the form that is being iterated on. It takes no prox and keeps no state."""
-        return self._test.measure(candidate)
+        return self._test(candidate)
 
     def examine(self, candidate: Point, polish: Polish | None, has_fallback: bool) -> TestedPoint:
         """If the candidate passes, and passes polished too, the polished one takes its place.
@@ -92,17 +68,18 @@ class Termination:
     def _measure_or_denoise(self, candidate: Point) -> tuple[Point, Residuals]:
         """A feasible candidate is replaced by one without the noise in its multipliers, if that passes in full."""
         measured = self._measure(candidate)
-        if measured.primal_error <= 1 and (denoised := without_noise(self.form, self.scales, candidate)):
+        noisy = self._test.has_large_gradients and measured.primal_error <= 1
+        if noisy and (denoised := without_noise(self.form, self.scales, candidate)):
             of_denoised = self.residuals(denoised)
             if of_denoised.error <= 1:
                 return denoised, of_denoised
         return candidate, measured
 
     def _measure(self, candidate: Point) -> Residuals:
-        return self._test.measure(candidate)
+        return self._test(candidate)
 
     def _verified(self, candidate: Point, measured: Residuals) -> Residuals:
-        return self._test.verified(candidate, measured)
+        return verified(self._test, candidate, measured, self._audit)
 
     def shown(self, candidate: Point) -> Point:
         """The candidate with an x that an observer can read the user's variables from."""

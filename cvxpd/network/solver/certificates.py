@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpd.engine.termination.certificates import Certificate, DescentSearch, Search, SeparationSearch
-from cvxpd.engine.termination.verdict import End
+from cvxpd.engine.termination.results import End
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, Index
 from cvxpd.network.solver.form import NetworkForm

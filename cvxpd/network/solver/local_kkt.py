@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpd.engine.metrics.exact import ExactMetric
+from cvxpd.engine.metrics.projection import Projection
 from cvxpd.forms import LinearForm
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array, as_slice, join
@@ -71,12 +71,12 @@ class _Subsystem:
         #: The factorisation, or None if it would be too large or too slow.
         self.direct = None
         if plan and plan.factor_cost < max(SLOW, SLOW_IN_PRODUCTS * (K.cost + (P.cost if P else 0))):
-            self.direct = ExactMetric(LinearForm(Separable.zero(n), Separable.zero(m), K, np.zeros(m), self.P), plan)
+            self.direct = Projection(LinearForm(Separable.zero(n), Separable.zero(m), K, np.zeros(m), self.P), plan)
 
     def set_penalties(self, D: Array) -> None:
         """With no factorisation the step is (D_x + L J)^-1, for J = diag(P + K'D_z K) and L J >= P + K'D_z K."""
         if self.direct:
-            return self.direct.set_penalties(D)
+            return self.direct.use_diagonal(D)
         K, P = self.K, self.P
         self._D_x, self._D_z = np.split(D, [K.shape[1]])
         J = K.T.row_squares(self._D_z) + (np.abs(P.diagonal()) if P else 0.0) + 1e-12 * self._D_x
@@ -86,7 +86,7 @@ class _Subsystem:
 
     def project(self, target: Array, start: Array) -> Array:
         if self.direct:
-            return self.direct.project(target)
+            return self.direct(target)
         n = self.K.shape[1]
         x = start[:n]
         x = x - self._steps * (self._D_x * (x - target[:n]) + self._gradient(x, target[n:]))

@@ -10,8 +10,8 @@ import numpy as np
 from cvxpd.engine.driver.loop import Driver, Observer
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.settings import Settings, Unsupported
-from cvxpd.engine.termination.residuals import Residuals
-from cvxpd.engine.termination.verdict import End, Result, Termination
+from cvxpd.engine.termination.results import End, Residuals, Result
+from cvxpd.engine.termination.verdict import Polish, Termination
 from cvxpd.forms import Point
 from cvxpd.network.comm.links import Links
 
@@ -35,9 +35,16 @@ class Lockstep(Driver):
         self._links, self._recording, self._calling = links, recording, calling
         self._stopped = False
 
-    def run(self, steps: Iterator[Step], termination: Termination, start: Point, budget: float = inf) -> Result:
+    def run(
+        self,
+        steps: Iterator[Step],
+        termination: Termination,
+        start: Point,
+        budget: float = inf,
+        polish: Polish | None = None,
+    ) -> Result:
         try:
-            return super().run(steps, termination, start, budget)
+            return super().run(steps, termination, start, budget, polish)
         except _OutOfStep as carrier:
             raise carrier.args[0] from None
 

@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.residuals import Residuals, StoppingTest
-from cvxpd.engine.termination.verdict import End, Polish, Result, Termination, TestedPoint
+from cvxpd.engine.termination.residuals import Measure
+from cvxpd.engine.termination.results import End, Residuals, Result
+from cvxpd.engine.termination.verdict import Polish, Termination, TestedPoint
+from cvxpd.engine.termination.verification import verified
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, join
 from cvxpd.network.comm.channel import Channel
@@ -45,13 +47,13 @@ class NetworkTermination(Termination):
 
     def residuals(self, candidate: Point) -> Residuals:
         self.latest = candidate
-        residuals = self._pooled(self._local_residuals(candidate, verified=False), candidate)
+        residuals = self._pooled(self._local_residuals(candidate, verify=False), candidate)
         return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
 
     def observe(self, candidate: Point) -> Residuals:
         """At the agents' copies, with no sweep. Only a test may update the other ranks' share of the objective."""
         scratch = copy(self)
-        return scratch._pooled(scratch._local_residuals(candidate, verified=False), candidate)
+        return scratch._pooled(scratch._local_residuals(candidate, verify=False), candidate)
 
     def examine(self, candidate: Point, polish: Polish | None, has_fallback: bool) -> TestedPoint:
         """A network's points are tested as they are."""
@@ -123,16 +125,13 @@ class NetworkTermination(Termination):
         floors, ceilings = (np.where(confined, end, far)[network.places] for end, far in zip(ends, (-np.inf, np.inf)))
         return network.swept(Channel.least, -floors, ceilings)
 
-    def _local_residuals(self, point: Point, verified: bool = True) -> Residuals:
+    def _local_residuals(self, point: Point, verify: bool = True) -> Residuals:
         """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
         form = self.network.pinned(self.network.parts(point)[1])
-        test = StoppingTest(
-            replace(form, constant=form.constant + self._elsewhere),
-            self.scales,
-            self.settings,
-            coupling_rows=self.network.places.size,
-        )
-        residuals = test(point) if verified else test.measure(point)
+        measure = Measure(replace(form, constant=form.constant + self._elsewhere), self.scales, self.settings)
+        residuals = measure(point)
+        if verify:
+            residuals = verified(measure, point, residuals, coupling_rows=self.network.places.size)
         return replace(residuals, objective=residuals.objective - self._elsewhere)
 
     def _pooled(self, local: Residuals, point: Point) -> Residuals:

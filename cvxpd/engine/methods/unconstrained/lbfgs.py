@@ -54,7 +54,7 @@ class PreconditionedLBFGS(LBFGS):
 
     def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
         assert workspace.traits.smooth_plus_pwl is not None
-        return HessianBoundOracle(workspace.traits.smooth_plus_pwl, workspace.scales, start.x, workspace.exact_metric())
+        return HessianBoundOracle(workspace.traits.smooth_plus_pwl, workspace.scales, start.x, workspace.projection())
 
 
 def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[Step]:

@@ -11,7 +11,6 @@ from cvxpd.engine.metrics.penalty.coordinate_scales import coordinate_scales
 from cvxpd.engine.metrics.penalty.data_sizes import DataSizes
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
-from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.runtime.caching import cached_property
 
 
@@ -53,21 +52,3 @@ class ScalingFactors:
 
     def on_columns(self, columns: Array) -> "ScalingFactors":
         return replace(self, n=columns.size, scale=np.concatenate([self.x[columns], self.z]))
-
-    def squared_terms(self, K: BlockMatrix, v: Array, transposed: bool = False) -> Array:
-        """About the sum of the squared terms of each entry of Kv, or of K'v. Only the sparse part's is exact."""
-        K, n = K.T if transposed else K, self.n
-        squares = K.sparse.row_squares(v * v) if K.sparse.entries else np.zeros(K.shape[0])
-        # A block's equilibrated entries are taken to be alike, which saves a pass over them. The squared terms of a row
-        # or column then sum to its squared norm times the mean square of v, both equilibrated.
-        if K.blocks:
-            scaled, unscale = (v * self.z, self._squares[:n] ** -1) if transposed else (v / self.x, self._squares[n:])
-            squared_norm = self.z.size / n if transposed else 1.0
-            for rows, columns in (block.where for block in K.blocks):
-                part = scaled[columns]
-                squares[rows] += squared_norm * (part @ part) / max(part.size, 1) * unscale[rows]
-        return squares
-
-    @cached_property
-    def _squares(self) -> Array:
-        return self.scale**2

@@ -1,0 +1,57 @@
+"""The compiled iteration against the recurrence as it is written, and however its iterations are grouped."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpd
+from cvxpd.engine.methods.admm_iteration import ADMMIteration
+from cvxpd.engine.traits import Rule
+from cvxpd.engine.workspace import Workspace
+
+
+def iteration_of(problem, rule, stage_length, polyhedral):
+    form = problem.get_problem_data(cvxpd.PDHOMOTOPY)[0]["form"]
+    workspace = Workspace(form)
+    kkt, penalties = workspace.adaptive_metric(rule)
+    start = workspace.point_near(np.zeros(form.n))
+    return form, penalties, start, ADMMIteration(kkt, penalties, start, stage_length, 10, polyhedral, True, 0, 0.0)
+
+
+def test_a_stage_is_relaxed_douglas_rachford_splitting():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(7, 5)), cp.Variable(5, bounds=[-1, 2])
+    problem = cp.Problem(cp.Minimize(rng.normal(size=5) @ x), [A @ x <= rng.random(7)])
+    form, penalties, start, iteration = iteration_of(problem, Rule.DIAGONAL, 15, True)
+    K, n, rho, function = form.K.toarray(), form.n, penalties.values, form.joint
+
+    def project(v):
+        x = np.linalg.solve(
+            np.diag(rho[:n]) + K.T * rho[n:] @ K, rho[:n] * v[:n] + K.T * rho[n:] @ (v[n:] - form.offset)
+        )
+        return np.r_[x, K @ x + form.offset]
+
+    def prox(v):
+        return np.clip(v - function.cost / rho, function.lower, function.upper)
+
+    v, t, last = start.u, prox(start.u), None
+    for step in range(15):
+        d = project(2 * t - v) - t
+        v, last = v + (1.0 if step < 2 or (rho * last) @ d < 0 else 1.5) * d, d
+        t = prox(v)
+        assert iteration.run(1, 1) == 1
+        np.testing.assert_allclose(iteration.point().u, t, atol=1e-10)
+        np.testing.assert_allclose(iteration.point().subgradient, rho * (v - t), atol=1e-10)
+    assert iteration.closing
+
+
+@pytest.mark.parametrize("rule", list(Rule))
+def test_iterations_in_one_call_are_those_taken_singly(rule):
+    rng = np.random.default_rng(1)
+    x = cp.Variable(6, nonneg=True)
+    problem = cp.Problem(cp.Minimize(rng.normal(size=6) @ x), [cp.SOC(3 + x[0] / 2, rng.normal(size=(8, 6)) @ x + 1)])
+    together, singly = (iteration_of(problem, rule, 5, False)[3] for _ in range(2))
+    assert (together.run(100, 7), together.run(13, 100)) == (10, 13)
+    assert sum(singly.run(1, 1) for _ in range(23)) == 23
+    np.testing.assert_array_equal(together.point().u, singly.point().u)
+    assert together.stage == singly.stage == 4

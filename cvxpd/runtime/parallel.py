@@ -1,4 +1,4 @@
-"""Long kernels on several cores. Threads are started for each call, so that none is left over to upset a fork."""
+"""Long loops on several cores. Threads are started for each call, so that none is left over to upset a fork."""
 
 import os
 from collections.abc import Callable
@@ -10,7 +10,7 @@ Result = TypeVar("Result")
 
 #: A thread repays its start from so many entries on. They all wait for memory, so that many would gain nothing.
 LEAST_SHARE, MOST_THREADS = 250_000, 4
-LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def threads_for_entries(entries: int) -> int:

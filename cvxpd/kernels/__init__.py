@@ -1,1 +1,0 @@
-"""Hot loops: written once in plain Python, compiled once by Numba, and from then on loaded without it."""

@@ -11,7 +11,7 @@ from cvxpd.linalg.kkt.choose import plan_factorisation
 from cvxpd.linalg.kkt.dense import Cholesky, RowCholesky
 from cvxpd.linalg.kkt.sparse import SparseLDL
 from cvxpd.linalg.operators.base import Dense
-from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
+from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
 from cvxpd.linalg.scaling import ScaledBlock, Scaling
 from cvxpd.linalg.scaling_maps import Boosts
 
@@ -52,6 +52,16 @@ def test_dense_blocks_may_overlap_the_sparse_part_and_each_other(small_array, mo
     blocks = MatrixBlock(Dense(root.T), rows, rows + 1, left=rows + 1.0), MatrixBlock(Dense(root), rows + 1, rows)
     K, P = BlockMatrix(K, blocks), BlockMatrix(P, (MatrixBlock(Dense(root.T @ root), rows, rows),))
     assert_solves(SparseLDL(K, P), K.matrix(), P.matrix())
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(
+    "scales", [(None, None), (np.full(9, 2.0), None), (np.full(9, 3.0),) * 2, (np.arange(9.0),) * 2]
+)
+def test_a_dense_quadratic_term_keeps_its_factors(scales, order):
+    K, array = matrices(0)[0], np.asarray(matrices(0, density=1)[1].toarray(), order=order)
+    P = BlockMatrix(empty(9, 9), (MatrixBlock(Dense(array), np.arange(9), np.arange(9), *scales),))
+    assert_solves(Cholesky(BlockMatrix(K), P), K, P.matrix())
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -14,7 +14,7 @@ cdef class SchurCholesky(KKTSolver):
     cdef Pattern sparse_rows
     cdef tuple grams
     cdef object matrix, block_terms
-    cdef double block_cost
+    cdef double P_factor, block_cost
     cdef Vector L, P, sparse_values, e_inverse, slack_h_inverse, u, q, slack_values, work
 
     cdef bint refactor(self, Vector h, Vector e, Scaling scaling) except -1 nogil

@@ -24,7 +24,7 @@ import cython
 import numpy as np
 from cython.cimports.cvxpd.core.c import Size, Vector, Void, count, item
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data
-from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy
+from cython.cimports.cvxpd.core.vectors import add_multiple, clear
 from cython.cimports.cvxpd.linalg.ldl.blas import (
     add_outer_products,
     divide_by_transpose,
@@ -68,7 +68,8 @@ class SchurCholesky(KKTSolver):
         if parts.S is not None:
             self.S, self.S_transposed = parts.S.products, parts.S.T.products
         if parts.P is not None:
-            self.P = self.hold(parts.P.T if parts.P.flags.f_contiguous else parts.P, self.side * self.side)
+            self.P_factor, P = parts.P
+            self.P = self.hold(P.T if P.flags.f_contiguous else P, self.side * self.side)
         self.sparse_rows = parts.sparse_rows.pattern
         self.sparse_values = self.hold(parts.sparse_rows.data, self.sparse_rows.entries)
         self.grams, self.block_terms = parts.grams, parts.block_terms
@@ -105,10 +106,9 @@ class SchurCholesky(KKTSolver):
         """Each row of K enters the lower triangle in one of three ways: as a sparse row, scaled, or as a dense row."""
         side, L = self.side, self.L
         for j in range(side):
+            clear(L + j * (side + 1), side - j)
             if self.P:
-                copy(self.P + j * (side + 1), L + j * (side + 1), side - j)
-            else:
-                clear(L + j * (side + 1), side - j)
+                add_multiple(self.P_factor, self.P + j * (side + 1), L + j * (side + 1), side - j)
             if not self.is_scaled[self.coupled[j]]:
                 L[j * (side + 1)] += h[self.coupled[j]]
         self._add_sparse_rows()

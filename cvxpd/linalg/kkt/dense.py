@@ -6,6 +6,7 @@ scaling's blocks T is the identity, and each block adds one term, which `block_s
 
 from collections.abc import Callable
 from functools import cache
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from cvxpd.linalg.arrays import Array, Matrix, as_array, as_slice, join
 from cvxpd.linalg.kkt.base import KKTSolver
 from cvxpd.linalg.kkt.cholesky import SchurCholesky
 from cvxpd.linalg.kkt.gram import Gram
-from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, Kronecker, Sparse
+from cvxpd.linalg.operators.base import CALL_COST, LEVEL3_COST, Dense, Kronecker, Sparse
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, empty
 from cvxpd.linalg.scaling import IDENTITY, ScaledBlock, Scaling
 from cvxpd.linalg.scaling_maps import ScalingMap
@@ -47,10 +48,10 @@ class SchurParts(NamedTuple):
     slack: Array
     #: Marks the columns and then the rows that are in a scaled block.
     is_scaled: Array
-    #: The coupled columns and the slack ones, and P on the coupled ones.
+    #: The coupled columns and the slack ones, and P on the coupled ones as a number times an array.
     K: BlockMatrix
     S: BlockMatrix | None
-    P: Array | None
+    P: tuple[float, Array] | None
     #: The coupled columns without their dense rows.
     sparse_rows: Sparse
     #: The Gram matrix of each group of dense rows that are not scaled, and those rows, group by group.
@@ -77,7 +78,7 @@ class SchurParts(NamedTuple):
             is_scaled,
             kept,
             K.columns(slack) if slack.size else None,
-            None if P is None else P.columns(coupled).T.columns(coupled).toarray(),
+            None if P is None else _multiple_of_array(P.columns(coupled).T.columns(coupled)),
             empty(0, coupled.size) if sparse_rows is None else Sparse(sparse_rows),
             tuple(grams),
             join(gram_rows, int),
@@ -181,6 +182,17 @@ def block_schur(K: BlockMatrix, position: Array, block: ScaledBlock) -> tuple[Sc
         return root @ root.T
 
     return dense_term, dense_cost
+
+
+def _multiple_of_array(P: BlockMatrix) -> tuple[float, Array]:
+    """A quad_form's matrix comes with a constant factor, which is kept apart so that the matrix need not be copied."""
+    if len(P.blocks) == 1 and P.entries and not P.sparse.entries:
+        (block,) = P.blocks
+        scales = [scale for scale in (block.left, block.right) if scale is not None]
+        is_whole = all(np.array_equal(index, np.arange(P.shape[0])) for index in (block.rows, block.columns))
+        if isinstance(block.operator, Dense) and is_whole and all((scale == scale[0]).all() for scale in scales):
+            return prod(scale[0] for scale in scales), block.operator.array
+    return 1.0, P.toarray()
 
 
 def _add_symmetric(matrix: Array, term: Matrix) -> None:

@@ -13,7 +13,9 @@ from cython.cimports.cvxpd.core.storage import as_doubles, data
 from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy, select
 from cython.cimports.cvxpd.linalg.ldl.blas import add_outer_products
 from cython.cimports.cvxpd.linalg.ldl.numeric import check_signals
+from cython.cimports.cvxpd.linalg.operators.products import scratch
 from cython.cimports.libc.math import fabs, sqrt
+from cython.cimports.libc.stdlib import free
 
 from cvxpd.core.storage import Storage
 from cvxpd.linalg.arrays import Array
@@ -48,20 +50,18 @@ class Gram(Storage):
         if columns is not None:
             self.least_side = columns.max(initial=-1) + 1
             self.columns = self.hold_indices(columns, self.width, self.least_side)
-            self.product = self.new_vector(self.width * self.width)
         worth_it = array.size * array.shape[1] >= WORTH_UPDATING and (self.height >= FEW_ROWS or columns is not None)
         if updates and worth_it:
             self.kept = self.new_vector(self.width * self.width)
             self.kept_weights, self.change = self.new_vector(self.height), self.new_vector(self.height)
         self.chunk_height = min(self.height, max(CHUNK // max(self.width, 1), 256))
         self.chunk_rows, self.roots = self.new_indices(self.chunk_height), self.new_vector(self.chunk_height)
-        self.chunk = self.new_vector(self.chunk_height * self.width)
         #: How many rows have gone into products so far, which is the measure of the work done.
         self.rows_added = 0
 
     def add_to(self, matrix: Array, weights: Array) -> None:
         side: Size = len(matrix)
-        if side < self.least_side or (self.columns == cython.NULL and side != self.width):
+        if side < self.least_side or (not self.columns and side != self.width):
             raise ValueError(f"A Gram matrix of {self.least_side} columns does not fit an array of side {side}.")
         weights = as_doubles(weights)
         lower, row_weights = data(matrix.T, side * side), data(weights, self.height)
@@ -70,26 +70,34 @@ class Gram(Storage):
 
     def add_into(self, matrix: Vector, side: Size, weights: Vector) -> Void:
         """Adds the product to a matrix. Without `updates` the weights may have either sign."""
-        width, product = self.width, matrix
-        if self.columns != cython.NULL:
-            product = self.product
-            _clear_lower(product, width)
-        if self.kept == cython.NULL:
-            self._accumulate(product, weights)
+        width = self.width
+        self.chunk = scratch((self.chunk_height + (width if self.columns else 0)) * width)
+        try:
+            if self.columns:
+                product = self.chunk + self.chunk_height * width
+                _clear_lower(product, width)
+                self._add_product(product, weights)
+                for j in range(width):
+                    for i in range(j, width):
+                        matrix[self.columns[j] * side + self.columns[i]] += product[j * width + i]
+            else:
+                self._add_product(matrix, weights)
+        finally:
+            free(self.chunk)
+
+    def _add_product(self, matrix: Vector, weights: Vector) -> Void:
+        if not self.kept:
+            self._accumulate(matrix, weights)
         elif common := self._common_ratio(weights):
-            _add_lower(common, self.kept, product, width)
-            self._accumulate(product, self.change)
+            _add_lower(common, self.kept, matrix, self.width)
+            self._accumulate(matrix, self.change)
         else:
             self.is_kept = False  # In case of Ctrl-C.
-            _clear_lower(self.kept, width)
+            _clear_lower(self.kept, self.width)
             self._accumulate(self.kept, weights)
             copy(weights, self.kept_weights, self.height)
             self.is_kept = True
-            _add_lower(1.0, self.kept, product, width)
-        if self.columns != cython.NULL:
-            for j in range(width):
-                for i in range(j, width):
-                    matrix[self.columns[j] * side + self.columns[i]] += product[j * width + i]
+            _add_lower(1.0, self.kept, matrix, self.width)
 
     def _common_ratio(self, weights: Vector) -> float:
         """The median c of w / w0, with w - c w0 left in `change`. Zero if the product should be made in full."""

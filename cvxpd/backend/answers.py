@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -25,20 +25,22 @@ POINTER = " To find out why, print cvxpd.diagnose(problem)."
 RAY, DUAL_RESIDUAL = "ray", "dual_residual"
 
 
-@dataclass
 class Answer:
-    solution: Solution
-    report: Report
-    #: Ctrl-C or the callback's exception, to be raised once the solution has been written back.
-    pending: BaseException | None = None
+    """`pending` is Ctrl-C or the callback's exception, to be raised once the solution has been written back."""
 
-    def __post_init__(self) -> None:
-        """Put the report where CVXPY makes `solver_stats` from."""
-        if self.report.status != cp.OPTIMAL and self.report.rounds is None:
-            self.report = replace(self.report, message=self.report.message + POINTER)
-        times = {names.SETUP_TIME: self.report.compile_time, names.SOLVE_TIME: self.report.solve_time}
-        clues = {key: value for key, value in self.solution.attr.items() if key in (RAY, DUAL_RESIDUAL)}
-        self.solution.attr = clues | times | {names.NUM_ITERS: self.report.num_iters, names.EXTRA_STATS: self.report}
+    def __init__(self, solution: Solution, report: Report, pending: BaseException | None = None) -> None:
+        """This puts the report where CVXPY makes `solver_stats` from."""
+        if report.status != cp.OPTIMAL and report.rounds is None:
+            report = replace(report, message=report.message + POINTER)
+        self.solution, self.report, self.pending = solution, report, pending
+        clues = {key: solution.attr[key] for key in (RAY, DUAL_RESIDUAL) if key in solution.attr}
+        solution.attr = {
+            **clues,
+            names.SETUP_TIME: report.compile_time,
+            names.SOLVE_TIME: report.solve_time,
+            names.NUM_ITERS: report.num_iters,
+            names.EXTRA_STATS: report,
+        }
 
 
 def answer(
@@ -49,7 +51,7 @@ def answer(
         raise driver.pending
     prepared.compiled.check_curvature(x)
     solution = _solution(prepared, result, x, weights)
-    solution.attr = {} if traffic else _clues(prepared, result)
+    solution.attr = {} if traffic or result.end is End.OPTIMAL else _clues(prepared, result)
     last_run, residuals = driver.runs[-1], result.residuals
     method = last_run.attempt.method
     story = [f"{run} ran because {run.attempt.reason}." for run in driver.runs]

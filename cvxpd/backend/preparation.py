@@ -1,7 +1,7 @@
 """What comes before reading a problem: checking its grammar, and CVXPY's reductions to a real DCP problem."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -9,21 +9,20 @@ from cvxpy.error import DCPError, DGPError
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
-from cvxpd.canon.checking.overflow import holds_as_written
 from cvxpd.canon.compiled import Compiled
 from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.constants import ComplexData, Snapshot
 from cvxpd.canon.reading.curvature import Curvatures
-from cvxpd.canon.reading.geometric import Logarithms
-from cvxpd.canon.reading.parts import RealParts
-from cvxpd.canon.reading.pinning import pinned
 from cvxpd.canon.reading.tree import variables_in, warm_caches
 from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
+if TYPE_CHECKING:
+    from cvxpd.canon.reading.geometric import Logarithms
+    from cvxpd.canon.reading.parts import RealParts
+
 T = TypeVar("T")
-Reduction = Logarithms | RealParts
 
 
 class Prepared:
@@ -62,6 +61,8 @@ class Prepared:
 
     def is_representable(self, x: Array, objective: float, eps_abs: float, eps_rel: float) -> bool:
         """For a geometric program: whether exp(x) meets the user's model in floating point, with this objective."""
+        from cvxpd.canon.checking.overflow import holds_as_written
+
         values = self.restore(Solution(cp.OPTIMAL, 0.0, self.compiled.values(x), {}, {})).primal_vars
         return holds_as_written(self.problem, values, self.compiled, self.sign * objective, eps_abs, eps_rel)
 
@@ -82,19 +83,29 @@ class Prepared:
         curvatures = Curvatures()
         _check_grammar(self.problem, self.gp, curvatures)
         try:
-            return self._compile(Logarithms if self.gp else None, curvatures, earlier)
+            if not self.gp:
+                return self._compile(None, curvatures, earlier)
+            from cvxpd.canon.reading.geometric import Logarithms
+
+            return self._compile(Logarithms, curvatures, earlier)
         except ComplexData:
             pass  # Found on the way, since a search for it beforehand would cost every real model a walk.
+        from cvxpd.canon.reading.parts import RealParts
+
         try:
             return self._compile(RealParts, curvatures, earlier)
         except ComplexData:
             raise cp.SolverError("The problem has complex data where CVXPY cannot make it real.") from None
 
-    def _compile(self, kind: type[Reduction] | None, curvatures: Curvatures, earlier: Assembly | None) -> None:
+    def _compile(
+        self, kind: "type[Logarithms | RealParts] | None", curvatures: Curvatures, earlier: Assembly | None
+    ) -> None:
         def reduce() -> cp.Problem:
             self._reduction = kind() if kind else None
             if self._reduction is None:
                 return self.problem
+            from cvxpd.canon.reading.pinning import pinned
+
             reduced, self._inverse = self._reduction.apply(pinned(self.problem, self.gp))
             reduced.variables = variables_in(reduced).copy  # A reduction shares many expressions.
             return reduced

@@ -93,7 +93,7 @@ def test_rows_agree_with_dense_arithmetic(count):
     (first, M), (second, W) = entries(rng, count, 150, 200), entries(rng, count, 90, 150)
     rows, picked, v = Rows.of(first, 150, 200), rng.integers(150, size=400), rng.normal(size=200)
     pairs = [(rows, M), (rows[picked], M[picked]), (rows.mixed(second, 90), W @ M), (rows.left_of(70), M[:, :70])]
-    for found, expected in [*pairs, (rows.above(rows).block(9, 200, 200), np.vstack([M, M])[9:200])]:
+    for found, expected in [*pairs, (rows.above(rows), np.vstack([M, M]))]:
         np.testing.assert_array_equal(found.scipy.toarray(), expected)
         assert found.scipy.has_canonical_format and found.data.all()
     np.testing.assert_allclose(rows @ v, M @ v, atol=1e-10)

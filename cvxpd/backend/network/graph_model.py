@@ -79,7 +79,7 @@ class GraphModel:
             dual = incidence(self.graph) @ (pseudo_inverse(self.graph)(nu) if self.graph.size > 1 else nu)
             answer.solution.dual_vars[self.constraint.id] = np.reshape(dual, self.constraint.shape)
         local = dict(zip(self.graph.nodes, prepared.values_at(point)[self._X])) if result.agreement else None
-        return replace(answer, report=replace(answer.report, local=local))
+        return Answer(answer.solution, replace(answer.report, local=local), answer.pending)
 
 
 def uses_graph(settings: Settings) -> bool:

@@ -46,6 +46,10 @@ class Kind:
     COUNT = 6
 
 
+#: The kinds of column in the three parts of the final table: linear, atoms and known.
+PARTS = (Kind.VARIABLE, Kind.PRODUCT), (Kind.ATOM,), (Kind.KNOWN,)
+
+
 class LargeProduct:
     """The columns stand for operator @ rows."""
 

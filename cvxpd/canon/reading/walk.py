@@ -20,7 +20,6 @@ from cvxpd.canon.reading.classes import altered, class_of
 from cvxpd.canon.reading.constants import NotANumber, Snapshot
 from cvxpd.canon.reading.constraint_rules import CONSTRAINT_RULES
 from cvxpd.canon.reading.curvature import Curvatures
-from cvxpd.canon.reading.fallback import by_cvxpy
 from cvxpd.canon.reading.model import Model, Trace
 from cvxpd.canon.reading.reader import Reader
 from cvxpd.canon.reading.tape import joined_rows
@@ -151,6 +150,8 @@ class Walk(Reader):
             return self._subject_to(cp.Constant(0), node.args)
         if isinstance(node, PartialProblem):
             return self._subject_to(node.args[0].objective.expr, node.args[0].constraints)
+        from cvxpd.canon.reading.fallback import by_cvxpy
+
         return by_cvxpy(self, node)
 
     def _subject_to(self, value: Expression, constraints: list[Constraint]) -> Affine:

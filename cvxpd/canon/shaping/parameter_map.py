@@ -7,14 +7,12 @@ Parameters may multiply each other, as they do in a model that is not DPP, so th
 
 import numpy as np
 
-from cvxpd.canon.reading.tape import Kind, Tape, Triplets
+from cvxpd.canon.reading.tape import PARTS, Kind, Tape, Triplets
 from cvxpd.canon.shaping.indices import sums
 from cvxpd.canon.shaping.rows import Rows, add_products
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.validation import check_count
 
-#: For each kind of column that is not defined, its part of the table: linear, atoms or known.
-PARTS = np.array([0, 0, 1, 2], np.int32)
 #: A record with more products than this would take too much memory, and would save little.
 MOST_PRODUCTS = 5_000_000
 
@@ -56,11 +54,11 @@ class ParameterMap:
             terms = np.array([rows, columns, entries + first_definition, use + first_use], np.int32)
 
         terms = np.concatenate([*finished, terms], axis=1)
-        part_of = PARTS.take(kinds.take(terms[1]))
+        of_terms = kinds.take(terms[1])
         terms[1] = position.take(terms[1])
         self._parts = [
-            self._record_part(part, reached, terms.compress(part_of == number, axis=1))
-            for number, part in enumerate(parts)
+            self._record_part(part, reached, terms.compress((of_terms >= first) & (of_terms <= last), axis=1))
+            for part, (first, last) in zip(parts, ((in_part[0], in_part[-1]) for in_part in PARTS))
         ]
         self._cells = [np.concatenate(self._cells)]
         self._steps = [tuple(np.concatenate(field, dtype=np.int32) for field in zip(*self._steps))]  # type: ignore[list-item]

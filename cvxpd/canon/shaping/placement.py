@@ -19,7 +19,6 @@ from cvxpd.canon.shaping.sites import (
     SublevelSet,
     completed_squares,
     scale_and_shift,
-    squared,
 )
 from cvxpd.canon.shaping.terms import UNIT, NormBalls, SquareBalls, Term, Terms
 from cvxpd.functions.block import Block
@@ -253,7 +252,7 @@ def _as_block(terms: Terms, term: Term) -> Block:
 
 
 def _curvature(numbers: Numbers, squares: Term) -> Array:
-    return completed_squares(*squared(numbers.terms, squares), numbers.n)[0]
+    return completed_squares(numbers.terms, squares, numbers.n)[0]
 
 
 # The decisions.

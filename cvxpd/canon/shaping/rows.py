@@ -15,7 +15,7 @@ from cython.cimports.cvxpd.canon.shaping.rows import Places
 from cython.cimports.cvxpd.core.c import Size, Vector, Void
 from cython.cimports.cvxpd.core.storage import as_doubles, data, empty, index_data, mark_data, zeros
 from cython.cimports.libc.math import fabs
-from cython.cimports.libc.stdint import INT32_MAX
+from cython.cimports.libc.stdint import INT32_MAX, int32_t
 from cython.cimports.libc.string import memcmp, memcpy
 
 from cvxpd.canon.reading.tape import Triplets
@@ -52,11 +52,10 @@ class Rows:
     @staticmethod
     def of(entries: Triplets, height: Size, width: Size) -> Rows:
         """Entries in one place are added up in the order given."""
-        count: Size = len(entries[2])
-        matrix = _blank(height, width, count)
         rows, columns, values = as_places(entries[0], height), as_places(entries[1], width), as_doubles(entries[2])
-        if len(rows) != count or len(columns) != count:
-            raise ValueError("The rows, columns and values of a matrix's entries differ in length.")
+        _common_length(rows, columns)
+        count = _common_length(rows, values)
+        matrix = _blank(height, width, count)
         row, column, value, starts = places(rows), places(columns), data(values, count), matrix.starts
         for k in range(count):
             starts[row[k]] += 1
@@ -79,7 +78,8 @@ class Rows:
         for i in range(self.height):
             k: Size = starts[i]
             stop, starts[i] = starts[i + 1], kept
-            _sort(columns + k, values + k, stop - k, spare.columns, spare.values)
+            if stop - k > 1:
+                _sort(columns + k, values + k, stop - k, spare.columns, spare.values)
             while k < stop:
                 column, total = columns[k], 0.0
                 while k < stop and columns[k] == column:
@@ -190,7 +190,7 @@ class Rows:
     def entries_at(self, rows: Any, columns: Any) -> Array:
         """The numbers of the entries in these places, found by bisection."""
         rows, columns = as_places(rows, self.height), as_places(columns, self.width)
-        count: Size = min(len(rows), len(columns))
+        count = _common_length(rows, columns)
         entries = new_array(count, cnp.NPY_INT32)
         row, column, entry = places(rows), places(columns), places(entries)
         for k in range(count):
@@ -201,19 +201,14 @@ class Rows:
             entry[k] = low
         return entries
 
-    def block(self, start: Size, stop: Size, width: Size) -> Rows:
-        """These rows, which must have no entries beyond this width."""
-        _check_index(stop, self.height + 1)
-        _check_index(start, stop + 1)
-        part, first, last = _blank(stop - start, width, 0), self.starts[start], self.starts[stop]
-        part._hold(self.data[first:last], as_places(self.indices[first:last], width))
-        for i in range(part.height + 1):
-            part.starts[i] = self.starts[start + i] - first
-        return part
-
     def left_of(self, width: Size) -> Rows:
         """The first columns."""
-        return self if width == self.width else self.only(self.indices < width).block(0, self.height, width)
+        if width >= self.width:
+            return self
+        kept: Rows = self.only(self.indices < width)
+        kept = _alike(kept, kept.data)
+        kept.width = width
+        return kept
 
     def only(self, kept: Any) -> Rows:
         """The marked entries."""
@@ -275,6 +270,28 @@ class Rows:
                 x[self.columns[k]] += self.values[k] * y[i]
         return product
 
+    def completed_squares(self, rows: Any, offsets: Any, weights: Any, n: Size) -> tuple[Array, Array, float]:
+        """The sum of weight (a x[j] + offset)^2 over these rows, as sum(curvature (x - centre)^2) / 2 + constant.
+
+        Each must have its only entry a in a column j < n.
+        """
+        rows, curvatures, centres = as_places(rows, self.height), zeros(n), zeros(n)
+        count: Size = len(rows)
+        row, offset, weight = places(rows), data(offsets, self.height), data(weights, count)
+        curvature, centre, constant = data(curvatures, n), data(centres, n), 0.0
+        for k in range(count):
+            _check_index(self.starts[row[k]], self.nnz)
+            j, a = self.columns[self.starts[row[k]]], self.values[self.starts[row[k]]]
+            _check_index(j, n)
+            curvature[j] += 2 * weight[k] * (a * a)
+        for k in range(count):
+            j, a = self.columns[self.starts[row[k]]], self.values[self.starts[row[k]]]
+            centre[j] += 2 * weight[k] * (a * a) * (-offset[row[k]] / a) / curvature[j]
+        for k in range(count):
+            j, a = self.columns[self.starts[row[k]]], self.values[self.starts[row[k]]]
+            constant += weight[k] * (a * a) * (offset[row[k]] / a + centre[j]) ** 2
+        return curvatures, centres, constant
+
     def terms(self, weights: Triplets, height: Size) -> Triplets:
         """Entries that add up to weights @ self. The weights are added up first, so that they cancel exactly."""
         left: Rows = Rows.of(weights, height, self.height)
@@ -311,6 +328,31 @@ class Rows:
         return before and _agree(self, other, apart_from + 1, self.height, in_values)
 
 
+def renumbered(entries: Triplets, numbers: Any) -> Triplets:
+    """The entries whose columns have a number that is not negative, with that number as their column."""
+    if not (cnp.PyArray_Check(numbers) and _is_narrow(numbers)):
+        raise TypeError("A contiguous array of int32 is needed here.")
+    rows, columns = as_places(entries[0], INT32_MAX - 1), as_places(entries[1], cnp.PyArray_SIZE(numbers))
+    values, size = as_doubles(entries[2]), _common_length(rows, columns)
+    row, column, value, number = places(rows), places(columns), data(values, size), places(numbers)
+    count: Size = 0
+    for k in range(size):
+        count += number[column[k]] >= 0
+    if count == size:
+        renamed = new_array(size, cnp.NPY_INT32)
+        new_column = places(renamed)
+        for k in range(size):
+            new_column[k] = number[column[k]]
+        return Triplets(rows, renamed, values)
+    kept_rows, kept, count = new_array(count, cnp.NPY_INT32), _blank(0, 0, count), 0
+    kept_row = places(kept_rows)
+    for k in range(size if kept.nnz else 0):
+        if number[column[k]] >= 0:
+            kept_row[count], kept.columns[count], kept.values[count] = row[k], number[column[k]], value[k]
+            count += 1
+    return Triplets(kept_rows, kept.indices, kept.data)
+
+
 def add_products(memory: Any, targets: Any, firsts: Any, seconds: Any) -> None:
     """memory[target] += memory[first] * memory[second] for each triple in turn.
 
@@ -336,10 +378,13 @@ def as_places(indices: Any, bound: Size) -> Any:
         raise TypeError("Indices must be an array.")
     flat = cnp.PyArray_Ravel(indices, cnp.NPY_CORDER) if cnp.PyArray_NDIM(indices) != 1 else indices
     count: Size = len(flat)
-    if cnp.PyArray_TYPE(flat) == cnp.NPY_INT32 and cnp.PyArray_ISCARRAY_RO(flat):
-        place = places(flat)
+    if _is_narrow(flat):
+        place, last = places(flat), cython.cast(int32_t, bound - 1)
+        signs: int32_t = 0  # Negative if any index is, or is beyond the last.
         for k in range(count):
-            _check_index(place[k], bound)
+            signs |= place[k] | (last - (place[k] & INT32_MAX))
+        if signs < 0:
+            _refuse_index(bound)
         return flat
     flat, narrow = cnp.PyArray_FROM_OTF(flat, cnp.NPY_INT64, cnp.NPY_ARRAY_IN_ARRAY), new_array(count, cnp.NPY_INT32)
     wide, place = cython.cast(cython.pointer(cnp.int64_t), cnp.PyArray_DATA(flat)), places(narrow)
@@ -352,6 +397,19 @@ def as_places(indices: Any, bound: Size) -> Any:
 def places(array: Any) -> Places:
     """The entries of a contiguous array of 32-bit integers."""
     return cython.cast(Places, cnp.PyArray_DATA(array))
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _is_narrow(array: Any) -> cython.bint:
+    return cnp.PyArray_TYPE(array) == cnp.NPY_INT32 and cnp.PyArray_ISCARRAY_RO(array)
+
+
+@cython.cfunc
+def _common_length(first: Any, second: Any) -> Size:
+    if len(first) != len(second):
+        raise ValueError("The rows, columns and values of a matrix's entries differ in length.")
+    return len(first)
 
 
 @cython.cfunc

@@ -137,7 +137,7 @@ class Placement:
         if self.squares is None:
             curvature, centre = np.zeros(n), np.zeros(n)
         else:
-            curvature, centre, rest = parts.make("squares", completed_squares, *squared(terms, self.squares), n)
+            curvature, centre, rest = completed_squares(terms, self.squares, n)
             constant += rest
         blocks = tuple([site.block(terms, parts, ("f", number)) for number, site in enumerate(self.on_x)])
         return parts.make("f", Separable, cost, curvature, centre, *boxes.bounds(0, n), blocks), constant
@@ -159,16 +159,6 @@ def scale_and_shift(terms: Terms, term: Term) -> tuple[Array | None, Array | Non
     return unless_ones(scale), shift if np.count_nonzero(shift) else None
 
 
-def squared(terms: Terms, squares: Term) -> tuple[Array, Array, Array, Array]:
-    """For each weight (a x[column] + b)^2, its column, a, b and weight."""
-    rows = squares.rows[0]
-    return *terms.linear.leading(rows), terms.offsets.take(rows), squares.weight(terms)
-
-
-def completed_squares(column: Array, a: Array, b: Array, weight: Array, n: int) -> tuple[Array, Array, float]:
-    """Their sum as sum(curvature (x - centre)^2) / 2 + constant."""
-    curvatures, centres = 2 * weight * (a * a), -b / a
-    curvature = np.bincount(column, curvatures, n)
-    centre = np.bincount(column, curvatures * centres / curvature.take(column), n)
-    distances = centres - centre.take(column)
-    return curvature, centre, curvatures @ (distances * distances) / 2
+def completed_squares(terms: Terms, squares: Term, n: int) -> tuple[Array, Array, float]:
+    """The curvature, centre and constant of squares of single variables."""
+    return terms.linear.completed_squares(squares.rows, terms.offsets, squares.weight(terms), n)

@@ -7,7 +7,7 @@ from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.pieces import numbered
 from cvxpd.canon.reading.tape import Kind, Triplets, joined_rows
 from cvxpd.canon.shaping.indices import sums
-from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.rows import Rows, renumbered
 from cvxpd.linalg.arrays import Array
 
 #: Atoms that inequalities share are lifted if their copies would take this many rows. Fewer keep their simple sets.
@@ -36,6 +36,7 @@ class _Substitution:
         # Only the defined columns get a row of definitions.
         self.defined = (self.kinds >= Kind.DEFINED).nonzero()[0]
         self.number = np.empty(tape.width, np.int32)
+        self.number.fill(-1)
         self.number[self.defined] = numbered(0, self.defined.shape)
         rows, columns, values = tape.definitions()
         self.definitions = Rows.of(Triplets(self.number.take(rows), columns, values), self.defined.size, tape.width)
@@ -49,16 +50,24 @@ class _Substitution:
         entries, final = self.model.tape.rows.triplets(), []
         if np.count_nonzero(entries.values) < entries.values.size:
             entries = entries.only(entries.values != 0)
-        while np.count_nonzero(pending := (kinds := self.kinds.take(entries.columns)) >= Kind.DEFINED):
-            uses = Triplets(entries.rows[pending], self.number.take(entries.columns[pending]), entries.values[pending])
-            lifted = self._lift_long_sums(entries, uses) or self._lift_atoms(entries, kinds, Kind.DEFINED_BY_ATOMS)
-            if lifted:
-                entries = lifted
+        to_expand, to_keep = self._numberings()
+        while (uses := renumbered(entries, to_expand)).rows.size:
+            if lifted := self._lift_long_sums(entries, uses) or self._lift_atoms(entries, Kind.DEFINED_BY_ATOMS):
+                entries, (to_expand, to_keep) = lifted, self._numberings()
                 continue
-            final.append(entries.only(~pending))
+            final.append(renumbered(entries, to_keep))
             entries = self._expanded(uses)
         entries = Triplets.joined([*final, entries])
-        return self._lift_atoms(entries, self.kinds.take(entries.columns), Kind.ATOM) or entries
+        return self._lift_atoms(entries, Kind.ATOM) or entries
+
+    def _numberings(self) -> tuple[Array, Array]:
+        """For the columns that are still defined their definitions' rows, and for the others their own numbers."""
+        to_expand, to_keep = self.number, numbered(0, self.kinds.shape)
+        defined = self.kinds >= Kind.DEFINED
+        if self.height > self.model.tape.height:  # Some have been lifted.
+            to_expand = np.where(defined, np.resize(self.number, defined.size), -1).astype(np.int32)
+        to_keep[defined] = -1
+        return to_expand, to_keep
 
     def _expanded(self, uses: Triplets) -> Triplets:
         if uses.rows.size * FEW_USES > self.height:
@@ -83,13 +92,13 @@ class _Substitution:
         ties = [definitions._replace(rows=rows[definitions.rows]), Triplets(rows, columns, -np.ones(shared.size))]
         return Triplets.joined([entries, *ties])
 
-    def _lift_atoms(self, entries: Triplets, kinds: Array, kind: int) -> Triplets | None:
+    def _lift_atoms(self, entries: Triplets, kind: int) -> Triplets | None:
         """Columns of this kind that many inequalities use, like the norm in x + norm(y) <= 0, get one bound each.
 
         A column with a positive weight in an inequality is convex, and one with a negative weight is concave. So
         sign * column <= t is a convex constraint, and t can take its place.
         """
-        if self.is_inequality is None or (found := (kinds == kind).nonzero()[0]).size < 2:
+        if self.is_inequality is None or (found := (self.kinds.take(entries.columns) == kind).nonzero()[0]).size < 2:
             return None
         found = found[self.is_inequality.take(entries.rows.take(found))]
         if found.size < 2:

@@ -2,6 +2,7 @@
 
 from collections.abc import Set
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,16 +10,17 @@ from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.pieces import numbered
 from cvxpd.canon.reading.slots import Slot
-from cvxpd.canon.reading.tape import Kind, Tape, Triplets, joined_rows
+from cvxpd.canon.reading.tape import PARTS, Kind, Tape, Triplets, joined_rows
 from cvxpd.canon.shaping.blocks import assemble_blocks
-from cvxpd.canon.shaping.parameter_map import PARTS, ParameterMap, TooLarge
-from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.rows import Rows, renumbered
 from cvxpd.canon.shaping.substitution import substituted
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.entrywise import same
 from cvxpd.linalg.operators.base import Dense, Product
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock
-from cvxpd.linalg.validation import check_count
+
+if TYPE_CHECKING:
+    from cvxpd.canon.shaping.parameter_map import ParameterMap
 
 
 class Table:
@@ -32,16 +34,17 @@ class Table:
         self.n, self.variable_columns = counts[Kind.VARIABLE], (kinds == Kind.VARIABLE).nonzero()[0]
         #: Each column's number among those of its kind, with the products numbered on from the variables.
         self.position = np.zeros(kinds.size, np.int32)
-        for kind, first in (Kind.VARIABLE, 0), (Kind.PRODUCT, self.n), (Kind.ATOM, 0), (Kind.KNOWN, 0):
-            if counts[kind]:
-                self.position[kinds == kind] = numbered(first, (counts[kind],))
+        parts = []
+        for in_part in PARTS:
+            numbers, width = np.empty(kinds.size, np.int32), 0
+            numbers.fill(-1)
+            for kind in in_part:
+                if counts[kind]:
+                    columns = (kinds == kind).nonzero()[0]
+                    numbers[columns] = self.position[columns] = numbered(width, columns.shape)
+                    width += counts[kind]
+            parts.append(Rows.of(renumbered(entries, numbers), height, width) if width else Rows(height, 0))
         self._starts = np.array([self.position[product.columns[0]] for product in model.tape.products], int)
-        # The three parts are sorted at once, one below the other.
-        widths = self.n + counts[Kind.PRODUCT], counts[Kind.ATOM], counts[Kind.KNOWN]
-        check_count(3 * height, "rows")
-        rows = entries.rows + (height * PARTS).take(kinds.take(entries.columns))
-        whole = Rows.of(Triplets(rows, self.position.take(entries.columns), entries.values), 3 * height, max(widths))
-        parts = [whole.block(number * height, (number + 1) * height, width) for number, width in enumerate(widths)]
         self._fill(parts)
         #: Each variable, the places in x of its entries, and marks on those that have one unless all do.
         self.layouts = [
@@ -150,8 +153,10 @@ class Table:
         return rows.indices.astype(np.intp), unless_ones(rows.data)
 
 
-def _parameter_map(model: Model, parts: list[Rows], position: Array) -> ParameterMap | None:
+def _parameter_map(model: Model, parts: list[Rows], position: Array) -> "ParameterMap | None":
     """The map, or None if the rows must be substituted anew each time, because some values would lift a sum."""
+    from cvxpd.canon.shaping.parameter_map import ParameterMap, TooLarge
+
     tape = model.tape
     if filled := {
         slot: np.where(factors, factors, 1.0) for slot in tape.factors if not (factors := tape.values[slot]).all()

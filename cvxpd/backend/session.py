@@ -1,6 +1,5 @@
 """One CVXPY problem across its solves: compile it, run the engine, and give the answer in CVXPY's terms."""
 
-from copy import copy
 from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING
@@ -54,7 +53,8 @@ class Session:
 
     def refreshed(self) -> "Session":
         """A session for the problem as it is now, which shares this one's warm start."""
-        new, started = copy(self), perf_counter()
+        started, new = perf_counter(), object.__new__(Session)
+        vars(new).update(vars(self))
         with np.errstate(all="ignore"):
             new.prepared = self.prepared.refreshed()
             new._consensus = self._consensus and self._consensus.refreshed()

@@ -24,6 +24,11 @@ class Structure:
         return all(block.function.polyhedral for block in self.form.f.blocks + self.form.h.blocks)
 
     @cached_property
+    def has_coupling(self) -> bool:
+        """Whether a block of f ties variables together."""
+        return any(not block.function.elementwise for block in self.form.f.blocks)
+
+    @cached_property
     def has_cones(self) -> bool:
         """Whether some function has a cone scaling that is not diagonal."""
         return any(cone_scaling.map for cone_scaling in cone_scalings(self.form, with_maps=True).values())

@@ -38,13 +38,25 @@ SHARING_SLOWDOWN = 200.0
 #: In the order in which they are applied.
 REWRITINGS: tuple[type[Rewriting], ...] = EpigraphForm, ChordalDecomposition, PrimalCones
 #: The traits that hold for every form of one structure.
-STRUCTURAL = (
-    "_estimate",
-    "factorisation",
-    "cone_scaled_factorisation",
-    "layout",
-    "least_cone_scaled_cost",
-    "has_cones",
+STRUCTURAL = frozenset(
+    (
+        "polyhedral",
+        "has_coupling",
+        "has_maxima",
+        "strongly_convex",
+        "has_exact_steps",
+        "prefers_exact_steps",
+        "prox_cost",
+        "step_cost",
+        "relative_factor_cost",
+        "typical_iterations",
+        "_estimate",
+        "factorisation",
+        "cone_scaled_factorisation",
+        "layout",
+        "least_cone_scaled_cost",
+        "has_cones",
+    )
 )
 
 
@@ -71,7 +83,7 @@ class Traits(Structure):
         if earlier is not None:
             known = vars(earlier)
             self._earlier_rewritings = known.get("rewritings", earlier._earlier_rewritings)
-            vars(self).update({name: known[name] for name in STRUCTURAL if name in known})
+            vars(self).update({name: known[name] for name in STRUCTURAL.intersection(known)})
             if form.K is earlier.form.K and form.P is earlier.form.P:
                 self._inherited_scale = {name: known[name].scale for name in ("scales", "cone_scales") if name in known}
 
@@ -79,7 +91,8 @@ class Traits(Structure):
         """Whether a later form can take over the plans. A shared inverse rests on values, not just structure."""
         if not form.has_structure_of(self.form):
             return False
-        if not any(plan and plan.shared for plan in map(vars(self).get, ("_estimate", "factorisation"))):
+        first, second = map(vars(self).get, ("_estimate", "factorisation"))
+        if not ((first and first.shared) or (second and second.shared)):
             return True
         return form.K is self.form.K and same(_typical_curvature(form.joint), _typical_curvature(self.form.joint))
 
@@ -127,7 +140,7 @@ class Traits(Structure):
             return False
         return form.n <= FEW and (form.P is not None or form.m >= 1.5 * form.n) and self.step_cost > form.n**2 / 2
 
-    @property
+    @cached_property
     def prefers_exact_steps(self) -> bool:
         """With losses on long sparse or structured rows, diagonal steps are often done before the bound is made."""
         form = self.form
@@ -229,7 +242,7 @@ class Traits(Structure):
         """The cost of a matrix-free iteration."""
         return self.prox_cost + 2 * self.form.K.cost + (self.form.P.cost if self.form.P else 0)
 
-    @property
+    @cached_property
     def relative_factor_cost(self) -> float:
         """The cost of a factorisation, in matrix-free iterations.
 
@@ -240,7 +253,7 @@ class Traits(Structure):
             return 0.0 if (joint.plain | (joint.lower == joint.upper)).all() else inf
         return self._estimate.factor_cost / self.step_cost if self._estimate else inf
 
-    @property
+    @cached_property
     def typical_iterations(self) -> float:
         """The cost of a typical ADMM solve with diagonal penalties, in its own iterations."""
         plan = self.factorisation

@@ -45,7 +45,8 @@ class Workspace:
         self._projections = dict(earlier._projections)
         self._penalties = earlier._penalties
         self._rewritten = earlier._rewritten
-        if form.K is earlier.form.K and form.P is earlier.form.P and same(*map(_row_curvatures, (form, earlier.form))):
+        alike = earlier._hessian is not None and form.K is earlier.form.K and form.P is earlier.form.P
+        if alike and (form.h is earlier.form.h or same(_row_curvatures(form), _row_curvatures(earlier.form))):
             self._hessian = earlier._hessian
 
     @cached_property
@@ -74,11 +75,10 @@ class Workspace:
     def resumed(self) -> Point:
         """The last solve's answer, in the new domain and with the nearest subgradient of the new function."""
         assert self.last is not None
-        function = self.form.joint
-        steps = TINY_STEP / self.scales.penalties
-        u = function.prox(NEGLIGIBLE * self.scales.scale**2)(self.last.u)
-        v = u + steps * self.last.subgradient
-        self.last = Point.of(u, (v - function.prox(steps)(v)) / steps, self.form.n)
+        last, scale, step = self.last, self.scales.scale, TINY_STEP / self.scales.primal_weight
+        self.last = Point.of(
+            *self.form.joint.nearest_pair(last.u, last.subgradient, scale, NEGLIGIBLE, step), self.form.n
+        )
         return self.last
 
     def feasibility_problem(self) -> "Workspace":

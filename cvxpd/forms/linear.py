@@ -16,9 +16,12 @@ from cvxpd.runtime.caching import cached_property
 NEGLIGIBLE = 1e-40
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Point:
-    """A candidate solution: g is a subgradient of f at x, and y, the rows' multiplier, is one of h at z."""
+    """A candidate solution: g is a subgradient of f at x, and y, the rows' multiplier, is one of h at z.
+
+    It is never changed.
+    """
 
     x: Array
     z: Array
@@ -27,8 +30,8 @@ class Point:
 
     @classmethod
     def of(cls, u: Array, subgradient: Array, n: int) -> "Point":
-        point = object.__new__(cls)  # A frozen class's constructor is slow.
-        vars(point).update(x=u[:n], z=u[n:], g=subgradient[:n], y=subgradient[n:], u=u, subgradient=subgradient)
+        point = cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
+        point.u, point.subgradient = u, subgradient
         return point
 
     def without_multipliers(self) -> "Point":
@@ -43,12 +46,12 @@ class Point:
         return np.concatenate([self.g, self.y])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class LinearForm:
     """Minimise f(x) + x'Px/2 + h(z) + constant subject to z = Kx + offset.
 
     In the papers' terms A = [K, -I] and b = -offset, and X is the domain of f and h. An equation is a row whose z
-    has equal bounds.
+    has equal bounds. It is never changed.
     """
 
     f: Separable
@@ -58,13 +61,8 @@ class LinearForm:
     P: BlockMatrix | None = None
     constant: float = 0.0
 
-    @property
-    def n(self) -> int:
-        return self.f.size
-
-    @property
-    def m(self) -> int:
-        return self.h.size
+    def __post_init__(self) -> None:
+        self.n, self.m = self.f.size, self.h.size
 
     @property
     def is_explicit(self) -> bool:
@@ -120,9 +118,12 @@ class LinearForm:
 
     def has_structure_of(self, other: "LinearForm") -> bool:
         """Whether the two differ only in numbers, so that one plan and one set of penalties suit both."""
-        functions, matrices = zip((self.f, self.h), (other.f, other.h)), zip((self.K, self.P), (other.K, other.P))
-        alike = all(a is b or (a and b and a.has_pattern_of(b)) for a, b in matrices)
-        return alike and all(a is b or a.has_structure_of(b) for a, b in functions)
+        return (
+            (self.K is other.K or self.K.has_pattern_of(other.K))
+            and (self.P is other.P or bool(self.P and other.P and self.P.has_pattern_of(other.P)))
+            and (self.f is other.f or self.f.has_structure_of(other.f))
+            and (self.h is other.h or self.h.has_structure_of(other.h))
+        )
 
     def rows(self, x: Array) -> Array:
         rows = self.K.apply(x)

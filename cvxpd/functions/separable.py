@@ -212,6 +212,36 @@ class Separable(Storage):
         prox.set_steps(data(steps, self.size))
         return prox
 
+    def nearest_pair(
+        self, u: Array, subgradient: Array, scale: Array, domain_step: float, step: float
+    ) -> tuple[Array, Array]:
+        """u moved into the domain, and the subgradient there that is nearest to the given one.
+
+        Each comes from a prox, whose steps are the given number times scale^2.
+        """
+        size, prox, new_u, new_subgradient = self.size, Prox(self), empty(self.size), empty(self.size)
+        point, v, steps, moved = (
+            data(new_u, size),
+            data(new_subgradient, size),
+            prox.new_vector(size),
+            prox.new_vector(size),
+        )
+        slopes, scales = prox.hold(subgradient, size), prox.hold(scale, size)
+        given = prox.hold(u, size)
+        with cython.nogil:
+            for i in range(size):
+                steps[i] = domain_step * (scales[i] * scales[i])
+            prox.set_steps(steps)
+            prox.apply(given, point)
+            for i in range(size):
+                steps[i] = step * (scales[i] * scales[i])
+                v[i] = point[i] + steps[i] * slopes[i]
+            prox.set_steps(steps)
+            prox.apply(v, moved)
+            for i in range(size):
+                v[i] = (v[i] - moved[i]) / steps[i]
+        return new_u, new_subgradient
+
     def descent(self, step: Array, rate: Array | float) -> GradientStep:
         """The proximal gradient step: (u, gradient) -> the prox at u - rate * gradient."""
         return GradientStep(self.prox(step), -rate, False)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxpd.engine.driver.loop import Driver, supersedes
+from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.driver.polish import is_polished, polish
 from cvxpd.engine.driver.run import Run
+from cvxpd.engine.driver.run_tests import supersedes
 from cvxpd.engine.metrics.penalty.log_scaling import log_scaling
 from cvxpd.engine.planning.attempts import Attempt
 from cvxpd.engine.planning.planner import plan

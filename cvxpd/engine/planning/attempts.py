@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from math import inf
 
 from cvxpd.engine.methods.base import Method
@@ -11,7 +12,7 @@ from cvxpd.engine.settings import Algorithm, Unsupported
 from cvxpd.engine.traits import Traits
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Attempt:
     method: Method
     #: Completes the sentence "It ran because ...".
@@ -31,8 +32,13 @@ def variants(algorithm: Algorithm, table: list[type[Method]] = METHODS) -> list[
     return [method for method in family if algorithm.adaptive in method.adaptive]
 
 
-def candidates(algorithm: Algorithm, metric: str, table: list[type[Method]] = METHODS) -> list[Method]:
-    return [method(algorithm, metric) for method in variants(algorithm, table) if metric in method.metrics]
+def candidates(algorithm: Algorithm, metric: str, table: list[type[Method]] = METHODS) -> tuple[Method, ...]:
+    return _candidates(algorithm, metric, *table)
+
+
+@lru_cache(maxsize=32)
+def _candidates(algorithm: Algorithm, metric: str, *table: type[Method]) -> tuple[Method, ...]:
+    return tuple(method(algorithm, metric) for method in variants(algorithm, list(table)) if metric in method.metrics)
 
 
 def can_run(traits: Traits, algorithm: Algorithm, metric: str) -> bool:

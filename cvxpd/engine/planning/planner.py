@@ -28,6 +28,7 @@ TRIAL = 60
 TRIFLING = 0.5
 #: The cost of a quasi-Newton iteration, in plain matrix-free ones.
 QUASI_NEWTON_COST = 2.0
+PRIMAL_DUAL, VIRTUAL_QUEUE = PrimalDual(), VirtualQueue()
 ASKED = "{0.name} was asked for"
 UNCONSTRAINED = "the objective is smooth plus separable, with no constraint beyond X"
 GENERAL = "primal_dual is the general algorithm, and nothing in this model favours another"
@@ -59,27 +60,32 @@ def requested_metric(settings: Settings) -> str:
 def _automatic(traits: Traits, metric: str) -> Iterator[Attempt]:
     form = traits.form
     matrix_free = metric in ("auto", "diagonal")
-    coupling = any(not block.function.elementwise for block in form.f.blocks)
     if matrix_free and _unconstrained(traits):
         yield from _descents(traits, metric)
-        yield from _in_metric(traits, PrimalDual(), metric, "descent made too little progress", factor_now=True)
+        yield from _in_metric(traits, PRIMAL_DUAL, metric, "descent made too little progress", factor_now=True)
         return
     if matrix_free and _has_few_smooth_constraints(traits):
-        first = _before_factoring(traits, VirtualQueue(), "the few constraints are smooth plus separable")
+        first = _before_factoring(traits, VIRTUAL_QUEUE, "the few constraints are smooth plus separable")
     elif matrix_free and traits.strongly_convex and traits.relative_factor_cost > EXPENSIVE:
         reason = "f is strongly convex, so the dual function is already smooth, and a factorisation would be expensive"
         first = _before_factoring(traits, Homotopy(), reason)
-    elif coupling and form.m and form.equations.all() and form.compact and (form.P is None or metric == "exact"):
+    elif (
+        traits.has_coupling
+        and form.m
+        and form.equations.all()
+        and form.compact
+        and (form.P is None or metric == "exact")
+    ):
         first = next(_in_metric(traits, Homotopy(), metric, "X is compact, and the constraints are equations"))
         yield replace(first, budget=1000, extensions=tuple)
-        yield from _in_metric(traits, PrimalDual(), metric, "homotopy made too little progress")
+        yield from _in_metric(traits, PRIMAL_DUAL, metric, "homotopy made too little progress")
         return
     else:
-        yield from _in_metric(traits, PrimalDual(), metric, GENERAL)
+        yield from _in_metric(traits, PRIMAL_DUAL, metric, GENERAL)
         return
     yield first
     reason = f"{first.method.name} made too little progress"
-    yield from _in_metric(traits, PrimalDual(), metric, reason, factor_now=True)
+    yield from _in_metric(traits, PRIMAL_DUAL, metric, reason, factor_now=True)
 
 
 def _unconstrained(traits: Traits) -> bool:
@@ -96,10 +102,10 @@ def _descents(traits: Traits, metric: str) -> Iterator[Attempt]:
     """Diagonal steps come first, unless a bound on the whole Hessian is worth making at once."""
     if not (metric == "auto" and traits.prefers_exact_steps):
         budgets = partial(_descent_budgets, traits, metric)
-        yield Attempt(choose(traits, VirtualQueue(), "diagonal"), UNCONSTRAINED, TRIAL, budgets)
+        yield Attempt(choose(traits, VIRTUAL_QUEUE, "diagonal"), UNCONSTRAINED, TRIAL, budgets)
     if metric == "auto" and traits.has_exact_steps:
         reason = f"{UNCONSTRAINED}, and its Hessian is cheap to factor"
-        yield Attempt(choose(traits, VirtualQueue(), "exact"), reason, SOLVES)
+        yield Attempt(choose(traits, VIRTUAL_QUEUE, "exact"), reason, SOLVES)
 
 
 def _descent_budgets(traits: Traits, metric: str) -> Iterator[float]:

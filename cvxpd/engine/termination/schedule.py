@@ -5,17 +5,20 @@ error is the worst ratio of a residual to its tolerance, so that a point passes 
 """
 
 from bisect import bisect
-from math import inf, log
+
+import cython
+from cython.cimports.cvxpd.core.c import Size, clip
+from cython.cimports.libc.math import INFINITY, log
 
 #: Below this error one good stage may be enough, so the end of each is tested.
-NEAR = 1e3
+NEAR = cython.declare(cython.double, 1e3)
 #: A method that knows its residual asks for a test once it foresees this error. More risks a vain test, and less a
 #: vain step.
-NEARLY = 1.5
+NEARLY = cython.declare(cython.double, 1.5)
 #: However slow its progress, it asks after this many iterations, or this share of all so far if that is more.
 LONGEST, SHARE = 15, 0.2
 #: A run that was below this error after a third of its iterations has levelled off, whatever its recent rate says.
-PLATEAU = 5.0
+PLATEAU = cython.declare(cython.double, 5.0)
 
 
 class CheckSchedule:
@@ -23,36 +26,34 @@ class CheckSchedule:
 
     def __init__(self) -> None:
         self._next_test = 1
-        self._last_test, self._last_error = 0, inf
+        self._last_test, self._last_error = 0, INFINITY
         self._last_infeasibility_check = 0
 
-    def is_due(self, iteration: int, ends_stage: bool) -> bool:
-        return self.waits(iteration)[ends_stage] <= 0
+    def wait(self, iteration: Size, ends_stage: bool) -> Size:
+        """The iterations from this one until a test is due.
 
-    def waits(self, iteration: int) -> tuple[int, int]:
-        """The iterations from this one until a test is due, and until one is due at the end of a stage.
-
-        That may save the next factorisation, and so is worth having a little early.
+        One at the end of a stage may save the next factorisation, and so is worth having a little early.
         """
-        wait = self._next_test - iteration
-        return wait, 0 if self._last_error < NEAR else wait - 2
+        if not ends_stage:
+            return self._next_test - iteration
+        return 0 if self._last_error < NEAR else self._next_test - 2 - iteration
 
-    def record(self, iteration: int, error: float) -> None:
+    def record(self, iteration: Size, error: float) -> None:
         """Put the next test where the linear rate between the last two reaches an error of 1.
 
         The wait is kept between 40% and 100% of a fifth of the iterations so far, itself kept between 10 and 100.
         """
-        longest = max(10.0, min(iteration / 5, 100))
+        longest = max(10.0, min(iteration / 5.0, 100.0))
         wait = longest
-        if error < self._last_error < inf:
+        if 0 < error < self._last_error < INFINITY:
             wait = (iteration - self._last_test) * log(error) / log(self._last_error / error)
         self._last_test, self._last_error = iteration, error
-        self.test_at(iteration + int(min(max(wait, 0.4 * longest), longest)))
+        self.test_at(iteration + cython.cast(Size, clip(wait, 0.4 * longest, longest)))
 
-    def test_at(self, iteration: int) -> None:
+    def test_at(self, iteration: Size) -> None:
         self._next_test = iteration
 
-    def takes_infeasibility_check(self, iteration: int) -> bool:
+    def takes_infeasibility_check(self, iteration: Size) -> bool:
         """Whether one is due, which it is each time that the iterations have grown by a quarter, and by 20."""
         last = self._last_infeasibility_check
         if iteration < max(1.25 * last, last + 20):
@@ -88,26 +89,26 @@ class StallDetector:
     def __init__(self, budget: float, foresees: bool) -> None:
         """If it `foresees`, the budget bounds the iterations that the rate predicts, and otherwise those spent."""
         self._budget, self._foresees = budget, foresees
-        self.least_error = inf
+        self.least_error = INFINITY
         #: The iteration of each test, and the least error until then.
         self._trend: list[tuple[float, float]] = []
 
-    def record(self, iteration: int, error: float) -> None:
+    def record(self, iteration: Size, error: float) -> None:
         self.least_error = min(self.least_error, error)
         self._trend.append((iteration, self.least_error))
 
-    def has_stalled(self, iteration: int, error: float) -> bool:
+    def has_stalled(self, iteration: Size, error: float) -> bool:
         if self._foresees:
             if iteration < self._budget / 4:
                 return False
-            return self._trend_at(iteration / 3)[1] < PLATEAU or self._iterations_left(iteration) > self._budget
+            return self._trend_at(iteration / 3.0)[1] < PLATEAU or self._iterations_left(iteration) > self._budget
         return iteration >= self._budget * (1 if error > 30 else 2)
 
     def _trend_at(self, iteration: float) -> tuple[float, float]:
-        return self._trend[max(0, bisect(self._trend, (iteration, inf)) - 1)]
+        return self._trend[max(0, bisect(self._trend, (iteration, INFINITY)) - 1)]
 
-    def _iterations_left(self, iteration: int) -> float:
+    def _iterations_left(self, iteration: Size) -> float:
         """How many more the linear rate over the later half of the run would take to reach an error of 1/2."""
-        then, error = self._trend_at(iteration / 2)
-        gain = log(error / self.least_error) if self.least_error < error < inf else 0.0
-        return (iteration - then) * log(2 * self.least_error) / gain if gain else inf
+        then, error = self._trend_at(iteration / 2.0)
+        gain = log(error / self.least_error) if self.least_error < error < INFINITY else 0.0
+        return (iteration - then) * log(2 * self.least_error) / gain if gain else INFINITY

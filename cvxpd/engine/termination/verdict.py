@@ -54,9 +54,12 @@ class Termination:
 
         If an earlier point has passed unpolished and is a fallback, another such is not worth verifying, and fails.
         """
-        candidate, measured = self._measure_or_denoise(candidate)
-        polish_failed = False
-        for polished in polish(candidate) if polish and measured.error <= 1 else ():
+        measured, polish_failed = self._measure(candidate), False
+        if self._test.has_large_gradients and measured.primal_error <= 1:
+            candidate, measured = self._denoised(candidate) or (candidate, measured)
+        if not measured.error <= 1:
+            return TestedPoint(candidate, measured)
+        for polished in polish(candidate) if polish else ():
             residuals = self.residuals(polished)
             if residuals.error <= 1:
                 return TestedPoint(polished, residuals)
@@ -65,15 +68,12 @@ class Termination:
             return TestedPoint(candidate, replace(measured, error=np.inf), polish_failed)
         return TestedPoint(candidate, self._verified(candidate, measured), polish_failed)
 
-    def _measure_or_denoise(self, candidate: Point) -> tuple[Point, Residuals]:
-        """A feasible candidate is replaced by one without the noise in its multipliers, if that passes in full."""
-        measured = self._measure(candidate)
-        noisy = self._test.has_large_gradients and measured.primal_error <= 1
-        if noisy and (denoised := without_noise(self.form, self.scales, candidate)):
-            of_denoised = self.residuals(denoised)
-            if of_denoised.error <= 1:
-                return denoised, of_denoised
-        return candidate, measured
+    def _denoised(self, candidate: Point) -> tuple[Point, Residuals] | None:
+        """A feasible candidate without the noise in its multipliers, if that passes in full."""
+        if (denoised := without_noise(self.form, self.scales, candidate)) is None:
+            return None
+        residuals = self.residuals(denoised)
+        return (denoised, residuals) if residuals.error <= 1 else None
 
     def _measure(self, candidate: Point) -> Residuals:
         return self._test(candidate)

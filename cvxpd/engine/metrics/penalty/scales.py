@@ -14,7 +14,7 @@ from cvxpd.linalg.arrays import Array
 from cvxpd.runtime.caching import cached_property
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ScalingFactors:
     """Coordinate i of u = (x, z) is typically about `primal * scale[i]`, and its multiplier `dual / scale[i]`."""
 

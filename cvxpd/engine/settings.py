@@ -76,6 +76,8 @@ class VirtualQueue(Algorithm):
 
 @dataclass(frozen=True)
 class Settings:
+    """The options that the engine reads."""
+
     #: None leaves the choice to the planner.
     algorithm: Algorithm | None = None
     metric: str = "auto"

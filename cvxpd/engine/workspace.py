@@ -5,7 +5,6 @@ import numpy as np
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.composite import hessian_bound
 from cvxpd.engine.metrics.exact import ExactMetric
-from cvxpd.engine.metrics.matrix_free import Diagonal, Polynomial, Scalar
 from cvxpd.engine.metrics.penalty.cone_scaled import ConeScaledPenalties
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.metrics.penalty.update import Penalties, WideRangePenalties
@@ -86,6 +85,8 @@ class Workspace:
 
     def fixed_metric(self, name: str, adaptive: bool, degree: int | None) -> Metric:
         """A metric whose weights do not adapt. They come from equilibration, or for a published method are all one."""
+        from cvxpd.engine.metrics.matrix_free import Diagonal, Polynomial, Scalar
+
         form = self.form
         if name == "exact":
             metric = ExactMetric(self.projection())

@@ -1,7 +1,6 @@
 """The composite form: minimise f(x) + f~(x) over X, subject to g(x) + g~(x) <= 0, with f and g smooth."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,23 +23,23 @@ class NotSeparable(Exception):
         self.rows = rows
 
 
-@dataclass(frozen=True, eq=False)
 class Part:
     """A block on the rows, and for each of its groups the constraint that it adds to."""
 
-    block: Block
-    owner: Array
+    def __init__(self, block: Block, owner: Array) -> None:
+        self.block = block
+        self.owner = owner
 
 
-@dataclass(frozen=True, eq=False)
 class Penalty:
     """A non-smooth part, seen as a function of x: which block of f~ it adds its weight to, and to which groups."""
 
-    part: Part
-    host: int
-    groups: Array
-    #: The entries of K that turn x into the part's rows.
-    gain: Array
+    def __init__(self, part: Part, host: int, groups: Array, gain: Array) -> None:
+        self.part = part
+        self.host = host
+        self.groups = groups
+        #: The entries of K that turn x into the part's rows.
+        self.gain = gain
 
 
 class CompositeForm:

@@ -1,7 +1,6 @@
 """Extreme eigenvalues from products alone, and the Chebyshev polynomial that clusters a spectrum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from math import acosh, ceil, cosh, sqrt
 
 import numpy as np
@@ -55,7 +54,6 @@ def largest_eigenvalue(apply: Map, size: int, steps: int = 20) -> float:
     return 1.01 * ritz_range(apply, start, steps, enough=0.005 if size > LONG else 0.0)[1]
 
 
-@dataclass(frozen=True)
 class Chebyshev:
     """P_K(c2 L) = I - T_K(c1 (I - c2 L)) / T_K(c1), for an L whose non-zero eigenvalues lie in [low, high].
 
@@ -63,9 +61,10 @@ class Chebyshev:
     map to something smaller, so `low` may be a guess, but `high` must be a bound.
     """
 
-    low: float
-    high: float
-    degree: int
+    def __init__(self, low: float, high: float, degree: int) -> None:
+        self.low = low
+        self.high = high
+        self.degree = degree
 
     @classmethod
     def fitted(cls, low: float, high: float, degree: int | None = None) -> "Chebyshev":

@@ -15,6 +15,7 @@ from cvxpd.algorithms import accelerated_queue, homotopy, primal_dual, quasi_new
 from cvxpd.backend.preparation import Prepared
 from cvxpd.engine.methods import admm
 from cvxpd.engine.methods.admm_iteration import ADMMIteration
+from cvxpd.engine.metrics import objective  # noqa: F401  It checks the types in quasi_newton, before any spy.
 from cvxpd.engine.metrics.gradient import ActiveSetQP
 from cvxpd.forms import LinearForm
 from cvxpd.functions.block import Block

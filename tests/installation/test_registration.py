@@ -93,3 +93,19 @@ def test_a_solve_on_one_machine_does_not_load_the_code_for_networks():
     loaded = "[name for name in sys.modules if name.startswith(('cvxpd.network', 'cvxpd.backend.network'))]"
     script = f"import sys, cvxpy as cp; from cvxpd import PDHOMOTOPY as name; {SOLVE}; print({loaded})"
     assert output(script).splitlines()[-1] == "[]"
+
+
+def test_an_ordinary_solve_leaves_the_rare_modules_unloaded():
+    """Each module costs a first call about a third of a millisecond."""
+    script = """
+import sys, cvxpy as cp
+loaded = set(sys.modules)
+import cvxpd
+x = cp.Variable(3)
+cp.Problem(cp.Minimize(cp.norm(x - 2) + cp.norm1(x)), [cp.sum(x) == 1]).solve(solver="PDHOMOTOPY")
+print(*set(sys.modules) - loaded)
+"""
+    new = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    rare = "network", "teaching", "diagnosis", "geometric", "fallback", "parameter_map", "oracles", "matrix_free"
+    assert "cvxpd.backend.session" in new
+    assert [name for name in new if name.startswith("scipy") or set(name.split(".")) & set(rare)] == []

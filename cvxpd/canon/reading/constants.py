@@ -1,6 +1,5 @@
 """The values of constant expressions, checked and brought to floating point."""
 
-from cmath import isnan
 from typing import cast
 
 import numpy as np
@@ -224,12 +223,10 @@ def _checked(value: Matrix, expression: Expression) -> Matrix:
 
 def _has_nan(entries: Array) -> bool:
     """A test that needs no temporary array: a NaN counts as the least entry, and alone makes a sum of squares NaN."""
-    if entries.size < SHORT:
-        return isnan(entries.item(entries.argmin()))
     if entries.dtype == float and entries.flags.forc:
         with np.errstate(all="ignore"):
-            return isnan(entries.ravel("K") @ entries.ravel("K"))
-    return isnan(entries.min())
+            return bool(np.isnan(entries.ravel("K") @ entries.ravel("K")))
+    return bool(np.isnan(entries.min()))
 
 
 def _describe(expression: Expression) -> str:

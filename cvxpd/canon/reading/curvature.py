@@ -94,7 +94,7 @@ def _traits(kind: Any) -> Traits | None:
     """The class's traits. None if it overrides the composition rule, so that its nodes must be asked."""
 
     def inherits(parent: Any, *methods: str) -> bool:
-        return issubclass(kind, parent) and all(getattr(kind, name) is getattr(parent, name) for name in methods)
+        return parent in kind.__mro__ and all(getattr(kind, name) is getattr(parent, name) for name in methods)
 
     if not inherits(Atom, "is_convex", "is_concave", "is_affine"):
         return None

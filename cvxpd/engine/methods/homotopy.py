@@ -9,7 +9,6 @@ from cvxpd.engine.methods.base import Method, Step
 from cvxpd.engine.methods.stages import RestartedMethod, Stage, stage_lengths
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.exact import ExactMetric
-from cvxpd.engine.metrics.matrix_free import StronglyConvex
 from cvxpd.engine.settings import Homotopy
 from cvxpd.engine.traits import Rule, Traits
 from cvxpd.engine.workspace import Workspace
@@ -113,6 +112,8 @@ class DualAscent(Method[Homotopy]):
         return None if traits.strongly_convex and self.settings == Homotopy() else "It needs smoothing."
 
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
+        from cvxpd.engine.metrics.matrix_free import StronglyConvex
+
         metric = StronglyConvex(workspace.form, workspace.scales.penalties)
         centre, dual = metric.scale(start)
         for stage in count():

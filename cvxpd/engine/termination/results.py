@@ -39,6 +39,8 @@ class End(Enum):
 
 @dataclass(slots=True)
 class Result:
+    """How a run ended, and where."""
+
     end: End
     #: The answer, the certificate (for DESCENT, x is the ray), or else the best candidate that was seen.
     candidate: Point

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cvxpd.engine.settings import Settings
-from cvxpd.engine.termination.certificates import Certificate, DescentSearch, Search, SeparationSearch
 from cvxpd.engine.termination.noise import without_noise
 from cvxpd.engine.termination.residuals import Measure
 from cvxpd.engine.termination.results import End, Residuals, Result
@@ -15,6 +14,9 @@ from cvxpd.engine.termination.verification import verified
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, largest
+
+if TYPE_CHECKING:
+    from cvxpd.engine.termination.certificates import Certificate, Search
 
 #: A point of a rewritten form is tested on the original once its own error is this small.
 NEARLY = 10.0
@@ -97,7 +99,9 @@ class Termination:
             self._failed_cleanings, self._checks_to_skip = failures + 1, min(failures, MOST_SKIPS)
         return None
 
-    def _plausible_certificates(self, candidate: Point, earlier: Point) -> Iterator[tuple[End, Search, Certificate]]:
+    def _plausible_certificates(self, candidate: Point, earlier: Point) -> "Iterator[tuple[End, Search, Certificate]]":
+        from cvxpd.engine.termination.certificates import DescentSearch, SeparationSearch
+
         form, scales = self.form, self.scales
         if form.constraint_rows.any():
             separation = SeparationSearch(form, scales, candidate)

@@ -6,7 +6,7 @@ variable is added to the clique's entry and subtracted from the parent's.
 """
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,14 +26,14 @@ from cvxpd.linalg.packing import pack, triangle, unpack
 SMALLEST, WORTH = 80, 0.01
 
 
-@dataclass(frozen=True, eq=False)
 class _Split:
     """One matrix: its rows in the original form, and the packed positions of each clique's entries among them."""
 
-    cone: PSDCone
-    rows: Array
-    tree: list[Clique]
-    entries: list[Array]
+    def __init__(self, cone: PSDCone, rows: Array, tree: list[Clique], entries: list[Array]) -> None:
+        self.cone = cone
+        self.rows = rows
+        self.tree = tree
+        self.entries = entries
 
 
 class ChordalDecomposition:

@@ -7,8 +7,6 @@ A matrix is given as its upper triangle in CSC form, sorted, with every diagonal
 well. Costs are in nanoseconds, from counts of operations and never a clock.
 """
 
-from dataclasses import dataclass
-
 from cvxpd.linalg.arrays import Matrix
 from cvxpd.linalg.ldl.envelope import envelope, from_both_ends, lacks_separators
 from cvxpd.linalg.ldl.graph import Graph
@@ -26,17 +24,17 @@ FEW_ENTRIES, MANY_ENTRIES = 25_000, 100_000
 NARROW_BAND = 4
 
 
-@dataclass(frozen=True)
 class Analysis:
     """The size of a factor, exact or estimated."""
 
-    side: int
-    #: The sum of the column counts of L, below the diagonal.
-    fill: float
-    #: The sum of their squares, which is about the floating-point operations of a factorisation.
-    operations: float
-    #: The order that gives these counts. None if they are only a bound.
-    elimination: Elimination | None = None
+    def __init__(self, side: int, fill: float, operations: float, elimination: Elimination | None = None) -> None:
+        self.side = side
+        #: The sum of the column counts of L, below the diagonal.
+        self.fill = fill
+        #: The sum of their squares, which is about the floating-point operations of a factorisation.
+        self.operations = operations
+        #: The order that gives these counts. None if they are only a bound.
+        self.elimination = elimination
 
     @classmethod
     def of(cls, elimination: Elimination) -> "Analysis":

@@ -4,15 +4,17 @@ D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale opt
 """
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from cvxpd.algorithms.quasi_newton import QuasiNewton
 from cvxpd.engine.methods.base import Step
 from cvxpd.engine.methods.unconstrained.base import NO_EXACT_METRIC, Descent
-from cvxpd.engine.metrics.oracles import DiagonalOracle, HessianBoundOracle
 from cvxpd.engine.termination.schedule import ResidualSchedule
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
+
+if TYPE_CHECKING:
+    from cvxpd.engine.metrics.oracles import DiagonalOracle
 
 #: The memory is HISTORY / n pairs, within these limits. More pairs save iterations, and make each one dearer.
 HISTORY, LEAST_MEMORY, MOST_MEMORY = 40_000, 6, 25
@@ -36,7 +38,9 @@ class LBFGS(Descent):
     def steps(self, workspace: Workspace, start: Point) -> Iterator[Step]:
         yield from lbfgs_steps(self.oracle(workspace, start), self.settings.alpha)
 
-    def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
+    def oracle(self, workspace: Workspace, start: Point) -> "DiagonalOracle":
+        from cvxpd.engine.metrics.oracles import DiagonalOracle
+
         assert workspace.traits.smooth_plus_pwl is not None
         return DiagonalOracle(workspace.traits.smooth_plus_pwl, workspace.scales, start.x)
 
@@ -52,13 +56,17 @@ class PreconditionedLBFGS(LBFGS):
             None if traits.has_exact_steps and traits.form.f.plain.all() and traits.smooth_plus_pwl else NO_EXACT_METRIC
         )
 
-    def oracle(self, workspace: Workspace, start: Point) -> DiagonalOracle:
+    def oracle(self, workspace: Workspace, start: Point) -> "DiagonalOracle":
+        from cvxpd.engine.metrics.oracles import HessianBoundOracle
+
         assert workspace.traits.smooth_plus_pwl is not None
         return HessianBoundOracle(workspace.traits.smooth_plus_pwl, workspace.scales, start.x, workspace.projection())
 
 
-def lbfgs_steps(oracle: DiagonalOracle, alpha: float | None = None) -> Iterator[Step]:
+def lbfgs_steps(oracle: "DiagonalOracle", alpha: float | None = None) -> Iterator[Step]:
     """`alpha` is the weight of the first proximal term, alpha |u - x|^2."""
+    from cvxpd.algorithms.quasi_newton import QuasiNewton
+
     schedule = ResidualSchedule()
     step_size = 0.5 / alpha if alpha else 1.0
     memory = min(max(HISTORY // oracle.size, LEAST_MEMORY), MOST_MEMORY)

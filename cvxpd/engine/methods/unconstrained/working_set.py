@@ -19,7 +19,6 @@ from cvxpd.engine.methods.unconstrained.base import Descent
 from cvxpd.engine.methods.unconstrained.lbfgs import LBFGS, lbfgs_steps
 from cvxpd.engine.methods.unconstrained.proximal_gradient import FISTA, fista_steps
 from cvxpd.engine.metrics.composite import hessian_bound
-from cvxpd.engine.metrics.oracles import DiagonalOracle
 from cvxpd.engine.metrics.penalty.scales import ScalingFactors
 from cvxpd.engine.settings import VirtualQueue
 from cvxpd.engine.traits import Traits
@@ -151,6 +150,8 @@ class InnerSolver:
             self.pivoting = False
             self.method = _method_for(traits, self.pivoting)
         if traits.smooth_plus_pwl:
+            from cvxpd.engine.metrics.oracles import DiagonalOracle
+
             yield from lbfgs_steps(DiagonalOracle(traits.smooth_plus_pwl, scales, start.x))
         else:
             yield from fista_steps(CompositeForm(traits.form), scales, start)

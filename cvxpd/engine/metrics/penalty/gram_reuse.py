@@ -11,8 +11,6 @@ Gram matrix then changes only by a common factor from one stage to the next, and
 For a wide K the same is done with its columns, and 1 / rho takes the place of rho.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cvxpd.forms import LinearForm
@@ -27,13 +25,13 @@ SPARED = 1.5
 ACTIVE = 30.0
 
 
-@dataclass(frozen=True, eq=False)
 class GramReuse:
-    tall: TallRows
-    #: Marks the rows whose penalties, and those of their slacks, are neither tied to others nor set by a curvature.
-    free: Array
-    #: The compliance of each row under the equilibrated penalties.
-    base_compliance: Array
+    def __init__(self, tall: TallRows, free: Array, base_compliance: Array) -> None:
+        self.tall = tall
+        #: Marks the rows whose penalties, and those of their slacks, are neither tied to others nor set by a curvature.
+        self.free = free
+        #: The compliance of each row under the equilibrated penalties.
+        self.base_compliance = base_compliance
 
     @classmethod
     def of(cls, form: LinearForm, tall: TallRows, base: Array) -> "GramReuse":

@@ -21,6 +21,8 @@ cdef class LinearMap(Storage):
 
 cdef class PythonMap(LinearMap):
     cdef object _operator
+    cdef object _spare
+    cdef object _product(self, Vector x)
 
 cdef class DenseMap(LinearMap):
     cdef Vector entries

@@ -127,27 +127,36 @@ class LinearMap(Storage):
 
 
 class PythonMap(LinearMap):
-    """Takes the lock, and calls an operator's `apply` and `row_squares` on copies, which it is free to keep."""
+    """Takes the lock, and calls an operator's `apply` and `row_squares` on copies of their arguments."""
 
     def __init__(self, operator: Any) -> None:
         self._operator = operator
+        self._spare: Any = None
         rows, columns = operator.shape
         self._describe(rows, columns, rows + columns, False)
 
     def multiply(self, x: Vector, y: Vector) -> Void:
         with cython.gil:
-            image = as_doubles(self._operator.apply(copied(x, self.columns)))
+            image = self._product(x)
             copy(data(image, self.rows), y, self.rows)
 
     def add_product(self, x: Vector, y: Vector) -> Void:
         with cython.gil:
-            image = as_doubles(self._operator.apply(copied(x, self.columns)))
+            image = self._product(x)
             add_multiple(1.0, data(image, self.rows), y, self.rows)
 
     def row_squares(self, weights: Vector, squares: Vector) -> Void:
         with cython.gil:
             image = as_doubles(self._operator.row_squares(copied(weights, self.columns)))
             copy(data(image, self.rows), squares, self.rows)
+
+    def _product(self, x: Vector) -> Any:
+        """The copy of x is used again, since a new long one would fault its pages in. Meanwhile no thread can get it."""
+        argument, self._spare = empty(self.columns) if self._spare is None else self._spare, None
+        copy(x, data(argument, self.columns), self.columns)
+        image = as_doubles(self._operator.apply(argument))
+        self._spare = argument
+        return image
 
 
 class DenseMap(LinearMap):

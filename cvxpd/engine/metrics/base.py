@@ -5,14 +5,17 @@ test needs.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxpd.algorithms.saddle import Saddle
 from cvxpd.engine.metrics.penalty.update import PRIMAL_WEIGHT_STEP, RANGE
 from cvxpd.forms import LinearForm, Point
+from cvxpd.functions.block import Block
 from cvxpd.functions.separable import Separable
-from cvxpd.linalg.arrays import Array, one_if_alike
+from cvxpd.linalg.arrays import Array, Index, as_slice, one_if_alike
+from cvxpd.runtime.caching import cached_property
 
 
 class Proximal:
@@ -51,7 +54,8 @@ class DualProximal:
         self._last = rows, y, mu
         if mu != self._mu:
             self._mu = mu
-            self._ascent = self._proximal.function.ascent(1 / (mu * self._proximal.weights))
+            step = 1 / (mu * self._proximal.weights)
+            self._ascent = self._proximal.function.ascent(step) or self._ascent_by_parts(step, mu)
         if self._ascent:
             return self._ascent(y, rows)
         self._proximal(rows, y, mu)
@@ -62,6 +66,37 @@ class DualProximal:
         if self._ascent:  # The conjugate's prox found no minimiser.
             self._proximal(*self._last)
         return self._proximal.u, self._proximal.subgradient()
+
+    def _ascent_by_parts(self, step: Array, mu: float) -> Callable[[Array, Array], Array] | None:
+        """The main block's own quick ascent, with the other rows apart, as for a total variation beside a data term."""
+        block = self._main_block
+        if block is None or not (of_block := block.function.ascent_with(1 / block.read(step), block.weight)):
+            return None
+        others, of_others = self._other_rows
+
+        def ascend(y: Array, rows: Array) -> Array:
+            new = np.empty(y.size)
+            block.write(new, of_block(block.read(y), block.read(rows)))
+            new[others] = of_others(rows[others], y[others], mu)
+            return new
+
+        return ascend
+
+    @cached_property
+    def _main_block(self) -> Block | None:
+        """A block that has most of the rows, with no scale or shift, and is all that acts on them."""
+        function = self._proximal.function
+        for block in function.blocks:
+            if function.size / 2 < block.entries < function.size and block.scale is None and block.shift is None:
+                other_terms = function.cost, function.curvature, function.boxed
+                return None if any(block.read(terms).any() for terms in other_terms) else block
+        return None
+
+    @cached_property
+    def _other_rows(self) -> tuple[Index, "DualProximal"]:
+        function = self._proximal.function
+        others = np.flatnonzero(~function.covered(lambda block: block is self._main_block))
+        return as_slice(others), DualProximal(function.only(others), self._proximal.weights[others])
 
 
 class Metric(Saddle):

@@ -21,12 +21,12 @@ def as_array(matrix: Matrix) -> Array:
 
 
 def clipped(values: Any, lower: Any, upper: Any) -> Any:
-    """`np.clip`, but several times as quick on short arrays, and usable in kernels."""
+    """`np.clip`, but several times as quick on short arrays."""
     return np.minimum(np.maximum(values, lower), upper)
 
 
 def one_if_alike(values: Array) -> Array | float:
-    """The common value if all entries are equal, since kernels read a number more quickly. Otherwise the array."""
+    """The common value if all entries are equal, since a number is quicker to read. Otherwise the array."""
     return values[0] if values.size and values[0] == values[-1] and (values == values[0]).all() else values
 
 

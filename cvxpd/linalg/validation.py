@@ -18,17 +18,6 @@ def check_count(count: int, what: str) -> None:
         raise ValueError(f"The model is too large: it needs {count:,} {what}, and the limit is {INDEX_LIMIT - 1:,}.")
 
 
-def check_indices(indices: Array, size: int, what: str) -> None:
-    """Raises ValueError unless 0 <= index < size for every index."""
-    if not _in_range(indices, size):
-        raise ValueError(f"An index of {what} is outside the range from 0 to {size - 1}.")
-
-
-def check_length(vector: Array, length: int, what: str) -> None:
-    if vector.size != length:
-        raise ValueError(f"{what} needs a vector of {length} entries, but was given {vector.size}.")
-
-
 def check_structure(matrix: Matrix, what: str = "A sparse matrix") -> None:
     """Raises ValueError unless the arrays of a sparse matrix, in any format, agree with each other and with its shape.
 

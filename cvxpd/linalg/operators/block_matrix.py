@@ -33,9 +33,6 @@ class MatrixBlock:
         """The block's rows of the product with a vector of the whole matrix's width."""
         return self.products.apply(x[: self.products.columns])
 
-    def row_squares(self, weights: Array) -> Array:
-        return self.products.apply_squares(weights[: self.products.columns])
-
     def matrix(self) -> Matrix:
         matrix = self.operator.matrix()
         if self.left is not None:

@@ -54,9 +54,6 @@ class Pattern(Storage):
         self.is_canonical = not disordered
         return ""
 
-    def __reduce__(self) -> tuple:
-        return Pattern, (self.indices, self.indptr, (self.rows, self.columns))
-
     def checked(self, values: Any) -> Any:
         """The values as a vector of doubles. Raises ValueError unless there is one for each entry."""
         values = as_doubles(values)

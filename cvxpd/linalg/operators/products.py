@@ -1,6 +1,6 @@
 """Products with linear maps, which run without the interpreter lock. Each `Operator` has one as its `products`.
 
-A result never overlaps its argument. A map keeps no vectors of its own, so threads may share it.
+A result never overlaps its argument. A call keeps its scratch to itself, so threads may share a map.
 """
 
 from typing import Any
@@ -151,7 +151,7 @@ class PythonMap(LinearMap):
             copy(data(image, self.rows), squares, self.rows)
 
     def _product(self, x: Vector) -> Any:
-        """The copy of x is used again, since a new long one would fault its pages in. Meanwhile no thread can get it."""
+        """The copy of x is used again, since a new long one would fault its pages in. No two calls share it."""
         argument, self._spare = empty(self.columns) if self._spare is None else self._spare, None
         copy(x, data(argument, self.columns), self.columns)
         image = as_doubles(self._operator.apply(argument))

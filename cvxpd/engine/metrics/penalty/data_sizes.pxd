@@ -1,8 +1,6 @@
-from cvxpd.core.c cimport Indices, Size, Vector, Void
+from cvxpd.core.c cimport Size, Void
 from cvxpd.functions.block cimport Block
 from cvxpd.functions.separable cimport Separable
-
-cdef double lower_median(Vector sizes, Size size) noexcept nogil
 
 cdef class Equilibrated:
     cdef readonly object positions, slopes, curvatures

@@ -167,7 +167,10 @@ def size_range(values: Any) -> tuple[Any, Any]:
     return least, most
 
 
-def lower_median(sizes: Vector, size: Size) -> float:
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _lower_median(sizes: Vector, size: Size) -> float:
     """`typical` for a pointer. From 4000 positive entries on, it is that of an evenly spaced sample of them."""
     sample = cython.declare(cython.double[4000])
     positive: Size = 0
@@ -186,7 +189,7 @@ def lower_median(sizes: Vector, size: Size) -> float:
 
 @cython.cfunc
 def _typical(sizes: Any) -> float:
-    return lower_median(data(sizes, len(sizes)), len(sizes))
+    return _lower_median(data(sizes, len(sizes)), len(sizes))
 
 
 @cython.cfunc
@@ -202,7 +205,7 @@ def _robust_norm(sizes: Any, usual: float) -> float:
 
 @cython.cfunc
 @cython.nogil
-@cython.exceptval(-1, check=False)
+@cython.exceptval(-1)
 def _drop_outliers(sizes: Vector, as_given: Vector, size: Size, tiny: float, may_be_placeholder: Marks) -> Void:
     """Zero the sizes that are unusual as given, and far from the others. The marks are NULL if no datum is huge."""
     unusual: Size = 0
@@ -213,7 +216,7 @@ def _drop_outliers(sizes: Vector, as_given: Vector, size: Size, tiny: float, may
     ordinary = scratch(size)
     for i in range(size):
         ordinary[i] = 0.0 if _kind(as_given, i, tiny, may_be_placeholder) else sizes[i]
-    usual = lower_median(ordinary, size)
+    usual = _lower_median(ordinary, size)
     free(ordinary)
     for i in range(size if usual else 0):
         kind = _kind(as_given, i, tiny, may_be_placeholder)

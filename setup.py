@@ -110,10 +110,12 @@ class Build(build_ext):
                 source.touch()
 
     def _remove_leftovers(self) -> None:
-        """A wheel takes all that is in the build folder, even the extension of a module that is no longer compiled."""
+        """A wheel takes all that is in the build folder, even modules and extensions that no longer have a source."""
         wanted = {Path(self.get_ext_fullpath(extension.name)) for extension in self.extensions}
-        for path in set(Path(self.build_lib, PACKAGE).rglob(f"*{build_record.SUFFIX}")) - wanted:
-            path.unlink()
+        wanted |= {Path(self.build_lib, source) for source in PACKAGE.rglob("*.py")}
+        for path in set(Path(self.build_lib, PACKAGE).rglob("*")) - wanted:
+            if path.name.endswith((".py", build_record.SUFFIX)):
+                path.unlink()
 
 
 def compiled_modules() -> list[Path]:

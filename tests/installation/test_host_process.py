@@ -302,6 +302,25 @@ print(os.waitpid(child, 0)[1])
     assert last_line(script) == "0"
 
 
+def test_a_first_solve_starts_no_process_and_writes_no_file():
+    script = """
+import os, sys
+import cvxpy as cp, numpy as np
+
+def hear(event, arguments):
+    writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    if writes or event in ("subprocess.Popen", "os.fork", "os.posix_spawn", "os.mkdir"):
+        events.append(event)
+
+events, x = [], cp.Variable(4000)
+sys.addaudithook(hear)
+import cvxpd
+cp.Problem(cp.Minimize(cp.sum_squares(x - np.repeat([0, 1], 2000)) + 4 * cp.tv(x))).solve(solver="PDHOMOTOPY")
+print(events)
+"""
+    assert last_line(script) == "[]"
+
+
 def test_a_cached_attribute_is_computed_once_and_makes_no_other_instance_wait():
     class Lazy:
         def __init__(self, compute):

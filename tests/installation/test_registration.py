@@ -89,6 +89,11 @@ def test_any_release_in_the_series_is_accepted():
     assert float(output(script)) == pytest.approx(1, abs=1e-4)
 
 
+def test_the_command_that_once_compiled_kernels_still_succeeds():
+    printed = subprocess.check_output([sys.executable, "-m", "cvxpd.kernels"], text=True)
+    assert printed.startswith("Nothing needs doing")
+
+
 def test_a_solve_on_one_machine_does_not_load_the_code_for_networks():
     loaded = "[name for name in sys.modules if name.startswith(('cvxpd.network', 'cvxpd.backend.network'))]"
     script = f"import sys, cvxpy as cp; from cvxpd import PDHOMOTOPY as name; {SOLVE}; print({loaded})"

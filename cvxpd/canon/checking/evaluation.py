@@ -90,7 +90,7 @@ class Evaluation:
 
     def _variable(self, key: int) -> Any:
         value = self._variables[key]
-        return value if type(value) is np.ndarray or not sp.issparse(value) else sp.csr_array(value)
+        return value if type(value) is np.ndarray else sp.csr_array(value) if sp.issparse(value) else np.asarray(value)
 
     def _atom(self, node: Expression, keys: list[int], holds_parameters: bool) -> Any:
         args = list(map(self._values.__getitem__, keys))

@@ -175,6 +175,8 @@ def _validated(value: Matrix, leaf: Expression) -> Matrix:
     if type(value) is np.ndarray:
         if value.shape == leaf.shape:
             return value
+    elif isinstance(value, float) and not leaf.shape:
+        return value
     elif sp.issparse(value):
         check_structure(value, f"The value of {_describe(leaf)}, a matrix")
     if (shape := np.shape(value)) != leaf.shape and not np.prod(shape) == leaf.size == 1:

@@ -5,6 +5,7 @@ for most atoms it fails or goes wrong on sparse values.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -29,8 +30,11 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.elementwise.abs import abs as AbsAtom
 from cvxpy.atoms.elementwise.exp import exp
 from cvxpy.atoms.elementwise.log import log
+from cvxpy.atoms.elementwise.maximum import maximum
+from cvxpy.atoms.elementwise.minimum import minimum
 from cvxpy.atoms.log_sum_exp import log_sum_exp
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quad_over_lin import quad_over_lin
 
 from cvxpd.canon.reading.classes import POWERS, WRAPS, class_of
 from cvxpd.linalg.arrays import Array, Matrix, as_array
@@ -44,7 +48,7 @@ def numeric(atom: Expression, args: list[Matrix]) -> Matrix:
     if not DENSE.issuperset(map(type, args)):
         if kind in KEEPING_SPARSITY and any(map(sp.issparse, args)) and all(arg.ndim <= 2 for arg in (atom, *args)):
             value = KEEPING_SPARSITY[kind](atom, *args)
-        args = args if value is not None else [as_array(arg) for arg in args]
+        args = args if value is not None else [np.asarray(as_array(arg)) for arg in args]
     if value is None:
         value = DIRECT_VALUES[kind](atom, *args) if kind in DIRECT_VALUES else atom.numeric(args)
     if type(value) in (np.ndarray, np.float64) and value.shape == atom.shape:
@@ -81,6 +85,10 @@ def _log_sum_exp(atom: Expression, array: Array) -> Array:
         return (top + np.log(np.exp(array - top).sum(atom.axis, keepdims=True))).reshape(atom.shape)
 
 
+def _quad_over_lin(atom: Expression, top: Array, bottom: Array) -> Array:
+    return np.add.reduce((top * top.conj()).real, atom.axis, keepdims=atom.keepdims) / bottom.item()
+
+
 def _by_cvxpy(atom: Expression, *args: Matrix) -> Matrix:
     return atom.numeric(list(args))
 
@@ -108,6 +116,11 @@ DIRECT_VALUES: dict[type, Callable[..., Array]] = {
     cumsum: lambda atom, array: array.cumsum(atom.axis),
     reshape: lambda atom, array: array.reshape(atom.shape, order=atom.order),
     **dict.fromkeys(POWERS, lambda atom, array: np.power(array, float(atom.p.value))),
+    multiply: lambda atom, left, right: left * right,
+    DivExpression: lambda atom, top, bottom: np.divide(top, bottom),
+    maximum: lambda atom, *arrays: reduce(np.maximum, arrays),
+    minimum: lambda atom, *arrays: reduce(np.minimum, arrays),
+    quad_over_lin: _quad_over_lin,
     log: lambda atom, array: np.log(array),
     exp: lambda atom, array: np.exp(array),
     log_sum_exp: _log_sum_exp,

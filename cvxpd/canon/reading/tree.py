@@ -22,6 +22,9 @@ def varying(atom: Atom) -> list[Expression]:
 
 
 def fixed(atom: Atom) -> list[Expression]:
+    """The constant arguments of a constant atom. As a rule that is all of them, which spares asking CVXPY."""
+    if type(atom).is_constant is Atom.is_constant and 0 not in atom.shape:
+        return atom.args
     return [arg for arg in atom.args if arg.is_constant()]
 
 

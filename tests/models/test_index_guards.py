@@ -13,7 +13,7 @@ from reference import solve
 import cvxpd
 from cvxpd.canon.reading.affine import Affine
 from cvxpd.canon.reading.tape import Kind, Tape, Triplets
-from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.shaping.rows import Rows, add_products, renumbered
 from cvxpd.functions.cones import SecondOrderCone
 from cvxpd.linalg.kkt.gram import Gram
 from cvxpd.linalg.ldl.analysis import analyse
@@ -188,6 +188,13 @@ GUARDS = {
     "too many rows": (lambda: Tape().record(Affine((2**31,), [])), "too large"),
     "huge variable": (lambda: solve(cp.Problem(cp.Minimize(cp.sum(cp.Variable(2**31))))), "too large"),
     "too many entries": (lambda: Rows.of(Triplets.of(np.ones((1, 2**16))), 1, 2**16)[np.zeros(2**15, int)], "large"),
+    "negative height": (lambda: Rows(-1, 2), "negative number"),
+    "square of no variable": (
+        lambda: rows_of([0], [1]).completed_squares(np.array([0]), np.zeros(2), np.ones(1), 1),
+        "outside the range",
+    ),
+    "column without a number": (lambda: renumbered(Triplets.of(np.eye(3)), np.zeros(2, np.int32)), "outside the range"),
+    "step beyond the memory": (lambda: add_products(np.ones(2), *np.array([[0], [1], [2]])), "outside the range"),
     "tall matrix": (lambda: rows_of([0], [0], height=2**31), "too large"),
     "entry in no row": (lambda: rows_of([2], [0]), "outside the range"),
     "entry in no column": (lambda: rows_of([0], [-1]), "outside the range"),

@@ -39,6 +39,8 @@ class Rows:
         self._allocate(height, width, 0)
 
     def _allocate(self, height: Size, width: Size, nnz: Size) -> Void:
+        if min(height, width) < 0:
+            raise ValueError("A matrix cannot have a negative number of rows or columns.")
         _check_count(max(height, width), "rows or columns")
         _check_count(nnz, "entries in a sparse matrix")
         self.height, self.width, self.indptr = height, width, new_array(height + 1, cnp.NPY_INT32)

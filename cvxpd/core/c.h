@@ -3,6 +3,7 @@
 #define CVXPD_C_H
 
 #include <limits.h> /* Defines __GLIBC__, if that is the C library. */
+#include <stdint.h>
 
 /* gcc compiles a function of this return type twice, and the loader picks the version that the processor can run. */
 #if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && defined(__GLIBC__) && !defined(__SANITIZE_ADDRESS__)
@@ -19,6 +20,11 @@
 #define CVXPD_VECTORISED void
 #define CVXPD_INLINE static inline
 #endif
+
+CVXPD_INLINE int64_t cvxpd_bits_of(double value) {
+    union { double value; int64_t bits; } both = {value};
+    return both.bits;
+}
 
 CVXPD_INLINE double cvxpd_larger(double a, double b) { return (a < b || b != b) ? b : a; }
 CVXPD_INLINE double cvxpd_smaller(double a, double b) { return (a > b || b != b) ? b : a; }

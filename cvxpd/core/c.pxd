@@ -1,5 +1,7 @@
 """The C types and scalar functions of the compiled modules."""
 
+from libc.stdint cimport int64_t
+
 ctypedef Py_ssize_t Size
 ctypedef double* Vector
 ctypedef Py_ssize_t* Indices
@@ -16,6 +18,7 @@ cdef extern from "cvxpd/core/c.h" nogil:
     # As NumPy's maximum and minimum: NaN if either argument is.
     double larger "cvxpd_larger"(double a, double b)
     double smaller "cvxpd_smaller"(double a, double b)
+    int64_t bits_of "cvxpd_bits_of"(double value)
     # NaN if the value is.
     double clip "cvxpd_clip"(double value, double lower, double upper)
 

@@ -1,4 +1,4 @@
-from libc.string cimport memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
 from cvxpd.core.c cimport Size, Vector
 
@@ -17,6 +17,10 @@ cdef double select(Vector values, Size size, Size rank) noexcept nogil
 
 cdef inline void copy(Vector source, Vector target, Size size) noexcept nogil:
     memcpy(target, source, size * sizeof(double))
+
+cdef inline bint equal(Vector first, Vector second, Size size) noexcept nogil:
+    """Bit for bit."""
+    return memcmp(first, second, size * sizeof(double)) == 0
 
 cdef inline void clear(Vector target, Size size) noexcept nogil:
     memset(target, 0, size * sizeof(double))

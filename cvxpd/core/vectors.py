@@ -3,9 +3,10 @@
 import cython
 import numpy as np
 from cython.cimports import numpy as cnp
-from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, larger
+from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, bits_of
 from cython.cimports.cvxpd.core.vectors import InnerLoop, Loop
-from cython.cimports.libc.math import fabs
+from cython.cimports.libc.stdint import INT64_MAX, int64_t
+from cython.cimports.libc.string import memcpy
 
 cnp.import_array()
 
@@ -18,10 +19,10 @@ def dot(first: Vector, second: Vector, size: Size) -> float:
 
 def largest(values: Vector, size: Size) -> float:
     """The maximum norm: zero for an empty vector, and NaN if any entry is NaN."""
+    bits: int64_t = 0
+    _largest_bits(values, size, cython.address(bits))
     found = 0.0
-    for i in range(size):
-        if not fabs(values[i]) <= found:
-            found = larger(found, fabs(values[i]))
+    memcpy(cython.address(found), cython.address(bits), cython.sizeof(cython.double))
     return found
 
 
@@ -81,6 +82,17 @@ def _dot(first: Vector, second: Vector, size: Size, result: Vector) -> Vectorise
 def _add_multiple(factor: float, x: Vector, y: Vector, size: Size) -> Vectorised:
     for i in range(size):
         y[i] += factor * x[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _largest_bits(values: Vector, size: Size, result: cython.pointer[int64_t]) -> Vectorised:
+    """Without its sign a double is ordered as its bits are, with NaN above infinity, and integer maxima vectorise."""
+    found: int64_t = 0
+    for i in range(size):
+        found = max(found, bits_of(values[i]) & INT64_MAX)
+    result[0] = found
 
 
 @cython.cfunc

@@ -2,7 +2,7 @@
 
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Void
-from cython.cimports.cvxpd.core.vectors import add_multiple, copy
+from cython.cimports.cvxpd.core.vectors import add_multiple, copy, equal
 from cython.cimports.libc.string import memcmp
 
 from cvxpd.core.storage import Storage
@@ -24,7 +24,7 @@ class Images(Storage):
         self._has_x = self._has_y = False
 
     def set_x(self, x: Vector) -> Void:
-        if not (self._has_x and _same(x, self._x, self.n)):
+        if not (self._has_x and equal(x, self._x, self.n)):
             self._has_x = False  # In case a product raises.
             self.K.multiply(x, self.rows)
             add_multiple(1.0, self.offset, self.rows, self.m)
@@ -34,15 +34,8 @@ class Images(Storage):
             self._has_x = True
 
     def set_y(self, y: Vector) -> Void:
-        if not (self._has_y and _same(y, self._y, self.m)):
+        if not (self._has_y and equal(y, self._y, self.m)):
             self._has_y = False
             self.K_transposed.multiply(y, self.Ky)
             copy(y, self._y, self.m)
             self._has_y = True
-
-
-@cython.cfunc
-@cython.nogil
-@cython.exceptval(check=False)
-def _same(first: Vector, second: Vector, size: Size) -> bool:
-    return memcmp(first, second, size * cython.sizeof(cython.double)) == 0

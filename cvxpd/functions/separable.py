@@ -325,7 +325,8 @@ class Separable(Storage):
         are valid for the coordinates of no block, or of an elementwise polyhedral one.
         """
         for i in range(self.size):
-            _margin(self, i, u, subgradient, INFINITY, 0.0, 0.0, distances, multipliers)
+            multipliers[i] = subgradient[i] - plain_gradient_at(self, u, i)
+        _bound_margins(u, self.lowers, self.uppers, distances, multipliers, self.size)
         for k in range(count(self.blocks)):
             slopes = self.end_slopes + 2 * k
             _kink_margins(
@@ -536,29 +537,22 @@ def _kink_margins(
         kink = -block.shifts[k] / scale if block.shifts else 0.0
         first, second = slopes[0] * (block.weights[k] * scale), slopes[1] * (block.weights[k] * scale)
         left, right = min(first, second), max(first, second)
-        _margin(function, block.places[k], u, subgradient, kink, left, right, distances, multipliers)
+        i = block.places[k]
+        slope = subgradient[i] - plain_gradient_at(function, u, i)
+        above_least = INFINITY if u[i] == function.lowers[i] else slope - (right if u[i] > kink else left)
+        below_most = INFINITY if u[i] == function.uppers[i] else (left if u[i] < kink else right) - slope
+        distances[i], multipliers[i] = min(distances[i], fabs(u[i] - kink)), max(min(above_least, below_most), 0.0)
 
 
 @cython.cfunc
-@cython.inline
 @cython.nogil
 @cython.exceptval(check=False)
-def _margin(
-    function: Separable,
-    i: Size,
-    u: Vector,
-    subgradient: Vector,
-    kink: float,
-    left: float,
-    right: float,
-    distances: Vector,
-    multipliers: Vector,
-) -> cython.void:
-    lower, upper, slope = function.lowers[i], function.uppers[i], subgradient[i] - plain_gradient_at(function, u, i)
-    above_least = INFINITY if u[i] == lower else slope - (right if u[i] > kink else left)
-    below_most = INFINITY if u[i] == upper else (left if u[i] < kink else right) - slope
-    distances[i] = smaller(smaller(u[i] - lower, upper - u[i]), fabs(u[i] - kink))
-    multipliers[i] = larger(smaller(above_least, below_most), 0.0)
+def _bound_margins(u: Vector, lower: Vector, upper: Vector, distances: Vector, slopes: Vector, size: Size) -> Vectorised:
+    """The margins where there is no kink. `slopes` turn into the multipliers."""
+    for i in range(size):
+        entry, slope, least, most = u[i], slopes[i], lower[i], upper[i]
+        above_least, below_most = INFINITY if entry == least else slope, INFINITY if entry == most else -slope
+        distances[i], slopes[i] = min(entry - least, most - entry), max(min(above_least, below_most), 0.0)
 
 
 @cython.cfunc

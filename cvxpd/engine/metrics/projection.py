@@ -23,7 +23,7 @@ from typing import Any
 import cython
 from cython.cimports.cvxpd.core.c import Vector, Void
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data, empty
-from cython.cimports.cvxpd.core.vectors import clear, copy
+from cython.cimports.cvxpd.core.vectors import clear, copy, equal
 from cython.cimports.cvxpd.functions.block import Block
 from cython.cimports.cvxpd.functions.separable import BOXED, COVERED, FIXED
 from cython.cimports.cvxpd.linalg.scaling_maps import ADJOINT, APPLY, INVERSE, INVERSE_ADJOINT
@@ -168,11 +168,12 @@ class Projection(Storage):
 
     def factor(self, rho: Vector) -> bool:
         """Factor the KKT matrix, unless that has been done for these penalties. False if it fails."""
-        for i in range(self.size):
-            self.is_factored &= rho[i] == self.rho[i]
-        if not self.is_factored:
-            for i in range(self.size):
-                self.rho[i], self.diagonal[i] = rho[i], rho[i] if i < self.n else 1 / rho[i]
+        if not (self.is_factored and equal(rho, self.rho, self.size)):
+            self.is_factored = False  # In case it raises.
+            copy(rho, self.rho, self.size)
+            copy(rho, self.diagonal, self.n)
+            for i in range(self.n, self.size):
+                self.diagonal[i] = 1 / rho[i]
             self.is_factored = self.system.refactor(self.diagonal, self.diagonal + self.n, self.scaling)
         return self.is_factored
 

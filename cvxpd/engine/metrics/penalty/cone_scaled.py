@@ -23,7 +23,7 @@ from typing import Any
 
 import cython
 import numpy as np
-from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Void, clip, count, item
+from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Vectorised, Void, clip, count, item
 from cython.cimports.cvxpd.core.storage import copied, data
 from cython.cimports.cvxpd.core.vectors import clear, copy, exp_into, largest, log_into
 from cython.cimports.cvxpd.engine.metrics.penalty.update import Movement, weight_change
@@ -191,9 +191,9 @@ class ConeScaledPenalties(Penalties):
     def adapt_kinks(self, u: Vector, y: Vector, noise: float, pace: float) -> Void:
         distances, ratios, fade = self.t, self.scaled_y, FADE**pace
         self.function.margins_into(u, y, distances, ratios)
+        _kink_imbalances(distances, ratios, self.rho, noise, self.size)
         for i in range(self.size):
-            root = sqrt(self.rho[i])
-            ratios[i] = imbalance(distances[i] * root, ratios[i] / root, noise) if self.kinks[i] else 1.0
+            ratios[i] = ratios[i] if self.kinks[i] else 1.0
         log_into(ratios, ratios, self.size)
         for i in range(self.size):
             self.log_kink_factors[i] = faded(self.log_kink_factors[i], ratios[i], pace / 2, fade)
@@ -264,3 +264,12 @@ class ConeScaledPenalties(Penalties):
         rho = copied(self.rho, self.size)
         self.gram_reuse.apply(rho, self.rule.primal_weight)
         copy(data(rho, self.size), self.rho, self.size)
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _kink_imbalances(distances: Vector, multipliers: Vector, rho: Vector, noise: float, size: Size) -> Vectorised:
+    """In place of each multiplier, the `imbalance` of the two in the norm of rho, with both multiplied by sqrt(rho)."""
+    for i in range(size):
+        multipliers[i] = imbalance(distances[i] * rho[i], multipliers[i], noise * sqrt(rho[i]))

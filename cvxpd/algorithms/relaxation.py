@@ -52,9 +52,9 @@ class Anderson(Storage):
     def __init__(self, size: Size, capacity: Size, regularised: bool) -> None:
         """Without regularisation it can go any distance, as it must where multipliers exist only in the limit."""
         self.size, self.capacity, self.ridge = size, capacity, RIDGE if regularised else 1e-10
-        self.roots, self.move = self.new_vector(size), self.new_vector(size)
-        self.last_point, self.last_move = self.new_vector(size), self.new_vector(size)
-        self.dP, self.dM = self.new_vector(capacity * size), self.new_vector(capacity * size)
+        self.roots, self.move = self.new_scratch(size), self.new_scratch(size)
+        self.last_point, self.last_move = self.new_scratch(size), self.new_scratch(size)
+        self.dP, self.dM = self.new_scratch(capacity * size), self.new_scratch(capacity * size)
         self.gram, self.factor = self.new_vector(capacity * capacity), self.new_vector(capacity * capacity)
         self.right_side, self.c = self.new_vector(capacity), self.new_vector(capacity)
 

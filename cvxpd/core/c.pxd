@@ -5,6 +5,8 @@ from libc.stdint cimport int64_t
 ctypedef Py_ssize_t Size
 ctypedef double* Vector
 ctypedef Py_ssize_t* Indices
+# The indices of a sparse matrix, which are half as long to read.
+ctypedef int* Positions
 ctypedef unsigned char* Marks
 
 # The return type of a procedure. It is an int, since without the lock a void function could not signal an exception.

@@ -12,6 +12,7 @@ cdef class Storage:
     cdef list _held
     cdef object _keep(self, object array)
     cdef Vector new_vector(self, Size size) except NULL
+    cdef Vector new_scratch(self, Size size) except NULL
     cdef Indices new_indices(self, Size size) except NULL
     cdef Marks new_marks(self, Size size) except NULL
     cdef Vector hold(self, object values, Size size) except NULL

@@ -61,6 +61,10 @@ class Storage:
     def new_marks(self, size: Size) -> Marks:
         return mark_data(self._keep(_zeros(size, cnp.NPY_BOOL)), size)
 
+    def new_scratch(self, size: Size) -> Vector:
+        """A vector that is written before it is read. It takes no time, and no memory until then."""
+        return data(self._keep(empty(size)), size)
+
     def hold(self, values: Any, size: Size) -> Vector:
         """So many values in C order. They are copied only if their type or layout is another."""
         return data(self._keep(as_doubles(values)), size)

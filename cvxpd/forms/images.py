@@ -1,9 +1,7 @@
 """The products of a form's matrices with a point, which the stopping test, ADMM and polishing all ask for."""
 
-import cython
-from cython.cimports.cvxpd.core.c import Size, Vector, Void
+from cython.cimports.cvxpd.core.c import Vector, Void
 from cython.cimports.cvxpd.core.vectors import add_multiple, copy, equal
-from cython.cimports.libc.string import memcmp
 
 from cvxpd.core.storage import Storage
 from cvxpd.linalg.arrays import Array
@@ -18,9 +16,9 @@ class Images(Storage):
         if P is not None and P.shape != (self.n, self.n):
             raise ValueError(f"A quadratic of {self.n} variables cannot have a matrix of shape {P.shape}.")
         self.K, self.K_transposed, self.P = K.products, K.T.products, None if P is None else P.products
-        self.offset, self.rows = self.hold(offset, self.m), self.new_vector(self.m)
+        self.offset, self.rows = self.hold(offset, self.m), self.new_scratch(self.m)
         self.Ky, self.Px = self.new_vector(self.n), self.new_vector(self.n)
-        self._x, self._y = self.new_vector(self.n), self.new_vector(self.m)
+        self._x, self._y = self.new_scratch(self.n), self.new_scratch(self.m)
         self._has_x = self._has_y = False
 
     def set_x(self, x: Vector) -> Void:

@@ -170,8 +170,8 @@ class Block(Storage):
             self.weights = self.hold(self.weight, self.groups)
             self.scales = cython.NULL if self.scale is None else self.hold(self.scale, self.entries)
             self.shifts = cython.NULL if self.shift is None else self.hold(self.shift, self.entries)
-            self.z, self.work = self.new_vector(self.entries), self.new_vector(self.entries)
-            self.group_values = self.new_vector(self.groups)
+            self.z, self.work = self.new_scratch(self.entries), self.new_scratch(self.entries)
+            self.group_values = self.new_scratch(self.groups)
             self.memory: Vector = self.new_vector(function.memory_size(self.size, self.groups))
         if self.extent > length:
             raise ValueError(f"The index {self.extent - 1} is outside a vector of {length} entries.")
@@ -285,7 +285,7 @@ class BlockProx(Storage):
     def __init__(self, block: Block, length: Size) -> None:
         block.prepare(length)
         self.block = block
-        self.steps = self.new_vector(block.entries)
+        self.steps = self.new_scratch(block.entries)
         self.memory = self.new_vector(block.function.memory_size(block.size, block.groups))
 
     def apply(self, u: Vector) -> Void:

@@ -6,10 +6,10 @@ eigenpairs that are then asked for are found. G. H. Golub and C. F. Van Loan, "M
 
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, Void, larger
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.cvxpd.core.vectors import clear, copy
 from cython.cimports.cvxpd.functions.eigen import SpectrumPointer
 from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix
-from cython.cimports.cvxpd.linalg.scratch import borrow, give_back
 from cython.cimports.libc.float import DBL_EPSILON, DBL_MIN
 from cython.cimports.libc.math import copysign, fabs, frexp, isfinite, ldexp, sqrt
 from cython.cimports.scipy.linalg.cython_lapack import dormtr, dstebz, dstedc, dstein, dsytrd

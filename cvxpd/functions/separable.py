@@ -8,7 +8,7 @@ from typing import Any
 
 import cython
 import numpy as np
-from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, Void, clip, count, item, larger, smaller
+from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised, Void, clip, count, item
 from cython.cimports.cvxpd.core.storage import as_doubles, data, empty, mark_data, zeros
 from cython.cimports.cvxpd.core.vectors import copy, dot, fill
 from cython.cimports.cvxpd.functions.block import BlockProx
@@ -354,9 +354,9 @@ class Prox(Storage):
         self.blocks = tuple([BlockProx(block, self.size) for block in function.blocks])
         self.lower, self.upper = _entries(function.lowers, self.size), _entries(function.uppers, self.size)
         self.drift, self.shrink = Entries(ZEROS, 0), Entries(ONES, 0)
-        self.drifts = self.new_vector(self.size * (function.has_cost or function.is_curved))
-        self.shrinks = self.new_vector(self.size * function.is_curved)
-        self.block_steps = self.new_vector(self.size * (function.is_curved and len(self.blocks) > 0))
+        self.drifts = self.new_scratch(self.size * (function.has_cost or function.is_curved))
+        self.shrinks = self.new_scratch(self.size * function.is_curved)
+        self.block_steps = self.new_scratch(self.size * (function.is_curved and len(self.blocks) > 0))
 
     def __call__(self, v: Array) -> Array:
         given, u = as_doubles(v), empty(self.size)
@@ -547,7 +547,9 @@ def _kink_margins(
 @cython.cfunc
 @cython.nogil
 @cython.exceptval(check=False)
-def _bound_margins(u: Vector, lower: Vector, upper: Vector, distances: Vector, slopes: Vector, size: Size) -> Vectorised:
+def _bound_margins(
+    u: Vector, lower: Vector, upper: Vector, distances: Vector, slopes: Vector, size: Size
+) -> Vectorised:
     """The margins where there is no kink. `slopes` turn into the multipliers."""
     for i in range(size):
         entry, slope, least, most = u[i], slopes[i], lower[i], upper[i]

@@ -3,6 +3,7 @@
 import cython
 import numpy as np
 from cython.cimports.cvxpd.core.c import Size, Vector, Void, larger
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.cvxpd.core.vectors import clear, copy, dot, largest
 from cython.cimports.cvxpd.functions.cone_scaling import LOG_SPREAD
 from cython.cimports.cvxpd.functions.eigen import (
@@ -19,7 +20,6 @@ from cython.cimports.cvxpd.functions.eigen import (
 from cython.cimports.cvxpd.functions.roots import positive_root
 from cython.cimports.cvxpd.linalg.matrix_products import gram_matrix, multiply
 from cython.cimports.cvxpd.linalg.packing import pack_into, unpack_into
-from cython.cimports.cvxpd.linalg.scratch import borrow, give_back
 from cython.cimports.libc.limits import INT_MAX
 from cython.cimports.libc.math import INFINITY, exp, isfinite, log, sqrt
 from cython.cimports.scipy.linalg.cython_lapack import dgesdd, dpotrf, dpotri

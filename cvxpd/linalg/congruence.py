@@ -5,10 +5,10 @@ S'S is then Z -> WZW with W = RR', whose matrix is the symmetric Kronecker produ
 
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Void
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.cvxpd.linalg.matrix_products import multiply
 from cython.cimports.cvxpd.linalg.packing import kronecker_entry, pack_into, packed_size, unpack_into
 from cython.cimports.cvxpd.linalg.scaling_maps import Mode, inverts, is_adjoint
-from cython.cimports.cvxpd.linalg.scratch import borrow, give_back
 
 from cvxpd.linalg.arrays import Matrix
 from cvxpd.linalg.scaling_maps import ScalingMap

@@ -63,10 +63,10 @@ class ADMMIteration(Storage):
         self.iterations = self.stage = self.length = self.steps = 0
         self.on_trial, self.at_start = False, True
         self.trial_length = trial_length if penalties.inherited else 0
-        self.first_u, self.first_y = self.hold(start.u, size), self.new_vector(size)
-        self.u, self.y, self.mean = self.new_vector(size), self.new_vector(size), self.new_vector(size)
-        self.v, self.t, self.d = self.new_vector(size), self.new_vector(size), self.new_vector(size)
-        self.first_relaxations = self.new_vector(size)
+        self.first_u, self.first_y = self.hold(start.u, size), self.new_scratch(size)
+        self.u, self.y, self.mean = self.new_scratch(size), self.new_scratch(size), self.new_scratch(size)
+        self.v, self.t, self.d = self.new_scratch(size), self.new_scratch(size), self.new_scratch(size)
+        self.first_relaxations = self.new_scratch(size)
         given = as_doubles(start.subgradient)
         subgradient = data(given, size)
         for i in range(size):

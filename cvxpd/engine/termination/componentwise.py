@@ -36,9 +36,9 @@ class Componentwise(Storage):
 
     def __init__(self, length: Size, eps_abs: float, eps_rel: float) -> None:
         self.eps_abs, self.eps_rel = eps_abs, eps_rel
-        self.size, self.terms, self.unit = self.new_vector(length), self.new_vector(length), self.new_vector(length)
-        self.attainable, self.constants = self.new_vector(length), self.new_vector(length)
-        self.significant, self._squares = self.new_vector(length), self.new_vector(length)
+        self.size, self.terms, self.unit = self.new_scratch(length), self.new_scratch(length), self.new_scratch(length)
+        self.attainable, self.constants = self.new_scratch(length), self.new_scratch(length)
+        self.significant, self._squares = self.new_scratch(length), self.new_scratch(length)
         self.active, self.harmless, self._failing = (
             self.new_marks(length),
             self.new_marks(length),

@@ -61,8 +61,8 @@ class Measure(Storage):
         self.n, self.m, self.eps_abs, self.eps_rel = n, m, settings.eps_abs, settings.eps_rel
         self.primal, self.dual, self.x_scale = scales.primal, scales.dual, self.hold(scales.scale, n + m)
         self.z_scale, self.has_blocks = self.x_scale + n, bool(form.K.blocks)
-        self.on_x, self.on_z = self.new_vector(n), self.new_vector(m)
-        self.totals = self.new_vector(max(n, m) if self.has_blocks else 0)
+        self.on_x, self.on_z = self.new_scratch(n), self.new_scratch(m)
+        self.totals = self.new_scratch(max(n, m) if self.has_blocks else 0)
         self.all_constraints, self.has_large_gradients = True, False
         for i in range(m):
             self.all_constraints &= is_constraint(self.h.kinds[i]) != 0

@@ -30,8 +30,8 @@ class SubgradientTest(Storage):
         others = [block for block in function.blocks if not (block.function.smooth or block.function.barrier)]
         self.non_smooth: Any = Prox(function.with_blocks(tuple(others))) if len(others) < len(function.blocks) else None
         size = function.size
-        self.u_size, self.g_size, self.step = self.new_vector(size), self.new_vector(size), self.new_vector(size)
-        self.rest, self.moved = self.new_vector(size), self.new_vector(size)
+        self.u_size, self.g_size, self.step = self.new_scratch(size), self.new_scratch(size), self.new_scratch(size)
+        self.rest, self.moved = self.new_scratch(size), self.new_scratch(size)
 
     def error(self, u: Vector, g: Vector, u_unit: Vector, g_unit: Vector, allowed_gap: float) -> float:
         """The ratio to its tolerance of the error in (u, g), or of the gap |m/t|'|u| that this error could hide."""

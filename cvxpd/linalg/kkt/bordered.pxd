@@ -1,7 +1,6 @@
-from cvxpd.core.c cimport Indices, Marks, Size, Vector, Void
+from cvxpd.core.c cimport Indices, Marks, Positions, Size, Vector, Void
 from cvxpd.linalg.kkt.gram cimport Gram
 from cvxpd.linalg.kkt.sparse cimport SparseLDL
-from cvxpd.linalg.ldl.graph cimport Positions
 from cvxpd.linalg.operators.products cimport LinearMap
 from cvxpd.linalg.scaling cimport Scaling
 

@@ -9,13 +9,12 @@ from __future__ import annotations
 import cython
 import numpy as np
 from cython.cimports.cvxpd.core.c import Size, Vector, Void
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.cvxpd.core.storage import as_doubles, data
 from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy, select
 from cython.cimports.cvxpd.linalg.ldl.blas import add_outer_products
 from cython.cimports.cvxpd.linalg.ldl.numeric import check_signals
-from cython.cimports.cvxpd.linalg.operators.products import scratch
 from cython.cimports.libc.math import fabs, sqrt
-from cython.cimports.libc.stdlib import free
 
 from cvxpd.core.storage import Storage
 from cvxpd.linalg.arrays import Array
@@ -71,7 +70,7 @@ class Gram(Storage):
     def add_into(self, matrix: Vector, side: Size, weights: Vector) -> Void:
         """Adds the product to a matrix. Without `updates` the weights may have either sign."""
         width = self.width
-        self.chunk = scratch((self.chunk_height + (width if self.columns else 0)) * width)
+        self.chunk = borrow((self.chunk_height + (width if self.columns else 0)) * width)
         try:
             if self.columns:
                 product = self.chunk + self.chunk_height * width
@@ -83,7 +82,7 @@ class Gram(Storage):
             else:
                 self._add_product(matrix, weights)
         finally:
-            free(self.chunk)
+            give_back(self.chunk)
 
     def _add_product(self, matrix: Vector, weights: Vector) -> Void:
         if not self.kept:

@@ -1,7 +1,7 @@
-from cvxpd.core.c cimport Marks, Size, Vector, Void
+from cvxpd.core.c cimport Marks, Positions, Size, Vector, Void
 from cvxpd.core.storage cimport Storage
 from cvxpd.linalg.kkt.base cimport KKTSolver
-from cvxpd.linalg.ldl.graph cimport Graph, Positions
+from cvxpd.linalg.ldl.graph cimport Graph
 from cvxpd.linalg.ldl.numeric cimport LDL
 from cvxpd.linalg.operators.compressed cimport Pattern
 from cvxpd.linalg.scaling cimport ScaledBlock, Scaling

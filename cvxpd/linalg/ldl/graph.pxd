@@ -1,8 +1,5 @@
-from cvxpd.core.c cimport Indices, Size, Void
+from cvxpd.core.c cimport Indices, Positions, Size, Void
 from cvxpd.core.storage cimport Storage
-
-# Indices of 32 bits, which take half as long to read. `validation.check_count` guards their range.
-ctypedef int* Positions
 
 cdef object empty_positions(Size size)
 cdef Positions position_data(object array, Size size) except NULL

@@ -10,9 +10,8 @@ from typing import Any
 import cython
 import numpy as np
 from cython.cimports import numpy as cnp
-from cython.cimports.cvxpd.core.c import Indices, Size, Void
+from cython.cimports.cvxpd.core.c import Indices, Positions, Size, Void
 from cython.cimports.cvxpd.core.storage import index_data
-from cython.cimports.cvxpd.linalg.ldl.graph import Positions
 
 from cvxpd.core.storage import Storage
 from cvxpd.linalg.arrays import Array, Matrix

@@ -1,6 +1,5 @@
-from cvxpd.core.c cimport Marks, Size, Vector, Void
+from cvxpd.core.c cimport Marks, Positions, Size, Vector, Void
 from cvxpd.core.storage cimport Storage
-from cvxpd.linalg.ldl.graph cimport Positions
 from cvxpd.linalg.ldl.symbolic cimport SymbolicFactor
 
 cdef class LDL(Storage):

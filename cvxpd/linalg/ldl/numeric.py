@@ -13,11 +13,11 @@ A dense matrix is a pointer to its first entry, with a `height` or a `step` from
 import cython
 import numpy as np
 from cython.cimports.cpython.exc import PyErr_CheckSignals
-from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Vectorised, Void
+from cython.cimports.cvxpd.core.c import Marks, Positions, Size, Vector, Vectorised, Void
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data
 from cython.cimports.cvxpd.core.vectors import add_multiple, clear
 from cython.cimports.cvxpd.linalg.ldl.blas import subtract_product
-from cython.cimports.cvxpd.linalg.ldl.graph import Positions, new_positions
+from cython.cimports.cvxpd.linalg.ldl.graph import new_positions
 from cython.cimports.libc.math import isfinite
 
 from cvxpd.core.storage import Storage

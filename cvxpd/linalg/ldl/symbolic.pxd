@@ -1,6 +1,6 @@
-from cvxpd.core.c cimport Indices, Size, Void
+from cvxpd.core.c cimport Indices, Positions, Size, Void
 from cvxpd.core.storage cimport Storage
-from cvxpd.linalg.ldl.graph cimport Graph, Positions
+from cvxpd.linalg.ldl.graph cimport Graph
 
 cdef class Elimination:
     cdef readonly Graph graph

@@ -1,11 +1,8 @@
 from libc.stdint cimport int32_t
 
-from cvxpd.core.c cimport Indices, Size, Vector, Void
+from cvxpd.core.c cimport Indices, Positions, Size, Vector, Void
 from cvxpd.core.storage cimport Storage
 from cvxpd.linalg.operators.products cimport LinearMap
-
-# SciPy's index type, which is half as long to read as `Indices`.
-ctypedef int32_t* Positions
 
 cdef class Pattern(Storage):
     cdef readonly Size rows, columns, entries

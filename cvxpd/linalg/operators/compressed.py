@@ -5,10 +5,9 @@ from typing import Any
 import cython
 import numpy as np
 from cython.cimports import numpy as cnp
-from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Vectorised, Void
+from cython.cimports.cvxpd.core.c import Marks, Positions, Size, Vector, Vectorised, Void
 from cython.cimports.cvxpd.core.storage import as_doubles, data, empty, mark_data, zeros
 from cython.cimports.cvxpd.core.vectors import add_multiple, clear
-from cython.cimports.cvxpd.linalg.operators.compressed import Positions
 from cython.cimports.libc.stdint import INT32_MAX
 
 from cvxpd.core.storage import Storage

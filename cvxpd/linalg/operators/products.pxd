@@ -1,9 +1,6 @@
 from cvxpd.core.c cimport Indices, Marks, Size, Vector, Void
 from cvxpd.core.storage cimport Storage
 
-# Memory for the length of a call, which the caller must `free`.
-cdef Vector scratch(Size size) except NULL nogil
-
 cdef class LinearMap(Storage):
     cdef readonly Size rows, columns
     # About the number of entries that a product reads.

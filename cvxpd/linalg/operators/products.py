@@ -7,11 +7,11 @@ from typing import Any
 
 import cython
 from cython.cimports.cvxpd.core.c import Indices, Marks, Size, Vector, Vectorised, Void, count, item
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data, empty, mark_data
 from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy
 from cython.cimports.libc.limits import INT_MAX
-from cython.cimports.libc.stdint import SIZE_MAX, uint64_t
-from cython.cimports.libc.stdlib import free, malloc
+from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.scipy.linalg.cython_blas import dgemm, dgemv
 
 from cvxpd.core.storage import Storage
@@ -32,15 +32,6 @@ ONE = cython.declare(cython.double[1], [1.0])
 UNIT_STRIDE = cython.declare(cython.int[1], [1])
 
 
-def scratch(size: Size) -> Vector:
-    memory: Vector = cython.NULL
-    if cython.cast(cython.size_t, size) < SIZE_MAX // cython.sizeof(cython.double):
-        memory = cython.cast(Vector, malloc((size + 1) * cython.sizeof(cython.double)))
-    if not memory:
-        raise MemoryError
-    return memory
-
-
 class LinearMap(Storage):
     """A matrix K. A subclass gives `multiply` and `row_squares`."""
 
@@ -53,12 +44,12 @@ class LinearMap(Storage):
 
     def add_product(self, x: Vector, y: Vector) -> Void:
         """y += Kx."""
-        image = scratch(self.rows)
+        image = borrow(self.rows)
         try:
             self.multiply(x, image)
             add_multiple(1.0, image, y, self.rows)
         finally:
-            free(image)
+            give_back(image)
 
     def row_squares(self, weights: Vector, squares: Vector) -> Void:
         """For each row i, the sum over j of K_ij^2 weights_j."""
@@ -70,7 +61,7 @@ class LinearMap(Storage):
         Only the wanted rows need be right, and NULL wants all. (K(sx))^2 is such an estimate for any signs s, and its
         mean over random signs is the sum.
         """
-        argument = scratch(self.columns + (0 if self.has_exact_squares else self.rows))
+        argument = borrow(self.columns + (0 if self.has_exact_squares else self.rows))
         image = argument + self.columns
         try:
             if self.has_exact_squares:
@@ -84,7 +75,7 @@ class LinearMap(Storage):
                 for i in range(self.rows):
                     squares[i] += image[i] * image[i] / SIGN_PROBES
         finally:
-            free(argument)
+            give_back(argument)
 
     def sparse_row_squares(self, weights: Vector, squares: Vector) -> Void:
         """`row_squares` of a block matrix's sparse part alone. A map that is not sparse is all one block."""
@@ -216,10 +207,10 @@ class KroneckerMap(LinearMap):
         self._gemm(self._factor.entries, x, y)
 
     def row_squares(self, weights: Vector, squares: Vector) -> Void:
-        entries = scratch(self._factor.work)
+        entries = borrow(self._factor.work)
         _square(self._factor.entries, entries, self._factor.work)
         self._gemm(entries, weights, squares)
-        free(entries)
+        give_back(entries)
 
     def _gemm(self, entries: Vector, x: Vector, y: Vector) -> cython.void:
         """The product with these entries in F's layout. BLAS sees X', so it forms FX' if `to_rows`, and else X'F'."""
@@ -247,21 +238,21 @@ class ProductMap(LinearMap):
         self._describe(left.rows, right.columns, left.work + right.work, False)
 
     def multiply(self, x: Vector, y: Vector) -> Void:
-        between = scratch(self._right.rows)
+        between = borrow(self._right.rows)
         try:
             self._right.multiply(x, between)
             self._left.multiply(between, y)
         finally:
-            free(between)
+            give_back(between)
 
     def row_squares(self, weights: Vector, squares: Vector) -> Void:
         """An estimate that leaves out the cross terms, which are zero on average for random signs."""
-        between = scratch(self._right.rows)
+        between = borrow(self._right.rows)
         try:
             self._right.row_squares(weights, between)
             self._left.row_squares(between, squares)
         finally:
-            free(between)
+            give_back(between)
 
 
 class PlacedMap(LinearMap):
@@ -309,7 +300,7 @@ class PlacedMap(LinearMap):
         """right * x[column_index], or the same with right^2. It goes to `_release` after use."""
         if self._plain_columns:
             return x + self.column_index[0]
-        argument, right = scratch(self.inner.columns), self._right
+        argument, right = borrow(self.inner.columns), self._right
         for j in range(self.inner.columns):
             factor = 1.0 if not right else right[j] * right[j] if squared else right[j]
             argument[j] = factor * x[self.column_index[j]]
@@ -317,7 +308,7 @@ class PlacedMap(LinearMap):
 
     def _release(self, argument: Vector) -> cython.void:
         if not self._plain_columns:
-            free(argument)
+            give_back(argument)
 
     def _scale(self, image: Vector, squared: cython.bint) -> cython.void:
         left = self._left
@@ -331,23 +322,23 @@ class PlacedMap(LinearMap):
     def _place_product(self, x: Vector, y: Vector) -> Void:
         if self._plain_rows and self._plain_columns:
             return self.inner.add_product(x + self.column_index[0], y + self.row_index[0])
-        image = scratch(self.rows)
+        image = borrow(self.rows)
         try:
             self.multiply(x, image)
             self._spread(image, y)
         finally:
-            free(image)
+            give_back(image)
 
     def _place_row_squares(self, weights: Vector, squares: Vector) -> Void:
-        image = scratch(self.rows)
+        image = borrow(self.rows)
         try:
             self.row_squares(weights, image)
             self._spread(image, squares)
         finally:
-            free(image)
+            give_back(image)
 
     def _place_squared_terms(self, x: Vector, wanted: Marks, squares: Vector) -> Void:
-        image = scratch(self.rows + self.rows // cython.sizeof(cython.double) + 1)
+        image = borrow(self.rows + self.rows // cython.sizeof(cython.double) + 1)
         wanted_here = cython.cast(Marks, image + self.rows)
         for i in range(self.rows):
             wanted_here[i] = not wanted or wanted[self.row_index[i]]
@@ -356,7 +347,7 @@ class PlacedMap(LinearMap):
                 self.squared_terms(x, wanted_here, image)
                 self._spread(image, squares)
         finally:
-            free(image)
+            give_back(image)
 
 
 class BlockMap(LinearMap):

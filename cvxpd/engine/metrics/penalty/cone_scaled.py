@@ -23,7 +23,7 @@ from typing import Any
 
 import cython
 import numpy as np
-from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Vectorised, Void, clip, count, item
+from cython.cimports.cvxpd.core.c import Marks, Size, Vector, Void, clip, count, item
 from cython.cimports.cvxpd.core.storage import copied, data
 from cython.cimports.cvxpd.core.vectors import clear, copy, exp_into, largest, log_into
 from cython.cimports.cvxpd.engine.metrics.penalty.update import Movement, weight_change
@@ -269,7 +269,7 @@ class ConeScaledPenalties(Penalties):
 @cython.cfunc
 @cython.nogil
 @cython.exceptval(check=False)
-def _kink_imbalances(distances: Vector, multipliers: Vector, rho: Vector, noise: float, size: Size) -> Vectorised:
+def _kink_imbalances(distances: Vector, multipliers: Vector, rho: Vector, noise: float, size: Size) -> cython.void:
     """In place of each multiplier, the `imbalance` of the two in the norm of rho, with both multiplied by sqrt(rho)."""
     for i in range(size):
         multipliers[i] = imbalance(distances[i] * rho[i], multipliers[i], noise * sqrt(rho[i]))

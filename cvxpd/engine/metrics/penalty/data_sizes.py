@@ -13,11 +13,10 @@ from typing import Any
 import cython
 import numpy as np
 from cython.cimports.cvxpd.core.c import Indices, Marks, Size, Vector, Void, larger, smaller
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data, empty, index_data, mark_data
 from cython.cimports.cvxpd.core.vectors import select
-from cython.cimports.cvxpd.linalg.operators.products import scratch
 from cython.cimports.libc.math import INFINITY, fabs, sqrt
-from cython.cimports.libc.stdlib import free
 
 from cvxpd.engine.metrics.penalty import placeholders
 from cvxpd.forms.linear import NEGLIGIBLE
@@ -213,11 +212,11 @@ def _drop_outliers(sizes: Vector, as_given: Vector, size: Size, tiny: float, may
         unusual += _kind(as_given, i, tiny, may_be_placeholder) != 0
     if not unusual:
         return 0
-    ordinary = scratch(size)
+    ordinary = borrow(size)
     for i in range(size):
         ordinary[i] = 0.0 if _kind(as_given, i, tiny, may_be_placeholder) else sizes[i]
     usual = _lower_median(ordinary, size)
-    free(ordinary)
+    give_back(ordinary)
     for i in range(size if usual else 0):
         kind = _kind(as_given, i, tiny, may_be_placeholder)
         if (kind < 0 and sizes[i] < usual / OUTLIER) or (kind > 0 and sizes[i] > usual * OUTLIER):

@@ -31,6 +31,7 @@ class Monitor:
         self, options: Options, verbose: bool, as_seen: Callable[[float], float], values: Callable[[Any], dict]
     ) -> None:
         self.options, self.verbose, self.as_seen, self.values = options, verbose, as_seen, values
+        self.is_watching = bool(verbose or options.history or options.callback is not None)
         self.started = perf_counter()
         self._history = History()
         #: The number that the present run's first stage gets.
@@ -61,7 +62,7 @@ class Monitor:
             print(fill(opening, len(HEADER)), HEADER, sep="\n", flush=True)
 
     def __call__(self, iteration: int, step: Step, candidate: object, residuals: Residuals) -> bool:
-        if not (self.verbose or self.options.history or self.options.callback):
+        if not self.is_watching:
             return False
         progress = self._latest = Progress(
             iteration=iteration,

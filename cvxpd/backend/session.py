@@ -14,6 +14,7 @@ from cvxpd.backend.options import Options
 from cvxpd.backend.preparation import Prepared
 from cvxpd.canon.checking.audit import Audit
 from cvxpd.canon.compiled import Compiled
+from cvxpd.canon.copies import updated
 from cvxpd.canon.reading.variables import present_values
 from cvxpd.engine.driver.loop import Driver
 from cvxpd.engine.driver.solve import solve
@@ -23,6 +24,7 @@ from cvxpd.engine.termination.verdict import Termination
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, as_array
+from cvxpd.linalg.entrywise import same
 
 if TYPE_CHECKING:
     from cvxpd.backend.network.graph_model import Consensus
@@ -53,13 +55,9 @@ class Session:
 
     def refreshed(self) -> "Session":
         """A session for the problem as it is now, which shares this one's warm start."""
-        started, new = perf_counter(), object.__new__(Session)
-        vars(new).update(vars(self))
-        with np.errstate(all="ignore"):
-            new.prepared = self.prepared.refreshed()
-            new._consensus = self._consensus and self._consensus.refreshed()
-        new._compile_time = perf_counter() - started
-        return new
+        started = perf_counter()
+        prepared, consensus = self.prepared.refreshed(), self._consensus and self._consensus.refreshed()
+        return updated(self, prepared=prepared, _consensus=consensus, _compile_time=perf_counter() - started)
 
     def solve(self, options: Options, warm_start: bool, verbose: bool) -> Answer:
         prepared, started = self.prepared, perf_counter() - self._compile_time
@@ -117,8 +115,8 @@ class Session:
     def _start(self, workspace: Workspace) -> Point:
         """The last solve's point with its multipliers, unless the variables have been given other values since."""
         values = present_values(self.problem)
-        untouched = all(np.array_equal(value, self._warm.written.get(key, np.nan)) for key, value in values.items())
-        if workspace.last is not None and untouched:
+        present, written = tuple(map(np.asarray, values.values())), tuple(map(self._warm.written.get, values))
+        if workspace.last is not None and same(present, written):
             return workspace.resumed()
         return workspace.point_near(self.prepared.start(values))
 

@@ -43,6 +43,8 @@ STRUCTURAL = frozenset(
         "polyhedral",
         "has_coupling",
         "has_maxima",
+        "has_liftable",
+        "has_dear_search",
         "strongly_convex",
         "has_exact_steps",
         "prefers_exact_steps",

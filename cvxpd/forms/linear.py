@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.forms.images import Images
+from cvxpd.forms.point import Point
 from cvxpd.functions.block import Block
 from cvxpd.functions.separable import Separable
 from cvxpd.linalg.arrays import Array
@@ -14,36 +15,6 @@ from cvxpd.runtime.caching import cached_property
 
 #: A weight or step so small that only a function's domain is left of it.
 NEGLIGIBLE = 1e-40
-
-
-@dataclass(eq=False)
-class Point:
-    """A candidate solution: g is a subgradient of f at x, and y, the rows' multiplier, is one of h at z.
-
-    It is never changed.
-    """
-
-    x: Array
-    z: Array
-    g: Array
-    y: Array
-
-    @classmethod
-    def of(cls, u: Array, subgradient: Array, n: int) -> "Point":
-        point = cls(u[:n], u[n:], subgradient[:n], subgradient[n:])
-        point.u, point.subgradient = u, subgradient
-        return point
-
-    def without_multipliers(self) -> "Point":
-        return Point(self.x, self.z, np.zeros(self.x.size), np.zeros(self.z.size))
-
-    @cached_property
-    def u(self) -> Array:
-        return np.concatenate([self.x, self.z])
-
-    @cached_property
-    def subgradient(self) -> Array:
-        return np.concatenate([self.g, self.y])
 
 
 @dataclass(eq=False)

@@ -1,3 +1,4 @@
+# cython: binding=True
 """The one loop that owns limits, stopping and progress. Methods only hand it their iterates."""
 
 from collections.abc import Iterator
@@ -6,6 +7,7 @@ from math import inf
 from time import perf_counter
 from typing import Protocol
 
+import cython
 import numpy as np
 
 from cvxpd.engine.driver.run import Run
@@ -23,6 +25,9 @@ SLICE = 0.02
 
 
 class Observer(Protocol):
+    #: If not, it is shown nothing.
+    is_watching: bool
+
     @property
     def wants_all(self) -> bool:
         """Whether to be shown every iteration, and not just those at which the stopping test runs anyway."""
@@ -41,7 +46,7 @@ class Driver:
     foresees = True
 
     def __init__(self, settings: Settings, observer: Observer, started: float) -> None:
-        self.observer = observer
+        self.observer, self._is_watched = observer, observer.is_watching
         self.max_iter = settings.max_iter
         self.started, self.deadline = started, started + settings.time_limit
         self.iterations = 0
@@ -72,11 +77,12 @@ class Driver:
         """Follow the steps until there is a verdict, a limit is reached, or over `budget` more are foreseen."""
         tests = RunTests(termination, start, budget, self.foresees, polish)
         try:
-            end, step, most = self.limit_reached(), None, 1
+            end, step = self.limit_reached(), None
+            most: cython.double = 1
             while end is None:
                 began = perf_counter()
-                step = self._run_on(step, tests, most) if step and step.run_on else self._next(steps)
-                most = 1 + int(SLICE * step.iterations / (perf_counter() - began + 1e-9))
+                step = self._run_on(step, tests, int(most)) if step and step.run_on else self._next(steps)
+                most = 1 + SLICE * step.iterations / (perf_counter() - began + 1e-9)
                 self.iterations += step.iterations
                 tests.iteration += step.iterations
                 if step.method:
@@ -102,7 +108,7 @@ class Driver:
         return step.run_on(most, tests.wait(True))
 
     def _wants_all(self) -> bool:
-        return self.observer.wants_all
+        return self._is_watched and self.observer.wants_all
 
     def _show(self, step: Step, candidate: Point, residuals: Residuals) -> bool:
         try:
@@ -121,7 +127,7 @@ class Driver:
         due = tests.wait(step.closing) <= 0 if step.due is None else step.due
         if due or limit:
             tested = termination.examine(step.candidate(), tests.polish, has_fallback=bool(tests.passed))
-            if self._show(step, termination.shown(tested.candidate), tested.residuals):
+            if self._is_watched and self._show(step, termination.shown(tested.candidate), tested.residuals):
                 limit = End.CALLBACK
         elif self._wants_all():
             candidate = (step.preview or step.candidate)()

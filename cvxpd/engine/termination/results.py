@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from enum import Enum
 
+import cython
+
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 
 
-@dataclass(slots=True)
+@cython.final
+@cython.cclass
+@dataclass
 class Residuals:
     """In the user's units. `error` is the worst ratio of any residual to its tolerance, so optimal is error <= 1."""
 

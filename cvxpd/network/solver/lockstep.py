@@ -34,6 +34,7 @@ class Lockstep(Driver):
         super().__init__(settings, observer, started)
         self._links, self._recording, self._calling = links, recording, calling
         self._stopped = False
+        self._is_watched = True  # Another rank may be.
 
     def run(
         self,

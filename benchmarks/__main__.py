@@ -1,4 +1,7 @@
-"""Rerun the comparisons of docs/performance.md and print their tables: python -m benchmarks [SECTION ...]"""
+"""Rerun the comparisons of docs/performance.md and print their tables: python -m benchmarks [SECTION ...]
+
+To race the problems of your own program: python -m benchmarks script PROGRAM.py [ARGS ...]
+"""
 
 import argparse
 import subprocess
@@ -218,6 +221,10 @@ def summary(result: Result) -> str:
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["script"]:
+        from benchmarks.script import command
+
+        return command.main(sys.argv[2:])
     quick = race, everyday, algorithms, small, resolve, loops, threads, start_up
     sections = {run.__name__: run for run in (*quick, specialists, operators, scaling, large_peers)}
     parser = argparse.ArgumentParser(description=__doc__)

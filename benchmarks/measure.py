@@ -15,6 +15,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import issparse
 
 from benchmarks import field, large, reported, structured
 
@@ -67,7 +68,8 @@ def relative_violation(problem: cp.Problem) -> float:
     """The worst violation over the size of the constraints' sides, leaving out bounds that stand for infinity."""
     worst, size = 0.0, 0.0
     for constraint in problem.constraints:
-        sides = np.abs(np.concatenate([np.ravel(side.value) for side in constraint.args]))
+        values = (side.value for side in constraint.args)
+        sides = np.abs(np.concatenate([np.ravel(value.toarray() if issparse(value) else value) for value in values]))
         worst, size = max(worst, np.max(constraint.violation())), sides[sides < 1e11].max(initial=size)
     return worst / (1 + size)
 

@@ -7,26 +7,36 @@ threads would queue for it, and a child that was forked while another thread hel
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import cython
+
 __all__ = ["cached_property"]
+
+
+@cython.final
+@cython.cclass
+class _Cached:
+    """Stores the value in the instance's `__dict__`, where later reads find it before they reach this descriptor.
+
+    Two threads that share an instance may both compute the value.
+    """
+
+    compute: Any
+    name: str
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self.compute = compute
+
+    def __set_name__(self, owner: Any, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: Any) -> Any:
+        if instance is None:
+            return self
+        value = instance.__dict__[self.name] = self.compute(instance)
+        return value
+
 
 if TYPE_CHECKING:
     from functools import cached_property
 else:
-
-    class cached_property:
-        """Stores the value in the instance's `__dict__`, where later reads find it before they reach this descriptor.
-
-        Two threads that share an instance may both compute the value.
-        """
-
-        def __init__(self, compute: Callable[[Any], Any]) -> None:
-            self._compute, self.__doc__ = compute, compute.__doc__
-
-        def __set_name__(self, owner: type, name: str) -> None:
-            self._name = name
-
-        def __get__(self, instance: Any, owner: type | None = None) -> Any:
-            if instance is None:
-                return self
-            value = instance.__dict__[self._name] = self._compute(instance)
-            return value
+    cached_property = _Cached

@@ -39,10 +39,9 @@ def test_a_stage_is_relaxed_douglas_rachford_splitting():
         d = project(2 * t - v) - t
         v, last = v + (1.0 if step < 2 or (rho * last) @ d < 0 else 1.5) * d, d
         t = prox(v)
-        assert iteration.run(1, 1) == 1
+        assert iteration.run(1, 1).closing == (step == 14)
         np.testing.assert_allclose(iteration.point().u, t, atol=1e-10)
         np.testing.assert_allclose(iteration.point().subgradient, rho * (v - t), atol=1e-10)
-    assert iteration.closing
 
 
 @pytest.mark.parametrize("rule", list(Rule))
@@ -51,7 +50,7 @@ def test_iterations_in_one_call_are_those_taken_singly(rule):
     x = cp.Variable(6, nonneg=True)
     problem = cp.Problem(cp.Minimize(rng.normal(size=6) @ x), [cp.SOC(3 + x[0] / 2, rng.normal(size=(8, 6)) @ x + 1)])
     together, singly = (iteration_of(problem, rule, 5, False)[3] for _ in range(2))
-    assert (together.run(100, 7), together.run(13, 100)) == (10, 13)
-    assert sum(singly.run(1, 1) for _ in range(23)) == 23
+    runs, steps = [together.run(100, 7), together.run(13, 100)], [singly.run(1, 1) for _ in range(23)]
+    assert [step.iterations for step in runs + steps] == [10, 13] + [1] * 23
     np.testing.assert_array_equal(together.point().u, singly.point().u)
-    assert together.stage == singly.stage == 4
+    assert runs[-1].stage == steps[-1].stage == 4

@@ -90,13 +90,10 @@ def seen(monkeypatch):
         def __init__(self, *arguments, **named):
             self.compiled = ADMMIteration(*arguments, **named)
 
-        def __getattr__(self, name):
-            return getattr(self.compiled, name)
-
         def run(self, *limits):
-            taken = self.compiled.run(*limits)
-            sightings.extend([Sighting("admm", self.compiled.kkt.form)] * taken)
-            return taken
+            step = self.compiled.run(*limits)
+            sightings.extend([Sighting("admm", self.compiled.kkt.form)] * step.iterations)
+            return step._replace(run_on=self.run)
 
     monkeypatch.setattr(admm, "ADMMIteration", SpiedADMM)
     for module in [module for name, module in sys.modules.items() if name.startswith("cvxpd.")]:

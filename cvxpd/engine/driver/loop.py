@@ -138,5 +138,5 @@ class Driver:
             return None
         if step.feedback:
             step.feedback(tested.residuals.primal_error, tested.residuals.dual_error)
-        verdict = tests.record(*tested)
+        verdict = tests.record(tested.candidate, tested.residuals, tested.polish_failed)
         return limit if limit and verdict in (None, End.STALLED) else verdict

@@ -1,12 +1,10 @@
 """ADMM as a method of the planner's table. `admm_iteration.py` has its recurrence."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 from cvxpd.engine.methods.admm_iteration import ADMMIteration
 from cvxpd.engine.methods.base import NO_FACTORISATION, Method, Step
-from cvxpd.engine.metrics.penalty.update import Penalties
 from cvxpd.engine.settings import PrimalDual
 from cvxpd.engine.traits import Rule, Traits
 from cvxpd.engine.workspace import Workspace
@@ -72,12 +70,4 @@ class ADMM(Method[PrimalDual]):
             primal_weight=1 / alpha if alpha else 0.0,
         )
         while True:
-            yield _run_on(iteration, penalties, 1, 1)
-
-
-def _run_on(iteration: ADMMIteration, penalties: Penalties, most: int, closing_from: int) -> Step:
-    taken, run_on = iteration.run(most, closing_from), partial(_run_on, iteration, penalties)
-    if iteration.on_trial:
-        return Step(iteration.point, due=True, run_on=run_on)
-    stage, closing, feedback = iteration.stage, iteration.closing, penalties.set_residuals
-    return Step(iteration.point, stage, closing=closing, feedback=feedback, iterations=taken, run_on=run_on)
+            yield iteration.run(1, 1)

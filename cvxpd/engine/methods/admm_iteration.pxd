@@ -17,11 +17,11 @@ cdef class ADMMIteration(Storage):
     cdef Size shortest_stage, divisor
     # The iterations of the finished stages, the number of the present one, its length, and its steps so far.
     cdef Size iterations
-    cdef readonly Size stage
+    cdef Size stage
     cdef Size length, steps
     # The steps that are made with an earlier solve's penalties before the first stage, and whether this is one.
     cdef Size trial_length
-    cdef readonly bint on_trial
+    cdef bint on_trial
     cdef bint polyhedral, accelerated
     cdef Size steps_averaged
     # Whether the next stage starts from the first point. Any later one has come from a prox.

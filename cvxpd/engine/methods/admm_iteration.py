@@ -25,6 +25,7 @@ from cython.cimports.cvxpd.functions.separable import BOXED, COVERED, plain_grad
 
 from cvxpd.algorithms.relaxation import Anderson, Relaxed
 from cvxpd.core.storage import Storage
+from cvxpd.engine.methods.base import Step
 from cvxpd.engine.metrics.penalty.update import Penalties
 from cvxpd.engine.metrics.projection import Projection
 from cvxpd.forms import Point
@@ -79,8 +80,8 @@ class ADMMIteration(Storage):
             penalties.start_from(primal_weight)
         self.return_to_start()
 
-    def run(self, most: Size, closing_from: Size) -> int:
-        """Take up to so many iterations, and return their number.
+    def run(self, most: Size, closing_from: Size) -> Step:
+        """Take up to so many iterations, and return the last.
 
         It stops sooner after a step on trial, and at the end of a stage once it has taken `closing_from`.
         """
@@ -93,12 +94,10 @@ class ADMMIteration(Storage):
                 taken += 1
                 if taken >= most or self.on_trial or (self.steps == self.length and taken >= closing_from):
                     break
-        return taken
-
-    @property
-    def closing(self) -> bool:
-        """Whether the last iteration ended a stage."""
-        return self.steps == self.length and not self.on_trial
+        if self.on_trial:
+            return Step(self.point, due=True, run_on=self.run)
+        closing, feedback = self.steps == self.length, self.penalties.set_residuals
+        return Step(self.point, self.stage, closing=closing, feedback=feedback, run_on=self.run, iterations=taken)
 
     def point(self) -> Point:
         u, y = empty(self.size), empty(self.size)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import cython
 
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array
 
 
 @cython.final
@@ -41,7 +41,9 @@ class End(Enum):
     OUT_OF_RANGE = "the solution overflows or underflows in floating point, so the model needs other units"
 
 
-@dataclass(slots=True)
+@cython.final
+@cython.cclass
+@dataclass
 class Result:
     """How a run ended, and where."""
 
@@ -49,5 +51,15 @@ class Result:
     #: The answer, the certificate (for DESCENT, x is the ray), or else the best candidate that was seen.
     candidate: Point
     residuals: Residuals
-    #: On a network, where the candidate has each agent's own copy: the one value that they agree on, and the x with it.
-    agreement: tuple[Array, Array] | None = None
+    #: On a network, where the candidate has each agent's own copy: the pair of their agreed value and its x.
+    agreement: Any = None
+
+
+@cython.final
+@cython.cclass
+@dataclass
+class TestedPoint:
+    candidate: Point
+    residuals: Residuals
+    #: Whether polishing it was tried, and made it fail.
+    polish_failed: bool = False

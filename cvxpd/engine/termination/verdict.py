@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cvxpd.engine.settings import Settings
 from cvxpd.engine.termination.noise import without_noise
 from cvxpd.engine.termination.residuals import Measure
-from cvxpd.engine.termination.results import End, Residuals, Result
+from cvxpd.engine.termination.results import End, Residuals, Result, TestedPoint
 from cvxpd.engine.termination.verification import verified
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
@@ -29,13 +29,6 @@ MOST_SKIPS = 3
 
 #: From a candidate that has passed, the more accurate ones to try in its place.
 Polish = Callable[[Point], Iterator[Point]]
-
-
-class TestedPoint(NamedTuple):
-    candidate: Point
-    residuals: Residuals
-    #: Whether polishing it was tried, and made it fail.
-    polish_failed: bool = False
 
 
 class Termination:

@@ -2,7 +2,8 @@
 
     python benchmarks/network_rounds.py [--small]
 
-All figures are counts, at the default tolerance. The data sets come with scikit-learn.
+All figures are counts, at the default tolerance, and the rounds include those of the reductions. The data sets come
+with scikit-learn.
 """
 
 import argparse
@@ -41,8 +42,8 @@ def fit(loss):
 def show(name, size, report):
     if report.status != "optimal":
         raise SystemExit(f"{name} with {size} agents ended with {report.status}")
-    counts = f"{report.num_iters:12}{report.rounds:8}{report.reductions:12}{report.bytes_sent / 1e6:10.2f}"
-    print(f"{name:18}{size:7}{counts}{report.bytes_sent / report.rounds / size:12.0f}", flush=True)
+    counts = f"{report.num_iters:12}{report.total_rounds:8}{report.reductions:12}{report.bytes_sent / 1e6:10.2f}"
+    print(f"{name:18}{size:7}{counts}{report.bytes_sent / report.total_rounds / size:12.0f}", flush=True)
 
 
 def main(small):

@@ -2,8 +2,8 @@
 
     OPENBLAS_NUM_THREADS=1 python benchmarks/network_scaling.py [--small]
 
-Times are CPU times. A round's time includes its share of the agents' own steps and of the stopping tests. Memory is
-the peak allocated during a second, traced, call of `solve_network`.
+Times are CPU times. The rounds include those of the reductions, and a round's time includes its share of the agents'
+own steps and of the stopping tests. Memory is the peak allocated during a second, traced, call of `solve_network`.
 """
 
 import argparse
@@ -34,9 +34,9 @@ def measure(size, dimension):
     cvxpd.solve_network(agents, graph, shared=x, max_iter=12)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    round_time, work = busy * report.solve_time / report.rounds, graph.number_of_edges() * dimension
+    round_time, work = busy * report.solve_time / report.total_rounds, graph.number_of_edges() * dimension
     return (
-        f"{size:6}{dimension:11}{report.num_iters:12}{report.rounds:8}{report.reductions:12}"
+        f"{size:6}{dimension:11}{report.num_iters:12}{report.total_rounds:8}{report.reductions:12}"
         f"{report.bytes_sent / 1e6:9.0f}{busy * report.compile_time:11.2f}{1e3 * round_time:12.2f}"
         f"{1e9 * round_time / work:9.1f}{peak / 1e6:9.1f}{peak / work:12.0f}"
     )

@@ -73,8 +73,7 @@ def answer(
         **traffic,
     )
     if monitor.verbose:
-        rounds = f" and {report.rounds} rounds" * bool(traffic)
-        print(f"{report.status} after {report.num_iters} iterations{rounds}, because {result.end.value}")
+        print(f"{report.status} after {report.num_iters} iterations, because {result.end.value}")
     return Answer(solution, report, KeyboardInterrupt() if result.end is End.INTERRUPTED else driver.pending)
 
 

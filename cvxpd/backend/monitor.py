@@ -76,6 +76,7 @@ class Monitor:
             stage=self._first_stage + step.stage,
             smoothing=step.smoothing,
             rounds=step.rounds,
+            total_rounds=step.total_rounds,
         )
         iterate = self._iterate(candidate) if self.options.iterates else None
         if self.options.history:

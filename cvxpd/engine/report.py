@@ -16,8 +16,8 @@ def with_family(method: str | None, algorithm: str) -> str:
 
 class _Stored:
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles from before `method` existed load with None."""
-        vars(self).update({"method": None} | state)
+        """Pickles from before `method` or `total_rounds` existed load with None."""
+        vars(self).update({"method": None, "total_rounds": None} | state)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class Progress(_Stored):
     _iterate: Iterate | Callable[[], Iterate] | None = field(default=None, repr=False, compare=False)
     #: The method that took this step.
     method: str | None = None
+    #: On a network, `rounds` and the rounds of the reductions so far, except those that only serve to watch the solve.
+    total_rounds: int | None = None
 
     def value_of(self, variable: Any) -> Any:
         """The value that a variable, or the variable of this name, has at this iterate."""
@@ -81,22 +83,23 @@ class Report(_Stored):
     compile_time: float
     solve_time: float
     history: list[Progress] = field(default_factory=list)
-    #: On a network: the exchanges between neighbours, and each node's own copy of the shared variable.
+    #: On a network: the whole cost in rounds, which is `rounds` and those spent in waiting for the `reductions`.
+    total_rounds: int | None = None
+    #: On a network: the exchanges between neighbours, and the times that all waited for a sum over the whole network.
     rounds: int | None = None
-    #: On a network: the bytes that crossed edges, and the number of times that a few scalars were reduced globally.
-    bytes_sent: int | None = None
     reductions: int | None = None
+    #: On a network: the bytes that crossed edges, and each node's own copy of the shared variable.
+    bytes_sent: int | None = None
     local: dict[Any, Any] | None = None
 
     def __repr__(self) -> str:
-        traffic = {"rounds": self.rounds, "bytes sent": self.bytes_sent, "reductions": self.reductions}
         name = with_family(self.method, self.algorithm)
         lines = {
             "status": self.status,
             "value": f"{self.value:.8g}",
             "method": f"{name} on the {self.form} form, in the {self.metric} metric",
             "iterations": f"{self.num_iters:,}",
-            "network": ", ".join(f"{count:,} {what}" for what, count in traffic.items() if count is not None),
+            "network": self._traffic(),
             "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, gap {self.gap:.1e}",
             "time": f"{self.compile_time:.3f} s to compile, {self.solve_time:.3f} s to solve",
             "history": f"{len(self.history):,} records" if self.history else "",
@@ -107,3 +110,10 @@ class Report(_Stored):
             for label, text in lines.items()
             if text
         )
+
+    def _traffic(self) -> str:
+        if self.rounds is None or self.total_rounds is None:
+            counts = {"rounds": self.rounds, "bytes sent": self.bytes_sent, "reductions": self.reductions}
+            return ", ".join(f"{count:,} {what}" for what, count in counts.items() if count is not None)
+        waits = f"{self.total_rounds - self.rounds:,} of them in waiting for {self.reductions:,} reductions"
+        return f"{self.total_rounds:,} rounds, {waits}, and {self.bytes_sent:,} bytes sent"

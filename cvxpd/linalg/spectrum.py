@@ -8,6 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.entrywise import minus_multiples
+from cvxpd.runtime.caching import cached_property
 
 Map = Callable[[Array], Array]
 #: On vectors longer than LONG, a Lanczos step costs more than a test for convergence. Tests start after FEWEST_STEPS.
@@ -82,18 +83,28 @@ class Chebyshev:
         """A bound on the largest eigenvalue of P_K(c2 L)."""
         return 1 + 1 / cosh(min(self.degree * acosh(self.c1), 700))
 
+    @property
+    def centre(self) -> float:
+        return (self.high + self.low) / 2
+
+    @cached_property
+    def steps(self) -> list[tuple[float, float]]:
+        """The momentum and the step size of each of the K - 1 steps of `solve`."""
+        steps, ratio = [], 1 / self.c1
+        for _ in range(self.degree - 1):
+            previous, ratio = ratio, 1 / (2 * self.c1 - ratio)
+            steps.append((ratio * previous, 2 * ratio * self.c1 / self.centre))
+        return steps
+
     def solve(self, laplacian: Map, image: Array) -> Array:
         """P_K(c2 L) x from image = L x, with K - 1 further products.
 
         This is the three-term recurrence of T_K, rearranged as Chebyshev iteration on L w = image. In that shape
         nothing overflows, and the part of x in the kernel never enters, so it cannot drown the rest in rounding.
         """
-        centre, ratio = (self.high + self.low) / 2, 1 / self.c1
-        move = image / centre
-        total = move
-        for _ in range(self.degree - 1):
+        total = move = image / self.centre
+        for momentum, step in self.steps:
             image = image - laplacian(move)
-            previous, ratio = ratio, 1 / (2 * self.c1 - ratio)
-            move = ratio * previous * move + 2 * ratio * self.c1 / centre * image
+            move = momentum * move + step * image
             total = total + move
         return total

@@ -16,6 +16,8 @@ from cvxpd.runtime.caching import cached_property
 
 #: Up to this many nodes, a dense decomposition is exact and takes no time.
 SMALL_GRAPH = 200
+#: The most nodes that are tried as the root of the spanning tree. More may find a lower tree, and take time.
+CENTRE_SEARCHES = 6
 SPELLINGS = "Give a NetworkX graph, a list of edges (u, v) or (u, v, weight), or a symmetric adjacency matrix."
 
 
@@ -59,11 +61,19 @@ class Graph:
         return sp.csr_array(self.differences.T @ (self.differences * self.weights[:, None]))
 
     @cached_property
-    def height(self) -> int:
-        """The depth of a spanning tree rooted halfway along a long path, which is about the graph's radius."""
-        from_end = self._hops(int(self._hops(0).argmax()))
-        from_other_end = self._hops(int(from_end.argmax()))
-        return int(self._hops(int(np.maximum(from_end, from_other_end).argmin())).max())
+    def depths(self) -> Array:
+        """Each node's depth in a breadth-first spanning tree, whose root is as central as a few searches can find."""
+        hops = best = self._hops(0)
+        farthest = np.zeros(self.size)
+        for _ in range(CENTRE_SEARCHES):
+            # A node's distance from the ends of long paths is a lower bound on the height of its tree.
+            farthest = np.maximum(farthest, self._hops(int(hops.argmax())))
+            source = int(farthest.argmin())
+            if farthest[source] >= best.max():
+                break
+            hops = self._hops(source)
+            best = hops if hops.max() < best.max() else best
+        return best.astype(int)
 
     def weighted(self, rule: str) -> "Graph":
         """The graph whose Laplacian is I - W, for the mixing matrix W of this rule, or itself for "laplacian"."""

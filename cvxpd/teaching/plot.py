@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 ABSCISSAS = {
     "iterations": ("iteration", "iterations"),
     "time": ("seconds", "seconds"),
-    "rounds": ("rounds", "rounds of communication"),
+    "rounds": ("total_rounds", "rounds of communication"),
 }
 #: For each choice of `y`: the fields whose largest is drawn, and the axis label.
 ORDINATES = {
@@ -42,7 +42,7 @@ def plot(
 
     `x` is "iterations", "time" or "rounds". `y` is "residual" (the default), "primal_residual", "dual_residual", "gap",
     "objective" or "smoothing". Given the `optimum`, the objective's distance from it is drawn. Each of `slopes`, such
-    as -1, adds a line along t to that power.
+    as -1, adds a line along t to that power. The rounds are `total_rounds`, which include those of the reductions.
     """
     y = y or ("residual" if optimum is None else "objective")
     logarithmic = y != "objective" or optimum is not None
@@ -103,7 +103,9 @@ def _methods_in(report: Report) -> str:
 def _curve(history: list[Progress], x: str, y: str, optimum: float | None) -> tuple[Array, Array]:
     if x == "rounds" and history[0].rounds is None:
         raise ValueError("Only a solve on a network counts rounds. Use x='iterations' or x='time'.")
-    times = np.array([getattr(progress, ABSCISSAS[x][0]) for progress in history], float)
+    # A Report from before `total_rounds` existed knows only the exchanges.
+    abscissa = "rounds" if x == "rounds" and history[0].total_rounds is None else ABSCISSAS[x][0]
+    times = np.array([getattr(progress, abscissa) for progress in history], float)
     heights = np.array([[getattr(progress, name) for name in ORDINATES[y][0]] for progress in history]).max(axis=1)
     if y == "smoothing" and np.isnan(heights).all():
         raise ValueError("Only the homotopy method smooths. Solve with algorithm='homotopy', or choose another y.")

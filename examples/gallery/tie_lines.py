@@ -36,7 +36,7 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
     report = cvxpd.solve_network(agents, graph, shared=flows)
     prices = np.array([agent.constraints[0].dual_value for agent in agents])
     errors = abs(report.value / best - 1), np.abs(prices - pooled_prices).max() / pooled_prices.max()
-    print(f"after {report.rounds} rounds, the value is within {errors[0]:.0e} of the pooled problem's", end=", ")
+    print(f"after {report.total_rounds} rounds, the value is within {errors[0]:.0e} of the pooled problem's", end=", ")
     print(f"and the prices within {errors[1]:.0e}")
 
     left, right = axes

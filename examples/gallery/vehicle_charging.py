@@ -41,7 +41,7 @@ def main(small: bool, axes: Sequence[Axes]) -> None:
 
     report = cvxpd.solve_network(agents, graph, coupling=[feeder])
     errors = abs(report.value / best - 1), np.abs(feeder.dual_value - pooled_price).max() / pooled_price.max()
-    print(f"after {report.rounds} rounds, the value is within {errors[0]:.0e} of the pooled problem's", end=", ")
+    print(f"after {report.total_rounds} rounds, the value is within {errors[0]:.0e} of the pooled problem's", end=", ")
     print(f"and the price within {errors[1]:.0e}")
 
     left, right = axes

@@ -69,7 +69,7 @@ class Experiment:
             theta = (np.sqrt(theta**4 + 4 * theta**2) - theta**2) / 2 if progress.stage == stage else 1.0
             stage, copies = progress.stage, progress.value_of(x)
             average = average + theta * (copies - average)
-            rounds.append(progress.rounds)
+            rounds.append(progress.total_rounds)
             errors.append(self.errors(copies, average))
             return max(errors[-1]) < FLOOR
 
@@ -130,7 +130,8 @@ def solve_untuned(name, graph, dimension):
     (agents, x), median = median_agents(points), weiszfeld(points)
     report = cvxpd.solve_network(agents, graph, shared=x, eps=1e-6)
     error = np.linalg.norm([x.value, *report.local.values()] - median, axis=1).max() / np.linalg.norm(median)
-    print(f"{name:22}{report.status}, {report.num_iters} iterations, {report.rounds:,} rounds, worst error {error:.0e}")
+    cost = f"{report.num_iters} iterations, {report.total_rounds:,} rounds"
+    print(f"{name:22}{report.status}, {cost}, worst error {error:.0e}")
 
 
 def main(folder, small, quick):

@@ -39,7 +39,7 @@ class Experiment:
 
         def watch(progress):
             if progress.iteration <= 100 or progress.iteration % 5 == 0:
-                rows.append((progress.iteration, progress.rounds, *self.measures(progress.value_of(self.x))))
+                rows.append((progress.iteration, progress.total_rounds, *self.measures(progress.value_of(self.x))))
 
         cvxpd.solve_network(self.agents, self.graph, self.x, algorithm=algorithm, max_iter=iterations, callback=watch)
         return np.array(rows)

@@ -115,7 +115,7 @@ def test_each_of_many_right_sides_finds_its_own_active_set(shape, model):
 
 @pytest.mark.parametrize(("level", "stalled"), [(2.0, True), (8.0, False)])
 def test_a_run_that_has_long_been_nearly_done_hands_over_despite_a_recent_gain(level, stalled):
-    detector = StallDetector(budget=3000, foresees=True)
+    detector = StallDetector(budget=3000)
     for iteration, error in [(10, 1e4), (200, level), (700, 1.1)]:
         detector.record(iteration, error)
-    assert detector.has_stalled(750, 1.1) == stalled
+    assert detector.has_stalled(750) == stalled

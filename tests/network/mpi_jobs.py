@@ -4,8 +4,13 @@ import os
 import pickle
 import signal
 import sys
+import time
+from collections import Counter
+from contextlib import ExitStack
 from functools import partial
+from itertools import count
 from pathlib import Path
+from unittest import mock
 
 import cvxpy as cp
 import networkx as nx
@@ -14,7 +19,8 @@ from agent_models import build, chain, data
 from coupled_models import COUPLED, SIZE, UNSOLVABLE, dispatch, tie_lines, vehicles
 
 import cvxpd
-from cvxpd.functions.norms import Norm2
+from cvxpd.engine.driver import loop
+from cvxpd.engine.metrics.base import Proximal
 
 GRAPH = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3))
 SOLVES = {
@@ -59,13 +65,44 @@ def bad_data(comm):
     return solve(comm, "median", {}, spoil=spoil)
 
 
-def broken_prox(comm, error):
-    prox, calls = Norm2.prox, iter(range(25 if is_last(comm) else 10**9))
-    Norm2.prox = lambda *arguments: throw(error) if next(calls, None) is None else prox(*arguments)
-    try:
-        return solve(comm, "median", {})
-    finally:
-        Norm2.prox = prox
+def at_prox(comm, action, **options):
+    """The last rank does something in the middle of iteration 26, and no callback makes the ranks wait for it."""
+    prox, calls = Proximal.__call__, count()
+
+    def acting(*arguments):
+        if next(calls) == 25 and is_last(comm):
+            action()
+        return prox(*arguments)
+
+    with mock.patch.object(Proximal, "__call__", acting):
+        return solve(comm, "median", {"eps": 1e-300, "max_iter": 2000, **options})
+
+
+def fast_clock(comm):
+    """From some iteration on, the last rank alone finds that an hour has passed."""
+    with ExitStack() as patches:
+        later = mock.patch.object(loop, "perf_counter", lambda: time.perf_counter() + 3600)
+        return at_prox(comm, lambda: patches.enter_context(later), time_limit=1800)
+
+
+class Recorded:
+    """A communicator that counts the calls of each of its methods."""
+
+    def __init__(self, comm, calls):
+        self._comm, self.calls, self.rank, self.size = comm, calls, comm.rank, comm.size
+
+    def __getattr__(self, name):
+        def call(*arguments, **options):
+            self.calls[name] += 1
+            result = getattr(self._comm, name)(*arguments, **options)
+            return Recorded(result, self.calls) if name == "Dup" else result
+
+        return call
+
+
+def recorded(comm):
+    comm = Recorded(comm, Counter())
+    return solve(comm, "median", {})[0], comm.calls
 
 
 def relaying_rank(comm):
@@ -141,10 +178,13 @@ JOBS = {
     "time limit": lambda comm: solve(comm, "median", {"time_limit": 1e-9}),
     "callback fails": lambda comm: with_callback(comm, lambda: throw(OSError("disk full"))),
     "ctrl-c": lambda comm: with_callback(comm, lambda: os.kill(os.getpid(), signal.SIGINT)),
+    "unwatched ctrl-c": lambda comm: at_prox(comm, lambda: signal.raise_signal(signal.SIGINT)),
+    "fast clock": fast_clock,
+    "recorded": recorded,
     "relaying rank": relaying_rank,
     "bad data": bad_data,
-    "broken prox": partial(broken_prox, error=MemoryError("no room")),
-    "torn iteration": partial(broken_prox, error=KeyboardInterrupt()),
+    "broken prox": partial(at_prox, action=partial(throw, MemoryError("no room"))),
+    "torn iteration": partial(at_prox, action=partial(throw, KeyboardInterrupt())),
     "bad option": lambda comm: solve(comm, "median", {"eps": -1 if is_last(comm) else None}),
     "other option": lambda comm: solve(comm, "median", {"eps": 0.1 if is_last(comm) else None}),
     "other graph": lambda comm: solve(comm, "median", {}, graph=nx.path_graph(9) if is_last(comm) else GRAPH),

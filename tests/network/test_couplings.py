@@ -94,7 +94,9 @@ def test_only_users_hold_a_variable():
         [],
         [everywhere.id, alone.id],
     )
-    np.testing.assert_allclose(seen[-1].value_of(far), [report.local[node][far] for node in (0, 2)])
+    returned = [report.local[node][far] for node in (0, 2)]
+    (tested,) = (progress for progress in seen if np.array_equal(progress.value_of(far), returned))
+    assert f"That was at iteration {tested.iteration}," in report.message
     np.testing.assert_allclose(report.local[2][far], far.value, atol=1e-4)
 
 

@@ -90,7 +90,7 @@ def test_large_spectra_need_no_dense_decomposition(network, monkeypatch):
 def test_a_chain_of_ten_thousand():
     graph = Graph.read(nx.path_graph(10_000))
     assert extreme_eigenvalues(graph) == pytest.approx((2 - 2 * np.cos(np.pi / 10_000), 4), rel=1e-3)
-    assert graph.height == 5000
+    assert graph.depths.max() == 5000
 
 
 def test_a_malformed_sparse_adjacency_matrix_is_refused():

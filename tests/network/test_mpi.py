@@ -11,6 +11,7 @@ import mpi_jobs
 import numpy as np
 import pytest
 from coupled_models import COUPLED, UNSOLVABLE
+from threaded_ranks import counts
 
 ROOT = Path(__file__).parents[2]
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
@@ -37,12 +38,9 @@ def ranks(request, tmp_path_factory):
 def test_ranks_match_the_in_process_answer(ranks, job):
     expected, x = mpi_jobs.solve(None, *mpi_jobs.SOLVES.get(job, mpi_jobs.SOLVES["median"]))
     reports, values = zip(*(results[job] for results in ranks))
-    assert (
-        len({(report.status, report.value, report.num_iters, report.rounds, report.bytes_sent) for report in reports})
-        == 1
-    )
+    assert {counts(report) for report in reports} == {counts(expected)}
+    assert len({report.value for report in reports}) == 1
     assert all(np.array_equal(value, values[0]) for value in values)
-    assert reports[0].status == expected.status
     assert reports[0].value == pytest.approx(expected.value, rel=1e-7)
     np.testing.assert_allclose(values[0], x, atol=1e-6)
     assert sorted(node for report in reports for node in report.local) == list(mpi_jobs.GRAPH)
@@ -52,10 +50,8 @@ def test_ranks_match_the_in_process_answer(ranks, job):
 def test_ranks_match_the_in_process_prices_and_ties(ranks, job):
     expected, prices, values = mpi_jobs.JOBS[job](None)
     reports, of_ranks, held = zip(*(results[job] for results in ranks))
-    assert (
-        len({(report.status, report.value, report.rounds, report.bytes_sent, report.reductions) for report in reports})
-        == 1
-    )
+    assert {counts(report) for report in reports} == {counts(expected)}
+    assert len({report.value for report in reports}) == 1
     assert reports[0].status == "optimal" and reports[0].value == pytest.approx(expected.value, rel=1e-6)
     for wanted, *found in [*zip(prices, *of_ranks), *zip(values, *held)]:
         found = [value for value in found if value is not None]
@@ -109,12 +105,25 @@ def test_ranks_stop_together(ranks, job, iterations):
     assert {(results[job][0].status, results[job][0].num_iters) for results in ranks} == {("user_limit", iterations)}
 
 
+def test_one_ranks_clock_stops_all_when_the_next_poll_arrives(ranks):
+    reports = [results["fast clock"][0] for results in ranks]
+    assert len({counts(report) for report in reports}) == 1
+    assert all("time limit" in report.message and 25 < report.num_iters <= 35 for report in reports)
+
+
+def test_the_only_collective_calls_open_and_close_the_communicator(ranks):
+    for report, calls in (results["recorded"] for results in ranks):
+        assert set(calls) == {"Dup", "Free", "Get_rank", "Get_size", "isend", "improbe"}
+        assert calls["Dup"] == calls["Free"] == 1 and report.reductions == 2
+
+
 @pytest.mark.parametrize(
     ("job", "kind", "words"),
     [
         ("callback fails", Exception, "disk full"),
         ("broken prox", Exception, "no room"),
         ("ctrl-c", KeyboardInterrupt, ""),
+        ("unwatched ctrl-c", KeyboardInterrupt, ""),
         ("torn iteration", KeyboardInterrupt, ""),
         ("other limit", ValueError, "differ in the limit or the relation of coupling 0"),
         ("other relation", ValueError, "differ in the limit or the relation of coupling 0"),

@@ -41,13 +41,13 @@ def solve_median(graph, dimension):
 @pytest.mark.parametrize("network", [*instances["MEDIAN_NETWORKS"], "chain"], ids=str)
 def test_the_median_needs_no_tuning(network):
     report = solve_median(nx.path_graph(100) if network == "chain" else instances["median_network"](*network), 100)
-    assert report.num_iters <= 200 and report.rounds <= (12_000 if network == "chain" else 1000)
+    assert report.num_iters <= 200 and report.total_rounds <= (12_000 if network == "chain" else 1000)
 
 
 @pytest.mark.filterwarnings("error")
 def test_ten_thousand_agents():
     report = solve_median(nx.random_regular_graph(6, 10_000, seed=0), 2)
-    assert report.num_iters <= 500 and report.rounds <= 2000
+    assert report.num_iters <= 500 and report.total_rounds <= 2000
 
 
 @pytest.mark.parametrize(

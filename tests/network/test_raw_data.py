@@ -103,12 +103,12 @@ def test_such_agents_may_be_unbounded():
 
 
 def test_the_curvature_is_counted():
-    """Before the first iteration two sweeps carry the weights' logarithms, and then the matrix with two vectors."""
+    """Before the first iteration two sweeps carry the weights' logarithms with a flag, and then the matrix."""
     x = cp.Variable(11)
     agents = [least_squares(A, b, x) for A, b in diabetes()]
     report = cvxpd.solve_network(agents, chain(16), x, algorithm=cvxpd.Homotopy(degree=1), max_iter=1)
-    sweeps = 11 + (11**2 + 2 * 11) + 2 * 11
-    assert (report.rounds, report.bytes_sent) == (1 + 3 * 16, 8 * 2 * 15 * (11 + sweeps))
+    sweeps, reductions = (11 + 1) + 11**2 + 2 * 11, 18 + 9 + 14
+    assert (report.rounds, report.bytes_sent) == (1 + 3 * 16, 8 * 2 * 15 * (11 + sweeps + reductions))
 
 
 def test_a_band_too_narrow_for_the_data_is_infeasible():

@@ -164,7 +164,7 @@ def test_limits_history_and_callback(capsys):
     report = cvxpd.solve_network(agents, chain(7), x, max_iter=12, history=True, verbose=True)
     assert (report.status, report.num_iters, len(report.history)) == ("user_limit", 12, 12)
     assert report.value == pytest.approx(sum(agent.value for agent in agents.values()))
-    assert f"user_limit after 12 iterations and {report.rounds} rounds" in capsys.readouterr().out
+    assert f"user_limit after 12 iterations and {report.total_rounds} rounds" in capsys.readouterr().out
     assert cvxpd.solve_network(agents, chain(7), x, callback=lambda seen: seen.iteration == 3).num_iters == 3
     assert "time limit" in cvxpd.solve_network(agents, chain(7), x, time_limit=1e-9).message
 
@@ -189,12 +189,16 @@ def test_warm_start_begins_at_the_present_value():
 
 
 def test_rounds_and_bytes_are_counted():
-    """Each iteration is `degree` rounds over 6 edges. The closing mean of x and nu sweeps a tree of height 3."""
+    """Each iteration is `degree` rounds over 6 edges. A sweep crosses them twice, in a tree of height 3.
+
+    The agents wait for the survey, for the last test and for that of the mean, but not for the 3 tests before those.
+    """
     agents, x = build("median", range(7))
     report = cvxpd.solve_network(agents, chain(7), x, algorithm=cvxpd.Homotopy(adaptive=False, degree=4), max_iter=10)
-    assert report.rounds == 10 * 4 + 2 * 3
-    assert report.bytes_sent == (10 * 4 * 2 * 6 + 2 * 6 * 2) * x.size * 8
-    assert 0 < report.reductions <= 12
+    assert (report.rounds, report.reductions, report.total_rounds) == (10 * 4 + 6, 3, 10 * 4 + 6 + 3 * 6)
+    survey, test, poll, means = 18, 9, 1, 2 * x.size
+    assert report.bytes_sent == 8 * 2 * 6 * (10 * 4 * x.size + survey + 4 * test + poll + means + 14)
+    assert f"64 rounds, 18 of them in waiting for 3 reductions, and {report.bytes_sent:,} bytes" in repr(report)
 
 
 def spoilt(change):

@@ -41,6 +41,12 @@ def test_other_axes(report):
     assert ax.get_lines()[0].get_xdata()[-1] == 3 * report.num_iters and ax.get_yscale() == "linear"
 
 
+def test_rounds_include_those_of_the_reductions(report):
+    history = [replace(record, rounds=record.iteration, total_rounds=record.iteration + 8) for record in report.history]
+    (line,) = cvxpd.plot(replace(report, history=history), x="rounds").get_lines()
+    assert line.get_xdata()[-1] == report.num_iters + 8
+
+
 def test_reference_slopes(report):
     for line, slope in zip(cvxpd.plot(report, slopes=[-1, -2.5]).get_lines()[1:], [-1, -2.5], strict=True):
         run, rise = np.diff(np.log(line.get_xydata()), axis=0)[0]

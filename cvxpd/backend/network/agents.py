@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -70,26 +69,23 @@ def solve_network(
         links, (couplings, spare) = layout.links, copies.couplings(prepared, layout, weights)
         run = NetworkRun(prepared, couplings, links, weights, spare)
         memory.recall(run.workspace, copies, request, None if warm_start is None else bool(warm_start))
-        prices = Prices(request.resources, layout.shapes, copies, couplings[-1]) if request.resources else None
-        minimising = any(isinstance(problem.objective, cp.Minimize) for problem in request.agents.values())
-        sign = 1.0 if links.anywhere(minimising) else -1.0
+        prices = None
+        if request.resources:
+            prices = Prices(request.resources, layout.shapes, copies, couplings[-1], prepared.compiled, parsed.settings)
+        sign = 1.0 if layout.minimises else -1.0
 
         def values_at(point: Point) -> dict[cp.Variable, Any]:
             return _stacked(request, copies, prepared.values_at(point))
 
         monitor = Monitor(parsed, verbose, lambda value: sign * value, values_at)
-        totals = partial(prices.error, prepared.compiled, parsed.settings) if prices else None
-        answer, result = run.solve(monitor, copies.values(request) if warm_start else {}, started, totals)
+        answer, result = run.solve(monitor, copies.values(request) if warm_start else {}, started, prices)
         local = _local(request, copies, prepared.values_at(result.candidate)) if result.agreement else None
-        if prices:
-            prices.write_back(answer.solution, priced=answer.report.status != cp.UNBOUNDED)
-        (cost,) = links.reduce([copies.write_back(request, answer.solution)])
+        copies.write_back(request, answer.solution)
         if answer.pending is not None:
             raise answer.pending
         if answer.report.status in SOLUTION_PRESENT:
             memory.keep(run.workspace.warm_start(), copies, request)
-    traffic: dict[str, Any] = {"rounds": links.rounds, "bytes_sent": links.bytes_sent, "reductions": links.reductions}
-    return replace(answer.report, value=sign * cost, local=local, **traffic)
+    return replace(answer.report, value=sign * answer.report.value, local=local)
 
 
 def _weights(weights: str | None, options: Options) -> str:

@@ -119,8 +119,8 @@ class Copies:
             values |= {copy.id: leaf_value(request.shared[position]) for position, copy in agent.copies.items()}
         return {key: as_array(value) for key, value in values.items() if value is not None}
 
-    def write_back(self, request: Request, solution: Solution) -> float:
-        """Give the user's problems their status, values and dual values. Returns the sum of their costs."""
+    def write_back(self, request: Request, solution: Solution) -> None:
+        """Give the user's problems their status, values and dual values."""
         values, duals = dict(solution.primal_vars), dict[int, Any]()
         if values:
             values |= {
@@ -132,12 +132,9 @@ class Copies:
                     duals[constraint.id] = duals.get(constraint.id, 0) + dual  # Several agents may hold one constraint.
         for variable in request.shared:
             variable.save_value(values.get(variable.id))
-        cost = 0.0
         for problem in request.agents.values():
             sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
             problem.unpack(Solution(solution.status, sign * solution.opt_val, values, duals, {}))
-            cost += sign * problem.value
-        return cost
 
 
 def numbering(prepared: Prepared) -> dict[cp.Variable, Any]:

@@ -22,8 +22,15 @@ class Prices:
     """Arrays have the entries of all resources side by side."""
 
     def __init__(
-        self, resources: list[Resource], shapes: list[tuple[int, ...]], copies: Copies, coupling: Coupling
+        self,
+        resources: list[Resource],
+        shapes: list[tuple[int, ...]],
+        copies: Copies,
+        coupling: Coupling,
+        compiled: Compiled,
+        settings: Settings,
     ) -> None:
+        self._compiled, self._settings = compiled, settings
         self._resources, self._shapes, self._coupling = resources, shapes, coupling
         self._held = [
             constraint.id for agent in copies.agents.values() for constraint in agent.constraints[-len(resources) :]
@@ -35,17 +42,21 @@ class Prices:
             [np.full(shape, resource.equation).ravel() for resource, shape in zip(resources, shapes)]
         )
 
-    def error(self, compiled: Compiled, settings: Settings, x: Array) -> float:
-        """The worst violation at x, as a multiple of a tolerance that is relative to the limit or to the parts."""
-        channel, shares = self._coupling.channel, x[self._coupling.places]
+    def parts(self, x: Array) -> Array:
+        """The sum of this rank's uses at x, and that of the squares of its parts."""
+        compiled, shares = self._compiled, x[self._coupling.places]
         value_of = Evaluation(compiled.values(x), compiled)
         constraints = {constraint.id: constraint for constraint in compiled.problem.constraints}
         # Each constraint's expression is use - share, and is None outside the domain of the part.
         overuses = [(value_of(constraints[key].expr), constraints[key].size) for key in self._held]
         overuse = join([np.zeros(size) if value is None else value.ravel() for value, size in overuses])
         uses = shares + overuse.reshape(shares.shape)
-        parts = uses - self._constants / channel.size
-        excess, squares = np.split(channel.size * channel.mean(np.hstack([uses, parts**2]))[0], 2)
+        parts = uses - self._constants / self._coupling.channel.size
+        return np.hstack([uses, parts**2]).sum(axis=0)
+
+    def error(self, sums: Array) -> float:
+        """The worst violation, as a multiple of a tolerance that is relative to the limit or to the parts."""
+        settings, (excess, squares) = self._settings, np.split(sums, 2)
         size = np.maximum(np.abs(self._constants), np.sqrt(squares))
         violation = np.where(self._equations, np.abs(excess), np.maximum(excess, 0))
         # As in the stopping test, a small limit lowers the absolute tolerance, unless it is only a rounding error.

@@ -87,13 +87,16 @@ class Layout:
     groups: list[tuple[Array, list[int]]]
     #: The shape of each coupling.
     shapes: list[tuple[int, ...]]
+    #: Whether any agent minimises.
+    minimises: bool
 
     @classmethod
     def agreed(cls, transport: Transport, request: Request, graph: Any, options: Hashable) -> "Layout":
         """Learn who holds which agent and variable, and check that all ranks were asked the same."""
         counts = {"number of shared variables": len(request.shared), "number of couplings": len(request.resources)}
         asked = {**counts, **_signatures(request), "options": options}
-        uses, requests = zip(*transport.everyone((request.uses, asked)))
+        minimises = any(isinstance(problem.objective, cp.Minimize) for problem in request.agents.values())
+        uses, minimising, requests = zip(*transport.everyone((request.uses, minimises, asked)))
         require_equal(requests)
         if not (request.shared or request.resources):
             raise ValueError("Nothing ties the agents together. Pass shared=, coupling= or both.")
@@ -105,7 +108,8 @@ class Layout:
             raise mismatch(0, transport.rank, "graph")
         links = Links(common, [list(held) for held in uses], transport)
         groups = _groups(common, request.shared, uses)
-        return cls(links, groups, [agree_on_resource(transport, resource) for resource in request.resources])
+        shapes = [agree_on_resource(transport, resource) for resource in request.resources]
+        return cls(links, groups, shapes, any(minimising))
 
     def kept(self) -> list[list[int]]:
         """For each of this rank's agents, the positions of the shared variables that it uses or relays."""

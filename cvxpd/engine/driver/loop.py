@@ -42,9 +42,6 @@ class Observer(Protocol):
 class Driver:
     """Counts iterations and time across all the runs of one solve."""
 
-    #: Whether a run's rate of progress decides when it has stalled. If not, it simply uses its budget up.
-    foresees = True
-
     def __init__(self, settings: Settings, observer: Observer, started: float) -> None:
         self.observer, self._is_watched = observer, observer.is_watching
         self.max_iter = settings.max_iter
@@ -75,7 +72,7 @@ class Driver:
         polish: Polish | None = None,
     ) -> Result:
         """Follow the steps until there is a verdict, a limit is reached, or over `budget` more are foreseen."""
-        tests = RunTests(termination, start, budget, self.foresees, polish)
+        tests = RunTests(termination, start, budget, polish)
         try:
             end, step = self.limit_reached(), None
             most: cython.double = 1

@@ -25,12 +25,10 @@ def supersedes(error: float, earlier: float) -> bool:
 class RunTests:
     """Their schedule, their verdicts, and the best candidate so far."""
 
-    def __init__(
-        self, termination: Termination, start: Point, budget: float, foresees: bool, polish: Polish | None
-    ) -> None:
+    def __init__(self, termination: Termination, start: Point, budget: float, polish: Polish | None) -> None:
         self.termination, self.polish = termination, polish
         self.schedule = CheckSchedule()
-        self._progress = StallDetector(budget, foresees)
+        self._progress = StallDetector(budget)
         self.iteration = 0
         self.best = start
         self.best_residuals: Residuals | None = None
@@ -63,7 +61,7 @@ class RunTests:
             self.best, self.best_residuals = candidate, residuals
         if self.schedule.takes_infeasibility_check(iteration) and (end := self._no_solution(candidate, residuals)):
             return end
-        return End.STALLED if self._progress.has_stalled(iteration, error) else None
+        return End.STALLED if self._progress.has_stalled(iteration) else None
 
     def _no_solution(self, candidate: Point, residuals: Residuals) -> End | None:
         """Without a solution one residual cannot vanish, so a certificate is sought if either has failed to halve."""

@@ -25,6 +25,7 @@ class Step(NamedTuple):
     stage: int = 0
     smoothing: float = nan
     rounds: int | None = None
+    total_rounds: int | None = None
     #: Whether to test this iterate. None leaves that to the driver.
     due: bool | None = None
     #: Whether it ends a stage, so that a test now may save the set-up of the next.

@@ -17,6 +17,10 @@ cdef class Componentwise(Storage):
     cdef Vector significant
     # The entries whose constraints may bind, and those whose residuals are known to cost next to nothing.
     cdef Marks active, harmless
+    # For one part of a network, `error` also sets the least factor on the units that passes, and the most that the
+    # active entries allow. The whole passes if no part needs more than another allows.
+    cdef bint is_part
+    cdef double needed_factor, allowed_factor
     cdef Marks _failing
     cdef Vector _squares
     cdef double error(self, LinearMap B, Vector v, double least) except? -1 nogil

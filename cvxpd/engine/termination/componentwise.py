@@ -35,7 +35,7 @@ class Componentwise(Storage):
     """The caller fills in the vectors that the `.pxd` file describes. B has at most `length` rows and columns."""
 
     def __init__(self, length: Size, eps_abs: float, eps_rel: float) -> None:
-        self.eps_abs, self.eps_rel = eps_abs, eps_rel
+        self.eps_abs, self.eps_rel, self.is_part = eps_abs, eps_rel, False
         self.size, self.terms, self.unit = self.new_scratch(length), self.new_scratch(length), self.new_scratch(length)
         self.attainable, self.constants = self.new_scratch(length), self.new_scratch(length)
         self.significant, self._squares = self.new_scratch(length), self.new_scratch(length)
@@ -59,7 +59,7 @@ class Componentwise(Storage):
             floor[i] = min(floor[i], min(DATA_NOISE / SAME_ENTRY, absolute) * unit[i]) + 1e-300
             failing[i] = size[i] > floor[i] + relative * terms[i]
             any_failing |= failing[i]
-        if not any_failing:
+        if not (any_failing or self.is_part):
             return 0.0
         B.squared_terms(v, failing, self._squares)
         any_failing = False
@@ -68,7 +68,7 @@ class Componentwise(Storage):
                 terms[i] = larger(terms[i], sqrt(self._squares[i]))
                 failing[i] = size[i] > floor[i] + relative * terms[i]
                 any_failing |= failing[i]
-        if not any_failing:
+        if not (any_failing or self.is_part):
             return 0.0
         sigma, least_active, error = self._squares, cython.cast(cython.double, INFINITY), 0.0
         B.squared_terms(self.significant, cython.NULL, sigma)
@@ -78,7 +78,10 @@ class Componentwise(Storage):
                 sigma[i] = INFINITY
             if self.active[i] and sigma[i] > DATA_NOISE:
                 least_active = min(least_active, sigma[i])
+        self.needed_factor, self.allowed_factor = 0.0, min(ANY_ENTRY * least_active, 1.0)
         for i in range(B.rows):
+            if failing[i] and not self.harmless[i]:
+                self.needed_factor = larger(self.needed_factor, (size[i] - relative * terms[i]) / (absolute * unit[i]))
             if failing[i]:
                 factor = 1.0 if self.harmless[i] else min(SAME_ENTRY * sigma[i], ANY_ENTRY * least_active, 1.0)
                 error = larger(error, size[i] / (larger(factor * absolute * unit[i], floor[i]) + relative * terms[i]))

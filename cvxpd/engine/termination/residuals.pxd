@@ -35,7 +35,11 @@ cdef class Measure(Storage):
     # The scaling factors.
     cdef double primal, dual
     cdef Vector x_scale, z_scale
-    cdef bint has_blocks, all_constraints
+    cdef bint has_blocks, all_constraints, is_part
+    cdef double whole_size
+    cdef Size whole_n
+    cdef readonly double gap_floor, gap_rounding, allowed_violation
+    cdef readonly tuple needed_factors, allowed_factors
     cdef Vector on_x, on_z, totals
     cdef double size_of(self, Candidate point) noexcept nogil
     cdef double primal_size(self, double point_size) noexcept nogil

@@ -63,7 +63,8 @@ class Measure(Storage):
         self.z_scale, self.has_blocks = self.x_scale + n, bool(form.K.blocks)
         self.on_x, self.on_z = self.new_scratch(n), self.new_scratch(m)
         self.totals = self.new_scratch(max(n, m) if self.has_blocks else 0)
-        self.all_constraints, self.has_large_gradients = True, False
+        self.all_constraints, self.has_large_gradients, self.is_part = True, False, False
+        self.whole_n = n
         for i in range(m):
             self.all_constraints &= is_constraint(self.h.kinds[i]) != 0
         for j in range(n):
@@ -93,7 +94,8 @@ class Measure(Storage):
         rounding = ROUNDING * (fabs(on_x) + fabs(at_rows) + fabs(self.constant) + gap_terms)
         gap_unit = min(GAP_UNIT * primal_size * self.dual, 1.0)
         allowed = (self.eps_abs + 100 * ROUNDING) * gap_unit + self.eps_rel * fabs(objective) + rounding
-        error = larger(larger(primal.error, dual.error), ratio(gap, allowed))
+        error = larger(larger(primal.error, dual.error), 0.0 if self.is_part else ratio(gap, allowed))
+        self.gap_floor, self.gap_rounding = (self.eps_abs + 100 * ROUNDING) * gap_unit, rounding
         return Residuals(
             objective,
             primal.largest,
@@ -105,8 +107,20 @@ class Measure(Storage):
             max(dual.error, ratio(dual.gap, allowed)),
         )
 
+    def as_part(self, whole_size: float, whole_n: Size) -> None:
+        """From now on the form is one part of a network, whose points have this `size_of` and so many entries in x.
+
+        What only the whole can judge is left to the caller. The gap and the largest violation count in no `error`, and
+        each call sets `gap_floor`, `gap_rounding` and `allowed_violation`. `verified` sets the factors of
+        `Componentwise`, for the rows and for the columns.
+        """
+        self.is_part, self.whole_size, self.whole_n = True, whole_size, whole_n
+        self.needed_factors, self.allowed_factors = (0.0, 0.0), (1.0, 1.0)
+
     def size_of(self, point: Candidate) -> float:
         """The largest entry of the equilibrated x and z."""
+        if self.is_part:
+            return self.whole_size
         size = 0.0
         for j in range(self.n):
             size = larger(size, fabs(point.x[j]) / self.x_scale[j])
@@ -143,8 +157,8 @@ class Measure(Storage):
         for k in range(count(self.h.blocks)):
             gap += _gap_of_set(cython.cast(Block, item(self.h.blocks, k)), y, r)
         # Terms that cancel may be far larger than any side, and users expect a violation that is small beside those.
-        allowed = self.eps_abs + self.eps_rel * largest_side + 100 * ROUNDING * largest_term
-        error = larger(error, ratio(violation, allowed))
+        self.allowed_violation = self.eps_abs + self.eps_rel * largest_side + 100 * ROUNDING * largest_term
+        error = error if self.is_part else larger(error, ratio(violation, self.allowed_violation))
         side[0] = Side(violation, error, gap + fabs(change_of_h - yr_of_losses), gap_terms)
 
     def dual_side(self, point: Candidate, side: cython.pointer[Side]) -> Void:

@@ -10,8 +10,7 @@ cdef class CheckSchedule:
 
 cdef class StallDetector:
     cdef double _budget
-    cdef bint _foresees
     cdef readonly double least_error
     cdef list _trend
     cpdef record(self, Size iteration, double error)
-    cpdef bint has_stalled(self, Size iteration, double error)
+    cpdef bint has_stalled(self, Size iteration)

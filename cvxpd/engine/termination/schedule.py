@@ -86,9 +86,9 @@ class ResidualSchedule:
 class StallDetector:
     """Says when a run should hand over to the next method."""
 
-    def __init__(self, budget: float, foresees: bool) -> None:
-        """If it `foresees`, the budget bounds the iterations that the rate predicts, and otherwise those spent."""
-        self._budget, self._foresees = budget, foresees
+    def __init__(self, budget: float) -> None:
+        """The budget bounds the iterations that the rate of progress predicts."""
+        self._budget = budget
         self.least_error = INFINITY
         #: The iteration of each test, and the least error until then.
         self._trend: list[tuple[float, float]] = []
@@ -97,12 +97,10 @@ class StallDetector:
         self.least_error = min(self.least_error, error)
         self._trend.append((iteration, self.least_error))
 
-    def has_stalled(self, iteration: Size, error: float) -> bool:
-        if self._foresees:
-            if iteration < self._budget / 4:
-                return False
-            return self._trend_at(iteration / 3.0)[1] < PLATEAU or self._iterations_left(iteration) > self._budget
-        return iteration >= self._budget * (1 if error > 30 else 2)
+    def has_stalled(self, iteration: Size) -> bool:
+        if iteration < self._budget / 4:
+            return False
+        return self._trend_at(iteration / 3.0)[1] < PLATEAU or self._iterations_left(iteration) > self._budget
 
     def _trend_at(self, iteration: float) -> tuple[float, float]:
         return self._trend[max(0, bisect(self._trend, (iteration, INFINITY)) - 1)]

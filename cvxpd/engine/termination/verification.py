@@ -55,7 +55,11 @@ def verified(
         primal_error = _worst(
             _worst(primal_error, checks.row_error()), _worst(checks.big_m_error(), checks.loss_error())
         )
+        row_needed, row_allowed = checks.entrywise.needed_factor, checks.entrywise.allowed_factor
         dual_error = _worst(dual_error, checks.column_error())
+    if measure.is_part:
+        measure.needed_factors = row_needed, checks.entrywise.needed_factor
+        measure.allowed_factors = row_allowed, checks.entrywise.allowed_factor
     error = max(error, primal_error, dual_error)
     checks.entrywise = Componentwise(0, 0.0, 0.0)  # The next check needs the memory.
     if error <= 1:
@@ -74,6 +78,7 @@ class _Checks(Storage):
         self.measure, self.f, self.h, self.allowed_gap = measure, measure.f, measure.h, allowed_gap
         self.held, self.data_rows = HeldPoint(candidate, n, m), data_rows
         self.point, self.entrywise = self.held.vectors, Componentwise(max(n, m), measure.eps_abs, measure.eps_rel)
+        self.entrywise.is_part = measure.is_part
         self.u_unit, self.dual_unit, self.in_sublevel_set = (
             self.new_vector(n + m),
             self.new_vector(n + m),
@@ -119,7 +124,7 @@ class _Checks(Storage):
             self.entrywise.attainable[j] = ROUNDING * dual_size / self.measure.x_scale[j]
             self.entrywise.active[j] = self.point.x[j] != 0
             # Along a coordinate with curvature a, a residual s can hide no more of the objective than s^2 / 2a.
-            self.entrywise.harmless[j] = n * size * size < self.allowed_gap * self.f.curvatures[j]
+            self.entrywise.harmless[j] = self.measure.whole_n * size * size < self.allowed_gap * self.f.curvatures[j]
         # Noise in costs only breaks ties, and to resolve it would take as many iterations as twelve digits do.
         return self.entrywise.error(self.measure.images.K_transposed, y, DATA_NOISE)
 

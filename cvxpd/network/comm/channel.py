@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.linalg.arrays import Array, join
-from cvxpd.network.comm.links import Links, Tree
+from cvxpd.network.comm.links import Links, Parcel, Product
+from cvxpd.network.comm.sweep import Forest, Sweep, Tree
 from cvxpd.network.graph import Graph, extreme_eigenvalues
 
 
@@ -33,9 +34,6 @@ class Channel:
         self.size, self.edges = union.size, union.tails.size
         #: Whether the one group is the whole network.
         self.everyone = sizes.tolist() == [links.graph.size]
-        #: The height of the tallest spanning tree.
-        self.height = max(graph.height for graph in graphs)
-        self._tree_edges = int((sizes - 1).sum())
 
         node, group = join(list(groups)), np.repeat(np.arange(sizes.size), sizes)
         owner, order = links.owner[node], np.zeros(links.graph.size, int)
@@ -47,42 +45,33 @@ class Channel:
         self.group, self.node = np.searchsorted(self.groups, group[local]), node[local]
         self._sizes = sizes[self.groups, None]
         self._find_neighbours(union, owner, local)
-        self._trees = self._find_trees(groups, graphs)
+        self.forest = Forest.of(graphs, self._find_trees(groups, graphs))
 
-    def laplacian(self, values: Array) -> Array:
+    def laplacian(self, values: Array) -> Product:
         """L values, in one round."""
-        return self._laplacian @ self._exchange(values)
+        return self._laplacian @ (yield Parcel(values, self._border, self.edges))
 
-    def disagreement(self, values: Array) -> Array:
+    def disagreement(self, values: Array) -> Product:
         """L values from the differences along the edges, so that a large common mean causes no cancellation."""
-        return self._flows @ (self._differences @ self._exchange(values))
+        return self._flows @ (self._differences @ (yield Parcel(values, self._border, self.edges)))
+
+    def sweep(self, averaged: Array, maximised: Array | None = None) -> Sweep:
+        """Start a sweep of each group's tree. Its columns are the means of the first array and the second's maxima."""
+        parts = [self._by_group(averaged, np.add, 0.0) / self._sizes]
+        if maximised is not None:
+            parts.append(self._by_group(maximised, np.maximum, -np.inf))
+        return self.links.start(Sweep(self.forest, np.hstack(parts), averaged.shape[1]))
 
     def mean(self, values: Array) -> Array:
-        return self._sweep(values, np.add, 0.0) / self._sizes
+        """Each group's mean, for which its members wait."""
+        return self.links.wait(self.sweep(values))
 
-    def least(self, values: Array) -> Array:
-        return self._sweep(values, np.minimum, np.inf)
-
-    def _exchange(self, values: Array) -> Array:
-        """Our rows, followed by those of their neighbours on other ranks."""
-        links = self.links
-        links.rounds += 1
-        links.bytes_sent += 2 * self.edges * values.shape[1] * values.itemsize
-        for peer, rows in self._border.items():
-            links.transport.send(peer, values[rows])
-        return np.vstack([values, *map(links.transport.receive, self._border)]) if self._border else values
-
-    def _sweep(self, values: Array, combine: np.ufunc, neutral: float) -> Array:
-        """Vectors may only follow edges, so they go up a spanning tree of their group and the result comes down."""
-        self.links.rounds += 2 * self.height
-        self.links.bytes_sent += 2 * self._tree_edges * values.shape[1] * values.itemsize
-        combined = np.full((self.groups.size, values.shape[1]), neutral, values.dtype)
+    def _by_group(self, values: Array, combine: np.ufunc, neutral: float) -> Array:
+        combined = np.full((self.groups.size, values.shape[1]), neutral)
         if self.groups.size == 1:
             combined[0] = combine.reduce(values, initial=neutral)
         else:
             combine.at(combined, self.group, values)
-        for tree, groups in self._trees:
-            combined[groups] = self.links.over(tree, combined[groups], combine)
         return combined
 
     def _find_neighbours(self, graph: Graph, owner: Array, local: Array) -> None:
@@ -106,7 +95,7 @@ class Channel:
         for place, number in enumerate(self.groups if self.links.transport.size > 1 else ()):
             graph, owner = graphs[number], self.links.owner[groups[number]]
             joined = frozenset(zip(owner[graph.tails].tolist(), owner[graph.heads].tolist()))
-            key = int(owner[0]), joined, graph.size == self.links.graph.size
+            key = int(owner[graph.depths.argmin()]), joined, graph.size == self.links.graph.size
             if key not in trees:
                 trees[key] = self.links.tree(graph, owner)
             alike[key].append(place)

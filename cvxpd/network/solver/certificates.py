@@ -14,6 +14,7 @@ from cvxpd.engine.termination.certificates import Certificate, DescentSearch, Se
 from cvxpd.engine.termination.results import End
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, Index
+from cvxpd.network.comm.sweep import Inquiry
 from cvxpd.network.solver.form import NetworkForm
 
 #: A coupled entry below this share of a drift's size is taken for noise, so that whole groups become exactly zero.
@@ -34,14 +35,15 @@ class _Drift(NamedTuple):
     dual_size: Array
 
 
-def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
+def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> Inquiry[tuple[End, Point] | None]:
     """All ranks must ask together, and get the same verdict."""
     drifts = _drifts(network, candidate, earlier)
-    sizes = network.links.reduce(maxima=[drift.search.size(drift.vector) for drift in drifts])
+    sizes = yield from network.links.reduce(maxima=[drift.search.size(drift.vector) for drift in drifts])
     drifts = [drift._replace(vector=drift.vector / size) for drift, size in zip(drifts, sizes) if 0 < size < np.inf]
     if not drifts:
         return None
-    margins = network.links.reduce([drift.search.nearest(drift.vector).plausible_margin for drift in drifts])
+    margins = [drift.search.nearest(drift.vector).plausible_margin for drift in drifts]
+    margins = yield from network.links.reduce(margins)
     drifts = [drift for drift, margin in zip(drifts, margins) if margin > 0]
     if not drifts:
         return None
@@ -50,7 +52,7 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
         np.where(np.abs(given) > NOISE * drift.search.scale[drift.coupled], given, 0.0)
         for given, drift in zip(entries, drifts)
     ]
-    means = network.mean(*entries, *map(np.abs, entries))
+    means = yield from network.mean(*entries, *map(np.abs, entries))
     for drift, given, mean, mean_size in zip(drifts, entries, means, means[len(drifts) :]):
         # A group must be equal or sum to zero. A sum is mended by equal relative changes, which keep zeros and signs.
         sums_to_zero = network.shares == (drift.end is End.DESCENT)
@@ -64,7 +66,7 @@ def find_certificate(network: NetworkForm, candidate: Point, earlier: Point) -> 
         couplings_hold = (moved <= COUPLING_TOLERANCE * np.maximum(mean_size, np.abs(agreed))).all()
         holds = couplings_hold and cleaned.proven_margin > -np.inf
         proven = cleaned.proven_margin - float(moved @ drift.dual_size) / COUPLING_TOLERANCE if holds else 0.0
-        margin, proven, failed = network.links.reduce([cleaned.margin, proven], [not holds])
+        margin, proven, failed = yield from network.links.reduce([cleaned.margin, proven], [not holds])
         if proven > 0 and not failed:
             is_ray = drift.end is End.DESCENT
             return drift.end, replace(candidate, x=cleaned.point.x) if is_ray else cleaned.normalised(margin)
@@ -82,7 +84,7 @@ def _drifts(network: NetworkForm, candidate: Point, earlier: Point) -> list[_Dri
     """Balanced multipliers do not see the values that the places are pinned at, so those may as well be zero."""
     places, origin, (local, _, nu) = network.places, np.zeros(network.places.size), network.parts(candidate)
     scales, of_nu = network.scales, slice(network.local.m, None)
-    separation = SeparationSearch(network.pinned(origin), scales, network.point(local, origin, nu))
+    separation = SeparationSearch(network.pinned_at_zero, scales, network.point(local, origin, nu))
     descent = DescentSearch(network.local, network.local_scales, local)
     nu_size = np.maximum(np.abs(nu), np.minimum(scales.dual / scales.x[places], 1.0))
     return [

@@ -1,6 +1,6 @@
 """The network form: one rank's agents as a single linear form, and the vectors in it that tie them to the others."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -14,6 +14,9 @@ from cvxpd.linalg.arrays import Array, join
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
 from cvxpd.network.comm.channel import Channel
 from cvxpd.network.comm.links import Links
+from cvxpd.network.comm.sweep import Inquiry, arrival
+from cvxpd.network.solver.separation import agents_of, own_scales
+from cvxpd.network.solver.survey import Survey
 from cvxpd.runtime.caching import cached_property
 
 
@@ -59,17 +62,13 @@ class NetworkForm:
         ends = np.cumsum([0] + [coupling.places.size for coupling in self.couplings]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
-    def each(self) -> Iterator[tuple[int, Coupling, slice]]:
-        """The couplings, numbered and with their spans, for exchanges that share their rounds."""
-        return self.links.abreast(zip(range(len(self.couplings)), self.couplings, self.spans))
-
-    def swept(self, sweep: Callable[[Channel, Array], Array], *vectors: Array) -> list[list[Array]]:
-        """For each coupling and each vector, the results of its groups. All go in one sweep."""
-        found = []
-        for _, coupling, span in self.each():
+    def sweep(self, averaged: Sequence[Array], maximised: Sequence[Array] = ()) -> Inquiry[list[list[Array]]]:
+        """For each coupling and each vector, the means or the maxima of its groups. All go in one sweep."""
+        sweeps, vectors = [], [*averaged, *maximised]
+        for coupling, span in zip(self.couplings, self.spans):
             rows = np.hstack([vector[span].reshape(coupling.places.shape) for vector in vectors])
-            found.append(np.split(sweep(coupling.channel, rows), len(vectors), axis=1))
-        return found
+            sweeps.append(coupling.channel.sweep(*np.split(rows, [len(averaged) * coupling.places.shape[1]], axis=1)))
+        return [np.split(results, len(vectors), axis=1) for results in (yield from arrival(sweeps))]
 
     def spread(self, results: list[list[Array]]) -> list[Array]:
         """The groups' results at each of their members' places."""
@@ -78,11 +77,11 @@ class NetworkForm:
             for of_vector in zip(*results)
         ]
 
-    def mean(self, *vectors: Array) -> list[Array]:
-        return self.spread(self.swept(Channel.mean, *vectors))
+    def mean(self, *vectors: Array) -> Inquiry[list[Array]]:
+        return self.spread((yield from self.sweep(vectors)))
 
-    def least(self, *vectors: Array) -> list[Array]:
-        return self.spread(self.swept(Channel.least, *vectors))
+    def maximum(self, *vectors: Array) -> Inquiry[list[Array]]:
+        return self.spread((yield from self.sweep([], vectors)))
 
     def balanced(self, nu: Array, mean: Array) -> Array:
         """The nearest multipliers that the couplings can have."""
@@ -101,25 +100,26 @@ class NetworkForm:
         return replace(local, h=h, K=self._with_places, offset=np.concatenate([local.offset, np.zeros(agreed.size)]))
 
     @cached_property
-    def scales(self) -> ScalingFactors:
-        """Those of `pinned`, with the typical sizes of the coupled entries alike on all ranks: the least of any rank.
+    def pinned_at_zero(self) -> LinearForm:
+        """For those who do not look at the values agreed on."""
+        return self.pinned(np.zeros(self.places.size))
 
-        With no data to go on, as where agents only relay, a rank's primal size is one and its dual size the same.
-        Such a rank has no say, and takes the geometric mean of the others' primal weights.
-        """
-        local = ScalingFactors.of(self.pinned(np.zeros(self.places.size)))
-        scale = np.exp(np.log(local.x[self.places]).mean()) if self.places.size else 1.0
-        knows_primal = bool(self.places.size) and local.primal != 1
-        knows_dual = bool(self.places.size) and local.dual != local.primal
-        log_weights, voters, negated_primal, negated_dual = self.links.reduce(
-            [np.log(local.primal_weight / scale**2) if knows_dual else 0.0, knows_dual],
-            [-local.primal * scale if knows_primal else -np.inf, -local.dual / scale if knows_dual else -np.inf],
-        )
-        primal = -negated_primal / scale if negated_primal > -np.inf else local.primal
-        if not voters:
-            return replace(local, primal=primal)
-        primal_weight = local.primal_weight if knows_dual else np.exp(log_weights / voters) * scale**2
-        return replace(local, primal=primal, dual=-negated_dual * scale, primal_weight=primal_weight)
+    @cached_property
+    def agents(self) -> Array:
+        """For each entry of the local u = (x, z), the number of its agent on this rank."""
+        nodes = [np.repeat(coupling.channel.node, coupling.places.shape[1]) for coupling in self.couplings]
+        return agents_of(self.local, self.places, join(nodes, int))
+
+    @cached_property
+    def survey(self) -> Survey:
+        """All ranks must first ask for it together."""
+        scale = own_scales(self.pinned_at_zero, np.append(self.agents, self.agents[self.places]), self.places)
+        return Survey.of(self.links, self.local, self.pinned_at_zero, self.places[~self.shares], scale)
+
+    @property
+    def scales(self) -> ScalingFactors:
+        """Those of `pinned`. Each agent equilibrates by itself, and the typical sizes are the network's."""
+        return self.survey.scales
 
     @cached_property
     def local_scales(self) -> ScalingFactors:

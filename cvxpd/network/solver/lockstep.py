@@ -1,9 +1,12 @@
-"""The driver for several ranks. A limit, a callback or Ctrl-C on one is reduced over all, so that all stop together."""
+"""The driver of a network. Every decision rests on a sweep, and all ranks take it in the round in which that arrives.
 
+The iteration limit needs no message. A rank's clock and its Ctrl-C are polled by a sweep that no one waits for.
+"""
+
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from math import inf
-from typing import Any
 
 import numpy as np
 
@@ -14,27 +17,41 @@ from cvxpd.engine.termination.results import End, Residuals, Result
 from cvxpd.engine.termination.verdict import Polish, Termination
 from cvxpd.forms import Point
 from cvxpd.network.comm.links import Links
+from cvxpd.network.comm.sweep import Background
+from cvxpd.network.solver.checks import Checks
+from cvxpd.network.solver.termination import NetworkTermination
 
-#: Ranks agree on the time limit and on Ctrl-C once in this many iterations. Fewer stop sooner, and cost reductions.
+#: A poll leaves once in this many iterations. Fewer stop sooner, and cost bytes.
 POLL = 10
-
-
-class _OutOfStep(BaseException):
-    """Carries its cause past the handlers of `Driver.run`, which would go on with this rank alone."""
+#: What a poll can report. It carries the largest index.
+ALARMS = None, End.TIME, End.INTERRUPTED
 
 
 class Lockstep(Driver):
-    #: Early residuals cannot predict the iterations needed, since data take many rounds to cross the network.
-    foresees = False
-
-    def __init__(
-        self, settings: Settings, observer: Observer, started: float, links: Links, recording: bool, calling: bool
-    ) -> None:
-        """`recording` and `calling` say whether any rank keeps a history or has a callback."""
+    def __init__(self, settings: Settings, observer: Observer, started: float, links: Links) -> None:
         super().__init__(settings, observer, started)
-        self._links, self._recording, self._calling = links, recording, calling
-        self._stopped = False
-        self._is_watched = True  # Another rank may be.
+        self._links = links
+        self._recording = self._calling = False
+        self._polls: deque[Background[list[float]]] = deque()
+        #: Why all ranks have agreed to stop.
+        self._alarm: End | None = None
+        #: The iteration of the last point that has passed the test.
+        self.passed_at = 0
+
+    def join(self, recording: bool, calling: bool) -> None:
+        """Tell the other ranks whether this one keeps a history, has a callback, or is out of time already."""
+        of_ranks = self._links.transport.everyone((recording, calling, ALARMS.index(self._own_alarm())))
+        recording, calling, alarm = map(max, zip(*of_ranks))
+        self._recording, self._calling, self._alarm = recording, calling, ALARMS[alarm]
+
+    def limit_reached(self) -> End | None:
+        """One process has no other rank to agree with, and need not wait for its poll."""
+        if self.iterations >= self.max_iter:
+            return End.ITERATIONS
+        while self._polls and self._polls[0].is_done(self._links.now):
+            reported = ALARMS[int(self._polls.popleft().answer[0])]
+            self._alarm = self._alarm or reported
+        return self._alarm or (self._own_alarm() if self._links.transport.size == 1 else None)
 
     def run(
         self,
@@ -44,57 +61,61 @@ class Lockstep(Driver):
         budget: float = inf,
         polish: Polish | None = None,
     ) -> Result:
+        """At a limit or a stall the agents wait for the tests that are under way, and any of them may still pass."""
+        assert isinstance(termination, NetworkTermination)
+        checks, step, result = Checks(termination, start, budget), None, None
         try:
-            return super().run(steps, termination, start, budget, polish)
-        except _OutOfStep as carrier:
-            raise carrier.args[0] from None
-
-    def limit_reached(self) -> End | None:
-        with self._in_step():
-            return self._common_limit()
-
-    def _common_limit(self) -> End | None:
-        end, transport = super().limit_reached(), self._links.transport
-        interrupted, late = transport.interrupts.raised is not None, end is End.TIME
-        if end is End.ITERATIONS:
-            return end
-        if self._stopped:
-            return End.CALLBACK
-        if transport.size > 1:
-            if self.iterations % POLL:
-                return None
-            interrupted, late = map(bool, self._links.reduce(maxima=[interrupted, late]))
-        return End.INTERRUPTED if interrupted else End.TIME if late else None
-
-    def _next(self, steps: Iterator[Step]) -> Step:
-        with self._in_step():
-            return next(steps)._replace(rounds=self._links.rounds)
-
-    def _look(self, step: Step, tests: Any) -> End | None:
-        with self._in_step():
-            return super()._look(step, tests)
-
-    @contextmanager
-    def _in_step(self) -> Iterator[None]:
-        """An exception inside an iteration leaves messages unsent, so it must end the solve on all ranks."""
-        try:
-            yield
+            end = self.limit_reached()
+            while not (end or result):
+                step = self._next(steps)
+                stopped = self._watch(step, termination)
+                result = checks.after(step, self.iterations)
+                self._log(checks)
+                end = End.CALLBACK if stopped else self.limit_reached() or (End.STALLED if checks.has_stalled else None)
+            result = result or checks.close(step, self.iterations)
         except np.linalg.LinAlgError as error:
             raise Unsupported(f"An agent's factorisation failed: {error}. Check the scale of its data.") from None
-        except KeyboardInterrupt as error:
-            if self._links.transport.size == 1:
+        except KeyboardInterrupt:
+            if self._links.transport.size > 1:  # A torn round leaves messages unsent, so it must end all ranks' solves.
                 raise
-            raise _OutOfStep(error) from None
+            end = End.INTERRUPTED
+            result = replace(checks.close(None, self.iterations) or checks.best, end=end)
+        self._log(checks)
+        return result or replace(checks.best, end=end or End.STALLED)
 
-    def _wants_all(self) -> bool:
-        return self._recording or self._calling
+    def _own_alarm(self) -> End | None:
+        if self._links.transport.interrupts.raised is not None:
+            return End.INTERRUPTED
+        return End.TIME if super().limit_reached() is End.TIME else None
 
-    def _show(self, step: Step, candidate: Point, residuals: Residuals) -> bool:
+    def _next(self, steps: Iterator[Step]) -> Step:
+        step, links = next(steps), self._links
+        self.iterations += 1
+        if self.iterations % POLL == 0:
+            self._polls.append(Background(links.reduce(maxima=[ALARMS.index(self._own_alarm())])))
+        return step._replace(rounds=links.rounds, total_rounds=links.now)
+
+    def _watch(self, step: Step, termination: NetworkTermination) -> bool:
+        """A history or a callback on any rank sees every iterate at once, so all wait for its residuals."""
+        if not (self._recording or self._calling):
+            return False
+        candidate = step.candidate()
+        residuals = termination.observe(candidate)
         if not self._calling:
-            return super()._show(step, candidate, residuals)
+            return self._show(step, candidate, residuals)
+        return bool(self._links.observe(maxima=[self._call_back(step, candidate, residuals)])[0])
+
+    def _call_back(self, step: Step, candidate: Point, residuals: Residuals) -> bool:
         try:
-            stop = super()._show(step, candidate, residuals)
+            return self._show(step, candidate, residuals)
         except KeyboardInterrupt as error:
-            stop, self.pending = True, error
-        self._stopped = self._links.anywhere(stop)
-        return self._stopped
+            self.pending = error
+            return True
+
+    def _log(self, checks: Checks) -> None:
+        """A log alone is shown the tests as they come back."""
+        for tested in checks.arrived:
+            self.passed_at = tested.iteration if tested.residuals.error <= 1 else self.passed_at
+            if not (self._recording or self._calling):
+                self.observer(*tested)
+        checks.arrived.clear()

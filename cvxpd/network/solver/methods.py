@@ -1,7 +1,7 @@
 """Homotopy and PDHG on a network: the recurrences of one machine, in metrics whose product with G is a gossip."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -9,13 +9,14 @@ from cvxpd.algorithms.homotopy import smoothing_stage
 from cvxpd.engine.methods.base import UNPROVED, Method, Step
 from cvxpd.engine.methods.homotopy import FixedHomotopy
 from cvxpd.engine.methods.pdhg import PDHG
-from cvxpd.engine.methods.stages import RestartedMethod, Stage, stage_lengths
+from cvxpd.engine.methods.stages import RestartedMethod, Stage
 from cvxpd.engine.metrics.base import Metric
 from cvxpd.engine.metrics.penalty.update import Penalties
 from cvxpd.engine.traits import Traits
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
+from cvxpd.network.comm.sweep import Background
 from cvxpd.network.solver.curvature import Curvature
 from cvxpd.network.solver.metrics import KKTMetric, ProximalMetric
 from cvxpd.network.solver.penalties import NetworkPenalties, PenaltyMatrix
@@ -41,7 +42,7 @@ class _Proximal(RestartedMethod):
 
 
 class ProximalHomotopy(_Proximal, FixedHomotopy):
-    #: A stage costs only two reductions, so it can be short.
+    #: A stage costs only two numbers on a sweep, so it can be short.
     shortest_stage = 5
     #: Less smoothing lets the copies drift apart, and more slows them all.
     smoothing_factor = 3.0
@@ -63,7 +64,11 @@ class ProximalPDHG(_Proximal, PDHG):
 
 
 class _Projecting(RestartedMethod):
-    """Each agent solves its own equations. Between stages the agents adapt their penalties, and the couplings' too."""
+    """Each agent solves its own equations. Between stages the agents adapt their penalties, and the couplings' too.
+
+    The sweep for the next penalties leaves before a stage ends, by as many iterations as the last one took, and the
+    stage goes on until it has arrived.
+    """
 
     networked = True
     #: Shorter stages adapt sooner, but each costs a sweep and a factorisation.
@@ -75,7 +80,7 @@ class _Projecting(RestartedMethod):
 
     def steps(self, workspace: Workspace, point: Point) -> Iterator[Step]:
         assert isinstance(workspace, NetworkWorkspace)
-        network, form = workspace.network, workspace.form
+        network, form, links = workspace.network, workspace.form, workspace.network.links
         metric = KKTMetric(network, workspace.traits.gossips(self.metric, self.settings))
         unfactored = form.n + np.flatnonzero(metric.kkt.matrix_free)
         if not self.settings.adaptive:
@@ -86,21 +91,31 @@ class _Projecting(RestartedMethod):
         curvature = Curvature(form)
         if (penalties := workspace.learnt) is None:
             penalties = workspace.learnt = NetworkPenalties(network, metric.kkt.factored)
-            penalties.adapt(network, curvature, None, point)
+            links.finish(penalties.measure(network, curvature))
         x, dual = metric.scale(point)
-        done = held_until = 0
-        for stage, length in enumerate(stage_lengths(self.shortest_stage, self.growth)):
+        measured, done, held_until, lag = point, 0, 0, 0
+        runaway: Background[list[float]] | None = None
+        for stage in count():
             rho = penalties.local.values.copy()
-            rho[unfactored] = penalties.local.primal_weight * workspace.scales.penalties[unfactored]
+            rho[unfactored] = penalties.local.unadapted[unfactored]
             metric.set_penalties(rho, penalties.of_couplings, point)
+            length = max(self.shortest_stage, done // self.growth)
             states, mu = self.stage(metric, x, dual, 1.0, length)
-            for x, dual in islice(states, length):  # noqa: B007
-                yield Step(metric.point, stage, mu)
-            earlier, point = point, metric.point()
-            done += length
+            step, lead = Step(metric.point, stage, mu), max(length - lag, length // 2)
+            for x, dual in islice(states, lead):  # noqa: B007
+                yield step
+            done += lead
+            if runaway and runaway.is_done(links.now):
+                held_until, runaway = HOLD * done * (runaway.answer[0] > RUNAWAY), None
+            earlier, measured = measured, metric.point()
             if done >= held_until:
-                penalties.adapt(network, curvature, earlier, point)
-                held_until = HOLD * done if network.links.anywhere(penalties.local.primal_weight > RUNAWAY) else 0
+                update, lag = Background(penalties.adapt(network, curvature, earlier, measured)), 0
+                runaway = runaway or Background(links.reduce(maxima=[penalties.local.primal_weights.max()]))
+                while not update.is_done(links.now):
+                    x, dual = next(states)
+                    lag, done = lag + 1, done + 1
+                    yield step
+            point = metric.point()
 
 
 class ProjectingHomotopy(_Projecting, FixedHomotopy):

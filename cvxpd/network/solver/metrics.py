@@ -18,12 +18,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpd.engine.metrics.base import Metric, Proximal
+from cvxpd.engine.metrics.penalty.update import RANGE
 from cvxpd.forms import CompositeForm, Point
 from cvxpd.linalg.arrays import Array, as_slice, join
 from cvxpd.linalg.operators.base import Dense
 from cvxpd.linalg.operators.block_matrix import BlockMatrix, MatrixBlock, empty
 from cvxpd.linalg.spectrum import ritz_range
 from cvxpd.network.comm.gossip import Gossip
+from cvxpd.network.comm.sweep import Background
+from cvxpd.network.solver.agent_penalties import weight_changes
 from cvxpd.network.solver.form import NetworkForm
 from cvxpd.network.solver.local_kkt import LARGE_AGENT, LocalKKTSolver
 from cvxpd.network.solver.penalties import PenaltyMatrix, diagonal_of
@@ -55,23 +58,18 @@ class NetworkMetric(Metric):
     def _ascend_couplings(self, duals: Array, sent: Array, step: float) -> Array:
         """The coupling duals after a step. `sent` has the copies and the prices. Each G is scaled to the same norm."""
         self._sent = sent
-        self._gossiped, changes = [], []
-        for number, coupling, span in self.network.each():
-            gossip, W = self.gossips[number], self.W[number]
-            Gv = gossip.apply(sent[span].reshape(coupling.places.shape))
-            self._gossiped.append(Gv)
+        couplings, changes = self.network.couplings, []
+        rows = [sent[span].reshape(coupling.places.shape) for coupling, span in zip(couplings, self.network.spans)]
+        self._gossiped = self.network.links.multiply([gossip.times(v) for gossip, v in zip(self.gossips, rows)])
+        for coupling, gossip, W, Gv in zip(couplings, self.gossips, self.W, self._gossiped):
             changes.append((W.solve if coupling.shares else W.times)(step * self.norm / gossip.norm * Gv).ravel())
         self._coupling_duals = duals + join(changes)
         return self._coupling_duals
 
     def dual_distance(self, change: Array) -> float:
-        """The norm of the change in the coupling duals alone, with each W replaced by its diagonal part."""
+        """This rank's norm of the change in the coupling duals alone, with each W replaced by its diagonal part."""
         W = diagonal_of(self.W, self.network)
-        return self._weighted_norm(change[change.size - W.size :], np.where(self.network.shares, W, 1 / W) / self.norm)
-
-    def _weighted_norm(self, vector: Array, weights: Array) -> float:
-        """Over all ranks."""
-        return float(np.sqrt(self.network.links.reduce([vector**2 @ weights])[0]))
+        return float(np.sqrt(change[change.size - W.size :] ** 2 @ np.where(self.network.shares, W, 1 / W) / self.norm))
 
 
 class ProximalMetric(NetworkMetric):
@@ -85,11 +83,11 @@ class ProximalMetric(NetworkMetric):
     def __init__(self, network: NetworkForm, gossips: Sequence[Gossip], adaptive: bool) -> None:
         """The step size condition needs W <= D at every copy. The published methods have W = I."""
         super().__init__(network, gossips)
-        form, places = self.form, network.places
+        form, places, links = self.form, network.places, network.links
         if adaptive:  # D is from equilibration, with its geometric mean over the group at the copies.
             D = network.scales.penalties[: form.n].copy()
-            D[places] = np.exp(*network.mean(np.log(D[places])))
-            (W,) = network.least(form.f.tie(D)[places])
+            D[places] = np.exp(*links.finish(network.mean(np.log(D[places]))))
+            W = -links.finish(network.maximum(-form.f.tie(D)[places]))[0]
         else:
             D = form.f.tie(np.ones(form.n))
             D /= D[places].min(initial=1.0)
@@ -100,7 +98,10 @@ class ProximalMetric(NetworkMetric):
         ]
         self.primal = Proximal(form.f, D)
         self._smooth = CompositeForm(form) if form.m or form.P is not None else None
-        self.lipschitz = network.links.reduce(maxima=[self._local_lipschitz(D**-0.5)])[0]
+        if network.survey.has_rows:
+            (self.lipschitz,) = links.finish(links.reduce(maxima=[self._local_lipschitz(D**-0.5)]))
+        #: The sums over the network of a stage's squared movements, on their way.
+        self._movements: Background[list[float]] | None = None
 
     def scale(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y[self.form.m :]
@@ -113,8 +114,17 @@ class ProximalMetric(NetworkMetric):
     def ascend(self, dual: Array, x: Array, step: float) -> Array:
         return self._ascend_couplings(dual, x[self._places], step)
 
-    def primal_distance(self, change: Array) -> float:
-        return self._weighted_norm(change, self.primal.weights)
+    def rebalanced(self, weight: float, primal_move: Array, dual_move: Array) -> float:
+        """The weight follows the movements of an earlier stage, once their sums have arrived."""
+        links, earlier, change = self.network.links, self._movements, 1.0
+        if earlier and not earlier.is_done(links.now):
+            return weight
+        if earlier:
+            dual, primal = earlier.answer
+            change = float(weight_changes(np.array(dual), weight**2 * np.array(primal)))
+        squares = [self.norm * self.dual_distance(dual_move) ** 2, self.primal_distance(primal_move) ** 2]
+        self._movements = Background(links.reduce(squares))
+        return float(np.clip(weight * change, 1 / RANGE, RANGE))
 
     def _local_point(self) -> Point:
         z = self.form.rows(self.primal.u)

@@ -15,16 +15,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxpd.engine.metrics.penalty.update import Balance, Penalties
+from cvxpd.engine.metrics.penalty.update import RANGE, Balance
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array, join, largest
 from cvxpd.network.comm.channel import Channel
+from cvxpd.network.comm.sweep import Inquiry, arrival
+from cvxpd.network.solver.agent_penalties import AgentPenalties, safeguards, weight_changes
 from cvxpd.network.solver.curvature import Curvature
 from cvxpd.network.solver.form import Coupling, NetworkForm
 
 #: The most that a stage may change an entry of a diagonal W, beyond their common factor. More adapts sooner, and
 #: oscillates.
-ENTRY_STEP = 3.0
+ENTRY_STEP = 2.0
 #: The most that an entry may differ from the common factor. More fits uneven data, and takes longer to undo.
 SPREAD = 1e4
 #: All agents' copies of W together may hold this many times as many numbers as their data, within these totals. More
@@ -41,6 +43,8 @@ FLOOR = 1e-9
 LEAST_MULTIPLE, MOST_MULTIPLE = 2.0, 20.0
 #: H is measured again once a local penalty has changed by this factor. Less costs bytes, and more costs iterations.
 STALE = 2.0
+#: To the safeguard of a diagonal W, an entry of x is at least this share of its typical size, since it may be zero.
+LEAST_SIZE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +78,38 @@ class PenaltyMatrix:
 
 
 class _DiagonalRule:
-    """W = diag(primal weight * factors * initial), with a factor for each entry of each group's vector."""
+    """W = diag(primal weight * factors * initial), with a weight for each group and a factor for each entry."""
 
     def __init__(self, initial: Array, channel: Channel) -> None:
         self._initial = initial
         self._balance = Balance(initial.size, ENTRY_STEP, SPREAD)
+        self.primal_weights = np.ones(len(initial))
+        self._everyone = channel.everyone
         self._group_of_row = slice(None) if channel.everyone else channel.group
 
     @property
     def matrix(self) -> PenaltyMatrix:
-        R = np.sqrt(self._balance.factors.reshape(self._initial.shape) * self._initial)
-        return PenaltyMatrix(self._balance.primal_weight, R[self._group_of_row])
+        factors = self.primal_weights[:, None] * self._balance.factors.reshape(self._initial.shape)
+        return PenaltyMatrix(1.0, np.sqrt(factors * self._initial)[self._group_of_row])
 
-    def rebalance(self, dual_squares: Array, primal_squares: Array, totals: Array) -> None:
-        """From the `squares` of dnu and of dx: their means over each group, and their sums over the network."""
-        self._balance.adapt(dual_squares.ravel(), primal_squares.ravel(), *totals)
+    def sizes(self, nu: Array, x: Array) -> Array:
+        """For each row the squares of |nu| and of |x|, in the norms of the initial W."""
+        initial = self._initial[self._group_of_row]
+        return np.column_stack([(nu**2 / initial).sum(axis=1), (x**2 * initial).sum(axis=1)])
+
+    def rebalance(self, dual_squares: Array, primal_squares: Array, sizes: Array) -> None:
+        """From each group's means of the `squares` of dnu and of dx, and of the `sizes`."""
+        self._balance.adapt(dual_squares.ravel(), primal_squares.ravel(), 1.0, 1.0)
+        changes = weight_changes(dual_squares.sum(axis=1), primal_squares.sum(axis=1))
+        self.primal_weights = self._next_weights(changes, sizes)
+
+    def _next_weights(self, changes: Array, sizes: Array) -> Array:
+        """Where x stays at a bound, nu is not unique and drifts in proportion to W, which only the safeguard stops.
+
+        A local group's movements are too noisy to drive both its factors and its weight, which then has only that.
+        """
+        changes = safeguards(self.primal_weights, *sizes.T) * (changes if self._everyone else 1.0)
+        return np.clip(self.primal_weights * changes, 1 / RANGE, RANGE)
 
 
 class _DenseRule(_DiagonalRule):
@@ -100,15 +121,14 @@ class _DenseRule(_DiagonalRule):
     def __init__(self, initial: Array, channel: Channel) -> None:
         super().__init__(initial, channel)
         self._hessian = PenaltyMatrix(1.0, np.sqrt(initial))
-        self._balance.primal_weight = LEAST_MULTIPLE
+        self.primal_weights *= LEAST_MULTIPLE
 
     @property
     def matrix(self) -> PenaltyMatrix:
-        return replace(self._hessian, rho=self._balance.primal_weight * self._hessian.rho)
+        return replace(self._hessian, rho=self.primal_weights[0] * self._hessian.rho)
 
-    def rebalance(self, dual_squares: Array, primal_squares: Array, totals: Array) -> None:
-        super().rebalance(dual_squares, primal_squares, totals)
-        self._balance.primal_weight = min(max(self._balance.primal_weight, LEAST_MULTIPLE), MOST_MULTIPLE)
+    def _next_weights(self, changes: Array, sizes: Array) -> Array:
+        return np.clip(self.primal_weights * changes, LEAST_MULTIPLE, MOST_MULTIPLE)
 
     def probes(self) -> Array:
         """The matrix Q for which `fit` needs H Q."""
@@ -145,8 +165,8 @@ class _LowRankRule(_DenseRule):
     def _R(self) -> Array:
         return np.sqrt(self._balance.factors * self._initial)
 
-    def rebalance(self, dual_squares: Array, primal_squares: Array, totals: Array) -> None:
-        super().rebalance(dual_squares, primal_squares, totals)
+    def rebalance(self, dual_squares: Array, primal_squares: Array, sizes: Array) -> None:
+        super().rebalance(dual_squares, primal_squares, sizes)
         if self._hessian.U is None:
             self._hessian = replace(self._hessian, R=self._R)
 
@@ -171,59 +191,71 @@ class NetworkPenalties:
 
     def __init__(self, network: NetworkForm, factored: bool) -> None:
         """`factored` says whether all of this rank's agents factor their KKT systems. If not, every W is diagonal."""
-        form = network.local
-        self.local = Penalties(form, network.local_scales)
-        data, unfactored = network.links.reduce([form.K.entries + (form.P.entries if form.P else 0)], [not factored])
-        entries = 0 if unfactored else min(max(MATRIX_SHARE * data, FEWEST_ENTRIES), MOST_ENTRIES)
+        self.local = AgentPenalties(network)
         # Each W starts as the geometric mean, over the group, of the penalties that equilibration suggests.
-        mean_logs = network.swept(Channel.mean, np.log(network.scales.penalties[network.places]))
+        logs, sweeps = np.log(network.scales.penalties), []
+        for coupling in network.couplings:
+            sweeps.append(coupling.channel.sweep(logs[coupling.places], _column(coupling, not factored)))
+        entries = min(max(MATRIX_SHARE * network.survey.entries, FEWEST_ENTRIES), MOST_ENTRIES)
         self._rules = [
-            _choose_rule(coupling, np.exp(mean_log), entries)
-            for coupling, (mean_log,) in zip(network.couplings, mean_logs)
+            _choose_rule(coupling, np.exp(found[:, :-1]), 0 if found[:, -1].any() else entries)
+            for coupling, found in zip(network.couplings, network.links.finish(arrival(sweeps)))
         ]
-        #: D as it was when H was last measured.
-        self._measured_at: Array | None = None
+        #: D as it was when H was last measured, and whether any agent's had left that behind at the last sweep.
+        self._measured_at, self._stale = self.local.values, True
 
     @property
     def of_couplings(self) -> list[PenaltyMatrix]:
         return [rule.matrix for rule in self._rules]
 
-    def adapt(self, network: NetworkForm, curvature: Curvature, earlier: Point | None, point: Point) -> None:
-        """Update D and W after a stage that went from `earlier` to `point`. With no earlier point, only measure H."""
-        before, _, earlier_nu = network.parts(earlier or point)
-        local, _, nu = network.parts(point)
-        matrices = self.of_couplings
-        if earlier:
-            self.local.adapt(local)
-        for number, coupling, span in network.each():
-            rule, W, length = self._rules[number], matrices[number], coupling.places.shape[1]
-            dx = (local.x - before.x)[coupling.places]
-            dnu = (nu - earlier_nu)[span].reshape(-1, length)
-            message = [W.squares(dnu, -1), W.squares(dx, 1)]
-            sums = [squares.sum() for squares in message]
-            *totals, measuring = network.links.reduce(sums, [self._wants_hessian(rule, network)])
-            if measuring and isinstance(rule, _DenseRule):
-                # Other couplings count as curvature of the agents' costs, and this one does not.
-                self._measured_at = self.local.values
-                D = self.local.values.copy()
-                D[network.places] += diagonal_of(matrices, network)
-                D[coupling.places] = self.local.values[coupling.places]
-                message.append(curvature.times(D, coupling.places, rule.probes()))
-            if earlier or measuring:
-                means = coupling.channel.mean(np.hstack(message))
-                dual_squares, primal_squares, HQ = np.split(means, [length, 2 * length], axis=1)
-                if measuring and isinstance(rule, _DenseRule):
-                    rule.fit(HQ.reshape(length, -1))
-                if earlier:
-                    rule.rebalance(dual_squares, primal_squares, np.array(totals))
+    def measure(self, network: NetworkForm, curvature: Curvature) -> Inquiry[None]:
+        """The first H, if a rule needs one."""
+        if isinstance(rule := self._rules[0], _DenseRule):
+            sweep = network.couplings[0].channel.sweep(self._hessians(rule, network, curvature))
+            yield sweep
+            rule.fit(sweep.values.reshape(network.couplings[0].places.shape[1], -1))
+            self._stale = network.survey.is_nonquadratic
 
-    def _wants_hessian(self, rule: _DiagonalRule, network: NetworkForm) -> bool:
-        """Subspace iteration gains from every fit. A dense W gains only if the D of a non-quadratic term has moved."""
-        if not (isinstance(rule, _DenseRule) and rule.refittable):
-            return False
-        if self._measured_at is None or isinstance(rule, _LowRankRule):
-            return True
-        return largest(np.log(self.local.values / self._measured_at)[~network.local.joint.plain]) > np.log(STALE)
+    def adapt(self, network: NetworkForm, curvature: Curvature, earlier: Point, point: Point) -> Inquiry[None]:
+        """Update D and W from the movement between two points. Each W needs one sweep of its group."""
+        (before, _, earlier_nu), (local, _, nu) = network.parts(earlier), network.parts(point)
+        self.local.adapt(before, local)
+        sweeps, least_x = [], LEAST_SIZE * network.scales.primal * network.scales.x
+        for coupling, span, rule in zip(network.couplings, network.spans, self._rules):
+            dx = (local.x - before.x)[coupling.places]
+            dnu = (nu - earlier_nu)[span].reshape(dx.shape)
+            W, stale = rule.matrix, None
+            x = np.maximum(np.abs(local.x[coupling.places]), least_x[coupling.places])
+            message = [W.squares(dnu, -1), W.squares(dx, 1), rule.sizes(nu[span].reshape(dx.shape), x)]
+            if isinstance(rule, _DenseRule):
+                # Subspace iteration gains from every fit. A dense W gains only if the D of a non-quadratic term moves.
+                drift = largest(np.log(self.local.values / self._measured_at)[~network.local.joint.plain])
+                stale = _column(coupling, drift > np.log(STALE))
+                if rule.refittable and (self._stale or isinstance(rule, _LowRankRule)):
+                    message.append(self._hessians(rule, network, curvature))
+            sweeps.append(coupling.channel.sweep(np.hstack(message), stale))
+
+        for coupling, rule, found in zip(network.couplings, self._rules, (yield from arrival(sweeps))):
+            length = coupling.places.shape[1]
+            dual_squares, primal_squares, sizes, rest = np.split(found, np.cumsum([length, length, 2]), axis=1)
+            if isinstance(rule, _DenseRule):
+                HQ, self._stale = rest[0, :-1], bool(rest[0, -1])
+                if HQ.size:
+                    rule.fit(HQ.reshape(length, -1))
+            rule.rebalance(dual_squares, primal_squares, sizes)
+
+    def _hessians(self, rule: _DenseRule, network: NetworkForm, curvature: Curvature) -> Array:
+        """Each agent's H Q. The couplings count as curvature of its cost, except the first, which has the rule."""
+        self._measured_at, places = self.local.values, network.couplings[0].places
+        D = self.local.values.copy()
+        D[network.places] += diagonal_of(self.of_couplings, network)
+        D[places] = self.local.values[places]
+        return curvature.times(D, places, rule.probes())
+
+
+def _column(coupling: Coupling, flag: object) -> Array:
+    """A flag of this rank, as each of its agents would send it."""
+    return np.full((len(coupling.places), 1), float(bool(flag)))
 
 
 def diagonal_of(matrices: list[PenaltyMatrix], network: NetworkForm) -> Array:

@@ -28,7 +28,8 @@ def plan_network(traits: NetworkTraits, settings: Settings) -> Iterator[Attempt]
     gossip = traits.gossips(metric, algorithm or PrimalDual())[0].description
     *_, projecting = candidates(algorithm or PrimalDual(), metric, NETWORK_METHODS)
     first = projecting
-    if algorithm or not traits.coupled:
+    # The papers' steps have one primal weight, for which variables that only neighbours share would wait too long.
+    if algorithm or (not traits.coupled and traits.network.couplings[0].channel.everyone):
         first = choose(traits, algorithm or Homotopy(), metric, NETWORK_METHODS)
     if first == projecting:
         yield Attempt(first, f"agents solve their own equations exactly, and they gossip by {gossip}")

@@ -1,146 +1,165 @@
-"""The verdicts on a network. All ranks get the same numbers, and so take the same decisions."""
+"""The stopping test on a network. Each rank measures its part, and sweeps give all of them the same verdict."""
 
-from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from cvxpd.engine.settings import Settings
 from cvxpd.engine.termination.residuals import Measure
 from cvxpd.engine.termination.results import End, Residuals, Result
-from cvxpd.engine.termination.verdict import Polish, Termination, TestedPoint
+from cvxpd.engine.termination.verdict import Termination
 from cvxpd.engine.termination.verification import verified
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array, join
-from cvxpd.network.comm.channel import Channel
-from cvxpd.network.solver.certificates import find_certificate
+from cvxpd.linalg.arrays import Array, join, largest
+from cvxpd.network.comm.sweep import Inquiry
+from cvxpd.network.solver.survey import confined
 from cvxpd.network.solver.workspace import NetworkWorkspace
 from cvxpd.runtime.caching import cached_property
 
-#: Moves an x into the domains of the user's atoms, and gives the error of the user's model there.
-Settle = Callable[[Array], tuple[Array, float]]
-#: The error at x of the constraints on totals, each taken as a whole. All ranks must ask together.
-Totals = Callable[[Array], float]
+#: The most times that a common value is moved into the agents' domains.
+MOST_MOVES = 4
+
+
+class Model(Protocol):
+    """This rank's agents as the user wrote them."""
+
+    def settled(self, x: Array) -> tuple[Array, float]:
+        """x moved into the domains of the atoms, and the error of the objective and the constraints there."""
+
+    def cost(self, x: Array) -> float:
+        """The objective to be minimised."""
+
+
+class Totals(Protocol):
+    """The constraints on totals, each taken as a whole."""
+
+    def parts(self, x: Array) -> Array:
+        """This rank's terms of the sums that `error` needs."""
+
+    def error(self, sums: Array) -> float: ...
 
 
 class NetworkTermination(Termination):
-    """It tests the agents' own copies first, which takes a few scalars and no vector.
+    """`screen` tests the agents' own copies, which takes a few scalars and no vector, and decides no status.
 
-    Only a candidate that passes is averaged over the network, and then tested again with that mean in place of
-    every copy, because this is the point that the user gets.
+    Only a candidate that passes is averaged over the network. `agreement` then applies the whole test with that mean
+    in place of every copy, because this is the point that the user gets.
     """
 
     def __init__(
-        self,
-        workspace: NetworkWorkspace,
-        settings: Settings,
-        settle: Settle | None = None,
-        totals: Totals | None = None,
+        self, workspace: NetworkWorkspace, settings: Settings, model: Model | None = None, totals: Totals | None = None
     ) -> None:
-        self.workspace, self.settings, self._settle, self._totals = workspace, settings, settle, totals
+        self.workspace, self.settings, self._model, self._totals = workspace, settings, model, totals
         self.network, self.scales = workspace.network, workspace.network.scales
+        #: The last candidate whose test has started.
         self.latest: Point | None = None
-        #: The other ranks' share of the objective.
-        self._elsewhere = 0.0
-        self._agreed: Result | None = None
+        self._measure_of_copies = Measure(self.network.pinned_at_zero, self.scales, settings)
+        #: The largest equilibrated entry, on any rank, of the last candidate whose screening has come back.
+        self._size = self.scales.primal
 
-    def residuals(self, candidate: Point) -> Residuals:
-        self.latest = candidate
-        residuals = self._pooled(self._local_residuals(candidate, verify=False), candidate)
-        return self.agreement(candidate).residuals if residuals.error <= 1 else residuals
+    def screen(self, candidate: Point) -> Inquiry[Residuals]:
+        """The residuals at the agents' copies."""
+        sums, maxima = self._measured(candidate)
+        size = largest(candidate.u / self.scales.scale) if self.network.links.local_nodes.size else 0.0
+        *pooled, self._size = yield from self.network.links.reduce(sums, [*maxima, size])
+        return self._judged(*pooled)
 
     def observe(self, candidate: Point) -> Residuals:
-        """At the agents' copies, with no sweep. Only a test may update the other ranks' share of the objective."""
-        scratch = copy(self)
-        return scratch._pooled(scratch._local_residuals(candidate, verify=False), candidate)
-
-    def examine(self, candidate: Point, polish: Polish | None, has_fallback: bool) -> TestedPoint:
-        """A network's points are tested as they are."""
-        return TestedPoint(candidate, self.residuals(candidate))
-
-    def check_infeasibility(self, candidate: Point, earlier: Point) -> tuple[End, Point] | None:
-        return find_certificate(self.network, candidate, earlier)
+        return self._judged(*self.network.links.observe(*self._measured(candidate)))
 
     def conclude(self, result: Result) -> Result:
-        if result.end in (End.INFEASIBLE, End.DESCENT, End.FAILED):
+        """A run that ended at a limit has yet to agree on its point."""
+        if result.agreement or result.end in (End.INFEASIBLE, End.DESCENT, End.FAILED):
             return result
         # A published method keeps its last iterate, since to pick the best would be to look at the whole network.
         published = self.settings.algorithm is not None and not self.settings.algorithm.adaptive
-        return replace(self.agreement(self.latest if published and self.latest else result.candidate), end=result.end)
+        candidate = self.latest if published and self.latest else result.candidate
+        agreed = self.network.links.finish(self.agreement(candidate, result.residuals.allowed_gap))
+        return replace(agreed, end=result.end)
 
-    def agreement(self, candidate: Point) -> Result:
-        """The result with one value in place of every copy, and the residuals there."""
-        if self._agreed is None or self._agreed.candidate is not candidate:
-            self._agreed = self._agree(candidate)
-        return self._agreed
-
-    def _agree(self, candidate: Point) -> Result:
-        network, f = self.network, self.network.local.f
-        (local, agreed, nu), shares = network.parts(candidate), network.shares
-        values = np.where(shares, agreed, local.x[network.places])
-        means = network.swept(Channel.mean, values, nu)
-        of_values, of_nu = network.spread(means)
-        common, x, on_model = self._audited([mean for mean, _ in means], local.x)
-        agreed = np.where(shares, values - of_values, x[network.places])
-        apart = network.point(local, agreed, network.balanced(nu, of_nu))
-        before = self._local_residuals(apart)
-        after = before if np.array_equal(x, local.x) else self._local_residuals(replace(apart, x=x))
-        # The subgradients were found at the copies, and hold at the mean only up to this Bregman divergence.
-        divergence = abs(f.value(x) - f.value(local.x) - local.g @ (x - local.x))
-        primal, error = max(before.primal, after.primal), max(before.error, after.error, on_model)
-        residuals = self._pooled(replace(after, primal=primal, gap=after.gap + divergence, error=error), apart)
-        if self._totals and residuals.error <= 1:  # Each agent's share may pass, and their errors still add up.
-            residuals = replace(residuals, error=max(residuals.error, self._totals(x)))
-        return Result(End.OPTIMAL, candidate, residuals, (join([value.ravel() for value in common]), x))
-
-    def _audited(self, common: list[Array], x: Array) -> tuple[list[Array], Array, float]:
-        """The groups' values, the x with them, and its error.
+    def agreement(self, candidate: Point, allowed_gap: float) -> Inquiry[Result]:
+        """The result with one value in place of every copy. It must start when the candidate's screening comes back.
 
         If an agent has to move its copy into a domain, all must follow, until none wants to move again.
         """
-        network, places = self.network, self.network.places
-        for attempt in range(5):
-            common = [np.clip(value, -floor, ceiling) for value, (floor, ceiling) in zip(common, self._common_bounds)]
-            x, (values,) = x.copy(), network.spread([[value] for value in common])
-            x[places] = np.where(network.shares, x[places], values)
-            if attempt == 4:
+        network, size = self.network, self._size
+        (local, agreed, nu), shares, places = network.parts(candidate), network.shares, network.places
+        values = np.where(shares, agreed, local.x[places])
+        found = yield from network.sweep([values, nu], self._own_bounds)
+        of_values, of_nu, *_ = network.spread(found)
+        nu, common = network.balanced(nu, of_nu), [mean for mean, *_ in found]
+        bounds = [(ends[0], -ends[1]) if ends else (-np.inf, np.inf) for _, _, *ends in found]
+
+        for moves_left in range(MOST_MOVES, -1, -1):
+            common = [np.clip(value, floor, ceiling) for value, (floor, ceiling) in zip(common, bounds)]
+            x, (at_places,) = local.x.copy(), network.spread([[value] for value in common])
+            x[places] = np.where(shares, x[places], at_places)
+            x, error = (self._model.settled(x) if self._model else (x, 0.0)) if moves_left else (x, 2.0)
+            moves = np.where(shares, 0.0, x[places] - at_places)
+            apart = network.point(local, np.where(shares, values - of_values, x[places]), nu)
+            residuals, moved = yield from self._at_common_value(apart, x, size, allowed_gap, error, bool(moves.any()))
+            if not moved:
                 break
-            x, error = self._settle(x) if self._settle else (x, 0.0)
-            moves = np.where(network.shares, 0.0, x[places] - values)
-            if not network.links.anywhere(moves.any()):
-                return common, x, error
-            extremes = network.swept(Channel.least, np.minimum(moves, 0), np.minimum(-moves, 0))
-            common = [value + (down - negated_up) for value, (down, negated_up) in zip(common, extremes)]
-        return common, x, max(error, 2.0)
+            extremes = yield from network.sweep([], [np.maximum(moves, 0), np.maximum(-moves, 0)])
+            common = [value + (up - down) for value, (up, down) in zip(common, extremes)]
+        return Result(End.OPTIMAL, candidate, residuals, (join([value.ravel() for value in common]), x))
+
+    def _at_common_value(
+        self, apart: Point, x: Array, size: float, allowed_gap: float, error: float, moved: bool
+    ) -> Inquiry[tuple[Residuals, bool]]:
+        """The whole test, both of `apart` and with this x in it, and whether any rank has `moved`.
+
+        `error` is this rank's on the user's model. The objective of the residuals is the user's too.
+        """
+        network, f = self.network, self.network.local.f
+        measure = Measure(network.pinned(network.parts(apart)[1]), self.scales, self.settings)
+        measure.as_part(size, network.survey.n)
+        of_points = []
+        for point in [apart] if np.array_equal(x, apart.x) else [apart, replace(apart, x=x)]:
+            local = replace(measure(point), allowed_gap=allowed_gap, primal_error=0.0, dual_error=0.0)
+            local = verified(measure, point, local, coupling_rows=network.places.size)
+            negated = np.negative(measure.allowed_factors)
+            of_points.append([local.primal, local.error, *measure.needed_factors, *negated])
+        primal, of_form, *factors = np.max(of_points, axis=0)
+        # The subgradients were found at the copies, and hold at the mean only up to this Bregman divergence.
+        gap = local.gap + abs(f.value(x) - f.value(apart.x) - apart.g @ (x - apart.x))
+        sums, maxima = _terms(measure, replace(local, primal=primal, gap=gap, error=np.maximum(of_form, error)))
+        cost = self._model.cost(x) if self._model else local.objective
+        parts = self._totals.parts(x) if self._totals else np.zeros(0)
+
+        found = yield from network.links.reduce([*parts, cost, *sums], [*maxima, *factors, moved])
+        of_totals, (cost,), pooled, needed, negated_allowed, anywhere = np.split(
+            np.array(found), np.cumsum([parts.size, 1, len(sums) + len(maxima), 2, 2])
+        )
+        residuals = self._judged(*pooled.tolist())
+        # Each agent's share of a total may pass, and their errors still add up.
+        errors = [residuals.error, *(needed / -negated_allowed), self._totals.error(of_totals) if self._totals else 0.0]
+        return replace(residuals, objective=float(cost), error=float(np.max(errors))), bool(anywhere[0])
 
     @cached_property
-    def _common_bounds(self) -> list[list[Array]]:
-        """Each group's negated floor and its ceiling: bounds and domains of single entries, which are kept exactly."""
-        network, f = self.network, self.network.local.f
-        confined = f.boxed | f.covered(lambda block: block.function.elementwise and not block.function.finite)
-        if not network.links.anywhere((confined[network.places] & ~network.shares).any()):
-            return [[np.array(np.inf)] * 2] * len(network.couplings)
-        ends = [network.local.into_domain(np.where(confined, far, 0.0), self.scales.x**2) for far in (-1e100, 1e100)]
-        floors, ceilings = (np.where(confined, end, far)[network.places] for end, far in zip(ends, (-np.inf, np.inf)))
-        return network.swept(Channel.least, -floors, ceilings)
+    def _own_bounds(self) -> list[Array]:
+        """At each place its floor and its negated ceiling, if any copy in the network has one. They hold exactly."""
+        network, marks = self.network, confined(self.network.local)
+        if not network.survey.confines_copies:
+            return []
+        ends = [network.local.into_domain(np.where(marks, far, 0.0), self.scales.x**2) for far in (-1e100, 1e100)]
+        return [np.where(marks, sign * end, -np.inf)[network.places] for sign, end in zip((1, -1), ends)]
 
-    def _local_residuals(self, point: Point, verify: bool = True) -> Residuals:
-        """This rank's residuals. Its gap is relative to the whole objective, as far as that was last known."""
-        form = self.network.pinned(self.network.parts(point)[1])
-        measure = Measure(replace(form, constant=form.constant + self._elsewhere), self.scales, self.settings)
-        residuals = measure(point)
-        if verify:
-            residuals = verified(measure, point, residuals, coupling_rows=self.network.places.size)
-        return replace(residuals, objective=residuals.objective - self._elsewhere)
+    def _measured(self, candidate: Point) -> tuple[list[float], list[float]]:
+        measure = self._measure_of_copies
+        measure.as_part(self._size, self.network.survey.n)
+        return _terms(measure, measure(candidate))
 
-    def _pooled(self, local: Residuals, point: Point) -> Residuals:
-        """The residuals of the network. The ranks' gaps must pass as a sum too."""
-        unit = min(self.scales.primal * self.scales.dual, 1.0)
-        rounding = 1e-12 * (abs(local.objective) + unit + np.abs(point.x) @ np.abs(point.g))
-        objective, gap, rounding, primal, dual, error, unit = self.network.links.reduce(
-            [local.objective, local.gap, rounding], [local.primal, local.dual, local.error, unit]
-        )
-        self._elsewhere = objective - local.objective if np.isfinite(objective) else 0.0
-        allowed = self.settings.eps_abs * unit + self.settings.eps_rel * abs(objective) + rounding
-        return Residuals(objective, primal, dual, gap, max(error, gap / allowed) if np.isfinite(gap) else np.inf)
+    def _judged(self, *pooled: float) -> Residuals:
+        """The residuals of the network from its `_terms`. The gap and the largest violation are judged only here."""
+        objective, gap, rounding, primal, dual, error, allowed_violation, gap_floor = pooled
+        allowed = gap_floor + self.settings.eps_rel * abs(objective) + rounding
+        error = float(np.max([error, gap / (allowed + 1e-300), primal / (allowed_violation + 1e-300)]))
+        return Residuals(objective, primal, dual, gap, error if np.isfinite(error + objective) else np.inf, allowed)
+
+
+def _terms(measure: Measure, local: Residuals) -> tuple[list[float], list[float]]:
+    """What a rank adds up with the others, and what it maximises, after the measure has found these residuals."""
+    maxima = [local.primal, local.dual, local.error, measure.allowed_violation, measure.gap_floor]
+    return [local.objective, local.gap, measure.gap_rounding], maxima

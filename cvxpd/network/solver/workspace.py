@@ -1,7 +1,6 @@
 """The traits of a network form, which decide its method and its gossip, and the state that a solve keeps for it."""
 
 from dataclasses import dataclass, replace
-from math import inf
 
 import numpy as np
 
@@ -30,23 +29,14 @@ class NetworkTraits(Traits):
         """`squared` asks for the square of the Laplacian in its place."""
         super().__init__(network.local)
         self.network, self.squared = network, squared
-        form = network.local
-        smooth = not form.h.boxed.any() and all(block.function.lipschitz < inf for block in form.h.blocks)
+        survey = network.survey
         #: Whether a coupling is by shares.
         self.priced = any(coupling.shares for coupling in network.couplings)
-        work = ENTRY_COST * (form.K.entries + (form.P.entries if form.P else 0)) + COORDINATE_COST * (form.n + form.m)
-        has_agents = network.links.local_nodes.size > 0
-        only_copies = form.f.plain.all() and form.n == network.places.size
-        work, coupled, nonsmooth, more_than_copies = network.links.reduce(
-            [work if has_agents else 0.0],
-            [form.m or form.P is not None or self.priced, not smooth or self.priced, has_agents and not only_copies],
-        )
         #: Whether any agent has a term that is not a prox on its variables themselves.
-        self.coupled = coupled
+        self.coupled = survey.has_rows or self.priced
         #: Whether such a term has no Lipschitz gradient either.
-        self.nonsmooth = nonsmooth
-        #: Whether any agent has a private variable, or a term on its variables themselves that is not quadratic.
-        self._more_than_copies = more_than_copies
+        self.nonsmooth = survey.has_nonsmooth_rows or self.priced
+        work = ENTRY_COST * survey.entries + COORDINATE_COST * (survey.n + survey.m)
         sent = sum(2 * coupling.channel.edges * coupling.places.shape[1] for coupling in network.couplings)
         #: The cost of an agent's local step, in rounds.
         self.rounds_per_step = work / (LATENCY * network.links.graph.size + NUMBER_COST * sent)
@@ -55,11 +45,13 @@ class NetworkTraits(Traits):
     def suits_sweeps(self) -> bool:
         """Whether the costs are smooth in one common vector, and a step takes longer than a sweep."""
         first, *others = self.network.couplings
-        simple = self.coupled and not (self.nonsmooth or self._more_than_copies or others) and first.channel.everyone
+        only_copies = not (self.network.survey.has_more_than_copies or others) and first.channel.everyone
         return (
-            bool(simple)
+            self.coupled
+            and not self.nonsmooth
+            and only_copies
             and first.places.shape[1] <= penalties.LONGEST
-            and self.rounds_per_step > 2 * max(first.channel.height, 1)
+            and self.rounds_per_step > max(first.channel.forest.rounds, 2)
         )
 
     def gossips(self, metric: str, algorithm: Algorithm) -> list[Gossip]:
@@ -108,8 +100,6 @@ class NetworkWorkspace(Workspace):
     def resume(self, warm: WarmStart, with_weights: bool) -> None:
         self.last = replace(warm.point, x=self.form.into_domain(warm.point.x, self.scales.x**2))
         self.learnt = warm.learnt if with_weights else None
-        if self.learnt:
-            self.learnt.local.restart()
 
     def point_near(self, x: Array) -> Point:
         local, network = super().point_near(x), self.network

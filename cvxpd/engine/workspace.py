@@ -30,6 +30,8 @@ class Workspace:
         or a bound on the Hessian the same matrices too.
         """
         self.form = form
+        #: Whether the earlier solve was of this very form.
+        self.is_unchanged = earlier is not None and earlier.form is form
         self.last: Point | None = None
         self._projections: dict[bool, Projection] = {}
         self._penalties: dict[Rule, Penalties] = {}

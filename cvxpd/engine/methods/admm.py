@@ -65,8 +65,8 @@ class ADMM(Method[PrimalDual]):
             *StageLengths.of(self.rule, polyhedral, factor_cost),
             polyhedral,
             regularised=self.rule is not Rule.MOVEMENT,
-            # With a cone scaling only a problem that has hardly changed is done so soon, and one step shows that.
-            trial_length=1 if self.rule is Rule.CONE_SCALED else 2,
+            # One step shows that a problem has not changed. With a cone scaling no other is done in two.
+            trial_length=1 if workspace.is_unchanged or self.rule is Rule.CONE_SCALED else 2,
             primal_weight=1 / alpha if alpha else 0.0,
         )
         while True:

@@ -83,7 +83,7 @@ class ADMMIteration(Storage):
     def run(self, most: Size, closing_from: Size) -> Step:
         """Take up to so many iterations, and return the last.
 
-        It stops sooner after a step on trial, and at the end of a stage once it has taken `closing_from`.
+        It stops sooner at the end of the trial, and at the end of a stage once it has taken `closing_from`.
         """
         taken: Size = 0
         with cython.nogil:
@@ -92,10 +92,10 @@ class ADMMIteration(Storage):
                     self.next_stage()
                 self.iterate()
                 taken += 1
-                if taken >= most or self.on_trial or (self.steps == self.length and taken >= closing_from):
+                if taken >= most or (self.steps == self.length and (self.on_trial or taken >= closing_from)):
                     break
         if self.on_trial:
-            return Step(self.point, due=True, run_on=self.run)
+            return Step(self.point, due=self.steps == self.length, run_on=self.run, iterations=taken)
         closing, feedback = self.steps == self.length, self.penalties.set_residuals
         return Step(self.point, self.stage, closing=closing, feedback=feedback, run_on=self.run, iterations=taken)
 

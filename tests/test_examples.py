@@ -16,6 +16,7 @@ EXAMPLES = ROOT / "examples"
 #: For each script of the gallery, what must hold of the numbers that it prints.
 CLAIMS = {
     "sparse_regression": lambda cold, warm, default: default < warm < cold,
+    "tuning": lambda first, tuned: tuned < 0.85 * first,
     "classification": lambda accuracy, used, pixels: accuracy > 88 and used < 0.6 * pixels,
     "denoising": lambda noisy, denoised: denoised > noisy + 5,
     "fourier_imaging": lambda zero_filled, recovered: recovered > zero_filled + 8,

@@ -13,6 +13,7 @@ from cvxpd.runtime.holds import keeping_error_state, no_collections
 from cvxpd.runtime.threads import one_thread
 
 if TYPE_CHECKING:
+    from cvxpd.backend.derivatives.protocol import Record
     from cvxpd.backend.session import Session
 
 CITATION = """
@@ -34,10 +35,16 @@ class PDHomotopy(Solver):
         self._gp = gp
         self._session: Session | None = None
         self._problem: weakref.ref[cp.Problem] | None = None
+        #: What the latest solve with `requires_grad` has left for `backward` and `derivative`.
+        self.record: Record | None = None
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
         """A copy of a problem compiles afresh, since factorisations cannot be copied."""
         return PDHomotopy, (self._gp,)
+
+    @property
+    def session(self) -> "Session | None":
+        return self._session
 
     def name(self) -> str:
         return PDHOMOTOPY

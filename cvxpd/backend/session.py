@@ -59,6 +59,11 @@ class Session:
         prepared, consensus = self.prepared.refreshed(), self._consensus and self._consensus.refreshed()
         return updated(self, prepared=prepared, _consensus=consensus, _compile_time=perf_counter() - started)
 
+    @property
+    def workspace(self) -> Workspace | None:
+        """That of the latest solve, if it ended with a point."""
+        return self._warm.workspace
+
     def solve(self, options: Options, warm_start: bool, verbose: bool) -> Answer:
         prepared, started = self.prepared, perf_counter() - self._compile_time
         with np.errstate(all="ignore"), as_solver_error():

@@ -1,8 +1,7 @@
-"""The wrappers of CVXPY's private functions that send `qcp=True` and `cp.bisect` to this solver."""
+"""Which problems need bisection, and the wrapper of the private function through which `cp.bisect` solves."""
 
 from contextlib import suppress
 from functools import wraps
-from inspect import getfile, signature
 from typing import Any
 
 import cvxpy as cp
@@ -15,27 +14,7 @@ from cvxpd.runtime.holds import ignoring_warnings
 QUERY_ITERATIONS = 3000
 
 
-def answer_for_qcp() -> None:
-    """Replace CVXPY's bisection for this solver: it passes no options on, and its queries may be undecidable."""
-    solve = cp.Problem._solve  # Private.
-
-    def dispatch(problem: cp.Problem, solver: Any = None, *more: Any, **named: Any) -> Any:
-        if is_ours(solver) and (more or named.get("qcp")):
-            call = signature(solve).bind(problem, solver, *more, **named)
-            call.apply_defaults()
-            given = call.arguments
-            if given["qcp"] and not (given["gp"] or given["requires_grad"]) and _needs_bisection(problem):
-                from cvxpd.backend.quasiconvex.run import solve_quasiconvex
-
-                return solve_quasiconvex(problem, given["warm_start"], given["verbose"], given["kwargs"])
-        return solve(problem, solver, *more, **named)
-
-    # CVXPY's warnings point at the first frame outside its own folder, which must remain the user's.
-    dispatch.__code__ = dispatch.__code__.replace(co_filename=f"{getfile(cp.Problem)} (wrapped by {__name__})")
-    cp.Problem._solve = wraps(solve)(dispatch)
-
-
-def _needs_bisection(problem: cp.Problem) -> bool:
+def needs_bisection(problem: cp.Problem) -> bool:
     """If not, CVXPY solves the problem as a convex one, or says what is wrong with it."""
     return not problem.is_dcp() and problem.is_dqcp() and all(p.value is not None for p in problem.parameters())
 

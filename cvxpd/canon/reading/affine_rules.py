@@ -33,6 +33,7 @@ from cvxpd.canon.reading.constants import shaped, suitably_stored
 from cvxpd.canon.reading.numeric import INDEXING
 from cvxpd.canon.reading.reader import Reader, Rule
 from cvxpd.canon.reading.slots import Datum
+from cvxpd.canon.reading.tape import Use
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.linalg.operators.base import Convolution
 
@@ -101,13 +102,13 @@ def _matmul(reader: Reader, atom: Expression) -> Affine:
     on_left, affine = constant is left, reader.read(other)
     if max(len(left.shape), len(right.shape)) > 2:
         return _batched_matmul(reader, atom, on_left)
-    matrix = reader.datum(constant).then(_as_left_factor, on_left)
+    matrix = reader.datum(constant).then(as_left_factor, on_left)
     if len(other.shape) == 1:
         return times(reader, matrix, affine).reshape(atom.shape)
     return reader.tape.multiply(matrix.then(suitably_stored), affine, to_rows=not on_left).reshape(atom.shape)
 
 
-def _as_left_factor(matrix: Matrix, on_left: bool) -> Matrix:
+def as_left_factor(matrix: Matrix, on_left: bool) -> Matrix:
     return matrix.reshape(1, -1) if matrix.ndim == 1 else matrix if on_left else matrix.T
 
 
@@ -139,8 +140,14 @@ def _convolve(reader: Reader, atom: Expression) -> Affine:
     taps, affine = reader.datum(kernel).then(shaped, (-1,)), reader.read(signal)
     operator = taps.then(Convolution, signal.size)
     if not affine.has_atoms and reader.tape.holds(taps.then(lambda values: np.count_nonzero(values) > SHORT_KERNEL)):
-        return reader.tape.product(operator, affine, atom.shape)
-    return times(reader, operator.then(Convolution.matrix), affine).reshape(atom.shape)
+        result = reader.tape.product(operator, affine, atom.shape)
+    else:
+        result = times(reader, operator.then(Convolution.matrix), affine).reshape(atom.shape)
+    if taps.slot is not None:
+        reader.tape.uses.append(
+            Use("convolution", taps.slot, affine.reshape((signal.size,)), result.picks[0][0].ravel())
+        )
+    return result
 
 
 def _cumsum(reader: Reader, atom: Expression) -> Affine:

@@ -36,6 +36,7 @@ from cvxpd.canon.reading.classes import HUBER, PNORMS, POWERS, class_of
 from cvxpd.canon.reading.constants import shaped, suitably_stored
 from cvxpd.canon.reading.reader import Reader, Rule
 from cvxpd.canon.reading.semidefinite import Proofs, is_diagonal, root, symmetric_part
+from cvxpd.canon.reading.tape import Use
 from cvxpd.canon.reading.tree import is_atom
 from cvxpd.functions.base import Function
 from cvxpd.functions.entropy import LogSumExp, NegEntropy, NegLog, RelativeEntropy
@@ -179,18 +180,20 @@ def _quad_form(reader: Reader, atom: Expression) -> Affine:
     tape, sign = reader.tape, 1.0 if reader.curvatures.is_convex(atom) else -1.0
     x, given = reader.argument(atom.args[0]), reader.datum(atom.args[1])
     proofs = None if type(atom.args[1]) is Constant else reader.snapshot.proofs  # The DCP check tests a Constant.
-    matrix_and_proof = given.then(_semidefinite_matrix, sign, proofs, not reader.keeps_quadratics)
+    matrix_and_proof = given.then(semidefinite_matrix, sign, proofs, not reader.keeps_quadratics)
     matrix, proved = matrix_and_proof.then(MATRIX), tape.holds(matrix_and_proof.then(PROVED))
     if tape.holds(matrix.then(is_diagonal)):
-        squares = tape.scale(_entrywise(reader, atom, Square(), x.flat()), matrix.then(_diagonal))
+        terms = tape.scale(_entrywise(reader, atom, Square(), x.flat()), matrix.then(_diagonal))
     elif reader.keeps_quadratics:
-        return tape.quadratic(matrix, x, atom, proved).reshape(atom.shape) * sign
+        terms = tape.quadratic(matrix, x, atom, proved)
     else:
-        squares = _entrywise(reader, atom, Square(), times(reader, matrix.then(root), x))
-    return sum_along(reader, squares, None, atom.shape) * sign
+        terms = _entrywise(reader, atom, Square(), times(reader, matrix.then(root), x))
+    if given.slot is not None:
+        tape.uses.append(Use("quadratic", given.slot, x.reshape((prod(x.shape),)), terms.picks[0][0].ravel()[:1], sign))
+    return sum_along(reader, terms, None, atom.shape) * sign
 
 
-def _semidefinite_matrix(given: Matrix, sign: float, proofs: Proofs | None, at_any_cost: bool) -> tuple[Matrix, bool]:
+def semidefinite_matrix(given: Matrix, sign: float, proofs: Proofs | None, at_any_cost: bool) -> tuple[Matrix, bool]:
     """The symmetric part of sign * given, and whether it has been proved semidefinite."""
     matrix = suitably_stored(given)
     matrix = symmetric_part(matrix if sign > 0 else -matrix)
@@ -237,13 +240,15 @@ def _rel_entr(reader: Reader, atom: Expression) -> Affine:
         ratios = tape.scale(reader.argument(left).broadcast(shape), y.then(np.reciprocal))
         return tape.scale(_entrywise(reader, atom, NegEntropy(), ratios), y)
     if is_constant(left) and tape.holds((x := reader.dense(left)).then(lambda values: (values >= 0).all())):
-        ratios = tape.scale(
-            reader.argument(right).broadcast(shape), x.then(lambda values: 1 / np.where(values > 0, values, 1))
-        )
+        ratios = tape.scale(reader.argument(right).broadcast(shape), x.then(reciprocal_or_one))
         return tape.scale(_entrywise(reader, atom, NegLog(), ratios), x)
     pair = vstack([reader.argument(arg).broadcast(shape).flat() for arg in atom.args])
     _keep_nonnegative(reader, pair)
     return reader.tape.apply(RelativeEntropy(), pair, shape, atom)
+
+
+def reciprocal_or_one(values: Array) -> Array:
+    return 1 / np.where(values > 0, values, 1)
 
 
 def _kl_div(reader: Reader, atom: Expression) -> Affine:

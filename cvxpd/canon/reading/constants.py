@@ -94,10 +94,7 @@ class Snapshot:
         if not expression.args:
             value = _checked(self._leaf(expression, parameters), expression)
         else:
-            values: dict[int, Matrix] = {}
-            for node in bottom_up(expression, values, fixed):
-                values[id(node)] = _checked(self._node(node, values, parameters), node)
-            value = values[id(expression)]
+            value = self.node_values(expression, parameters)[id(expression)]
         if value.dtype.kind == "c":
             if expression.is_complex():
                 raise ComplexData
@@ -106,6 +103,13 @@ class Snapshot:
             self._evaluated[id(expression)] = value, parameters, expression
         seen |= parameters
         return value
+
+    def node_values(self, expression: Expression, seen: set[int]) -> dict[int, Matrix]:
+        """The value of each node of a constant expression, by id. It may be complex."""
+        values: dict[int, Matrix] = {}
+        for node in bottom_up(expression, values, fixed):
+            values[id(node)] = _checked(self._node(node, values, seen), node)
+        return values
 
     def resolved(self, atom: Atom, seen: set[int]) -> Atom:
         """The atom with values for the Parameters that it holds beside its arguments, such as a Huber threshold."""

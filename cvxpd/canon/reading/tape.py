@@ -76,6 +76,21 @@ class Quadratic:
         self.source, self.slot, self.proved = source, slot, proved
 
 
+class Use(NamedTuple):
+    """The columns are a function of the slot's value and the argument, and linear in each. Derivatives start here.
+
+    A use stands for the slot's whole array, whichever of its zeros the tape has left out.
+    """
+
+    #: One of "scale", "left" (M @ argument), "right" (argument @ M'), "convolution" and "quadratic".
+    kind: str
+    slot: Slot
+    argument: Affine
+    columns: Array
+    #: A quadratic form adds this multiple of argument' M argument to its one column.
+    sign: float = 1.0
+
+
 class Triplets(NamedTuple):
     """The entries of a sparse matrix. Those in one place add up."""
 
@@ -145,6 +160,7 @@ class Tape:
         #: The entries of the definitions that are to be multiplied by a factor, and in the same order its index.
         self._scaled, self._places = Entries(), Entries()
         self.factor_count = 0
+        self.uses: list[Use] = []
         self._kinds: list[int] = []
         self._counts: list[int] = []
         self.columns((), Kind.KNOWN)
@@ -227,10 +243,17 @@ class Tape:
             return affine * factor.value
         columns = self._defined(affine.shape, affine)
         self._define(columns, affine, factor)
+        self.uses.append(Use("scale", factor.slot, affine, columns))
         return Affine.of(columns, affine.has_atoms)
 
     def multiply(self, matrix: Datum, affine: Affine, to_rows: bool = False) -> Affine:
         """matrix @ affine, or affine @ matrix' if `to_rows`, for two-dimensional arguments."""
+        result = self._multiplied(matrix, affine, to_rows)
+        if matrix.slot is not None:
+            self.uses.append(Use("right" if to_rows else "left", matrix.slot, affine, result.picks[0][0]))
+        return result
+
+    def _multiplied(self, matrix: Datum, affine: Affine, to_rows: bool) -> Affine:
         height, width = self._kept(matrix).value.shape
         copies = affine.shape[0 if to_rows else 1]
         sparse = not isinstance(matrix.value, np.ndarray)

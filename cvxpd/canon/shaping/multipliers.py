@@ -36,7 +36,7 @@ def row_multipliers(assembly: Assembly, point: Point, weights: Array, certificat
             v = block.read(u) + step * block.read(normal)
             multipliers[site.sources] = block.function.multipliers(v, step)  # type: ignore[attr-defined]
     if not certificate:
-        normal = _normal_to_bounds(assembly.form.f, assembly.boxes.boxed, u, normal)
+        normal = normal_to_bounds(assembly.form.f, assembly.boxes.boxed, u, normal)
     assembly.boxes.add_multipliers(u, normal, multipliers)
     return multipliers
 
@@ -54,7 +54,7 @@ def _set_multipliers(terms: Terms, term: Term, block: Block, normal: Array, cert
     return term.source, length * term.rate(terms)
 
 
-def _normal_to_bounds(f: Separable, boxed: Array, u: Array, normal: Array) -> Array:
+def normal_to_bounds(f: Separable, boxed: Array, u: Array, normal: Array) -> Array:
     """The part of a subgradient that the functions on bounded variables do not account for."""
     rest = normal
     for block in f.blocks:

@@ -272,6 +272,23 @@ class Rows:
                 x[self.columns[k]] += self.values[k] * y[i]
         return product
 
+    def substitute(self, vector: Any, start: Size, stop: Size, backwards: cython.bint) -> None:
+        """Solve (I - L) u = vector in place, or `backwards` (I - L') u = vector, where L has these rows of the matrix.
+
+        The matrix must be square and strictly lower triangular.
+        """
+        if not (0 <= start <= stop <= self.height == self.width):
+            raise ValueError("These are not rows of a square matrix.")
+        u = data(vector, self.width)
+        if backwards:
+            for i in range(stop - 1, start - 1, -1):
+                for k in range(self.starts[i], self.starts[i + 1]):
+                    u[self.columns[k]] += self.values[k] * u[i]
+        else:
+            for i in range(start, stop):
+                for k in range(self.starts[i], self.starts[i + 1]):
+                    u[i] += self.values[k] * u[self.columns[k]]
+
     def completed_squares(self, rows: Any, offsets: Any, weights: Any, n: Size) -> tuple[Array, Array, float]:
         """The sum of weight (a x[j] + offset)^2 over these rows, as sum(curvature (x - centre)^2) / 2 + constant.
 

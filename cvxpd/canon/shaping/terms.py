@@ -136,6 +136,14 @@ class Terms:
         self._derivation, self._derived_count = derivation, count
         self._derive(None)
 
+    def on_table_rows(self, multipliers: Array) -> Array:
+        """Multipliers of all the rows as those of the table's alone, to which the derived rows add theirs."""
+        height = self.table.linear.height
+        if self._derivation is None:
+            return multipliers
+        new, old = self._derivation[:2]
+        return multipliers[:height] + np.bincount(old, self._factors * multipliers[height:].take(new), height)
+
     def refilled(self, table: Table, offsets: Array) -> "Terms | None":
         """The same terms with the numbers of this table, or None if it would give other terms."""
         if not table.has_pattern_of(self.table):

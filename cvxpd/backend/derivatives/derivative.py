@@ -1,0 +1,209 @@
+"""The derivative of a solution by its Parameters, its adjoint, and the reasons to doubt either."""
+
+from collections.abc import Mapping, Sequence, Set
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpd.backend.derivatives.differences import Differences
+from cvxpd.backend.derivatives.leaves import random_change
+from cvxpd.backend.derivatives.optimum import Optimum
+from cvxpd.canon.differentiating.gradients import Gradient, total, written_out
+from cvxpd.canon.differentiating.sweeps import Sweeps
+from cvxpd.canon.reading.constants import Snapshot
+from cvxpd.canon.reading.slots import Slot
+from cvxpd.linalg.arrays import Array, Matrix, as_array
+from cvxpd.runtime.caching import cached_property
+from cvxpd.sensitivity.linearisation import Change, Linearisation
+from cvxpd.sensitivity.newton import sides
+
+#: The relative residual that GMRES aims at, for a derivative and for a test, and the most that each may end with.
+TOLERANCE, ACCEPTED = 1e-10, 1e-8
+TEST_TOLERANCE, TEST_ACCEPTED = 1e-7, 1e-6
+#: The two sides of a kink agree if the changes of the solution differ by at most this share.
+AGREEMENT = 1e-4
+
+INEXACT = (
+    "The optimality conditions could be solved only to a relative residual of {:.0e}, so the active constraints are "
+    "uncertain. The derivative is that of the best point found. Check the data's scale, and that multipliers exist."
+)
+NOT_UNIQUE = (
+    "The solution is not unique, or is too ill-conditioned to tell, so it has no derivative. The result is a "
+    "least-squares one, which ignores moves among the solutions. A small sum_squares in the objective would mend that."
+)
+DEPENDENT = (
+    "The active constraints are linearly dependent, and some changes of the Parameters would set them against each "
+    "other, so the solution has no derivative. The result is a least-squares one, which is right for the other changes."
+)
+KINK = (
+    "The solution is on a kink, such as a constraint that is met exactly and has no multiplier, so it has only "
+    "one-sided derivatives. The result is that of the side on which it stays on the kink."
+)
+UNSOLVED = (
+    "The linear system of the derivative has no solution, or is too ill-conditioned: its relative residual is {:.0e}. "
+    "The result is a least-squares one."
+)
+KINKED_DATA = (
+    "An expression in Parameters has no derivative at their values, in {}. The result uses a central difference."
+)
+DOUBTED = (
+    "The solution is not smooth in {}, whose derivative is a difference of solutions. The result is that difference."
+)
+
+
+class Derivative:
+    """Of these variables by these Parameters. Arrays for variables have a first axis for the items of a stack.
+
+    Each item has a snapshot. The Parameters whose ids are `batched` differ between them, and their gradients have that
+    first axis too. The methods add what the user should be warned of to a list of `doubts`.
+    """
+
+    def __init__(
+        self,
+        optimum: Optimum,
+        variables: list[cp.Variable],
+        parameters: list[cp.Parameter],
+        snapshots: Sequence[Snapshot] = (),
+        batched: Set[int] = frozenset(),
+    ) -> None:
+        self.optimum, self._variables, self._batched = optimum, variables, batched
+        self._snapshots = snapshots or [optimum.prepared.compiled.snapshot]
+        self._paths, self._table = optimum.structure.paths, optimum.assembly.table
+        self._followed = [parameter for parameter in parameters if id(parameter) in self._paths.followed]
+        self._built_in = [parameter for parameter in parameters if id(parameter) not in self._paths.followed]
+        self._batched_slots = self._paths.reached_by(batched)
+
+    def forward(self, changes: Mapping[cp.Parameter, Matrix], doubts: list[str]) -> dict[cp.Variable, Array]:
+        kinks: set[str] = set()
+        followed = {id(parameter): changes[parameter] for parameter in self._followed if parameter in changes}
+        change = self._solve(self._right_side(followed, kinks), doubts, self._doubts)
+        found = {variable: self._read(variable, change.dx) for variable in self._variables}
+        for parameter in self._built_in:
+            if parameter in changes:
+                differences = Differences(self.optimum, self._variables)
+                moved = differences.push(parameter, changes[parameter])
+                found = {variable: found[variable] + moved[variable] for variable in found}
+                doubts += [DOUBTED.format(parameter.name())] * differences.doubted
+        doubts += [doubt for doubt in self._doubts if doubt != DEPENDENT or change.error > ACCEPTED]
+        doubts += map(KINKED_DATA.format, sorted(kinks))
+        return found
+
+    def backward(self, gradients: Mapping[cp.Variable, Array], doubts: list[str]) -> dict[cp.Parameter, Gradient]:
+        change = self._solve(self._as_cost(gradients), doubts, self._doubts)
+        kinks: set[str] = set()
+        by_id = self._pull(change, kinks)
+        found: dict[cp.Parameter, Gradient] = {}
+        for parameter in self._followed:
+            items = (len(self._snapshots),) * (id(parameter) in self._batched)
+            found[parameter] = by_id[id(parameter)] if id(parameter) in by_id else np.zeros(items + parameter.shape)
+        for parameter in self._built_in:
+            differences = Differences(self.optimum, self._variables)
+            found[parameter] = differences.pull(parameter, gradients)
+            doubts += [DOUBTED.format(parameter.name())] * differences.doubted
+        doubts += [*self._doubts, *map(KINKED_DATA.format, sorted(kinks))]
+        return found
+
+    @cached_property
+    def _sweeps(self) -> Sweeps:
+        optimum = self.optimum
+        single = optimum.prepared.compiled.model.tape
+        return Sweeps(self._table, optimum.layout, optimum.conditions, single, self._batched_slots)
+
+    @cached_property
+    def _sides(self) -> tuple[Linearisation, Linearisation | None]:
+        return sides(self.optimum.conditions)
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        """Whether there is a derivative at all, from the linear system for a random loss and a random change.
+
+        If the first has no solution, some move of the variables is free. If the second has none, the active
+        constraints contradict each other. Usually one solve, for both at once, shows that all is well.
+        """
+        if not self.optimum.is_exact:
+            return [INEXACT.format(self.optimum.conditions.error)]
+        (held, released), rng, snapshot = self._sides, np.random.default_rng(0), self._snapshots[0]
+        shapes = {variable: (len(self._snapshots), *variable.shape) for variable in self._variables}
+        loss = {variable: rng.standard_normal(shape) for variable, shape in shapes.items()}
+        loss = {
+            key: part + 1j * rng.standard_normal(part.shape) if key.is_complex() else part for key, part in loss.items()
+        }
+        changes = {id(leaf): random_change(leaf, snapshot.value(leaf), rng) for leaf in self._followed}
+        factors = self.optimum.conditions.scales.factors
+        of_loss, of_change = (
+            part / (np.linalg.norm(factors * part) or 1.0)
+            for part in (self._as_cost(loss), self._right_side(changes, set()))
+        )
+        if held.solve(of_loss + of_change, TEST_TOLERANCE).error > TEST_ACCEPTED:
+            if held.solve(of_loss, TEST_TOLERANCE).error > TEST_ACCEPTED:
+                return [NOT_UNIQUE]
+            if held.solve(of_change, TEST_TOLERANCE).error > TEST_ACCEPTED:
+                return [DEPENDENT]
+        return [KINK] if released and self._differ(held, released, of_loss, of_change) else []
+
+    def _differ(self, held: Linearisation, released: Linearisation, of_loss: Array, of_change: Array) -> bool:
+        """Whether the two sides of the kinks move the variables differently, or one of them leaves them free."""
+        first, second = (side.solve(of_change, TOLERANCE) for side in (held, released))
+        if max(second.error, released.solve(of_loss, TEST_TOLERANCE).error) > TEST_ACCEPTED:
+            return True
+        seen = np.sqrt(self.optimum.conditions.scales.on_x) * (of_loss[: first.dx.size] != 0)
+        return bool(np.linalg.norm(seen * (first.dx - second.dx)) > AGREEMENT * np.linalg.norm(seen * first.dx) + 1e-8)
+
+    def _solve(self, right: Array, doubts: list[str], known: list[str]) -> Change:
+        """A system without a solution is one more doubt, unless its cause is `known`."""
+        held = self._sides[0]
+        if (change := held.solve(right, TOLERANCE)).error <= ACCEPTED:
+            return change
+        nearest = held.least_squares(right, TOLERANCE)
+        doubts += [] if known else [UNSOLVED.format(min(change.error, nearest.error))]
+        return change if change.error < 0.1 * nearest.error else nearest
+
+    def _read(self, variable: cp.Variable, dx: Array) -> Array:
+        change = self.optimum.structure.variables.read(variable, self._table, dx)
+        return change * self.optimum.value(variable) if self.optimum.prepared.gp else change
+
+    def _as_cost(self, gradients: Mapping[cp.Variable, Array]) -> Array:
+        """The adjoint system's right side."""
+        if self.optimum.prepared.gp:
+            gradients = {variable: part * self.optimum.value(variable) for variable, part in gradients.items()}
+        cost = self.optimum.structure.variables.transposed(gradients, self._table)
+        return np.concatenate([cost, np.zeros(self.optimum.layout.rows.size)])
+
+    def _right_side(self, changes: Mapping[int, Matrix], kinks: set[str]) -> Array:
+        """For these changes of the Parameters, by id, which are the same for all items."""
+        slots = self._paths.reached_by(changes.keys())
+        found = self._paths.push(self._snapshots[0], changes, slots - self._batched_slots, kinks)
+        if batched := slots & self._batched_slots:
+            by_item = [self._paths.push(snapshot, changes, batched, kinks) for snapshot in self._snapshots]
+            found |= {slot: np.stack([as_array(item[slot]) for item in by_item], axis=-1) for slot in batched}
+        return self._sides[0].right_side(*self._sweeps.push(found))
+
+    def _pull(self, change: Change, kinks: set[str]) -> dict[int, Gradient]:
+        """The gradients of the followed Parameters, by id."""
+        wanted = set(map(id, self._followed))
+        shared: list[tuple[Slot, Gradient]] = []
+        batched: list[tuple[Slot, Array]] = []
+        for slot, gradient in self._sweeps.pull(change.dx, change.dy, self._paths.reached_by(wanted)):
+            if slot in self._batched_slots:
+                batched.append((slot, written_out(gradient)))
+            else:
+                shared.append((slot, gradient))
+        parts: dict[int, list[Gradient]] = {}
+        for key, gradient in self._paths.pull(self._snapshots[0], shared, wanted, kinks):
+            parts.setdefault(key, []).append(gradient)
+        by_item = {
+            id(parameter): np.zeros(
+                (len(self._snapshots), *parameter.shape), complex if parameter.is_complex() else float
+            )
+            for parameter in self._followed
+            if id(parameter) in self._batched
+        }
+        for item, snapshot in enumerate(self._snapshots if batched else ()):
+            of_item = [(slot, gradient[..., item]) for slot, gradient in batched]
+            for key, gradient in self._paths.pull(snapshot, of_item, wanted, kinks):
+                if key in by_item:
+                    entries = written_out(gradient)
+                    by_item[key][item] += entries if by_item[key].dtype == complex else entries.real
+                else:
+                    parts.setdefault(key, []).append(gradient)
+        return {key: total(gradients) for key, gradients in parts.items()} | by_item

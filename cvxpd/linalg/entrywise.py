@@ -84,7 +84,7 @@ def _evaluated(formula: Formula, first: Any, second: Any, third: Any, a: float, 
         formula(given, 0, size)
         return result
     evaluation: _Evaluation = _Evaluation()
-    evaluation.formula, evaluation.given = formula, given
+    evaluation.formula, evaluation.given, evaluation.arrays = formula, given, (first, second, third, result)
     parallel.in_parts(evaluation, size, size)
     return result
 
@@ -93,6 +93,8 @@ def _evaluated(formula: Formula, first: Any, second: Any, third: Any, a: float, 
 class _Evaluation:
     formula: Formula
     given: Operands
+    #: Those behind the operands. After Ctrl-C a thread may still be at work when the caller has let go of them.
+    arrays: tuple
 
     def __call__(self, start: Size, stop: Size) -> None:
         with cython.nogil:

@@ -22,7 +22,10 @@ def threads_for_entries(entries: int) -> int:
 
 
 def in_parts(work: Callable[[int, int], Result], length: int, entries: int) -> list[Result]:
-    """`work(start, stop)` for ranges that make up the length, each in a thread if the `entries` in all are many."""
+    """`work(start, stop)` for ranges that make up the length, each in a thread if the `entries` in all are many.
+
+    Ctrl-C can end this call before its threads, so `work` must keep alive whatever it uses.
+    """
     if (count := threads_for_entries(entries)) == 1:
         return [work(0, length)]
     first, *others = pairwise(length * part // count for part in range(count + 1))

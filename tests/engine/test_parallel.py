@@ -1,6 +1,7 @@
 """Long loops that several threads share."""
 
 import threading
+import weakref
 from unittest.mock import Mock
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 
 from cvxpd.functions.norms import Norm2
 from cvxpd.functions.separable import Separable
+from cvxpd.linalg.entrywise import along
+from cvxpd.linalg.operators.compressed import CompressedMap, Pattern
 from cvxpd.runtime import parallel
 
 
@@ -30,3 +33,34 @@ def test_long_loops_give_the_same_in_several_threads(threads, monkeypatch):
 def test_a_limit_on_threads_is_kept(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert parallel.threads_for_entries(10**9) == 1
+
+
+def left_by_ctrl_c(call, monkeypatch):
+    """The work that the threads of an interrupted call still have in hand."""
+    left = []
+
+    def interrupted(work, *_):
+        left.append(work)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(parallel, "in_parts", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        call()
+    return left.pop()
+
+
+def test_a_thread_that_outlives_a_formula_keeps_its_arrays(monkeypatch):
+    arrays = [np.ones(2 * parallel.LEAST_SHARE)]
+    reference = weakref.ref(arrays[0])
+    work = left_by_ctrl_c(lambda: along(arrays[0], arrays.pop(), 0.5), monkeypatch)
+    assert reference() is not None
+    del work
+    assert reference() is None
+
+
+def test_a_thread_that_outlives_a_product_leaves_its_vectors_alone(monkeypatch):
+    n = 2 * parallel.LEAST_SHARE
+    x = np.ones(n)
+    by_columns = CompressedMap(Pattern(np.arange(n), np.arange(n + 1), (n, n)), x, by_rows=False)
+    work = left_by_ctrl_c(lambda: by_columns.apply(x), monkeypatch)
+    assert work(1, n) is None  # Otherwise it returns its share of the product.

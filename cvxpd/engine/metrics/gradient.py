@@ -77,8 +77,7 @@ class CompositeMetric(CompiledComposite):
     def constraints_into(self, x: Vector, G: Vector) -> Void:
         if self.count:
             with cython.gil:
-                values = self.form.constraints(copied(x + self.variables, self.rows))
-                copy(data(values, self.count), G, self.count)
+                _put(self.form.constraints(copied(x + self.variables, self.rows)), G, self.count)
 
     def gradient_into(self, x: Vector, w: Vector, d: Vector) -> Void:
         self._row_gradient(x, w, self.y)
@@ -109,8 +108,7 @@ class CompositeMetric(CompiledComposite):
             self.h.smooth_gradient(x + self.variables, y, False)
             return 0
         with cython.gil:
-            gradient = self.form.row_gradient(copied(x + self.variables, self.rows), copied(w, self.count))
-            copy(data(gradient, self.rows), y, self.rows)
+            _put(self.form.row_gradient(copied(x + self.variables, self.rows), copied(w, self.count)), y, self.rows)
 
 
 class GradientMetric(CompositeMetric):
@@ -165,3 +163,8 @@ class ActiveSetQP(CompositeMetric):
 
     def inner(self, a: Vector, b: Vector) -> float:
         return self.pivoting.inner(a, b)
+
+
+@cython.cfunc
+def _put(values: Array, target: Vector, size: Size) -> Void:
+    copy(data(values, size), target, size)

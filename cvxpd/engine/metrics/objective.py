@@ -94,9 +94,7 @@ class Objective(ObjectiveOracle):
         """Returns h(Kx + offset), and leaves its gradient K'y in `_product`."""
         if self._in_strips is not None:
             with cython.gil:
-                of_strips, Ky = self._in_strips(at.position, self.z, self.y)
-                copy(data(Ky, self.size), self._product, self.size)
-                return of_strips
+                return _on_strips(self, self._in_strips, at)
         self.K.multiply(at.x, self._z)
         add_multiple(1.0, self._offset, self._z, self.rows)
         value = self.h.smooth_gradient(self._z, self._y, True)
@@ -119,15 +117,27 @@ class Objective(ObjectiveOracle):
                 product[k] = self.steps[face.free[k]] * v[k]
             return 0
         with cython.gil:
-            whole = zeros(self.size)
-            entries = data(whole, self.size)
-            for k in range(face.count):
-                entries[face.free[k]] = v[k]
-            whole = as_doubles(self.preconditioned(last.position, whole))
-            entries = data(whole, self.size)
-            for k in range(face.count):
-                product[k] = entries[face.free[k]]
+            _precondition_in_numpy(self, last, face, v, product)
 
     def least_subgradient(self, at: Evaluation, subgradient: Vector) -> Void:
         self.kinks.balance(at.x, at.gradient, subgradient)
         add_multiple(1.0, at.gradient, subgradient, self.size)
+
+
+@cython.cfunc
+def _on_strips(objective: Objective, in_strips: Callable, at: Evaluation) -> float:
+    value, Ky = in_strips(at.position, objective.z, objective.y)
+    copy(data(Ky, objective.size), objective._product, objective.size)
+    return value
+
+
+@cython.cfunc
+def _precondition_in_numpy(objective: Objective, last: Evaluation, face: Face, v: Vector, product: Vector) -> Void:
+    whole = zeros(objective.size)
+    entries = data(whole, objective.size)
+    for k in range(face.count):
+        entries[face.free[k]] = v[k]
+    whole = as_doubles(objective.preconditioned(last.position, whole))
+    entries = data(whole, objective.size)
+    for k in range(face.count):
+        product[k] = entries[face.free[k]]

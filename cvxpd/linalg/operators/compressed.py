@@ -155,11 +155,23 @@ class SparseMap(LinearMap):
             self._part(x, y, 0, length, squared)
         else:
             with cython.gil:
-                product: _SharedProduct = _SharedProduct()
-                product.matrix, product.x, product.y, product.squared = self, x, y, squared
-                for partial in parallel.in_parts(product, length, self.work):
-                    if partial is not None:
-                        add_multiple(1.0, data(partial, self.rows), y, self.rows)
+                _in_threads(self, x, y, length, squared)
+
+
+@cython.cfunc
+def _in_threads(matrix: SparseMap, x: Vector, y: Vector, length: Size, squared: cython.bint) -> Void:
+    product: _SharedProduct = _SharedProduct()
+    product.matrix, product.x, product.y, product.squared = matrix, x, y, squared
+    try:
+        for partial in parallel.in_parts(product, length, matrix.work):
+            if partial is not None:
+                add_multiple(1.0, data(partial, matrix.rows), y, matrix.rows)
+    finally:
+        # Ctrl-C can end the wait for the threads, but none may use x or y from here on. This wait runs no handler.
+        product.is_over = True
+        while product.running:
+            with cython.nogil:
+                pass
 
 
 @cython.cclass
@@ -170,12 +182,19 @@ class _SharedProduct:
     x: Vector
     y: Vector
     squared: cython.bint
+    #: The number of calls under way, and whether x and y have gone. Both change only under the interpreter lock.
+    running: Size
+    is_over: cython.bint
 
     def __call__(self, start: Size, stop: Size) -> Any:
         partial = None if self.matrix.by_rows or start == 0 < stop else empty(self.matrix.rows)
         y = self.y if partial is None else data(partial, self.matrix.rows)
+        if self.is_over:
+            return None
+        self.running += 1
         with cython.nogil:
             self.matrix._part(self.x, y, start, stop, self.squared)
+        self.running -= 1
         return partial
 
 

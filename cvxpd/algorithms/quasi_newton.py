@@ -28,6 +28,9 @@ TRIES = cython.declare(Size, 5)
 #: The most that the gradient step grows at once, and its growth where no curvature was met.
 GROWTH = cython.declare(cython.double, 100.0)
 FLAT_GROWTH = cython.declare(cython.double, 2.0)
+#: The lengths of gradient steps stay between these. An infinite one could never be shortened.
+SHORTEST = cython.declare(cython.double, 1e-150)
+LONGEST = cython.declare(cython.double, 1e150)
 #: The initial matrix keeps its scale if it has predicted a step's curvature s'y to within this share.
 PREDICTED = cython.declare(cython.double, 1e-3)
 
@@ -164,6 +167,7 @@ class QuasiNewton(Storage):
         self.direction, self.work = self.new_vector(size), self.new_vector(size)
         self.recent_values = self.new_vector(RECENT)
         fill(self.recent_values, RECENT, start.value)
+        t = min(t, LONGEST)
         self.t, self.gamma, self.rescale, self.iterations = t, t, False, 0
         problem.descend(start, t, self.face)
 
@@ -234,7 +238,7 @@ class QuasiNewton(Storage):
     def _gradient_step(self, ceiling: float) -> Void:
         """The proximal gradient step, shortened until it passes."""
         t = self.t
-        while t > 1e-150:
+        while t > SHORTEST:
             self.problem.descend(self.now, t, self.face)
             copy(self.face.x, self.new.x, self.face.size)
             self.problem.evaluate(self.new)
@@ -270,6 +274,6 @@ class QuasiNewton(Storage):
         self.rescale = sy > 0 and fabs(sy + derivative) > PREDICTED * sy
         if sy > 0:
             self.secants.add(s, y, sy)
-            self.t = min(sy / squared_change, GROWTH * self.t)
+            self.t = min(sy / squared_change, GROWTH * self.t, LONGEST)
         else:
-            self.t, self.gamma = FLAT_GROWTH * self.t, FLAT_GROWTH * self.gamma
+            self.t, self.gamma = min(FLAT_GROWTH * self.t, LONGEST), min(FLAT_GROWTH * self.gamma, LONGEST)

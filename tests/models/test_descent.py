@@ -164,3 +164,14 @@ def test_tall_data_in_strips_gives_the_same_answer(networked, monkeypatch):
     monkeypatch.setattr(cache_blocking, "_strip", lambda *given: made.append(1) or strip(*given))
     np.testing.assert_allclose(solved(), whole, atol=1e-9)
     assert len(made) == 16
+
+
+def test_a_step_that_keeps_doubling_cannot_make_an_iteration_endless():
+    """Near 1e17 the iterates cannot resolve the bend, so no step meets curvature, and 1024 doublings overflow."""
+    x = cp.Variable(3000)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(x - 1e17)) - 0.3 * cp.sum(x)))
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=cvxpd.PDHOMOTOPY, algorithm="virtual_queue", metric="diagonal", eps=1e-15, max_iter=1500)
+    report = problem.solver_stats.extra_stats
+    assert (report.method, report.num_iters) == ("lbfgs", 1500)
+    assert problem.value == pytest.approx(-9e19)

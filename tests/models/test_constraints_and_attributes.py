@@ -164,6 +164,14 @@ def test_zero_sized_parts_add_nothing():
     assert [constraint.dual_value.shape for constraint in empty] == [constraint.shape for constraint in empty]
 
 
+@pytest.mark.parametrize("atom", [cp.sum_squares, cp.norm1, cp.norm2, cp.norm_inf, lambda v: cp.pnorm(v, 3)])
+def test_a_norm_of_an_empty_variable_is_zero(atom):
+    x, nothing = cp.Variable(2), cp.Variable(0)
+    problem = cp.Problem(cp.Minimize(atom(nothing) + cp.sum(cp.hstack([x, nothing]))), [x >= 1])
+    assert solve(problem).value == pytest.approx(2)
+    assert nothing.value.shape == (0,)
+
+
 @pytest.mark.parametrize(
     ("build", "status", "value"),
     [

@@ -142,6 +142,8 @@ class Snapshot:
         if type(leaf) is Parameter:
             seen.add(id(leaf))
             return self.value(leaf)
+        if 0 in leaf.shape:
+            return np.zeros(leaf.shape)
         for parameter in leaf.parameters():
             seen.add(id(parameter))
             self.value(parameter)

@@ -64,6 +64,8 @@ class Curvatures:
             if getattr(node, "_sparse", False):  # Private. It marks a Constant that holds a sparse matrix.
                 _secure(node.value)
             curvature = LEAVES.get(type(node)) or _declared(node)
+            if curvature == AFFINE and 0 in node.shape:  # An empty variable is constant, as an empty atom is.
+                curvature = CONSTANT
         else:
             args = [known[id(arg)] if id(arg) in known else self._compute(arg) for arg in node.args]
             curvature = _composed(node, traits, args)

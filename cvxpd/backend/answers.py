@@ -21,6 +21,10 @@ from cvxpd.linalg.arrays import Array, as_array, largest
 
 STATUSES = {End.OPTIMAL: cp.OPTIMAL, End.INFEASIBLE: cp.INFEASIBLE, End.DESCENT: cp.UNBOUNDED}
 POINTER = " To find out why, print cvxpd.diagnose(problem)."
+FAILURE = (
+    f"PDHOMOTOPY stopped because {End.FAILED.value}. Check the scale of the data and any step sizes that you set, or "
+    "try algorithm='auto'."
+)
 #: Keys of `Solution.attr` that a diagnosis reads. Each holds an array for each variable, by id.
 RAY, DUAL_RESIDUAL = "ray", "dual_residual"
 
@@ -83,14 +87,13 @@ def as_solver_error() -> Iterator[None]:
         yield
     except Unsupported as error:
         raise cp.SolverError(str(error)) from None
+    except np.linalg.LinAlgError as error:  # Outside a run, as when the point that it left cannot be evaluated.
+        raise cp.SolverError(FAILURE) from error
 
 
 def _solution(prepared: Prepared, result: Result, x: Array, weights: Array) -> Solution:
     if result.end is End.FAILED:
-        raise cp.SolverError(
-            f"PDHOMOTOPY stopped because {result.end.value}. Check the scale of the data and any step sizes that "
-            "you set, or try algorithm='auto'."
-        )
+        raise cp.SolverError(FAILURE)
     compiled, sign, status = prepared.compiled, prepared.sign, STATUSES.get(result.end, cp.USER_LIMIT)
     if status == cp.UNBOUNDED:
         return prepared.restore(Solution(status, -sign * np.inf, {}, {}, {}))

@@ -191,3 +191,16 @@ def test_a_part_of_a_complex_variable_that_the_model_never_uses_is_zero():
     problem.solve(solver="PDHOMOTOPY", history=True, callback=lambda progress: seen.append(progress.value_of(z)))
     assert z.value == pytest.approx(2j, abs=1e-4) and seen[-1] == pytest.approx(2j, abs=1e-4)
     np.testing.assert_array_equal(y.value, np.zeros(2), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("build", "algorithm"),
+    [
+        (lambda x: (cp.lambda_max(cp.diag(x)), x >= 1e200), "auto"),
+        (lambda x: (cp.norm(x - 1e200), cp.sum(x) <= 1), "virtual_queue"),
+    ],
+)
+def test_data_whose_squares_overflow_give_a_solver_error(build, algorithm):
+    objective, constraint = build(cp.Variable(2))
+    with pytest.raises(cp.SolverError, match="Check the scale of the data"):
+        solve(cp.Problem(cp.Minimize(objective), [constraint]), algorithm=algorithm)

@@ -64,7 +64,7 @@ class Queues(Method[VirtualQueue]):
         problem = QueueMetric(form, weights)
         row_norms = linear.h.pool(linear.K.row_squares(1 / weights))
         row_norms = np.where(row_norms > 0, row_norms, 1 / scales.penalties[linear.n :])
-        radius_squared = scales.primal**2 * (weights @ scales.x**2)
+        radius_squared = np.square(scales.primal) * (weights @ scales.x**2)
 
         x = problem.lift(start.x)
         Q = form.multipliers(start)

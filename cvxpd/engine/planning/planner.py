@@ -93,6 +93,8 @@ def _unconstrained(traits: Traits) -> bool:
 
     A barrier is ill-conditioned near its edge. So it must have a preconditioner, or ADMM must be expensive.
     """
+    if traits.form.h.has_bounds:
+        return False
     if form := traits.smooth_plus_pwl:
         return not form.has_barriers or bool(form.coupling_barriers) or traits.relative_factor_cost > EXPENSIVE
     return not isinstance(traits.composite, NotSeparable) and not traits.composite.count
@@ -137,10 +139,11 @@ def _exact_price(traits: Traits) -> float:
 
 
 def _has_few_smooth_constraints(traits: Traits) -> bool:
-    form, composite = traits.form, traits.composite
-    if isinstance(composite, NotSeparable) or not composite.parts or composite.count > FEW_CONSTRAINTS:
+    form = traits.form
+    if not form.h.blocks or traits.relative_factor_cost <= (TRIFLING if form.P is None else EXPENSIVE):
         return False
-    return traits.relative_factor_cost > (TRIFLING if form.P is None else EXPENSIVE)
+    composite = traits.composite
+    return not isinstance(composite, NotSeparable) and bool(composite.parts) and composite.count <= FEW_CONSTRAINTS
 
 
 def _in_metric(

@@ -1,7 +1,5 @@
 """How a run ended, in the terms of CVXPY and of the Report."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -81,14 +79,17 @@ def answer(
     return Answer(solution, report, KeyboardInterrupt() if result.end is End.INTERRUPTED else driver.pending)
 
 
-@contextmanager
-def as_solver_error() -> Iterator[None]:
-    try:
-        yield
-    except Unsupported as error:
-        raise cp.SolverError(str(error)) from None
-    except np.linalg.LinAlgError as error:  # Outside a run, as when the point that it left cannot be evaluated.
-        raise cp.SolverError(FAILURE) from error
+class as_solver_error:
+    """The engine's errors leave as CVXPY's own."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, Unsupported):
+            raise cp.SolverError(str(error)) from None
+        if isinstance(error, np.linalg.LinAlgError):  # Outside a run, as when its point cannot be evaluated.
+            raise cp.SolverError(FAILURE) from error
 
 
 def _solution(prepared: Prepared, result: Result, x: Array, weights: Array) -> Solution:

@@ -60,9 +60,9 @@ class PDHomotopy(Solver):
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         with keeping_error_state(), no_collections(), one_thread():
-            from cvxpd.backend.session import Session  # The first solve loads the solver, so that importing is quick.
-
             if self._session is None or self._problem is None or self._problem() is not problem:
+                from cvxpd.backend.session import Session  # The first solve loads the solver, so importing is quick.
+
                 # The problem owns this solver. A strong reference back would keep its data alive until a collection.
                 self._session, self._problem = Session(weakref.proxy(problem), self._gp), weakref.ref(problem)
             else:

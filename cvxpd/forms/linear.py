@@ -79,13 +79,17 @@ class LinearForm:
         bounded |= floored & (self.f.upper < np.inf)
         if bounded.all() or not (bounded | floored).all():
             return bool(bounded.all())
-        rows = self.K.sparse.array
-        in_blocks = np.zeros(self.m, bool)
+        sparse = self.K.sparse
+        row_of_entry, in_blocks = np.repeat(np.arange(self.m), np.diff(sparse.indptr)), np.zeros(self.m, bool)
         for block in self.K.blocks:
             in_blocks[block.rows] = True
-        positive, negative = ((rows > 0).sum(axis=1) > 0), ((rows < 0).sum(axis=1) > 0)
+        positive = np.bincount(row_of_entry, sparse.data > 0, self.m) > 0
+        negative = np.bincount(row_of_entry, sparse.data < 0, self.m) > 0
+            np.bincount(row_of_entry, signs, self.m) > 0 for signs in (sparse.data > 0, sparse.data < 0)
+        )
         closing = ~in_blocks & ((~negative & (self.h.upper < np.inf)) | (~positive & (self.h.lower > -np.inf)))
-        return bool((bounded | (abs(rows).T @ closing > 0)).all())
+        bounded[sparse.indices[closing[row_of_entry] & (sparse.data != 0)]] = True
+        return bool(bounded.all())
 
     def has_structure_of(self, other: "LinearForm") -> bool:
         """Whether the two differ only in numbers, so that one plan and one set of penalties suit both."""

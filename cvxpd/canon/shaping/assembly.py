@@ -26,6 +26,8 @@ class Assembly:
     boxes: Intervals
     placement: Placement
     form: LinearForm
+    #: Set once a search has found no two non-linear constraints the same. It holds while they do not change.
+    lacks_duplicates = False
 
     def __init__(self, table: Table, catalogue: Catalogue, offsets: Array, earlier: "Assembly | None" = None) -> None:
         self.table, self.catalogue = table, catalogue
@@ -56,6 +58,8 @@ class Assembly:
     def _form(self, earlier: "Assembly | None") -> LinearForm:
         table, terms, placement, parts = self.table, self.terms, self.placement, self._parts
         alike = earlier if earlier and self._has_rows_of(earlier) else None
+        if alike and alike.lacks_duplicates:
+            self.lacks_duplicates = table.atoms is alike.table.atoms and terms.offsets is alike.terms.offsets
         rows, objective = placement.rows, table.model.objective
         self._gains: Array | None = placement.gains(terms)
         if alike and same(rows, alike.placement.rows) and same(self._gains, alike._gains):

@@ -19,12 +19,15 @@ EVEN = Abs, AbsPower, Huber, Square, Norm2, NormInf, NormP
 
 def share_equally(multipliers: Array, assembly: Assembly) -> None:
     """Give each of the duplicates the mean of their multipliers, in place."""
+    if assembly.lacks_duplicates:
+        return
     terms = assembly.terms
     sources = [term.source for term in (*terms.sets, *terms.summands) if term.source is not None]
     if not sources or (rows := distinct([joined_rows(sources)])).size < 2:
         return
     if np.count_nonzero(given := multipliers.take(rows)):
         first = _first_duplicates(assembly, rows)
+        assembly.lacks_duplicates = not np.count_nonzero(first != np.arange(rows.size))
         multipliers[rows] = np.bincount(first, given).take(first) / np.bincount(first).take(first)
 
 

@@ -1,7 +1,6 @@
 """ADMM as a method of the planner's table. `admm_iteration.py` has its recurrence."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from cvxpd.engine.methods.admm_iteration import ADMMIteration
 from cvxpd.engine.methods.base import NO_FACTORISATION, Method, Step
@@ -11,26 +10,20 @@ from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 
 
-class StageLengths(NamedTuple):
-    """A stage has max(shortest, iterations so far / divisor) iterations."""
+def _stage_rule(rule: Rule, polyhedral: bool, factor_cost: float) -> tuple[int, int]:
+    """The shortest stage and a divisor. A stage has max(shortest, iterations so far / divisor) iterations.
 
-    shortest: int
-    divisor: int
-
-    @classmethod
-    def of(cls, rule: Rule, polyhedral: bool, factor_cost: float) -> "StageLengths":
-        """`factor_cost` is in iterations, so a stage about that long spends as much on iterating as on factoring.
-
-        The numbers are measured. Shorter stages adapt the penalties sooner, and factor more often. Polyhedral models
-        gain most by that, since their penalties only have to find the active set. The rule on movements needs the
-        longest stages, since it reads differences over a whole stage.
-        """
-        if rule is Rule.MOVEMENT and polyhedral:
-            return cls(shortest=max(10, int(0.7 * factor_cost)), divisor=20)
-        if rule is Rule.MOVEMENT:
-            return cls(shortest=max(10, int(1.3 * factor_cost)), divisor=10)
-        shortest = int(min(max(0.7 * factor_cost, 5), 30))
-        return cls(shortest, divisor=15 if polyhedral or rule is Rule.CONE_SCALED else 10)
+    `factor_cost` is in iterations, so a stage about that long spends as much on iterating as on factoring.
+    The numbers are measured. Shorter stages adapt the penalties sooner, and factor more often. Polyhedral models
+    gain most by that, since their penalties only have to find the active set. The rule on movements needs the
+    longest stages, since it reads differences over a whole stage.
+    """
+    if rule is Rule.MOVEMENT and polyhedral:
+        return max(10, int(0.7 * factor_cost)), 20
+    if rule is Rule.MOVEMENT:
+        return max(10, int(1.3 * factor_cost)), 10
+    shortest = int(min(max(0.7 * factor_cost, 5), 30))
+    return shortest, 15 if polyhedral or rule is Rule.CONE_SCALED else 10
 
 
 class ADMM(Method[PrimalDual]):
@@ -62,7 +55,7 @@ class ADMM(Method[PrimalDual]):
             kkt,
             penalties,
             start,
-            *StageLengths.of(self.rule, polyhedral, factor_cost),
+            *_stage_rule(self.rule, polyhedral, factor_cost),
             polyhedral,
             regularised=self.rule is not Rule.MOVEMENT,
             # One step shows that a problem has not changed. With a cone scaling no other is done in two.

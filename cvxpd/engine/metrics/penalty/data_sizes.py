@@ -30,6 +30,17 @@ HUGE = cython.declare(cython.double, placeholders.HUGE)
 OUTLIER = cython.declare(cython.double, 1e4)
 
 
+def first_penalties(scale: Any, primal_weight: float) -> Any:
+    """rho_i = primal_weight / scale_i^2."""
+    scale = as_doubles(scale)
+    size: Size = len(scale)
+    penalties = empty(size)
+    factors, rho = data(scale, size), data(penalties, size)
+    for i in range(size):
+        rho[i] = primal_weight / (factors[i] * factors[i])
+    return penalties
+
+
 class Equilibrated:
     """The data in equilibrated units, with zero for those that are left out."""
 

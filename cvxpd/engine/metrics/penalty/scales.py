@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpd.engine.metrics.penalty.coordinate_scales import coordinate_scales
-from cvxpd.engine.metrics.penalty.data_sizes import DataSizes
+from cvxpd.engine.metrics.penalty.data_sizes import DataSizes, first_penalties
 from cvxpd.forms import LinearForm
 from cvxpd.linalg.arrays import Array
 from cvxpd.runtime.caching import cached_property
@@ -47,8 +47,7 @@ class ScalingFactors:
 
     @cached_property
     def penalties(self) -> Array:
-        """The first penalties, rho_i = primal_weight / scale_i^2."""
-        return self.primal_weight / self.scale**2
+        return first_penalties(self.scale, self.primal_weight)
 
     def on_columns(self, columns: Array) -> "ScalingFactors":
         return replace(self, n=columns.size, scale=np.concatenate([self.x[columns], self.z]))

@@ -85,8 +85,6 @@ class LinearForm:
             in_blocks[block.rows] = True
         positive = np.bincount(row_of_entry, sparse.data > 0, self.m) > 0
         negative = np.bincount(row_of_entry, sparse.data < 0, self.m) > 0
-            np.bincount(row_of_entry, signs, self.m) > 0 for signs in (sparse.data > 0, sparse.data < 0)
-        )
         closing = ~in_blocks & ((~negative & (self.h.upper < np.inf)) | (~positive & (self.h.lower > -np.inf)))
         bounded[sparse.indices[closing[row_of_entry] & (sparse.data != 0)]] = True
         return bool(bounded.all())

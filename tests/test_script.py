@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The benchmarks 
 if sys.platform == "linux":
     from benchmarks.measure import OURS, Result
     from benchmarks.script import command, models
-    from benchmarks.script.race import Comparison, Rules, judged, race
+    from benchmarks.script.race import Answer, Comparison, Rules, judged, race
 
 LIBRARY = """
 import cvxpy as cp
@@ -32,7 +32,7 @@ np.random.seed(0)
 x, floor = cp.Variable(2), cp.Parameter(2, value=np.zeros(2))
 double = cp.CallbackParam(lambda: 2 * floor.value, 2)
 loop = cp.Problem(cp.Minimize(cp.sum(x)), [x >= double])
-for step in (1, 2, 2, 3):
+for step in (1, 2, 2, 3, 4):
     floor.value[:] = step
     print(loop.solve(solver="CLARABEL"))  # loop
 for _ in range(5):
@@ -71,7 +71,7 @@ def program(tmp_path_factory):
 @pytest.fixture(scope="module")
 def recording(program, tmp_path_factory):
     folder, capture = tmp_path_factory.mktemp("recording"), Path(models.__file__).with_name("capture.py")
-    words, environment = [sys.executable, "-P", capture, folder, *program], os.environ | {"CAPTURED": "1"}
+    words, environment = [sys.executable, "-P", capture, folder, "2", *program], os.environ | {"CAPTURED": "1"}
     return folder, subprocess.run(words, capture_output=True, text=True, timeout=120, env=environment)
 
 
@@ -90,9 +90,9 @@ def test_the_program_gives_the_results_that_it_gives_alone(program, recording):
     assert (recording[1].returncode, recording[1].stdout) == (3, alone.stdout), recording[1].stderr
 
 
-def test_a_parameter_loop_is_replayed_without_repeats_or_answers(captured):
+def test_a_parameter_loop_is_replayed_up_to_the_limit_without_repeats_or_answers(captured):
     (copy,) = captured["loop"].copies
-    assert captured["loop"].solves == 4
+    assert captured["loop"].solves == 5
     assert [problem.solve(solver="CLARABEL") for problem in copy.replay()] == pytest.approx([4, 8, 12])
     assert next(captured["infeasible"].copies[0].replay()).variables()[0].value is None
 
@@ -142,7 +142,15 @@ def test_a_solve_that_hangs_or_crashes_ends_only_itself(captured, monkeypatch):
     ],
 )
 def test_the_answer_of_most_solvers_is_right(values, right):
-    assert [not result.failure for result in judged([Result("", value=value) for value in values])] == right
+    assert [not result.failure for result in judged([Answer("", value=value) for value in values])] == right
+
+
+@pytest.mark.parametrize(
+    ("violation", "maximises", "right"), [(1e-12, False, True), (1e-6, False, False), (1e-12, True, False)]
+)
+def test_a_feasible_point_with_a_better_value_is_not_outvoted(violation, maximises, right):
+    lower = Answer(OURS, value=0, violation=violation, maximises=maximises)
+    assert (not judged([Answer("SCS", value=1e-3), lower])[1].failure) == right
 
 
 def test_the_summary_is_by_size_and_counts_what_it_leaves_out(capsys):
@@ -162,7 +170,9 @@ def test_the_command_reports_on_a_program_that_raises(tmp_path):
     assert all(part in done.stdout for part in ("ended with status 1", "| fit.py:6 ", "| CLARABEL ", "Geometric mean"))
 
 
-@pytest.mark.parametrize("words", [["missing.py"], ["--peers", "NONE", __file__], ["--limit", "0", __file__]])
+@pytest.mark.parametrize(
+    "words", [["missing.py"], ["--peers", "NONE", __file__], ["--limit", "0", __file__], ["--steps=-1", __file__]]
+)
 def test_bad_arguments_are_refused(words, capsys):
     with pytest.raises(SystemExit):
         command.parse(words)

@@ -1,4 +1,4 @@
-"""Run a program as Python would, and copy what it asks CVXPY to solve: python -P capture.py FOLDER PROGRAM ...
+"""Run a program as Python would, and copy what it asks CVXPY to solve: python -P capture.py FOLDER STEPS PROGRAM
 
 This file imports nothing from the project, so the program sees neither cvxpd nor a package named `benchmarks`.
 Each solve is written down before it starts, so the record survives however the program ends.
@@ -24,8 +24,6 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 #: Of a model that a loop builds again and again, these copies are kept.
 KEPT_COPIES = (1, 4, 16, 64)
-#: So many later solves of one problem are kept.
-KEPT_STEPS = 20
 #: Pickling a tree nests several calls for each that CVXPY does.
 RECURSION_FACTOR = 8
 
@@ -67,16 +65,16 @@ def structure(problem: cp.Problem) -> str:
 class Recorder:
     """Appends an entry for each solve to a file of this process. `models.read` puts the entries together."""
 
-    def __init__(self, folder: Path, program: str) -> None:
-        self.folder, self.program = folder, program
+    def __init__(self, folder: Path, program: str, most_steps: int) -> None:
+        self.folder, self.program, self.most_steps = folder, program, most_steps
         self.start_afresh()
         os.register_at_fork(after_in_child=self.start_afresh)
 
     def start_afresh(self) -> None:
         self.lock = threading.Lock()
         self.copies: Counter[tuple] = Counter()
-        #: For each problem: its model, the number of its copy, and the Parameter values that were kept.
-        self.known: WeakKeyDictionary[cp.Problem, tuple[tuple, int, list[bytes]]] = WeakKeyDictionary()
+        #: For each problem: its model, the number of its copy, and hashes of the Parameter values that were kept.
+        self.known: WeakKeyDictionary[cp.Problem, tuple[tuple, int, list[int]]] = WeakKeyDictionary()
 
     def record(self, problem: cp.Problem, keywords: dict[str, bool]) -> None:
         with self.lock:
@@ -96,8 +94,9 @@ class Recorder:
         self.copies[model] += 1
         copy, steps, entry = self.copies[model], [], {"model": model}
         if copy in KEPT_COPIES:
-            steps.append(parameter_values(problem))
-            entry |= {"copy": copy, "values": steps[0], "tree": pickled(problem), "keywords": keywords}
+            values = parameter_values(problem)
+            steps.append(hash(values))
+            entry |= {"copy": copy, "values": values, "tree": pickled(problem), "keywords": keywords}
             entry |= {"next_id": ID_COUNTER.count, "path": sys.path}
             entry |= {"unknowns": sum(variable.size for variable in problem.variables())}
         self.known[problem] = model, copy, steps
@@ -106,9 +105,9 @@ class Recorder:
     def later_solve(self, problem: cp.Problem) -> dict[str, Any]:
         """One with the same values, as when a program tries a second solver, is only counted."""
         model, copy, steps = self.known[problem]
-        if not 0 < len(steps) <= KEPT_STEPS or (values := parameter_values(problem)) == steps[-1]:
+        if not 0 < len(steps) <= self.most_steps or hash(values := parameter_values(problem)) == steps[-1]:
             return {"model": model}
-        steps.append(values)
+        steps.append(hash(values))
         return {"model": model, "copy": copy, "values": values}
 
     def place(self) -> str:
@@ -153,8 +152,8 @@ def keep_plots_from_blocking() -> None:
 
 
 if __name__ == "__main__":
-    folder, *sys.argv = sys.argv[1:]
+    folder, most_steps, *sys.argv = sys.argv[1:]
     sys.path.insert(0, str(Path(sys.argv[0]).resolve().parent))
     keep_plots_from_blocking()
-    record_solves(Recorder(Path(folder), sys.argv[0]))
+    record_solves(Recorder(Path(folder), sys.argv[0], int(most_steps)))
     runpy.run_path(sys.argv[0], run_name="__main__")

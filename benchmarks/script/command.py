@@ -36,7 +36,7 @@ def figure(value: float) -> str:
 
 
 def print_races(captured: Sequence[models.Model], rules: Rules) -> list[Comparison]:
-    columns = {"Model": max(len(model.place) for model in captured), "Unknowns": 0, "Solves": 0, "Timed": 0}
+    columns = {"Model": max(len(model.place) for model in captured), "Unknowns": 0, "Solves": 0, "Timed": 9}
     columns |= {"cvxpd, ms": 0, "Iterations": 0, "Method": 10, "Fastest peer": 0, "Peer, ms": 0, "Ratio": 0}
     table, comparisons = Table(columns), []
     for model in captured:
@@ -46,7 +46,8 @@ def print_races(captured: Sequence[models.Model], rules: Rules) -> list[Comparis
         for comparison in race(model, rules):
             comparisons.append(comparison)
             ours, peer = comparison.ours, comparison.peer
-            cells = [model.place, model.copies[0].unknowns, model.solves, "later" if comparison.later else "first"]
+            timed = f"{comparison.solves} {'later' if comparison.later else 'first'}"
+            cells = [model.place, model.copies[0].unknowns, model.solves, timed]
             cells += ["" if ours.failure else figure(1000 * ours.seconds), ours.iterations or "", ours.method]
             cells += ["none", ""] if peer.failure else [peer.solver, figure(1000 * peer.seconds)]
             table.row(*cells, verdict(comparison))
@@ -83,6 +84,7 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
 def parse(words: Sequence[str]) -> tuple[list[str], Rules]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks script", description=__doc__)
     parser.add_argument("--limit", type=float, default=Rules.limit, help="the seconds that one solve may take")
+    parser.add_argument("--steps", type=int, default=Rules.steps, help="the most later solves of a problem to race")
     parser.add_argument("--peers", help=f"with commas; by default those installed of {','.join(BY_ACCURACY)}")
     parser.add_argument("--cpu-time", action="store_true", help="count CPU time, which is steadier on a busy machine")
     parser.add_argument("program", metavar="PROGRAM.py")
@@ -93,16 +95,18 @@ def parse(words: Sequence[str]) -> tuple[list[str], Rules]:
         parser.error(f"the solver {missing[0]!r} is not installed; choose from {', '.join(installed)}")
     if not 0 < given.limit < 1e9:
         parser.error("--limit must be a positive number of seconds")
+    if given.steps < 0:
+        parser.error("--steps cannot be negative")
     if not Path(given.program).is_file():
         parser.error(f"there is no file {given.program!r}")
     clock = time.process_time if given.cpu_time else time.perf_counter
-    return [given.program, *given.arguments], Rules(peers, given.limit, clock)
+    return [given.program, *given.arguments], Rules(peers, given.limit, given.steps, clock)
 
 
 def main(words: Sequence[str]) -> None:
     program, rules = parse(words)
     with TemporaryDirectory() as folder:
-        status = models.run(program, Path(folder))
+        status = models.run(program, Path(folder), rules.steps)
         captured = models.read(Path(folder))
     ending = f"ended with status {status}" if status else "finished"
     print(f"\n{program[0]} {ending}. Calls of solve: {sum(model.solves for model in captured)}.")

@@ -50,10 +50,13 @@ class Model:
     copies: list[Copy] = field(default_factory=list)
 
 
-def run(program: Sequence[str], folder: Path) -> int:
-    """Run a program, given with its arguments, and record its solves in the folder. Returns its exit status."""
+def run(program: Sequence[str], folder: Path, most_steps: int) -> int:
+    """Run a program, given with its arguments, and return its exit status.
+
+    The folder gets the first solve of each problem, and up to `most_steps` later ones.
+    """
     capture = Path(__file__).with_name("capture.py")
-    with subprocess.Popen([sys.executable, "-P", capture, folder, *program]) as process:
+    with subprocess.Popen([sys.executable, "-P", capture, folder, str(most_steps), *program]) as process:
         with suppress(KeyboardInterrupt):  # The first Ctrl-C ends only the program.
             process.wait()
         return process.wait()

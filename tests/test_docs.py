@@ -46,6 +46,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
+        if "import torch" in block:
+            pytest.importorskip("torch")
         exec(compile(block, page, "exec"), namespace)
     pyplot.close("all")
 

@@ -17,6 +17,7 @@ EXAMPLES = ROOT / "examples"
 CLAIMS = {
     "sparse_regression": lambda cold, warm, default: default < warm < cold,
     "tuning": lambda first, tuned: tuned < 0.85 * first,
+    "policy": lambda first, learnt: learnt < 0.8 * first,
     "classification": lambda accuracy, used, pixels: accuracy > 88 and used < 0.6 * pixels,
     "denoising": lambda noisy, denoised: denoised > noisy + 5,
     "fourier_imaging": lambda zero_filled, recovered: recovered > zero_filled + 8,
@@ -54,6 +55,8 @@ def test_the_quickstart_agrees_with_its_peers(run):
 @pytest.mark.filterwarnings("error:Solution may be inaccurate")
 @pytest.mark.parametrize("name", sorted({script.stem for script in EXAMPLES.glob("gallery/*.py")} - {"frame"}))
 def test_the_gallery(name, run, tmp_path):
+    if name == "policy":
+        pytest.importorskip("torch")
     printed = run(EXAMPLES / f"gallery/{name}.py", "--small", "--save", "picture.png")
     assert CLAIMS[name](*map(float, re.findall(r"\d+(?:\.\d+)?(?:e[-+]\d+)?", printed))), printed
     assert pyplot.imread(tmp_path / "picture.png").std() > 0.05

@@ -81,7 +81,7 @@ class Prepared:
     def _reduce(self, earlier: Assembly | None) -> None:
         """Check the grammar and compile, through a reduction if the problem is geometric or complex."""
         curvatures = Curvatures()
-        _check_grammar(self.problem, self.gp, curvatures)
+        check_grammar(self.problem, self.gp, curvatures)
         try:
             if not self.gp:
                 return self._compile(None, curvatures, earlier)
@@ -127,7 +127,7 @@ def _despite_recursion_limit(work: Callable[[], T], problem: cp.Problem, gp: boo
         return work()
 
 
-def _check_grammar(problem: cp.Problem, gp: bool, curvatures: Curvatures) -> None:
+def check_grammar(problem: cp.Problem, gp: bool, curvatures: Curvatures) -> None:
     if _despite_recursion_limit(lambda: problem.is_dgp() if gp else curvatures.is_dcp(problem), problem, gp):
         return
     warm_caches(problem, gp)

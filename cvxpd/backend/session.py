@@ -84,7 +84,7 @@ class Session:
         workspace = Workspace(compiled.form, warm.workspace if warm_start else None)
         warm.workspace = None  # It stays so if the run raises.
         start = self._start(workspace) if warm_start else workspace.point_near(np.zeros(compiled.form.n))
-        result, x = _solve_audited(compiled, workspace, settings, driver, start)
+        result, x = solve_audited(compiled, workspace, settings, driver, start)
         if self.prepared.gp and result.end is End.OPTIMAL:
             result, x = self._within_range(result, x, settings, driver)
         end = result.end
@@ -108,7 +108,7 @@ class Session:
             boxed = prepared.boxed(radius)
             workspace = Workspace(boxed.form)
             start = workspace.point_near(np.zeros(x.size))
-            inside, point = _solve_audited(boxed, workspace, settings, driver, start)
+            inside, point = solve_audited(boxed, workspace, settings, driver, start)
             if inside.end in (End.ITERATIONS, End.TIME, End.CALLBACK, End.INTERRUPTED):
                 return replace(result, end=inside.end), x
             value = inside.residuals.objective
@@ -126,7 +126,7 @@ class Session:
         return workspace.point_near(self.prepared.start(values))
 
 
-def _solve_audited(
+def solve_audited(
     compiled: Compiled, workspace: Workspace, settings: Settings, driver: Driver, start: Point
 ) -> tuple[Result, Array]:
     """The engine's result, and its x moved into the atoms' domains."""

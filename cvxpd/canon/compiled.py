@@ -81,7 +81,7 @@ class Compiled:
         tape = tape.refilled(values)
         table = self.table.refilled(tape, values.keys())
         offsets = table.offsets(tape.known_values())
-        if _nonfinite_rows(table, offsets) is not None or _has_stray_quadratic(table):
+        if not is_usable(table, offsets):
             return None
         assembly = Assembly(table, self.catalogue, offsets, self.assembly)
         return updated(self, snapshot=snapshot, table=table, _offsets=offsets, assembly=assembly)
@@ -146,6 +146,11 @@ def _tabulated(problem: cp.Problem, snapshot: Snapshot, curvatures: Curvatures) 
         f"Problem data contains Inf in {place}, or gives NaN there. Infinity may only stand for 'no bound', as in "
         "x <= inf or x >= -inf. On the other side, as in x >= inf, no point could meet it."
     )
+
+
+def is_usable(table: Table, offsets: Array) -> bool:
+    """Whether a table with new values can be shaped without another reading."""
+    return _nonfinite_rows(table, offsets) is None and not _has_stray_quadratic(table)
 
 
 def _has_stray_quadratic(table: Table) -> bool:

@@ -10,12 +10,15 @@ These are the optimality conditions of a quadratic program, so the map from (p, 
 (I + M)'dy, is symmetric. One routine therefore serves Newton's method, the derivative and its adjoint.
 """
 
+from collections.abc import Callable
+from functools import partial
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxpd.linalg.arrays import Array
+from cvxpd.runtime.caching import cached_property
 from cvxpd.sensitivity.conditions import Conditions
 from cvxpd.sensitivity.gmres import gmres
 from cvxpd.sensitivity.jacobians import Jacobian, LowRank, prox_jacobian
@@ -93,14 +96,16 @@ class Linearisation:
         left = right - self._apply(solution, 0.0)
         return self._change(solution, sqrt(left @ left) / norm)
 
-    def _gmres(self, right: Array, goal: float, regularisation: float) -> tuple[Array, float]:
+    @cached_property
+    def _preconditioner(self) -> Callable[[Array], Array]:
         program, scales = self.program, self.conditions.scales
         K, entries = program.mixed_rows(self.conditions.M)
         solve = program.preconditioner.prepared(K, program.P, entries, scales.on_x, scales.on_rows, self.diagonal)
-        patience = COUPLED_PATIENCE if self._coupled or not K.is_explicit else PATIENCE
-        return gmres(
-            lambda w: self._apply(w, regularisation), lambda r: solve(r / scales.factors), right, goal, patience
-        )
+        return lambda scaled: solve(scaled / scales.factors)
+
+    def _gmres(self, right: Array, goal: float, regularisation: float) -> tuple[Array, float]:
+        patience = COUPLED_PATIENCE if self._coupled or not self.program.K.is_explicit else PATIENCE
+        return gmres(partial(self._apply, regularisation=regularisation), self._preconditioner, right, goal, patience)
 
     def _apply(self, unknowns: Array, regularisation: float) -> Array:
         """The scaled left side for (dx, dv)."""

@@ -43,6 +43,13 @@ def not_dpp(rng):
 
 
 @model
+def affine_functions_of_a_parameter(rng):
+    X, p, M = cp.Variable((2, 3)), given(rng.standard_normal(4)), given(rng.standard_normal((3, 2)))
+    target = rng.standard_normal((3, 4)) @ p / 2 + p[:3] - 1
+    return least(cp.sum_squares(X @ (2 * M + 1)) + cp.sum_squares(X[0] - target) + cp.sum_squares(X - M.T))
+
+
+@model
 def zeros_that_shaping_drops(rng):
     x, A = cp.Variable(40), given(np.eye(40) + np.eye(40, k=3))
     return least(cp.sum_squares(A @ x - 1) + given(np.zeros(40)) @ x + near(x, rng), given(np.eye(40)[0]) @ x == 2)

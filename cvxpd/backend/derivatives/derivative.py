@@ -1,6 +1,6 @@
 """The derivative of a solution by its Parameters, its adjoint, and the reasons to doubt either."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping
 
 import cvxpy as cp
 import numpy as np
@@ -8,11 +8,10 @@ import numpy as np
 from cvxpd.backend.derivatives.differences import Differences
 from cvxpd.backend.derivatives.leaves import random_change
 from cvxpd.backend.derivatives.optimum import Optimum
-from cvxpd.canon.differentiating.gradients import Gradient, total, written_out
+from cvxpd.canon.differentiating.batch_data import BatchData
+from cvxpd.canon.differentiating.gradients import Gradient
 from cvxpd.canon.differentiating.sweeps import Sweeps
-from cvxpd.canon.reading.constants import Snapshot
-from cvxpd.canon.reading.slots import Slot
-from cvxpd.linalg.arrays import Array, Matrix, as_array
+from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.runtime.caching import cached_property
 from cvxpd.sensitivity.linearisation import Change, Linearisation
 from cvxpd.sensitivity.newton import sides
@@ -54,8 +53,8 @@ DOUBTED = (
 class Derivative:
     """Of these variables by these Parameters. Arrays for variables have a first axis for the items of a stack.
 
-    Each item has a snapshot. The Parameters whose ids are `batched` differ between them, and their gradients have that
-    first axis too. The methods add what the user should be warned of to a list of `doubts`.
+    A stack comes with its `data`, whose batched Parameters' gradients have that first axis too. The methods add what
+    the user should be warned of to a list of `doubts`.
     """
 
     def __init__(
@@ -63,15 +62,13 @@ class Derivative:
         optimum: Optimum,
         variables: list[cp.Variable],
         parameters: list[cp.Parameter],
-        snapshots: Sequence[Snapshot] = (),
-        batched: Set[int] = frozenset(),
+        data: BatchData | None = None,
     ) -> None:
-        self.optimum, self._variables, self._batched = optimum, variables, batched
-        self._snapshots = snapshots or [optimum.prepared.compiled.snapshot]
+        self.optimum, self._variables = optimum, variables
         self._paths, self._table = optimum.structure.paths, optimum.assembly.table
+        self._data = data or BatchData(self._paths, optimum.prepared.compiled.snapshot, {})
         self._followed = [parameter for parameter in parameters if id(parameter) in self._paths.followed]
         self._built_in = [parameter for parameter in parameters if id(parameter) not in self._paths.followed]
-        self._batched_slots = self._paths.reached_by(batched)
 
     def forward(self, changes: Mapping[cp.Parameter, Matrix], doubts: list[str]) -> dict[cp.Variable, Array]:
         kinks: set[str] = set()
@@ -91,10 +88,11 @@ class Derivative:
     def backward(self, gradients: Mapping[cp.Variable, Array], doubts: list[str]) -> dict[cp.Parameter, Gradient]:
         change = self._solve(self._as_cost(gradients), doubts, self._doubts)
         kinks: set[str] = set()
-        by_id = self._pull(change, kinks)
+        wanted = set(map(id, self._followed))
+        by_id = self._data.pull(self._sweeps.pull(change.dx, change.dy, self._paths.reached_by(wanted)), wanted, kinks)
         found: dict[cp.Parameter, Gradient] = {}
         for parameter in self._followed:
-            items = (len(self._snapshots),) * (id(parameter) in self._batched)
+            items = (self._data.count,) * self._data.is_batched(parameter)
             found[parameter] = by_id[id(parameter)] if id(parameter) in by_id else np.zeros(items + parameter.shape)
         for parameter in self._built_in:
             differences = Differences(self.optimum, self._variables)
@@ -107,7 +105,7 @@ class Derivative:
     def _sweeps(self) -> Sweeps:
         optimum = self.optimum
         single = optimum.prepared.compiled.model.tape
-        return Sweeps(self._table, optimum.layout, optimum.conditions, single, self._batched_slots)
+        return Sweeps(self._table, optimum.layout, optimum.conditions, single, self._data.slots)
 
     @cached_property
     def _sides(self) -> tuple[Linearisation, Linearisation | None]:
@@ -122,8 +120,8 @@ class Derivative:
         """
         if not self.optimum.is_exact:
             return [INEXACT.format(self.optimum.conditions.error)]
-        (held, released), rng, snapshot = self._sides, np.random.default_rng(0), self._snapshots[0]
-        shapes = {variable: (len(self._snapshots), *variable.shape) for variable in self._variables}
+        (held, released), rng, snapshot = self._sides, np.random.default_rng(0), self._data.first
+        shapes = {variable: (self._data.count, *variable.shape) for variable in self._variables}
         loss = {variable: rng.standard_normal(shape) for variable, shape in shapes.items()}
         loss = {
             key: part + 1j * rng.standard_normal(part.shape) if key.is_complex() else part for key, part in loss.items()
@@ -170,40 +168,4 @@ class Derivative:
         return np.concatenate([cost, np.zeros(self.optimum.layout.rows.size)])
 
     def _right_side(self, changes: Mapping[int, Matrix], kinks: set[str]) -> Array:
-        """For these changes of the Parameters, by id, which are the same for all items."""
-        slots = self._paths.reached_by(changes.keys())
-        found = self._paths.push(self._snapshots[0], changes, slots - self._batched_slots, kinks)
-        if batched := slots & self._batched_slots:
-            by_item = [self._paths.push(snapshot, changes, batched, kinks) for snapshot in self._snapshots]
-            found |= {slot: np.stack([as_array(item[slot]) for item in by_item], axis=-1) for slot in batched}
-        return self._sides[0].right_side(*self._sweeps.push(found))
-
-    def _pull(self, change: Change, kinks: set[str]) -> dict[int, Gradient]:
-        """The gradients of the followed Parameters, by id."""
-        wanted = set(map(id, self._followed))
-        shared: list[tuple[Slot, Gradient]] = []
-        batched: list[tuple[Slot, Array]] = []
-        for slot, gradient in self._sweeps.pull(change.dx, change.dy, self._paths.reached_by(wanted)):
-            if slot in self._batched_slots:
-                batched.append((slot, written_out(gradient)))
-            else:
-                shared.append((slot, gradient))
-        parts: dict[int, list[Gradient]] = {}
-        for key, gradient in self._paths.pull(self._snapshots[0], shared, wanted, kinks):
-            parts.setdefault(key, []).append(gradient)
-        by_item = {
-            id(parameter): np.zeros(
-                (len(self._snapshots), *parameter.shape), complex if parameter.is_complex() else float
-            )
-            for parameter in self._followed
-            if id(parameter) in self._batched
-        }
-        for item, snapshot in enumerate(self._snapshots if batched else ()):
-            of_item = [(slot, gradient[..., item]) for slot, gradient in batched]
-            for key, gradient in self._paths.pull(snapshot, of_item, wanted, kinks):
-                if key in by_item:
-                    entries = written_out(gradient)
-                    by_item[key][item] += entries if by_item[key].dtype == complex else entries.real
-                else:
-                    parts.setdefault(key, []).append(gradient)
-        return {key: total(gradients) for key, gradients in parts.items()} | by_item
+        return self._sides[0].right_side(*self._sweeps.push(self._data.push(changes, kinks)))

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from threading import RLock
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpd.backend.derivatives.leaves import admissible
 from cvxpd.backend.derivatives.optimum import Optimum
@@ -17,6 +17,8 @@ from cvxpd.linalg.arrays import Array, Matrix, as_array
 STEP = 1e-5
 #: The two one-sided differences may differ by this share of themselves, and by this share of solution / Parameter.
 AGREEMENT, NOISE = 1e-2, 1e-4
+#: The threads of a layer share one problem.
+_HOLDING = RLock()
 
 
 class Differences:
@@ -81,14 +83,13 @@ class Differences:
 @contextmanager
 def holding(values: Mapping[cp.Parameter, Matrix]) -> Iterator[None]:
     """Give the Parameters these values for a while, without CVXPY's checks, which would round some."""
-    before = [(parameter, parameter._value) for parameter in values]  # Private.
-    try:
-        for parameter, value in values.items():
-            if sp.issparse(value) and parameter.sparse_idx is not None:
-                parameter._value = np.ravel(value[parameter.sparse_idx])
-            else:
-                parameter.save_value(value)
-        yield
-    finally:
-        for parameter, value in before:
-            parameter._value = value
+    with _HOLDING:
+        before = [(parameter, parameter._value) for parameter in values]  # Private, here and below.
+        try:
+            for parameter, value in values.items():
+                pattern = parameter.sparse_idx
+                parameter._value = value if pattern is None else np.ravel(as_array(value[pattern]))
+            yield
+        finally:
+            for parameter, value in before:
+                parameter._value = value

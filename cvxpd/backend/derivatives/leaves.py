@@ -85,10 +85,19 @@ def admissible(parameter: cp.Parameter, change: Gradient | Matrix) -> Matrix:
         entries = change.at(*pattern) if isinstance(change, Outer) else np.ravel(as_array(change[pattern]))
         matrix = sp.coo_array((_in_field(parameter, entries), pattern), parameter.shape)
         return matrix.tocsr() if parameter.ndim == 2 else matrix.toarray()
-    change = _in_field(parameter, written_out(change))
+    return admissible_array(parameter, written_out(change))
+
+
+def admissible_array(parameter: cp.Parameter, changes: Array) -> Array:
+    """The same as an array, which may have a first axis for a batch."""
+    changes = _in_field(parameter, changes)
+    if (pattern := _pattern(parameter)) is not None:
+        kept = np.zeros(parameter.shape, bool)
+        kept[pattern] = True
+        return np.where(kept, changes, 0)
     if any(parameter.attributes[name] for name in ("symmetric", "hermitian", "PSD", "NSD")):
-        return (change + change.mT.conj()) / 2
-    return change
+        return (changes + changes.mT.conj()) / 2
+    return changes
 
 
 def as_gradient(parameter: cp.Parameter, gradient: Gradient) -> Matrix:

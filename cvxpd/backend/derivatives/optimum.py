@@ -101,10 +101,12 @@ class Optimum:
         return np.exp(entries) if self.prepared.gp else entries
 
 
+def unwatched(settings: Settings) -> Driver:
+    return Driver(settings, Monitor(Options(settings), False, float, dict), perf_counter())
+
+
 def run(workspace: Workspace, settings: Settings, start: Point) -> Result:
-    """A solve that nobody watches."""
-    driver = Driver(settings, Monitor(Options(settings), False, float, dict), perf_counter())
-    result = solve(Termination(workspace, settings, None), driver, start)
+    result = solve(Termination(workspace, settings, None), unwatched(settings), start)
     if result.end is End.INTERRUPTED:
         raise KeyboardInterrupt
     return result

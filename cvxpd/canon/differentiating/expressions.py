@@ -71,6 +71,16 @@ class ConstantExpression:
                 self.hidden.update(id(parameter) for value in held for parameter in value.parameters())
             self._below[id(node)] = below
 
+    @cached_property
+    def is_affine(self) -> bool:
+        """In its Parameters."""
+        for node in self.nodes:
+            rule, varying = RULES.get(class_of(node)), [bool(self._below.get(id(arg))) for arg in node.args]
+            is_product = rule in (_Entrywise, _MatrixProduct)
+            if rule is None or (is_product and varying[1] and (varying[0] or class_of(node) is DivExpression)):
+                return False
+        return True
+
     def push(self, snapshot: Snapshot, changes: Mapping[int, Matrix], kinks: set[str]) -> Matrix:
         """The change of the value. Those of the Parameters are given by id, and one of them must be in it.
 

@@ -1,6 +1,7 @@
 """From changes of the Parameters to changes of the tape's slots, and from the slots' gradients back."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from cvxpd.canon.reading.atom_rules import reciprocal_or_one, semidefinite_matri
 from cvxpd.canon.reading.constants import Snapshot, shaped, suitably_stored
 from cvxpd.canon.reading.model import Model
 from cvxpd.canon.reading.slots import Slot, Source
-from cvxpd.linalg.arrays import Array, Matrix
+from cvxpd.linalg.arrays import Array, Matrix, as_array
 from cvxpd.linalg.operators.base import Convolution
 
 #: The derivatives of the steps that work entry by entry. Each of the `LINEAR` steps only rearranges its array.
@@ -23,6 +24,15 @@ SLOPES: dict[Callable, Callable[[Array], Array]] = {
 LINEAR = {shaped, as_left_factor, suitably_stored}
 #: A quadratic form and a convolution are uses of their own, so the products that they become are passed over.
 COUNTED_ELSEWHERE = {semidefinite_matrix, Convolution}
+#: An affine map is written out if the Parameter's size squared, times its own size, is at most this.
+MOST_WORK = 1_000_000
+
+
+class AffineMap(NamedTuple):
+    """value = parameter @ slopes + at_zero, with the value and the Parameter flattened."""
+
+    slopes: Array
+    at_zero: Array
 
 
 class ParameterPaths:
@@ -43,6 +53,7 @@ class ParameterPaths:
             elif steps.isdisjoint(COUNTED_ELSEWHERE):
                 built_in |= slot.source.parameters
         self._expressions = {slot.source: ConstantExpression(slot.source.expression) for slot in self.chains}
+        self._affine_maps: dict[Source, AffineMap | None] = {}
         for slot in tape.values:  # A source that only decides a condition has put its value in by that.
             if slot.source not in self._expressions:
                 built_in |= slot.source.parameters
@@ -51,6 +62,25 @@ class ParameterPaths:
 
     def reached_by(self, parameters: Set[int]) -> set[Slot]:
         return {slot for slot in self.chains if not parameters.isdisjoint(slot.source.parameters)}
+
+    def affine_map(self, source: Source, snapshot: Snapshot) -> AffineMap | None:
+        """The source as a small affine function of one real Parameter, if it is one."""
+        if source not in self._affine_maps:
+            (parameter, *others), expression = source.expression.parameters(), self._expressions[source]
+            is_small = parameter.size**2 * source.expression.size <= MOST_WORK
+            self._affine_maps[source] = None
+            if is_small and expression.is_affine and not (others or parameter.is_complex()):
+                units = np.eye(parameter.size).reshape(-1, *parameter.shape)
+                slopes = [
+                    as_array(expression.push(snapshot, {id(parameter): np.asarray(unit)}, set())) for unit in units
+                ]
+                at_zero = snapshot.with_values({parameter: np.zeros(parameter.shape)}).evaluate(
+                    source.expression, set()
+                )
+                self._affine_maps[source] = AffineMap(
+                    np.reshape(slopes, (parameter.size, -1)), as_array(at_zero).ravel()
+                )
+        return self._affine_maps[source]
 
     def push(
         self, snapshot: Snapshot, changes: Mapping[int, Matrix], slots: Iterable[Slot], kinks: set[str]

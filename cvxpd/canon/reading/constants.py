@@ -1,5 +1,6 @@
 """The values of constant expressions, checked and brought to floating point."""
 
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
@@ -59,6 +60,12 @@ class Snapshot:
                 changed.add(key)
         new._evaluated = {key: found for key, found in self._evaluated.items() if changed.isdisjoint(found[1])}
         return new, changed
+
+    def with_values(self, values: Mapping[Parameter, Matrix]) -> "Snapshot":
+        """The same, but for these Parameters' values, which must not be changed."""
+        new = Snapshot(self.proofs)
+        new._values = self._values | {id(parameter): (parameter, value) for parameter, value in values.items()}
+        return new
 
     def forget_expressions(self) -> None:
         """For a new reading, since an earlier one may have made up expressions of its own."""

@@ -4,7 +4,7 @@ D. G. Anderson, "Iterative procedures for nonlinear integral equations", J. ACM 
 """
 
 import cython
-from cython.cimports.cvxpd.core.c import Size, Vector
+from cython.cimports.cvxpd.core.c import Size, Vector, Vectorised
 from cython.cimports.cvxpd.core.vectors import add_multiple, clear, copy, dot
 from cython.cimports.libc.math import sqrt
 
@@ -22,14 +22,13 @@ class Relaxed(Storage):
     """v + 1.5 r, or v + r if r has a negative inner product with the last residual, which shows an overshoot."""
 
     def __init__(self, size: Size) -> None:
-        self.size, self.last, self.has_last = size, self.new_vector(size), False
+        self.size, self.last, self.has_last = size, self.new_scratch(size), False
 
     def step(self, v: Vector, residual: Vector, weights: Vector) -> None:
-        for i in range(self.size):
-            self.last[i] *= weights[i]
-        overshot: bool = self.has_last and dot(self.last, residual, self.size) < 0
-        add_multiple(1.0 if overshot else RELAXATION, residual, v, self.size)
-        copy(residual, self.last, self.size)
+        inner_product = 0.0
+        if self.has_last:
+            _inner_product(self.last, residual, weights, self.size, cython.address(inner_product))
+        _move(1.0 if inner_product < 0 else RELAXATION, residual, v, self.last, self.size)
         self.has_last = True
 
     def step_by(self, v: Vector, residual: Vector, factors: Vector) -> None:
@@ -118,3 +117,22 @@ class Anderson(Storage):
             c[i] /= L[i * known + i]
             add_multiple(-c[i], L + i * known, c, i)
         return True
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _inner_product(first: Vector, second: Vector, weights: Vector, size: Size, result: Vector) -> Vectorised:
+    total = 0.0
+    for i in range(size):
+        total += weights[i] * first[i] * second[i]
+    result[0] = total
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _move(factor: float, residual: Vector, v: Vector, kept: Vector, size: Size) -> Vectorised:
+    for i in range(size):
+        v[i] += factor * residual[i]
+        kept[i] = residual[i]

@@ -106,10 +106,7 @@ class ADMMIteration(Storage):
 
     def iterate(self) -> Void:
         v, t, d = self.v, self.t, self.d
-        for i in range(self.size):
-            d[i] = 2 * t[i] - v[i]
-        self.kkt.project(d, d)
-        add_multiple(-1.0, t, d, self.size)
+        self.kkt.project(v, t, d)
         if self.accelerated:
             self.anderson.step(v, d)
         elif self.iterations + self.steps < 2:

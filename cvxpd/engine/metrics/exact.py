@@ -39,8 +39,7 @@ class ExactMetric(Metric):
         rho = step * self.primal.weights
         if self.form.P is not None:  # Without P, a common factor on rho does not change the factorisation.
             self.projection.factor_for(rho)
-        v = x + dual / rho
-        return rho * (v - self.projection(v))
+        return -rho * self.projection.displacement(x + dual / rho)
 
     def dual_distance(self, change: Array) -> float:
         return float(np.sqrt(change**2 @ (1 / self.primal.weights)))

@@ -18,13 +18,13 @@ cdef class Projection(Storage):
     # These two are set once it is centred. The prox is for whoever takes the steps.
     cdef Images images
     cdef Prox prox
-    cdef Vector rho, diagonal, origin, cost, reference, gradient, right
+    cdef Vector rho, diagonal, origin, cost, reference, gradient
 
     cdef Void refactor(self, Penalties penalties, Vector u, Vector y, double step) except -1 nogil
     cdef Void centre(self, Scaling scaling) except -1
     cdef bint factor(self, Vector rho) except -1 nogil
     cdef Void set_reference(self, Vector x, Vector y, double factor) except -1 nogil
-    cdef Void project(self, Vector v, Vector t) except -1 nogil
+    cdef Void project(self, Vector v, Vector t, Vector d) except -1 nogil
     cdef Void correct(self, Vector change) except -1 nogil
     cdef Void scale(self, Vector u, Vector subgradient, Vector t, Vector slope) except -1 nogil
     cdef Void unscale(self, Vector t, Vector slope) except -1 nogil

@@ -21,7 +21,7 @@ from __future__ import annotations
 from typing import Any
 
 import cython
-from cython.cimports.cvxpd.core.c import Vector, Void
+from cython.cimports.cvxpd.core.c import Size, Vector, Void
 from cython.cimports.cvxpd.core.storage import as_doubles, copied, data, empty
 from cython.cimports.cvxpd.core.vectors import clear, copy, equal
 from cython.cimports.cvxpd.functions.block import Block
@@ -44,7 +44,7 @@ class Projection(Storage):
     def __init__(self, form: LinearForm, plan: FactorisationPlan) -> None:
         self.plan, self.n, self.size = plan, form.n, form.n + form.m
         size = self.size
-        self.rho, self.diagonal, self.right = self.new_vector(size), self.new_vector(size), self.new_vector(size)
+        self.rho, self.diagonal = self.new_vector(size), self.new_vector(size)
         self.origin, self.cost = self.new_vector(size), self.new_vector(size)
         self.reference, self.gradient = self.new_vector(size), self.new_vector(size)
         self.scaling, self.revision = IDENTITY, 0
@@ -85,11 +85,12 @@ class Projection(Storage):
         if not factored:
             raise LinAlgError("The KKT matrix could not be factored.")
 
-    def __call__(self, v: Array) -> Array:
+    def displacement(self, v: Array) -> Array:
+        """project(v) - v."""
         given, t = as_doubles(v), empty(self.size)
         entries, out = data(given, self.size), data(t, self.size)
         with cython.nogil:
-            self.project(entries, out)
+            self.project(entries, entries, out)
         return t
 
     def scaled(self, point: Point) -> tuple[Array, Array]:
@@ -191,20 +192,12 @@ class Projection(Storage):
         self.scaling.transform(self.reference, APPLY)
         self.scaling.transform(self.gradient, INVERSE_ADJOINT)
 
-    def project(self, v: Vector, t: Vector) -> Void:
-        """The projection of the module's docstring, where `diagonal` is (rho_x, 1 / rho_z). t may be v."""
-        n, size, right = self.n, self.size, self.right
-        diagonal, reference, gradient = self.diagonal, self.reference, self.gradient
-        for j in range(n):
-            right[j] = diagonal[j] * (v[j] - reference[j]) - gradient[j]
-        for i in range(n, size):
-            t[i] = v[i] + diagonal[i] * gradient[i]
-            right[i] = t[i] - reference[i]
-        self.system.solve_in_place(right)
-        for j in range(n):
-            t[j] = reference[j] + right[j]
-        for i in range(n, size):
-            t[i] += diagonal[i] * right[i]
+    def project(self, v: Vector, t: Vector, d: Vector) -> Void:
+        """d = project(2t - v) - t, which is ADMM's residual, and for v = t the way from t to its projection."""
+        n, size = self.n, self.size
+        _right_side(v, t, self.diagonal, self.reference, self.gradient, d, n, size)
+        self.system.solve_in_place(d)
+        _residual(v, t, self.diagonal, self.reference, self.gradient, d, n, size)
 
     def correct(self, change: Vector) -> Void:
         """From (0, z - Kx - c), the change of t that cancels this residual and is least in the norm of rho and P."""
@@ -227,3 +220,29 @@ class Projection(Storage):
         for i in range(self.size):
             t[i] += self.origin[i]
             slope[i] += self.cost[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _right_side(
+    v: Vector, t: Vector, diagonal: Vector, reference: Vector, gradient: Vector, right: Vector, n: Size, size: Size
+) -> cython.void:
+    """That of the module's docstring, for the point 2t - v. `diagonal` is (rho_x, 1 / rho_z)."""
+    for j in range(n):
+        right[j] = diagonal[j] * (2 * t[j] - v[j] - reference[j]) - gradient[j]
+    for i in range(n, size):
+        right[i] = 2 * t[i] - v[i] + diagonal[i] * gradient[i] - reference[i]
+
+
+@cython.cfunc
+@cython.nogil
+@cython.exceptval(check=False)
+def _residual(
+    v: Vector, t: Vector, diagonal: Vector, reference: Vector, gradient: Vector, d: Vector, n: Size, size: Size
+) -> cython.void:
+    """From the system's solution (x - x0, y - y0) in d, to (x, z) - t."""
+    for j in range(n):
+        d[j] = reference[j] + d[j] - t[j]
+    for i in range(n, size):
+        d[i] = t[i] - v[i] + diagonal[i] * gradient[i] + diagonal[i] * d[i]

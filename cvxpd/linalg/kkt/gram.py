@@ -131,7 +131,7 @@ class Gram(Storage):
 
     def _add_chunk(self, matrix: Vector, count: Size, sign: float) -> None:
         """Gathers the first `chunk_rows` times their `roots`, along the array's shorter stride, and calls `dsyrk`."""
-        by_rows: bool = fabs(self.column_step) <= fabs(self.row_step)
+        by_rows: bool = max(self.column_step, -self.column_step) <= max(self.row_step, -self.row_step)
         rows, roots, row_step, column_step = self.chunk_rows, self.roots, self.row_step, self.column_step
         if by_rows:
             for k in range(count):

@@ -86,7 +86,7 @@ class _Subsystem:
 
     def project(self, target: Array, start: Array) -> Array:
         if self.direct:
-            return self.direct(target)
+            return target + self.direct.displacement(target)
         n = self.K.shape[1]
         x = start[:n]
         x = x - self._steps * (self._D_x * (x - target[:n]) + self._gradient(x, target[n:]))

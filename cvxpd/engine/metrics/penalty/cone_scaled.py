@@ -133,7 +133,7 @@ class ConeScaledPenalties(Penalties):
         size: Size = form.n + form.m
         self.with_maps, self.tall, self.scalings = with_maps, plan.tall, cone_scalings(form, with_maps)
         self.kinks, self.log_kink_factors = self.new_marks(size), self.new_vector(size)
-        self.t, self.scaled_y = self.new_vector(size), self.new_vector(size)
+        self.t, self.scaled_y = self.new_scratch(size), self.new_scratch(size)
         super().__init__(form, scales, plan.shared, EQUATION_FACTOR)
 
     def set_form(self, form: Any, scales: Any) -> Void:
@@ -160,9 +160,12 @@ class ConeScaledPenalties(Penalties):
             for i in range(self.size):
                 squares += self.rho[i] * residual[i] * residual[i]
             rms_residual, pace = sqrt(squares / max(self.adaptive_count, 1)) + 1e-300, self.rule.pace()
-            self.scale_point_and_moves(u, y)
+            self.take_changes(u, y)
+            if count(self.cones):
+                self.scale_point_and_moves(u, y)
+            t, scaled_y = self.t if count(self.cones) else u, self.scaled_y if count(self.cones) else y
             counted: Marks = self.adaptive if self.adaptive_count else cython.NULL
-            change = self.change_of_primal_weight(self.measure_moves(self.t, self.scaled_y, counted), u, y)
+            change = self.change_of_primal_weight(self.measure_moves(t, scaled_y, counted), u, y)
             for k in range(count(self.cones)):
                 cython.cast(_Cone, item(self.cones, k)).adapt(
                     self.t, self.scaled_y, self.rho, CONE_NOISE * rms_residual, pace
@@ -178,9 +181,8 @@ class ConeScaledPenalties(Penalties):
 
     def scale_point_and_moves(self, u: Vector, y: Vector) -> Void:
         """Put the point and its movement into the variables t."""
-        for i in range(self.size):
-            self.t[i], self.primal_moves[i] = u[i], u[i] - self.last_u[i]
-            self.scaled_y[i], self.dual_moves[i] = y[i], y[i] - self.last_y[i]
+        copy(u, self.t, self.size)
+        copy(y, self.scaled_y, self.size)
         for k in range(count(self.cones)):
             cython.cast(_Cone, item(self.cones, k)).centre(self.t, self.scaled_y, self.function.costs)
         self.scaling.transform(self.t, APPLY)

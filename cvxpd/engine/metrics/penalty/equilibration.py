@@ -185,7 +185,7 @@ def _rebalance(squares: Vector, counts: Vector, loads: Vector, size: Size, unset
     for j in range(size):
         factor = counts[j] / loads[j] if loads[j] > 0 else 0.0
         squares[j] *= factor
-        changed += (loads[j] > 0) & ~((factor < most) & (factor * most > 1))
+        changed += (loads[j] > 0) & (1 - ((factor < most) & (factor * most > 1)))
     unsettled[0] = changed
 
 

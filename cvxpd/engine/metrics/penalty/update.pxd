@@ -48,6 +48,7 @@ cdef class Penalties(Storage):
     cdef Void fade(self) except -1 nogil
     cdef bint narrow(self) except -1 nogil
     cdef bint has_collapsed(self) noexcept nogil
+    cdef void take_changes(self, Vector u, Vector y) noexcept nogil
     cdef Movement measure_moves(self, Vector u, Vector y, Marks counted) noexcept nogil
     cdef Void adapt_factors(self, double change) except -1 nogil
     cdef double safeguard(self, Vector u, Vector y) noexcept nogil

@@ -71,7 +71,8 @@ class Balance(Storage):
         self.size, self.step, self.spread = size, step, spread
         self.primal_weight, self.highest, self.stages = 1.0, RANGE, 0
         self.factors = empty(size)
-        self.factor_at, self.fading, self.moving = data(self.factors, size), self.new_vector(size), self.new_marks(size)
+        self.factor_at = data(self.factors, size)
+        self.fading, self.moving = self.new_scratch(size), self.new_marks(size)
         self.any_moving = True
         for i in range(size):
             self.factor_at[i], self.moving[i] = 1.0, True
@@ -122,8 +123,8 @@ class Penalties(Storage):
         self.equation_factor = equation_factor or EQUATION_FACTOR
         #: Whether the penalties are still those with which an earlier solve ended.
         self.inherited = self.has_last = False
-        self.rho, self.last_u, self.last_y = self.new_vector(size), self.new_vector(size), self.new_vector(size)
-        self.dual_moves, self.primal_moves = self.new_vector(size), self.new_vector(size)
+        self.rho, self.last_u, self.last_y = self.new_vector(size), self.new_scratch(size), self.new_scratch(size)
+        self.dual_moves, self.primal_moves = self.new_scratch(size), self.new_scratch(size)
         self.rule, self.adaptive = Balance(size), self.new_marks(size)
         self.set_form(form, scales)
         self.start_from(1.0)
@@ -182,8 +183,7 @@ class Penalties(Storage):
     def update(self, u: Vector, y: Vector, residual: Vector) -> Void:
         """Adapt to the movement since the last call. A subclass may also use the last step's residual, if any."""
         if self.has_last:
-            for i in range(self.size):
-                self.primal_moves[i], self.dual_moves[i] = u[i] - self.last_u[i], y[i] - self.last_y[i]
+            self.take_changes(u, y)
             self.adapt_factors(weight_change(self.measure_moves(u, y, cython.NULL)) * self.safeguard(u, y))
             self.set_rho()
         copy(u, self.last_u, self.size)
@@ -224,6 +224,13 @@ class Penalties(Storage):
     def has_collapsed(self) -> bool:
         """Whether the primal weight has fallen to its lower limit."""
         return self.rule.primal_weight <= LOWEST
+
+    def take_changes(self, u: Vector, y: Vector) -> None:
+        """Put du and dy into the two `moves`."""
+        for i in range(self.size):
+            self.primal_moves[i] = u[i] - self.last_u[i]
+        for i in range(self.size):
+            self.dual_moves[i] = y[i] - self.last_y[i]
 
     def measure_moves(self, u: Vector, y: Vector, counted: Marks) -> Movement:
         """Turn dy and du in the two `moves` into dy^2 / rho and rho du^2, and sum them over all or the `counted`.

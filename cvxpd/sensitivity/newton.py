@@ -41,8 +41,8 @@ def sides(conditions: Conditions) -> tuple[Linearisation, Linearisation | None]:
     found as a jump in the Jacobian between two points to either side.
     """
     program, scales, v = conditions.program, conditions.scales, conditions.v
-    signs = np.sin(np.arange(1.0, v.size + 1) ** 2)
-    move = (MARGIN * scales.size) * (signs + np.sign(signs)) / scales.factors[program.cost.size :]
+    noise = np.random.default_rng(0).random(v.size) - 0.5
+    move = (MARGIN * scales.size) * (noise + np.sign(noise)) / scales.factors[program.cost.size :]
     points = np.array([v, v + move, v - move])
     centre = Linearisation(conditions)
     diagonals = np.array([centre.diagonal, *(Linearisation(conditions, point).diagonal for point in points[1:])])

@@ -1,6 +1,7 @@
 """What `backward` and `derivative` read and write, what they refuse, and what they warn of."""
 
 import pickle
+from contextlib import nullcontext
 
 import cvxpy as cp
 import networkx as nx
@@ -159,3 +160,23 @@ def test_a_problem_without_multipliers_is_reported():
     problem = solved(cp.sum_squares(x - 1), cp.norm(x - p) <= 1, cp.norm(x + p) <= 1, eps=1e-3)
     with pytest.warns(UserWarning, match="The (optimality|active|linear|solution)"):
         problem.backward()
+
+
+@pytest.mark.parametrize("degree", [4, 6, 9, 12])
+def test_an_ill_conditioned_fit_is_right_or_reported(degree):
+    A, x, b = np.vander(np.linspace(0, 1, 50), degree), cp.Variable(degree), given(np.sin(np.arange(50) / 8))
+    b.delta, problem = np.cos(np.arange(50)), solved(cp.sum_squares(A @ x - b))
+    with pytest.warns(UserWarning, match="ill-conditioned") if degree > 7 else nullcontext():
+        problem.derivative()
+    if degree <= 7:
+        assert_allclose(x.delta, np.linalg.lstsq(A, b.delta)[0], rtol=1e-5)
+
+
+def test_a_problem_may_lack_parameters_or_variables():
+    x, p = cp.Variable(2), given(2.0)
+    problem = solved(cp.sum_squares(x - 1))
+    problem.backward()
+    problem.derivative()
+    assert_allclose(x.delta, [0, 0])
+    solved(cp.square(p)).backward()
+    assert p.gradient == 0

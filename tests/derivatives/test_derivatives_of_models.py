@@ -249,3 +249,8 @@ def test_a_large_sparse_parameter_has_a_sparse_gradient():
     assert peak_of_backward(least(cp.sum_squares(x @ A - 1))) < 10e6
     assert sp.issparse(A.gradient) and A.gradient.nnz == matrix.nnz
     assert A.gradient.sum() == pytest.approx(-4000 * 2 / 9, rel=1e-3)
+
+
+def test_a_geometric_program_with_a_parameter_for_a_bound():
+    x = cp.Variable(2, pos=True, bounds=[0.1, given(0.7, pos=True)])
+    check(least(given([1.0, 9.0], pos=True) @ x + 1 / cp.prod(x)), gp=True)

@@ -221,3 +221,19 @@ def test_a_layer_can_be_copied_and_saved():
 
 def test_importing_cvxpd_does_not_import_pytorch():
     subprocess.run([sys.executable, "-c", "import sys, cvxpd; assert 'torch' not in sys.modules"], check=True)
+
+
+def test_outputs_keep_their_bounds_exactly():
+    x, scores = cp.Variable(8, nonneg=True), cp.Parameter(8)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - scores)), [cp.sum(x) == 1]), [scores], [x])
+    assert layer(tensor(np.random.default_rng(0).standard_normal((20, 8))))[0].min() == 0
+
+
+@pytest.mark.parametrize(("data", "slopes"), [(10, 0), (0, 14)])
+def test_a_small_item_is_not_lost_beside_a_large_one(data, slopes):
+    x, point = cp.Variable(4), cp.Parameter(4)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.norm(x[1:]) <= x[0]]), [point], [x])
+    points = tensor(np.logspace(0, data, 5)[:, None] * [0.5, 1, -2, 1])
+    factors = torch.tensor(np.logspace(-slopes, 0, 5)[:, None])
+    (layer(points)[0][:, 1:2] * factors).sum().backward()
+    assert_allclose(points.grad / factors, points.grad[-1].expand(5, 4), rtol=1e-7)

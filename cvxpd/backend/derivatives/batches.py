@@ -202,8 +202,16 @@ def _solve_share(
             if len(items) > 1 and (outcome := worker.solve_stack(items, values.of_item(items[0]), batched, settings)):
                 outcomes.append(outcome)
             else:
-                outcomes += [worker.solve_one(item, values.of_item(item), settings) for item in items]
+                outcomes += [_solve_item(worker, item, values, settings) for item in items]
     return outcomes
+
+
+def _solve_item(worker: Worker, item: int, values: _Values, settings: Settings) -> Outcome:
+    try:
+        return worker.solve_one(item, values.of_item(item), settings)
+    except (ValueError, cp.SolverError) as error:
+        error.add_note(f"This is about item {item} of the batch.")
+        raise
 
 
 def _filled(leaf: cp.Expression, count: int, value: float) -> Array:

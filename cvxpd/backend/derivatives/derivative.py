@@ -21,6 +21,8 @@ TOLERANCE, ACCEPTED = 1e-10, 1e-8
 TEST_TOLERANCE, TEST_ACCEPTED = 1e-7, 1e-6
 #: The two sides of a kink agree if the changes of the solution differ by at most this share.
 AGREEMENT = 1e-4
+#: A system that magnifies its right side by more than this may turn a residual of `TOLERANCE` into an error of 0.1%.
+MOST_GAIN = 1e7
 
 INEXACT = (
     "The optimality conditions could be solved only to a relative residual of {:.0e}, so the active constraints are "
@@ -29,6 +31,10 @@ INEXACT = (
 NOT_UNIQUE = (
     "The solution is not unique, or is too ill-conditioned to tell, so it has no derivative. The result is a "
     "least-squares one, which ignores moves among the solutions. A small sum_squares in the objective would mend that."
+)
+ILL_CONDITIONED = (
+    "The solution is ill-conditioned: it magnifies a change about {:.0e} times, so its derivative may have few correct "
+    "digits. A small sum_squares in the objective would mend that."
 )
 DEPENDENT = (
     "The active constraints are linearly dependent, and some changes of the Parameters would set them against each "
@@ -40,7 +46,7 @@ KINK = (
 )
 UNSOLVED = (
     "The linear system of the derivative has no solution, or is too ill-conditioned: its relative residual is {:.0e}. "
-    "The result is a least-squares one."
+    "The result is the best that was found."
 )
 KINKED_DATA = (
     "An expression in Parameters has no derivative at their values, in {}. The result uses a central difference."
@@ -71,6 +77,8 @@ class Derivative:
         self._built_in = [parameter for parameter in parameters if id(parameter) not in self._paths.followed]
 
     def forward(self, changes: Mapping[cp.Parameter, Matrix], doubts: list[str]) -> dict[cp.Variable, Array]:
+        if not self._variables:
+            return {}
         kinks: set[str] = set()
         followed = {id(parameter): changes[parameter] for parameter in self._followed if parameter in changes}
         change = self._solve(self._right_side(followed, kinks), doubts, self._doubts)
@@ -86,10 +94,16 @@ class Derivative:
         return found
 
     def backward(self, gradients: Mapping[cp.Variable, Array], doubts: list[str]) -> dict[cp.Parameter, Gradient]:
-        change = self._solve(self._as_cost(gradients), doubts, self._doubts)
+        if not gradients:
+            return {parameter: np.zeros(parameter.shape) for parameter in self._followed + self._built_in}
+        # Each item's loss is brought to size one, so that a small one is not lost in the residual of the others.
+        sizes = np.max([np.abs(part).reshape(len(part), -1).max(axis=1, initial=0.0) for part in gradients.values()], 0)
+        scaled = {variable: (part.T / np.where(sizes, sizes, 1.0)).T for variable, part in gradients.items()}
+        change = self._solve(self._as_cost(scaled), doubts, self._doubts)
         kinks: set[str] = set()
         wanted = set(map(id, self._followed))
-        by_id = self._data.pull(self._sweeps.pull(change.dx, change.dy, self._paths.reached_by(wanted)), wanted, kinks)
+        of_slots = self._sweeps.pull(change.dx, change.dy, self._paths.reached_by(wanted), sizes)
+        by_id = self._data.pull(of_slots, wanted, kinks)
         found: dict[cp.Parameter, Gradient] = {}
         for parameter in self._followed:
             items = (self._data.count,) * self._data.is_batched(parameter)
@@ -132,11 +146,14 @@ class Derivative:
             part / (np.linalg.norm(factors * part) or 1.0)
             for part in (self._as_cost(loss), self._right_side(changes, set()))
         )
-        if held.solve(of_loss + of_change, TEST_TOLERANCE).error > TEST_ACCEPTED:
+        both = held.solve(of_loss + of_change, TEST_TOLERANCE)
+        if both.error > TEST_ACCEPTED:
             if held.solve(of_loss, TEST_TOLERANCE).error > TEST_ACCEPTED:
                 return [NOT_UNIQUE]
             if held.solve(of_change, TEST_TOLERANCE).error > TEST_ACCEPTED:
                 return [DEPENDENT]
+        if (gain := self._length(both.dx, of_loss)) > MOST_GAIN:
+            return [ILL_CONDITIONED.format(gain)]
         return [KINK] if released and self._differ(held, released, of_loss, of_change) else []
 
     def _differ(self, held: Linearisation, released: Linearisation, of_loss: Array, of_change: Array) -> bool:
@@ -144,8 +161,11 @@ class Derivative:
         first, second = (side.solve(of_change, TOLERANCE) for side in (held, released))
         if max(second.error, released.solve(of_loss, TEST_TOLERANCE).error) > TEST_ACCEPTED:
             return True
-        seen = np.sqrt(self.optimum.conditions.scales.on_x) * (of_loss[: first.dx.size] != 0)
-        return bool(np.linalg.norm(seen * (first.dx - second.dx)) > AGREEMENT * np.linalg.norm(seen * first.dx) + 1e-8)
+        return self._length(first.dx - second.dx, of_loss) > AGREEMENT * self._length(first.dx, of_loss) + 1e-8
+
+    def _length(self, dx: Array, of_loss: Array) -> float:
+        """The scaled norm of the user's variables in dx, which are where the random loss has its entries."""
+        return float(self.optimum.conditions.scales.on_x @ (dx * (of_loss[: dx.size] != 0)) ** 2) ** 0.5
 
     def _solve(self, right: Array, doubts: list[str], known: list[str]) -> Change:
         """A system without a solution is one more doubt, unless its cause is `known`."""
@@ -153,8 +173,8 @@ class Derivative:
         if (change := held.solve(right, TOLERANCE)).error <= ACCEPTED:
             return change
         nearest = held.least_squares(right, TOLERANCE)
-        doubts += [] if known else [UNSOLVED.format(min(change.error, nearest.error))]
-        return change if change.error < 0.1 * nearest.error else nearest
+        doubts += [] if known else [UNSOLVED.format(change.error)]
+        return change if change.error < max(0.1 * nearest.error, TEST_ACCEPTED) else nearest
 
     def _read(self, variable: cp.Variable, dx: Array) -> Array:
         change = self.optimum.structure.variables.read(variable, self._table, dx)

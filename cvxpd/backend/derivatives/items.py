@@ -26,10 +26,13 @@ from cvxpd.linalg.arrays import Array, Matrix
 STACK_ITERATIONS = 1000
 #: So are those of a geometric program with a logarithm beyond this, whose answer may not survive in floating point.
 LARGEST_LOG = 50.0
+#: A stack has one residual, so no item's solution may be smaller than the first share of the largest. One below the
+#: second share is zero but for rounding.
+LEAST_SHARE, ROUNDING = 1e-4, 1e-14
 
 
 class Outcome(NamedTuple):
-    """Of a run of items, all with one status. Only an optimal one has the other fields."""
+    """Of a run of items, all with one status. Only an optimal one has the other fields, and only a stack `data`."""
 
     items: range
     status: str
@@ -116,7 +119,11 @@ class Worker:
         optimum = Optimum(prepared, assembly, workspace, structure)
         in_range = not self._gp or np.abs(optimum.conditions.x).max() < LARGEST_LOG
         values = {variable: optimum.value(variable) for variable in self._outputs}
-        return Outcome(items, cp.OPTIMAL, optimum, values, data) if optimum.is_exact and in_range else None
+        return (
+            Outcome(items, cp.OPTIMAL, optimum, values, data)
+            if optimum.is_exact and in_range and _are_alike(optimum, len(items))
+            else None
+        )
 
     def _start(self, form: LinearForm, items: range) -> tuple[Workspace, Point]:
         """The earlier workspace is given up, since a run that fails may spoil its penalties."""
@@ -127,3 +134,12 @@ class Worker:
 
     def _keep(self, workspace: Workspace, items: range, point: Point) -> None:
         self._workspaces[len(items)], workspace.last, self._points[items] = workspace, point, point
+
+
+def _are_alike(optimum: Optimum, count: int) -> bool:
+    """Whether the items' solutions are of about one size. Column or row k belongs to item k modulo their count."""
+    conditions, scales = optimum.conditions, optimum.conditions.scales
+    squares = np.bincount(optimum.assembly.table.variable_columns % count, scales.on_x * conditions.x**2, count)
+    squares = squares + np.bincount(optimum.layout.rows % count, conditions.y**2 / scales.on_rows, count)
+    shares = np.sqrt(squares / (squares.max() or 1.0))
+    return not ((shares > ROUNDING) & (shares < LEAST_SHARE)).any()

@@ -89,7 +89,7 @@ def admissible(parameter: cp.Parameter, change: Gradient | Matrix) -> Matrix:
 
 
 def admissible_array(parameter: cp.Parameter, changes: Array) -> Array:
-    """The same as an array, which may have a first axis for a batch."""
+    """`admissible` as an array, which may have a first axis for a batch."""
     changes = _in_field(parameter, changes)
     if (pattern := _pattern(parameter)) is not None:
         kept = np.zeros(parameter.shape, bool)

@@ -19,7 +19,7 @@ from cvxpd.engine.termination.results import End, Result
 from cvxpd.engine.termination.verdict import Termination
 from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
-from cvxpd.linalg.arrays import Array
+from cvxpd.linalg.arrays import Array, clipped
 from cvxpd.runtime.caching import cached_property
 from cvxpd.sensitivity.conditions import Conditions
 from cvxpd.sensitivity.newton import EXACT, refined
@@ -95,9 +95,15 @@ class Optimum:
     def is_exact(self) -> bool:
         return self.conditions.error <= NEARLY_EXACT
 
+    @cached_property
+    def _x(self) -> Array:
+        """Within its bounds, which Newton's method meets only up to rounding. If that failed, it is the solver's."""
+        f = self.assembly.form.f
+        return clipped(self.conditions.x, f.lower, f.upper) if self.is_exact else self._point.x
+
     def value(self, variable: cp.Variable) -> Array:
         """With a first axis for the items."""
-        entries = self.structure.variables.read(variable, self.assembly.table, self.conditions.x)
+        entries = self.structure.variables.read(variable, self.assembly.table, self._x)
         return np.exp(entries) if self.prepared.gp else entries
 
 

@@ -11,6 +11,7 @@ from cvxpd.canon.reading.tape import Kind, Triplets, joined_rows
 from cvxpd.canon.shaping.assembly import Assembly
 from cvxpd.canon.shaping.intervals import Intervals
 from cvxpd.canon.shaping.multipliers import normal_to_bounds, row_multipliers
+from cvxpd.canon.shaping.rows import Rows
 from cvxpd.canon.shaping.sites import Chain
 from cvxpd.canon.shaping.table import Table
 from cvxpd.canon.shaping.terms import Inequalities
@@ -18,6 +19,7 @@ from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.linalg.entrywise import same
 from cvxpd.linalg.operators.block_matrix import BlockMatrix
+from cvxpd.runtime.caching import cached_property
 from cvxpd.sensitivity.preconditioner import Preconditioner
 from cvxpd.sensitivity.program import Atoms, Entries, Program, subgradient
 
@@ -73,6 +75,12 @@ class Layout:
                 Entries(np.tile(self.W.rows[used], len(rows)), rows.ravel(), np.tile(entries[used], len(rows)))
             )
         self.W_on_rows = Entries(*map(np.concatenate, zip(*pieces)))
+
+    @cached_property
+    def tape_rows(self) -> Rows:
+        """The table's rows as they were recorded, in the tape's columns. No Parameter is in them."""
+        tape = self._table.reading.tape
+        return finite_rows(tape.rows.triplets(), tape.height, tape.width)
 
     def suits(self, assembly: Assembly) -> bool:
         alike = assembly.catalogue is self._catalogue and assembly.table.has_pattern_of(self._table)
@@ -151,6 +159,12 @@ class _Matrices:
             self._mixed = table.operator(table.linear.mixed(Triplets.joined([identity, mixing]), others.size))
             self._M_values = M.values
         return self._mixed, self._entries
+
+
+def finite_rows(entries: Triplets, height: int, width: int) -> Rows:
+    """Without the infinite numbers. Each stands for no bound, whose row has no multiplier."""
+    finite = np.isfinite(entries.values)
+    return Rows.of(entries if finite.all() else entries.only(finite), height, width)
 
 
 def _differ(new: Array, old: Array) -> bool:

@@ -12,12 +12,11 @@ from collections.abc import Container, Iterator, Mapping
 import numpy as np
 
 from cvxpd.canon.differentiating.gradients import Gradient
-from cvxpd.canon.differentiating.statement import Layout
+from cvxpd.canon.differentiating.statement import Layout, finite_rows
 from cvxpd.canon.differentiating.uses import BILINEAR
 from cvxpd.canon.reading.affine import Affine
 from cvxpd.canon.reading.slots import Slot
-from cvxpd.canon.reading.tape import Kind, Tape, Triplets
-from cvxpd.canon.shaping.rows import Rows
+from cvxpd.canon.reading.tape import Kind, Tape
 from cvxpd.canon.shaping.table import Table
 from cvxpd.linalg.arrays import Array, Matrix
 from cvxpd.sensitivity.conditions import Conditions
@@ -35,8 +34,8 @@ class Sweeps:
         tape = self._tape = table.reading.tape
         self._table, self._layout, self._conditions = table, layout, conditions
         self._single, self._batched = single, batched
-        self._definitions = Rows.of(_finite(tape.definitions()), tape.width, tape.width)
-        self._rows = Rows.of(_finite(tape.rows.triplets()), tape.height, tape.width)
+        self._definitions = finite_rows(tape.definitions(), tape.width, tape.width)
+        self._rows = layout.tape_rows
         self._products = [(product, self._rows[product.rows]) for product in tape.products]
         kinds = tape.kinds()
         self._variables, self._known = (kinds == Kind.VARIABLE).nonzero()[0], (kinds == Kind.KNOWN).nonzero()[0]
@@ -44,7 +43,7 @@ class Sweeps:
         #: Whether a Parameter multiplies an atom. Otherwise neither the atoms' values nor their slopes matter.
         self._weighs_atoms = any(use.argument.has_atoms for use in single.uses)
         weights = table.atoms.row(table.model.objective) if tape.quadratics else np.zeros(0)
-        #: Each quadratic form r'Mr with its weight in the objective, and further down its gradient 2Mr.
+        #: Each quadratic form r'Mr with its weight in the objective.
         self._forms = [(form, weights[table.position[form.column]]) for form in tape.quadratics]
         if single.uses:
             self._evaluate()
@@ -55,6 +54,7 @@ class Sweeps:
         values[self._known] = np.where(np.isfinite(known), known, 0.0)
         self._upwards(values)
         rows = self._rows @ values
+        #: 2Mr for each quadratic form.
         self._form_gradients = [2 * (form.matrix @ rows[form.rows]) for form, _ in self._forms]
         if self._weighs_atoms:
             values += self._from_atoms(self._conditions.values, rows / 2)
@@ -90,8 +90,11 @@ class Sweeps:
         offsets[: rows.size] = rows
         return cost, offsets.take(layout.rows)
 
-    def pull(self, dx: Array, dy: Array, wanted: Container[Slot]) -> Iterator[tuple[Slot, Gradient]]:
-        """The transpose of `push`, for dx against the cost and dy against the offset. A slot may come several times."""
+    def pull(self, dx: Array, dy: Array, wanted: Container[Slot], factors: Array) -> Iterator[tuple[Slot, Gradient]]:
+        """The transpose of `push`, for dx against the cost and dy against the offset, each item's times its factor.
+
+        A slot may come several times.
+        """
         values = np.zeros(self._tape.width)
         values[self._variables] = dx.take(self._places)
         rows = self._rows @ self._upwards(values)
@@ -101,9 +104,9 @@ class Sweeps:
             moves = self._conditions.slopes * of_program.take(self._layout.rows)
             values += self._from_atoms(self._conditions.program.by_atom(moves), rows)
         adjoints = self._downwards(self._rows.left_times(self._on_tape_rows(dy, rows)))
+        values, adjoints = (self._by_item(columns) * factors for columns in (values, adjoints))
         for slot, columns in self._known_columns(wanted):
-            yield slot, adjoints[columns] if slot in self._batched else adjoints[columns].sum(axis=-1)
-        values, adjoints = self._by_item(values), self._by_item(adjoints)
+            yield slot, adjoints.take(columns) if slot in self._batched else adjoints.take(columns).sum(axis=-1)
         for use in self._single.uses:
             if use.slot in wanted:
                 arguments = _value(use.argument, self._values), _value(use.argument, values)
@@ -158,12 +161,6 @@ class Sweeps:
             stop = product.columns[0]
         self._definitions.substitute(adjoints, 0, stop, True)
         return adjoints
-
-
-def _finite(entries: Triplets) -> Triplets:
-    """An infinite number stands for no bound, whose row has no multiplier."""
-    finite = np.isfinite(entries.values)
-    return entries if finite.all() else entries.only(finite)
 
 
 def _value(affine: Affine, columns: Array) -> Array:

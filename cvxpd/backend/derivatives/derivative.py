@@ -89,7 +89,9 @@ class Derivative:
                 moved = differences.push(parameter, changes[parameter])
                 found = {variable: found[variable] + moved[variable] for variable in found}
                 doubts += [DOUBTED.format(parameter.name())] * differences.doubted
-        doubts += [doubt for doubt in self._doubts if doubt != DEPENDENT or change.error > ACCEPTED]
+        # Dependent constraints do no harm to a change that they all follow, unless they may also be released.
+        is_harmless = self._doubts == [DEPENDENT] and change.error <= ACCEPTED and self._sides[1] is None
+        doubts += [] if is_harmless else self._doubts
         doubts += map(KINKED_DATA.format, sorted(kinks))
         return found
 

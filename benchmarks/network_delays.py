@@ -2,9 +2,9 @@
 
     mpiexec -n 8 python benchmarks/network_delays.py [--small]
 
-Each rank holds one agent of a geometric median on a chain, so every edge joins two ranks. The projection is the time
-with no delay, plus the delay times `total_rounds`. A rank sleeps while a message is on its way, so the ranks may share
-cores. Times run from a barrier before `solve_network` to its return, and so include the messages with which the ranks
+Each rank holds one agent of a geometric median on a chain, so every edge joins two ranks. The projection is the
+delay times `total_rounds`. A rank sleeps while a message is on its way, so the ranks may share cores. Times run from a
+barrier before `solve_network` to its return. So they include the arithmetic, and the messages with which the ranks
 compare their arguments and part.
 """
 
@@ -68,11 +68,10 @@ def main(small):
     solve(comm, "chebyshev", 0.0)  # The first solve loads the solver.
     show("metric     iterations  rounds  delay, ms  measured, s  projected, s")
     for metric in ("scalar", "chebyshev"):
-        _, undelayed = solve(comm, metric, 0.0)
         for delay in (1e-3,) if small else (1e-3, 30e-3):
             report, seconds = solve(comm, metric, delay)
             counts = f"{metric:11}{report.num_iters:10}{report.total_rounds:8}{1e3 * delay:11.0f}"
-            show(f"{counts}{seconds:13.2f}{undelayed + delay * report.total_rounds:14.2f}", flush=True)
+            show(f"{counts}{seconds:13.2f}{delay * report.total_rounds:14.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -152,6 +152,12 @@ def test_the_example(tmp_path):
     assert np.linalg.norm((away / np.linalg.norm(away, axis=1, keepdims=True)).sum(axis=0)) < 1e-4
 
 
+def test_the_benchmark_with_delays():
+    job = mpiexec(2, ROOT / "benchmarks/network_delays.py", "--small")
+    assert job.returncode == 0, job.stderr
+    assert [line.split()[0] for line in job.stdout.splitlines()] == ["metric", "scalar", "chebyshev"]
+
+
 def test_a_failing_rank_ends_the_job(tmp_path):
     job = mpiexec(3, mpi_jobs.__file__, tmp_path, "broken prox")
     assert job.returncode != 0

@@ -43,3 +43,16 @@ def test_couplings_that_conflict_with_a_ball(seed):
     limit = np.array([-0.5, -2.0, -0.8])
     coupling = [3 * cvxpd.total({0: u, 1: v}) >= limit, cvxpd.total({1: v}) <= limit]
     assert check({"agents": agents, "graph": chain(2), "coupling": coupling}).status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(10, 16))
+def test_linear_programs_whose_solution_is_a_vertex(seed):
+    """Nothing moves once it is reached, so every penalty would rise at every stage."""
+    rng, agents = np.random.default_rng(seed), {}
+    x = cp.Variable(rng.integers(1, 4))
+    for node in range(rng.integers(2, 6)):
+        u = cp.Variable(2, nonneg=True)
+        cost = rng.uniform(1, 2, 2) @ u + rng.normal(size=x.size) @ x
+        rows = u - rng.normal(size=(2, x.size)) @ x >= rng.normal(size=2)
+        agents[node] = cp.Problem(cp.Minimize(cost), [rows, x >= 0, x <= rng.uniform(1, 5)])
+    check({"agents": agents, "graph": chain(len(agents)), "shared": x})

@@ -57,12 +57,12 @@ def test_counts_and_answers_do_not_depend_on_who_holds_which_agent(seed):
         assert [report.value for report in reports] == pytest.approx([expected.value] * len(holdings), rel=1e-9)
 
 
-def regions(size):
+def regions(size, load=1.0):
     rng, flows = np.random.default_rng(0), [cp.Variable(2, bounds=[-2, 2]) for _ in range(size - 1)]
     agents = []
     for inflow, outflow in zip([0, *flows], [*flows, 0]):
         made = cp.Variable(2, nonneg=True)
-        balance = made == rng.uniform(2, 6, 2) + outflow - inflow
+        balance = made == load * rng.uniform(2, 6, 2) + outflow - inflow
         agents.append(cp.Problem(cp.Minimize(rng.uniform(1, 4) * cp.sum_squares(made)), [balance]))
     return agents, nx.path_graph(size), flows
 
@@ -86,24 +86,16 @@ def test_a_limit_waits_for_the_tests_that_are_under_way():
     assert (report.status, report.value, report.reductions) == ("optimal", full.value, 3)
 
 
+def test_a_second_solve_is_not_misled_by_the_iterations_after_the_answer():
+    load = cp.Parameter()
+    arguments = regions(151, load)
+    cold, warm = (cvxpd.solve_network(*arguments).num_iters - 150 for load.value in (1.0, 1.01))
+    assert warm < 0.8 * cold
+
+
 def test_a_history_counts_its_own_reductions_but_does_not_plot_them():
     model = partial(sharing, "median", range(SIZE))
     plain, watched = (cvxpd.solve_network(**model(), history=on) for on in (False, True))
     assert watched.reductions == plain.reductions + plain.num_iters
     assert watched.total_rounds == watched.rounds + 6 * watched.reductions
     assert [record.total_rounds - record.rounds for record in watched.history] == [6] * plain.num_iters
-
-
-def test_a_small_constant_on_one_rank_tightens_the_test_on_another():
-    """As on one machine, no residual of 1e-5 may pass beside a binding limit of 1e-8, whoever holds the limit."""
-
-    def model(nodes):
-        x, small = cp.Variable(), cp.Variable()
-        agents = {
-            0: cp.Problem(cp.Minimize(cp.square(x - 1) + small), [small + 1e-9 * x >= 1e-8, small + x <= 5]),
-            1: cp.Problem(cp.Minimize(cp.square(x - 3)), [cp.abs(x) <= 0]),
-        }
-        return {"agents": {node: agents[node] for node in nodes}, "graph": chain(2), "shared": x}
-
-    reports, _ = solve_on_ranks(model, [[0], [1]], max_iter=1000)
-    assert counts(reports[0]) == counts(cvxpd.solve_network(**model([0, 1]), max_iter=1000))

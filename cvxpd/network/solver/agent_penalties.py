@@ -45,10 +45,11 @@ class AgentPenalties:
         """The penalties with every factor at one."""
         return self.primal_weights[self._agents] * self._base
 
-    def adapt(self, earlier: Point, point: Point) -> None:
+    def adapt(self, earlier: Point, point: Point, may_rise: bool) -> None:
         u, y = point.u, point.subgradient
         dual = ((y - earlier.subgradient) ** 2 + (NOISE * y) ** 2) / self.values
         primal = ((u - earlier.u) ** 2 + (NOISE * u) ** 2) * self.values
+        dual = dual if may_rise else np.minimum(dual, primal)
         moves = [np.bincount(self._agents, terms) for terms in (dual, primal)]
         sizes = [np.bincount(self._agents, terms) for terms in (y**2 / self._base, u**2 * self._base)]
         changes = weight_changes(*moves) * safeguards(self.primal_weights, *sizes)

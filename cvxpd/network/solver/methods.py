@@ -17,6 +17,7 @@ from cvxpd.engine.workspace import Workspace
 from cvxpd.forms import Point
 from cvxpd.linalg.arrays import Array
 from cvxpd.network.comm.sweep import Background
+from cvxpd.network.solver.brakes import Brakes
 from cvxpd.network.solver.curvature import Curvature
 from cvxpd.network.solver.metrics import KKTMetric, ProximalMetric
 from cvxpd.network.solver.penalties import NetworkPenalties, PenaltyMatrix
@@ -24,10 +25,6 @@ from cvxpd.network.solver.workspace import NetworkTraits, NetworkWorkspace
 
 #: A stage this long hands on its mean, which damps oscillation. A shorter one hands on its last x, which is further on.
 AVERAGED_STAGE = 10
-#: A primal weight above RUNAWAY suggests that the multipliers diverge, as on an infeasible problem. A certificate needs
-#: fixed penalties, so they are then held until the iterations have grown by the factor HOLD. A smaller factor resumes
-#: sooner on a problem that was only badly scaled.
-RUNAWAY, HOLD = 1e6, 4
 
 
 class _Proximal(RestartedMethod):
@@ -93,8 +90,7 @@ class _Projecting(RestartedMethod):
             penalties = workspace.learnt = NetworkPenalties(network, metric.kkt.factored)
             links.finish(penalties.measure(network, curvature))
         x, dual = metric.scale(point)
-        measured, done, held_until, lag = point, 0, 0, 0
-        runaway: Background[list[float]] | None = None
+        measured, done, lag, brakes = point, 0, 0, Brakes(network)
         for stage in count():
             rho = penalties.local.values.copy()
             rho[unfactored] = penalties.local.unadapted[unfactored]
@@ -105,12 +101,11 @@ class _Projecting(RestartedMethod):
             for x, dual in islice(states, lead):  # noqa: B007
                 yield step
             done += lead
-            if runaway and runaway.is_done(links.now):
-                held_until, runaway = HOLD * done * (runaway.answer[0] > RUNAWAY), None
+            brakes.read(done)
             earlier, measured = measured, metric.point()
-            if done >= held_until:
-                update, lag = Background(penalties.adapt(network, curvature, earlier, measured)), 0
-                runaway = runaway or Background(links.reduce(maxima=[penalties.local.primal_weights.max()]))
+            if done >= brakes.held_until:
+                update, lag = Background(penalties.adapt(network, curvature, earlier, measured, brakes.may_rise)), 0
+                brakes.ask(penalties)
                 while not update.is_done(links.now):
                     x, dual = next(states)
                     lag, done = lag + 1, done + 1

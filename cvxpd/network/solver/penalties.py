@@ -203,6 +203,8 @@ class NetworkPenalties:
         ]
         #: D as it was when H was last measured, and whether any agent's had left that behind at the last sweep.
         self._measured_at, self._stale = self.local.values, True
+        #: This rank's largest violation over the last stage, and its largest entry of u, both equilibrated.
+        self.violation = self.point_size = 0.0
 
     @property
     def of_couplings(self) -> list[PenaltyMatrix]:
@@ -216,10 +218,18 @@ class NetworkPenalties:
             rule.fit(sweep.values.reshape(network.couplings[0].places.shape[1], -1))
             self._stale = network.survey.is_nonquadratic
 
-    def adapt(self, network: NetworkForm, curvature: Curvature, earlier: Point, point: Point) -> Inquiry[None]:
+    def adapt(
+        self, network: NetworkForm, curvature: Curvature, earlier: Point, point: Point, may_rise: bool
+    ) -> Inquiry[None]:
         """Update D and W from the movement between two points. Each W needs one sweep of its group."""
         (before, _, earlier_nu), (local, _, nu) = network.parts(earlier), network.parts(point)
-        self.local.adapt(before, local)
+        if network.places.size:
+            # A multiplier moves by its penalty times the violation of its constraint.
+            scale = network.local_scales.scale
+            of_terms = (local.subgradient - before.subgradient) / (self.local.values * scale)
+            of_couplings = (nu - earlier_nu) / (diagonal_of(self.of_couplings, network) * scale[network.places])
+            self.violation, self.point_size = max(largest(of_terms), largest(of_couplings)), largest(local.u / scale)
+        self.local.adapt(before, local, may_rise)
         sweeps, least_x = [], LEAST_SIZE * network.scales.primal * network.scales.x
         for coupling, span, rule in zip(network.couplings, network.spans, self._rules):
             dx = (local.x - before.x)[coupling.places]
@@ -242,7 +252,9 @@ class NetworkPenalties:
                 HQ, self._stale = rest[0, :-1], bool(rest[0, -1])
                 if HQ.size:
                     rule.fit(HQ.reshape(length, -1))
-            rule.rebalance(dual_squares, primal_squares, sizes)
+            rule.rebalance(
+                dual_squares if may_rise else np.minimum(dual_squares, primal_squares), primal_squares, sizes
+            )
 
     def _hessians(self, rule: _DenseRule, network: NetworkForm, curvature: Curvature) -> Array:
         """Each agent's H Q. The couplings count as curvature of its cost, except the first, which has the rule."""

@@ -61,7 +61,8 @@ class NetworkTermination(Termination):
     def screen(self, candidate: Point) -> Inquiry[Residuals]:
         """The residuals at the agents' copies."""
         sums, maxima = self._measured(candidate)
-        size = largest(candidate.u / self.scales.scale) if self.network.links.local_nodes.size else 0.0
+        size = max(largest(candidate.x / self.scales.x), largest(candidate.z / self.scales.z))
+        size = size if self.network.links.local_nodes.size else 0.0
         *pooled, self._size = yield from self.network.links.reduce(sums, [*maxima, size])
         return self._judged(*pooled)
 

@@ -57,6 +57,15 @@ def test_counts_and_answers_do_not_depend_on_who_holds_which_agent(seed):
         assert [report.value for report in reports] == pytest.approx([expected.value] * len(holdings), rel=1e-9)
 
 
+def test_a_lone_agent_sends_nothing_though_an_idle_rank_learns_its_answer():
+    def lone(nodes):
+        return sharing("lasso", nodes) | {"graph": []}
+
+    reports, _ = solve_on_ranks(lone, [[], [0]])
+    assert {counts(report) for report in reports} == {counts(cvxpd.solve_network(**lone([0])))}
+    assert (reports[0].status, reports[0].reductions, reports[0].bytes_sent) == ("optimal", 0, 0)
+
+
 def regions(size, load=1.0):
     rng, flows = np.random.default_rng(0), [cp.Variable(2, bounds=[-2, 2]) for _ in range(size - 1)]
     agents = []

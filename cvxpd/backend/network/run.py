@@ -23,9 +23,9 @@ from cvxpd.network.solver.planner import plan_network
 from cvxpd.network.solver.termination import NetworkTermination
 from cvxpd.network.solver.workspace import NetworkWorkspace
 
-#: If the iterations have grown by this factor while the last test travelled, the penalties have adapted to rounding
-#: errors, and a later solve does better without them.
-OVERRUN = 1.5
+#: If the iterations have grown by this factor and by this number while the last test travelled, the penalties have
+#: adapted to rounding errors, and a later solve does better without them.
+OVERRUN, LEAST_OVERRUN = 1.5, 10
 
 
 def default_weights(settings: Settings) -> str:
@@ -58,7 +58,7 @@ class NetworkRun:
         with transport.interrupts.allowed(at_once=transport.size == 1), as_solver_error():
             result = solve(termination, driver, start, plan_network)
         self.workspace.last = result.candidate
-        if result.end is End.OPTIMAL and driver.iterations > OVERRUN * driver.passed_at + 10:
+        if result.end is End.OPTIMAL and driver.iterations > OVERRUN * driver.passed_at + LEAST_OVERRUN:
             self.workspace.learnt = None
         local_result = replace(result, candidate=self.network.parts(result.candidate)[0])
         common, x = result.agreement or (None, result.candidate.x)

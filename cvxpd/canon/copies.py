@@ -8,5 +8,5 @@ T = TypeVar("T")
 def updated(original: T, **attributes: Any) -> T:
     """A copy of an object with a `__dict__`, in which these attributes are different."""
     clone = object.__new__(type(original))
-    clone.__dict__.update(original.__dict__, **attributes)
+    clone.__dict__ = original.__dict__ | attributes
     return clone

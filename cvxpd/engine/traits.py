@@ -79,13 +79,13 @@ class Traits(Structure):
 
     def __init__(self, form: LinearForm, earlier: "Traits | None" = None) -> None:
         """The plans of `earlier`, which must suit the form, are kept. With the same K and P its scale is too."""
+        known = vars(earlier) if earlier else {}
+        self.__dict__ = {name: known[name] for name in STRUCTURAL.intersection(known)}
         super().__init__(form)
         self._inherited_scale: dict[str, Array] = {}
         self._earlier_rewritings: list[tuple[Rewriting, Traits]] = []
         if earlier is not None:
-            known = vars(earlier)
             self._earlier_rewritings = known.get("rewritings", earlier._earlier_rewritings)
-            vars(self).update({name: known[name] for name in STRUCTURAL.intersection(known)})
             if form.K is earlier.form.K and form.P is earlier.form.P:
                 self._inherited_scale = {name: known[name].scale for name in ("scales", "cone_scales") if name in known}
 

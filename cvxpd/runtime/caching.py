@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import cython
+from cython.cimports.cpython.object import PyObject_GenericSetAttr
 
 __all__ = ["cached_property"]
 
@@ -15,7 +16,7 @@ __all__ = ["cached_property"]
 @cython.final
 @cython.cclass
 class _Cached:
-    """Stores the value in the instance's `__dict__`, where later reads find it before they reach this descriptor.
+    """Stores the value in the instance, where later reads find it before they reach this descriptor.
 
     Two threads that share an instance may both compute the value.
     """
@@ -32,7 +33,8 @@ class _Cached:
     def __get__(self, instance: Any, owner: Any) -> Any:
         if instance is None:
             return self
-        value = instance.__dict__[self.name] = self.compute(instance)
+        value = self.compute(instance)
+        PyObject_GenericSetAttr(instance, self.name, value)  # Asking for `__dict__` would slow every later attribute.
         return value
 
 

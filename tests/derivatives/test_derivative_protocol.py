@@ -155,9 +155,10 @@ def test_a_kink_in_the_data_is_reported():
         solved(cp.sum_squares(x - cp.abs(p))).backward()
 
 
-def test_a_problem_without_multipliers_is_reported():
+@pytest.mark.parametrize("eps", [1e-2, 1e-3, 1e-4, 1e-5])
+def test_a_problem_without_multipliers_is_reported(eps):
     x, p = cp.Variable(2), given([1.0, 0.0])
-    problem = solved(cp.sum_squares(x - 1), cp.norm(x - p) <= 1, cp.norm(x + p) <= 1, eps=1e-3)
+    problem = solved(cp.sum_squares(x - 1), cp.norm(x - p) <= 1, cp.norm(x + p) <= 1, eps=eps)
     with pytest.warns(UserWarning, match="The (optimality|active|linear|solution)"):
         problem.backward()
 

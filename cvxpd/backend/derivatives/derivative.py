@@ -34,7 +34,8 @@ NOT_UNIQUE = (
 )
 ILL_CONDITIONED = (
     "The solution is ill-conditioned: it magnifies a change about {:.0e} times, so its derivative may have few correct "
-    "digits. A small sum_squares in the objective would mend that."
+    "digits. Either the objective is nearly flat, which a small sum_squares would mend, or the active constraints are "
+    "nearly dependent."
 )
 DEPENDENT = (
     "The active constraints are linearly dependent, and some changes of the Parameters would set them against each "
@@ -148,13 +149,13 @@ class Derivative:
             part / (np.linalg.norm(factors * part) or 1.0)
             for part in (self._as_cost(loss), self._right_side(changes, set()))
         )
-        both = held.solve(of_loss + of_change, TEST_TOLERANCE)
-        if both.error > TEST_ACCEPTED:
-            if held.solve(of_loss, TEST_TOLERANCE).error > TEST_ACCEPTED:
-                return [NOT_UNIQUE]
-            if held.solve(of_change, TEST_TOLERANCE).error > TEST_ACCEPTED:
-                return [DEPENDENT]
-        if (gain := self._length(both.dx, of_loss)) > MOST_GAIN:
+        probes = [held.solve(of_loss + of_change, TEST_TOLERANCE)]
+        if probes[0].error > TEST_ACCEPTED:
+            for right, doubt in (of_loss, NOT_UNIQUE), (of_change, DEPENDENT):
+                probes.append(held.solve(right, TEST_TOLERANCE))
+                if probes[-1].error > TEST_ACCEPTED:
+                    return [doubt]
+        if (gain := max(self._gain(probe, of_loss) for probe in probes)) > MOST_GAIN:
             return [ILL_CONDITIONED.format(gain)]
         return [KINK] if released and self._differ(held, released, of_loss, of_change) else []
 
@@ -164,6 +165,11 @@ class Derivative:
         if max(second.error, released.solve(of_loss, TEST_TOLERANCE).error) > TEST_ACCEPTED:
             return True
         return self._length(first.dx - second.dx, of_loss) > AGREEMENT * self._length(first.dx, of_loss) + 1e-8
+
+    def _gain(self, change: Change, of_loss: Array) -> float:
+        """Where no multipliers exist, huge ones leave a tiny residual all the same. Only their change shows it."""
+        of_multipliers = float(change.dy**2 @ (1 / self.optimum.conditions.scales.on_rows)) ** 0.5
+        return max(self._length(change.dx, of_loss), of_multipliers)
 
     def _length(self, dx: Array, of_loss: Array) -> float:
         """The scaled norm of the user's variables in dx, which are where the random loss has its entries."""

@@ -17,6 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpd.functions.entropy import LogSumExp
+from cvxpd.functions.norms import Norm2, NormP
 from cvxpd.linalg.arrays import Array
 from cvxpd.runtime.caching import cached_property
 from cvxpd.sensitivity.conditions import Conditions
@@ -29,6 +31,9 @@ from cvxpd.sensitivity.program import Atoms
 PATIENCE, COUPLED_PATIENCE = 6, 40
 #: The regularisation with which a least-squares solution is found, and so about its relative error.
 TIKHONOV = 1e-6
+#: Each has a Hessian that is diagonal but for a term along its gradient. An active inequality holds that direction
+#: anyway, so for such an atom the preconditioner is nearer the truth without the term.
+ALONG_GRADIENT = Norm2, NormP, LogSumExp
 
 
 class Change(NamedTuple):
@@ -49,7 +54,10 @@ class Linearisation:
         self._coupled: list[tuple[Atoms, Jacobian]] = []
         for atoms in program.atoms:
             jacobian = self._jacobian(atoms)
-            atoms.of(self.diagonal)[:] = jacobian.diagonal
+            only_bounded = isinstance(atoms.function, ALONG_GRADIENT) and not program.weights[atoms.numbers].any()
+            atoms.of(self.diagonal)[:] = (
+                jacobian.base if only_bounded and isinstance(jacobian, LowRank) else jacobian.diagonal
+            )
             if not atoms.function.elementwise:
                 self._coupled.append((atoms, jacobian))
 

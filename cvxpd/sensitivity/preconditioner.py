@@ -36,7 +36,7 @@ class Factors(NamedTuple):
 
 
 class Preconditioner:
-    """It serves every model with one pattern. Rows with at most one entry go into h, and the others are factored."""
+    """Rows with at most one entry go into h, and the others are factored."""
 
     def __init__(self, singles: Array, columns: Array, others: Array) -> None:
         self.singles, self.columns, self.others = singles, columns, others
@@ -45,6 +45,12 @@ class Preconditioner:
         self._system: KKTSolver
         self._matrices: tuple[BlockMatrix | None, BlockMatrix | None] = None, None
         self._factored: Factors | None = None
+
+    def successor(self) -> "Preconditioner":
+        """One with the same plan for other matrices. This one keeps its factor for a derivative still to come."""
+        new = Preconditioner(self.singles, self.columns, self.others)
+        new._plan, new._least = self._plan, self._least
+        return new
 
     def prepared(
         self, K: BlockMatrix, P: BlockMatrix | None, entries: Array, on_x: Array, on_rows: Array, j: Array

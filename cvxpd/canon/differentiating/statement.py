@@ -90,6 +90,7 @@ class Layout:
         table, form = assembly.table, assembly.form
         if (matrices := self._matrices) is None or not matrices.suit(table):
             matrices = self._matrices = _Matrices(table, self)
+            self.preconditioner = self.preconditioner.successor()
         weights = np.zeros(self.atom_count)
         weights[self.numbers] = table.atoms.row(table.model.objective).take(self.table_columns)
         W, W_on_rows = (

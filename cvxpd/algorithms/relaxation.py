@@ -15,6 +15,7 @@ RELAXATION = cython.declare(cython.double, 1.5)
 #: A ridge of this share of |move|^2 keeps Anderson's coefficients below 50. More would also slow good extrapolations.
 RIDGE = 1e-4
 #: The history is read in strips of so many entries, so that the vector which meets all its rows stays in the cache.
+#: The loops over strips repeat the number, since a `range` in C needs its step as a literal.
 STRIP = cython.declare(Size, 2048)
 
 

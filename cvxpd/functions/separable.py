@@ -36,6 +36,7 @@ from cvxpd.runtime.parallel import in_parts
 
 FIELDS = "cost", "curvature", "centre", "lower", "upper", "blocks"
 #: A long vector is worked on in strips of so many entries, which stay in the cache from one loop to the next.
+#: The code repeats the number where C needs a literal: as the step of a `range`, and as the length of an array.
 STRIP = cython.declare(Size, 512)
 _CONSTANTS = cython.declare(object, np.repeat([0.0, 1.0, -np.inf, np.inf], STRIP))
 ZEROS = cython.declare(Vector, data(_CONSTANTS, 4 * STRIP))

@@ -5,8 +5,8 @@ N. A. Johnson, "A dynamic programming algorithm for the fused lasso and L0-segme
 
 import cython
 from cython.cimports.cvxpd.core.c import Size, Vector, Void, clip, larger, smaller
+from cython.cimports.cvxpd.core.scratch import borrow, give_back
 from cython.cimports.libc.math import fabs
-from cython.cimports.libc.stdlib import free, malloc
 
 from cvxpd.functions.base import CompiledFunction
 from cvxpd.linalg.arrays import Array
@@ -39,11 +39,9 @@ class TotalVariation(CompiledFunction):
 
     def prox_into(self, v: Vector, step: Vector, z: Vector, size: Size, groups: Size, memory: Vector) -> Void:
         # Most of the scratch is never reached. Taken from `memory`, it would all be cleared, and for each caller.
-        scratch = cython.cast(Vector, malloc(5 * size * cython.sizeof(cython.double)))
-        if not scratch:
-            raise MemoryError
+        scratch = borrow(5 * size)
         _fuse(v, step, self._penalties, z, size, scratch)
-        free(scratch)
+        give_back(scratch)
 
 
 @cython.cfunc

@@ -6,8 +6,10 @@ import pytest
 
 import cvxpd
 from cvxpd.engine.methods.admm_iteration import ADMMIteration
+from cvxpd.engine.metrics.projection import Projection
 from cvxpd.engine.traits import Rule
 from cvxpd.engine.workspace import Workspace
+from cvxpd.linalg.kkt.base import KKTSolver
 
 
 def iteration_of(problem, rule, stage_length, polyhedral):
@@ -54,3 +56,34 @@ def test_iterations_in_one_call_are_those_taken_singly(rule):
     assert [step.iterations for step in runs + steps] == [10, 13] + [1] * 23
     np.testing.assert_array_equal(together.point().u, singly.point().u)
     assert runs[-1].stage == steps[-1].stage == 4
+
+
+class WrongOnce(KKTSolver):
+    """Its second factorisation gives solutions that are far too long, and reports no failure."""
+
+    def __init__(self, K, P):
+        super().__init__(K.shape)
+        self.K, self.count = K.toarray(), 0
+
+    def factor(self, h, e, scaling):
+        self.count += 1
+        self.matrix = np.block([[np.diag(h), self.K.T], [self.K, -np.diag(e)]]) / (30 if self.count == 2 else 1)
+
+    def solve(self, right):
+        return np.linalg.solve(self.matrix, right)
+
+
+@pytest.mark.parametrize("rule", [Rule.DIAGONAL, Rule.MOVEMENT])
+def test_a_stage_that_diverges_is_dropped(rule):
+    rng = np.random.default_rng(0)
+    x = cp.Variable(5)
+    problem = cp.Problem(cp.Minimize(rng.normal(size=5) @ x), [rng.normal(size=(30, 5)) @ x <= 1, cp.sum(x) == 0])
+    form = problem.get_problem_data(cvxpd.PDHOMOTOPY)[0]["form"]
+    workspace = Workspace(form)
+    kkt, penalties = workspace.adaptive_metric(rule)
+    faulty = Projection(form, kkt.plan._replace(build=WrongOnce))
+    iteration = ADMMIteration(faulty, penalties, workspace.point_near(np.zeros(form.n)), 15, 10, True, True, 0, 0.0)
+    sizes = [np.abs(iteration.run(15, 15).candidate().x).max() for _ in range(3)]
+    assert sizes[1] > 1e10 and sizes[2] < 10
+    value = form.f.cost @ iteration.run(300, 300).candidate().x
+    assert value == pytest.approx(problem.solve(solver="CLARABEL"), abs=1e-6)

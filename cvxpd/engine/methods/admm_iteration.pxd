@@ -24,6 +24,8 @@ cdef class ADMMIteration(Storage):
     cdef bint on_trial
     cdef bint polyhedral, accelerated
     cdef Size steps_averaged
+    # The `squared_residual` of the stage's first step.
+    cdef double first_residual
     # Whether the next stage starts from the first point. Any later one has come from a prox.
     cdef bint at_start
     # The first point, and that from which the stage started, each with its subgradient.
@@ -33,6 +35,8 @@ cdef class ADMMIteration(Storage):
     cdef Void next_stage(self) except -1 nogil
     cdef Void enter_stage(self) except -1 nogil
     cdef Void finish_stage(self) except -1 nogil
+    cdef bint has_diverged(self) noexcept nogil
+    cdef double squared_residual(self) noexcept nogil
     cdef Void start_over(self) except -1 nogil
     cdef Void return_to_start(self) except -1 nogil
     cdef Void point_into(self, Vector u, Vector y) except -1 nogil

@@ -38,6 +38,8 @@ WARM_UP = cython.declare(Size, 10)
 AVERAGED_STAGE = cython.declare(Size, 20)
 #: `start_over` does nothing once the shortest stage has this many iterations.
 LONGEST_RETRY = cython.declare(Size, 1000)
+#: With exact solves, |d|^2 in the norm of rho never grows within a stage. Growth by this factor shows inexact ones.
+MOST_GROWTH = cython.declare(cython.double, 1e2)
 
 
 class ADMMIteration(Storage):
@@ -107,6 +109,8 @@ class ADMMIteration(Storage):
     def iterate(self) -> Void:
         v, t, d = self.v, self.t, self.d
         self.kkt.project(v, t, d)
+        if not self.steps:
+            self.first_residual = self.squared_residual()
         if self.accelerated:
             self.anderson.step(v, d)
         elif self.iterations + self.steps < 2:
@@ -153,16 +157,29 @@ class ADMMIteration(Storage):
         """Move to where the stage ends, and adapt the penalties.
 
         Near a solution the iteration is almost linear. On a polyhedron the iterates then circle the solution, so a
-        long stage ends best on their mean.
+        long stage ends best on their mean. A stage that has diverged is dropped, as if its factorisation had failed.
         """
+        self.iterations, self.stage = self.iterations + self.length, self.stage + 1
+        if self.has_diverged() and self.penalties.narrow():
+            return 0
         if self.steps_averaged:
             copy(self.mean, self.v, self.size)
             self.kkt.prox.apply(self.v, self.t)
         self.point_into(self.u, self.y)
-        self.iterations, self.stage, self.at_start = self.iterations + self.length, self.stage + 1, False
+        self.at_start = False
         self.penalties.update(self.u, self.y, self.d)
         if self.penalties.has_collapsed():
             self.start_over()
+
+    def has_diverged(self) -> bool:
+        """An extrapolation may raise the residual too, and Anderson's own safeguard sees to that."""
+        return not (self.accelerated or self.squared_residual() <= MOST_GROWTH * self.first_residual)
+
+    def squared_residual(self) -> float:
+        total = 0.0
+        for i in range(self.size):
+            total += self.kkt.rho[i] * self.d[i] * self.d[i]
+        return total
 
     def start_over(self) -> Void:
         """Go back to the first point and penalties, with stages ten times as long.

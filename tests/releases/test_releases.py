@@ -93,3 +93,20 @@ def test_a_report_from_before_method_existed_gives_its_algorithm_instead(name):
     assert {report.method, *(progress.method for progress in report.history)} == {None}
     assert f"method      {report.algorithm} on the" in str(report) and "None" not in str(report)
     assert cvxpd.plot(report, ax=Figure().subplots()).get_legend().get_texts()[0].get_text() == report.algorithm
+
+
+@pytest.mark.parametrize("is_stored", [True, False], ids=["stored", "made now"])
+def test_a_layer_keeps_its_problem_and_options_and_a_report_its_whole_cost(is_stored):
+    torch = pytest.importorskip("torch")
+    import program_3
+
+    stored = Path(__file__).with_name("stored_3.pickle")
+    third = pickle.loads(stored.read_bytes() if is_stored else pickle.dumps(program_3.run()))
+    layer, network = third["layer"], third["network"]
+    assert layer.statuses == ["optimal", "infeasible"]
+    scores = torch.tensor([1.0, 0.8, -0.2], requires_grad=True)
+    (x,) = layer(scores, torch.tensor([1.0, -1.0]))
+    x[0, 0].backward()
+    assert_allclose(x.detach(), [[0.6, 0.4, 0.0], [np.nan] * 3], atol=1e-6)
+    assert_allclose(scores.grad, [0.5, -0.5, 0.0], atol=1e-6)
+    assert network.total_rounds > network.rounds and network.history[-1].total_rounds > 0

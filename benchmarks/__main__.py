@@ -42,6 +42,10 @@ def seconds(value: float) -> str:
     return f"{value:.3g}"
 
 
+def multiple(ratio: float) -> str:
+    return f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
+
+
 def best_peer(model: str, value: float, peers: Iterable[str], seed: int) -> Result:
     """The fastest peer whose answer agrees with ours. Each is given up once it can no longer be the fastest."""
     results: list[Result] = []
@@ -72,7 +76,7 @@ def against_peers(suite: str, usual_peers: dict[str, str], arguments: argparse.N
         ratios[name] = ratio = peer.seconds / ours.seconds
         cells = seconds(ours.seconds), ours.iterations, seconds(ours.first), f"{ours.megabytes:.0f}"
         theirs = peer.solver, seconds(peer.seconds), f"{peer.megabytes:.0f}"
-        row([f"`{name}`", *cells, *theirs, f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"])
+        row([f"`{name}`", *cells, *theirs, multiple(ratio)])
     print(f"\nGeometric mean {geometric_mean(ratios.values()):.1f}, least {min(ratios.values()):.2f}")
     return ratios
 
@@ -114,7 +118,7 @@ def small(arguments: argparse.Namespace) -> None:
         if not (ours.failure or peer.failure):
             ratios.append(peer.seconds / ours.seconds)
         times = (result.failure or seconds(1000 * result.seconds) for result in (ours, peer))
-        row([f"`{build.__name__}`", *times, "" if ours.failure or peer.failure else f"{ratios[-1]:.2g}"])
+        row([f"`{build.__name__}`", *times, "" if ours.failure or peer.failure else multiple(ratios[-1])])
     print(f"\nGeometric mean {geometric_mean(ratios):.1f}")
 
 
@@ -153,7 +157,7 @@ def loops(arguments: argparse.Namespace) -> None:
         for solve, found in ratios.items():
             best, peer = min((getattr(theirs, solve), peer) for peer, theirs in times.items())
             found.append(best / getattr(ours, solve))
-            cells += [seconds(1000 * getattr(ours, solve)), peer, seconds(1000 * best), f"{found[-1]:.2g}"]
+            cells += [seconds(1000 * getattr(ours, solve)), peer, seconds(1000 * best), multiple(found[-1])]
         row(cells)
     print("\nGeometric means {:.1f} and {:.1f}".format(*map(geometric_mean, ratios.values())))
 
@@ -187,7 +191,7 @@ def specialists(arguments: argparse.Namespace) -> None:
 
     heading("Model", "Specialist", "cvxpd, s", "Specialist, s", "Ratio")
     for name, rival, ours, theirs in rows():
-        row([f"`{name}`", rival, seconds(ours), seconds(theirs), f"{theirs / ours:.2g}"])
+        row([f"`{name}`", rival, seconds(ours), seconds(theirs), multiple(theirs / ours)])
 
 
 def operators(arguments: argparse.Namespace) -> None:

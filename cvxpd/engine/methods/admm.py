@@ -23,7 +23,9 @@ def _stage_rule(rule: Rule, polyhedral: bool, factor_cost: float) -> tuple[int, 
     if rule is Rule.MOVEMENT:
         return max(10, int(1.3 * factor_cost)), 10
     shortest = int(min(max(0.7 * factor_cost, 5), 30))
-    return shortest, 15 if polyhedral or rule is Rule.CONE_SCALED else 10
+    if rule is Rule.CONE_SCALED:
+        return shortest, 20
+    return shortest, 15 if polyhedral else 10
 
 
 class ADMM(Method[PrimalDual]):
